@@ -1,0 +1,36 @@
+"""Minimal residual finite elements for DOLFINx, with a neural network as the test function."""
+
+from importlib.util import find_spec as _find_spec
+
+if _find_spec("dolfinx") is None:
+    raise ImportError(
+        "dolfinx_nnminres needs DOLFINx 0.9 or later. Use a Python that has it (conda, apt, Spack "
+        "or the official Docker image). Or, on Linux x86_64 with Python 3.12 or later, take a "
+        'prebuilt one: in a clone of this project, run `pip install ".[bundled]"`.'
+    )
+
+# MPI must be loaded before PETSc and DOLFINx.
+from mpi4py import MPI as _MPI  # noqa: F401
+
+from .advection import AdvectionReactionProblem
+from .inputs import PointSource
+from .networks.enriched import EnrichedReLU
+from .networks.shallow import ShallowReLU
+from .networks.torch_network import TorchNetwork
+from .problem import ConvergenceWarning, MinResProblem
+from .results import CutFunction, Residual
+from .uzawa import Report, Uzawa
+
+__all__ = [
+    "AdvectionReactionProblem",
+    "ConvergenceWarning",
+    "CutFunction",
+    "EnrichedReLU",
+    "MinResProblem",
+    "PointSource",
+    "Report",
+    "Residual",
+    "ShallowReLU",
+    "TorchNetwork",
+    "Uzawa",
+]

@@ -1,0 +1,163 @@
+"""What the Uzawa iteration and the results need from a test space."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..linear import SolverOptions
+from ..parallel import torch_defaults
+from ..quadrature.geometry import Geometry, Points
+from ..quadrature.locate import evaluate_at
+from ..quadrature.pieces import Pieces, Rule
+from ..quadrature.polynomials import Basis
+from ..quadrature.weak_form import Region, WeakForm
+
+Vector = NDArray[np.float64]
+
+
+class Network(torch.nn.Module, ABC):
+    """A trained test function."""
+
+    #: Polynomial degree between the kinks, or one that stands in for it.
+    degree: int
+
+    def __init__(self, geometry: Geometry) -> None:
+        super().__init__()
+        self.geometry = geometry
+
+    @abstractmethod
+    def jet(self, points: Points) -> Tensor:
+        """Values and derivatives, shape (1 + tdim, P, Q)."""
+
+    @abstractmethod
+    def split(self, pieces: Pieces) -> Pieces:
+        """Cut pieces along the kinks."""
+
+    def rules(self, region: Region, trial_degree: int) -> Iterator[Rule]:
+        """Rules on a region that resolve the kinks."""
+        return self.split(region.simplices()).rules(region.exact_degree(self.degree, trial_degree))
+
+    def doubt(self, form: WeakForm) -> str | None:
+        """Why the norm of this function might not bound the error from below. Collective."""
+        return None
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Values at points of shape (n, gdim), once differentiable in them. Collective."""
+        with torch_defaults():
+            jet = torch.from_numpy(evaluate_at(self.geometry, self.jet, x.detach().numpy()))
+        offset = (x - x.detach()).reshape(len(x), -1)
+        if offset.shape[1] > self.geometry.tdim:
+            offset = offset[:, self.geometry.axes]
+        return jet[0] + (offset.T * jet[1:]).sum(0)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # Training chooses the number of neurons, so a saved state sets the shapes.
+        for name, tensor in (self._parameters | self._buffers).items():
+            saved = state_dict.get(prefix + name)
+            if tensor is not None and saved is not None:
+                tensor.data = tensor.new_empty(saved.shape)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+@dataclass(frozen=True)
+class Span:
+    """The linear space that a network spans while its inner parameters are frozen.
+
+    Functionals are this rank's *share* of their values on the basis; the shares of all ranks
+    add up. Weights are complete, so that the dot product of the two sums over the ranks.
+
+    Attributes:
+        load: The functional ℓ.
+        coupling: b(w, v) for each basis function v (rows) and each shape function w of each
+            owned cell (columns).
+        riesz: Takes a functional to the weights of its Riesz representative. Collective.
+        network: Takes weights to a network of its own, which later training does not change.
+        unseen: If the span is inf-sup stable by construction, the fraction of the error that it
+            typically misses. Otherwise None.
+    """
+
+    load: Vector
+    coupling: scipy.sparse.sparray
+    riesz: Callable[[Vector], Vector]
+    network: Callable[[Vector], Network]
+    unseen: float | None = None
+
+    def defect(self, cell_dofs: Vector) -> Vector:
+        """The functional ℓ − b(w, ·), for w with weights of shape (cells, shape functions)."""
+        return self.load - self.coupling @ cell_dofs.ravel()
+
+
+class Trainer(ABC):
+    """Trains one kind of network against functions of one space. Methods are collective."""
+
+    @abstractmethod
+    def update(self, form: WeakForm) -> None:
+        """Take up the data of a new solve, and keep the network as a warm start."""
+
+    @abstractmethod
+    def train(self, cell_dofs: Vector, tolerance: float) -> Span:
+        """Fit the inner parameters to the residual of w.
+
+        Args:
+            cell_dofs: The weights of w, shape (cells, shape functions).
+            tolerance: Descent may stop when J improves by less than this fraction.
+
+        Returns:
+            The span, which is the same object as last time if nothing has changed.
+        """
+
+    @abstractmethod
+    def restore(self, state: Mapping[str, Any]) -> Network:
+        """The network with a saved state. Training goes on from it."""
+
+
+class TestSpace(ABC):
+    """The user's choice of network. It holds settings only, so problems can share it."""
+
+    __test__ = False  # pytest would collect it by its name.
+
+    @abstractmethod
+    def _trainer(self, basis: Basis, options: SolverOptions) -> Trainer:
+        """A trainer for residuals of functions with the given basis."""
+
+
+def check_count(name: str, value: Any, lowest: int, highest: int) -> None:
+    """Raise unless an argument is an integer in a range."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if value < lowest:
+        wanted = "positive" if lowest == 1 else f"at least {lowest}"
+        raise ValueError(f"{name} must be {wanted}, not {value}.")
+    if value > highest:
+        raise ValueError(f"{name} is {value}, above the limit of {highest}.")
+
+
+def coupling_matrix(
+    blocks: list[Tensor], rows: list[Tensor], cells: list[Tensor], shape: tuple[int, int, int]
+) -> scipy.sparse.sparray:
+    """Sum batches of blocks into ``Span.coupling``.
+
+    Args:
+        blocks: b(w, v) on each piece, shape (P, test, trial).
+        rows: The basis function of each v, shape (P, test).
+        cells: The cell of each piece, shape (P,).
+        shape: The numbers of basis functions, of cells, and of trial functions per cell.
+    """
+    count, num_cells, size = shape
+    entries, i, j = [torch.zeros(0)], *([torch.zeros(0, dtype=torch.int32)] for _ in range(2))
+    for block, row, cell in zip(blocks, rows, cells, strict=True):
+        entries.append(block.detach().flatten())
+        i.append(row[:, :, None].int().expand_as(block).flatten())
+        j.append((cell[:, None, None] * size + torch.arange(size)).int().expand_as(block).flatten())
+    values, *indices = (torch.cat(column).numpy() for column in (entries, i, j))
+    return scipy.sparse.csc_array((values, tuple(indices)), shape=(count, num_cells * size))

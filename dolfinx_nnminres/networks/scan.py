@@ -1,0 +1,185 @@
+"""Choose new ramps by the leftover residual of a step at each candidate level."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..parallel import total
+from ..quadrature.pieces import Rule
+from ..quadrature.polynomials import Basis
+from ..quadrature.sweep import sweep
+from ..quadrature.weak_form import Integrand, Region, WeakForm
+from .landmarks import Landmarks
+from .protocol import Vector
+from .ramps import EnrichedNetwork, touching
+
+# The narrowest ramp, relative to a cell. The error of u* goes like its square root.
+_MIN_WIDTH = 3e-4
+# The part of a step's energy, on the cells that it cuts, that polynomials cannot represent.
+_UNSEEN = 0.1
+
+
+class Proposal(NamedTuple):
+    """A ramp, and the fall in ‖u − u*‖² that it promises."""
+
+    start: float
+    width: float
+    gain: float
+
+
+class Probe(NamedTuple):
+    """What is known of some levels. Each entry has one value per level.
+
+    Attributes:
+        leftover: The residual that the network leaves on the step.
+        gain: An estimate of the step's gain.
+        cell: The mean range of ξ over the cells on the level.
+        narrowest: The width below which a ramp would be worse.
+    """
+
+    leftover: Vector
+    gain: Vector
+    cell: Vector
+    narrowest: Vector
+
+
+class Scan:
+    """Tests steps z·[ξ > b] against a trained network. All methods are collective.
+
+    Args:
+        form: The problem.
+        network: The residual r⁰ of zero, for which B*r⁰ is u*.
+        basis: The Lagrange shape functions.
+        carrier: Their weights in z, shape (cells, n). With B*z ≈ 1, z is the time to the
+            outflow, and the leftover is the integral of u − u* over one side of the level.
+            That peaks at a jump which u* lacks.
+        node_levels: ξ at their nodes, shape (cells, n).
+        bounds: Bounds of ξ on each cell, shape (2, cells).
+    """
+
+    def __init__(
+        self,
+        form: WeakForm,
+        network: EnrichedNetwork,
+        basis: Basis,
+        carrier: Vector,
+        node_levels: Tensor,
+        bounds: Tensor,
+    ) -> None:
+        self._form, self._network, self._basis = form, network, basis
+        self._carrier, self._node_levels, self._bounds = (
+            torch.from_numpy(carrier),
+            node_levels,
+            bounds,
+        )
+        self._ramps = network.ramps
+
+    def _integrate(self, region: Region, rule: Rule, levels: Tensor) -> Tensor:
+        """On each group: the leftover, ‖z‖², and the drift of the flow across the levels."""
+        integrand, xi = Integrand(region, rule), self._ramps.xi.jet(rule)
+        # Less its interpolant, on which the residual vanishes, the step is zero on uncut cells.
+        weights = self._carrier[rule.cells]
+        above = (xi[0].mean(1) > levels).double()[:, None]
+        local = weights * (above - (self._node_levels[rule.cells] > levels[:, None]).double())
+        rows = torch.arange(len(levels))
+        step, z = (
+            self._basis.combine(w.numpy()).jet(rule, rows)[:, None] for w in (local, weights)
+        )
+        result = torch.zeros(len(levels), 3)
+        result[:, 0] = integrand.load(step)[:, 0]
+        if region.inner:
+            result[:, 0] -= integrand.gram(step, self._network.jet(rule)[:, None])[:, 0, 0]
+            drift = torch.cat([torch.zeros_like(z[:1]), z[:1] * xi[1:, None]])
+            result[:, 1:] = integrand.gram(torch.cat([z, drift], dim=1)).diagonal(dim1=1, dim2=2)
+        return result
+
+    def probe(self, levels: Vector) -> Probe:
+        """Test a step at each of some levels."""
+        ramps, b = self._ramps, torch.from_numpy(levels)
+        spans = self._bounds[1] - self._bounds[0]
+        gaps = (b[:, None] - ramps.starts - ramps.widths / 2).abs() + ramps.widths / 2
+        distance = torch.cat([gaps, torch.ones(len(b), 1)], dim=1).amin(1)
+        sums = torch.zeros(len(b), 5)
+        cut = torch.zeros(len(spans), dtype=torch.bool)
+        cut[touching(self._bounds, b, b)[0]] = True
+        for region in self._form.regions:
+            degree = region.exact_degree(self._basis.degree, 0)
+            for count in ramps.counts[cut].unique().tolist():
+                pieces = region.simplices(cut & (ramps.counts == count))
+                rows, which = touching(self._bounds[:, pieces.cells], b, b)
+                edges = torch.cat([b[which, None], ramps.edges(pieces.cells[rows], count)], dim=1)
+                for rule, parents in sweep(ramps.xi, pieces[rows], edges, degree):
+                    index, span = which[parents], spans[rule.cells]
+                    leftover, energy, drift = self._integrate(region, rule, b[index]).T
+                    unseen = energy * (distance[index] / span).clamp(max=_UNSEEN)
+                    sums.index_add_(
+                        0, index, torch.stack([leftover, energy, drift, unseen, energy * span], 1)
+                    )
+        leftover, energy, drift, unseen, span = total(self._form.comm, sums.numpy()).T
+        energy = energy + 1e-12 * energy.max(initial=0) + 1e-300
+        cell = span / energy
+        # A ramp's own error grows like ε / 12, and that from the drift falls like 1 / ε.
+        narrowest = np.maximum(_MIN_WIDTH * cell, np.sqrt(12 * drift.clip(0) / energy)).clip(1e-11)
+        return Probe(leftover, leftover**2 / (unseen + 1e-12 * energy), cell, narrowest)
+
+    def _zoom(self, levels: Vector, cell: Vector, sign: Vector) -> Vector:
+        """Climb from each level to the nearest peak of the leftover."""
+        reach, offsets = cell / 2, np.linspace(-1, 1, 7)
+        for _ in range(7):
+            grid = levels[:, None] + reach[:, None] * offsets
+            heights = sign[:, None] * self.probe(grid.ravel()).leftover.reshape(grid.shape)
+            levels, reach = grid[np.arange(len(grid)), heights.argmax(1)], reach / 3
+        return levels
+
+    def _layer_widths(self, levels: Vector, cell: Vector, sign: Vector) -> Vector:
+        """The width of the layer under each peak: a jump gives a sharp one, a layer rounds it."""
+        reach = cell[:, None] * 0.5 ** np.arange(2, 13)
+        grid = levels[:, None] + np.hstack([np.zeros((len(levels), 1)), -reach, reach])
+        heights = sign[:, None] * self.probe(grid.ravel()).leftover.reshape(grid.shape)
+        below, above = np.split(heights[:, 1:], 2, axis=1)
+        slopes = (2 * heights[:, :1] - below - above) / reach
+        # Under a linear ramp, the mean slope falls to half at the ramp's edges.
+        half = slopes.max(1, keepdims=True) / 2
+        outer = (slopes.shape[1] - 1 - (slopes >= half)[:, ::-1].argmax(1))[:, None]
+        slope, distance = (np.take_along_axis(a, outer, 1) for a in (slopes, reach))
+        return (2 * distance * half / np.maximum(slope, 1e-300))[:, 0].clip(0)
+
+    def propose(self, landmarks: Landmarks, threshold: float, limit: int) -> list[Proposal]:
+        """At most ``limit`` ramps, each promising more than ``threshold``, best first."""
+        starts, widths = self._ramps.starts.numpy(), self._ramps.widths.numpy()
+        anchors, sides, samples = landmarks
+        taken = (np.abs(anchors[:, None] - starts - widths / 2) < 0.6 * widths).any(1)
+        anchors, sides = anchors[~taken], sides[~taken]
+        levels = np.append(anchors, samples)
+        found = self.probe(levels)
+        # Beside a corner the leftover changes sign, so anchors are also judged by their flanks.
+        flanks = anchors + np.array([[-0.25], [0.25]]) * found.cell[: len(anchors)]
+        gains = found.gain.copy()
+        beside = self.probe(flanks.ravel()).gain.reshape(flanks.shape)
+        gains[: len(anchors)] = np.maximum(2 * gains[: len(anchors)], beside.max(0))
+        chosen = _separate_peaks(levels, gains, found.cell, threshold)[:limit]
+
+        centres, new_widths = levels[chosen], found.narrowest[chosen]
+        is_anchor = chosen < len(anchors)
+        centres[is_anchor] += 0.51 * sides[chosen[is_anchor]] * new_widths[is_anchor]
+        if (rough := chosen[~is_anchor]).size:
+            cell, sign = found.cell[rough], np.sign(found.leftover[rough])
+            centres[~is_anchor] = self._zoom(levels[rough], cell, sign)
+            layers = self._layer_widths(centres[~is_anchor], cell, sign)
+            new_widths[~is_anchor] = np.maximum(new_widths[~is_anchor], layers)
+        return list(map(Proposal, centres - new_widths / 2, new_widths, gains[chosen]))
+
+
+def _separate_peaks(
+    levels: Vector, gains: Vector, cell: Vector, threshold: float
+) -> NDArray[np.intp]:
+    """The candidates, best first, whose gain is not the echo of a better one nearby."""
+    # The tilt decides between mirror images, which rounding would order differently in parallel.
+    gains = gains * (1 + 1e-4 * levels + 1e-9 * np.arange(len(levels)))
+    distance = np.abs(levels[:, None] - levels) / np.maximum(cell, 1e-300)
+    echo = np.where(distance < 1, 1, 0.1 / np.maximum(distance, 1) ** 2) * gains
+    chosen = np.flatnonzero((gains > threshold) & (gains >= echo.max(1, initial=0)))
+    return chosen[np.argsort(-gains[chosen])]

@@ -1,0 +1,96 @@
+"""Collective helpers. Every rank must call them, whether or not it owns a cell."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import torch
+from dolfinx import la
+from numpy.typing import ArrayLike, NDArray
+
+
+def total(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray[np.float64]:
+    """Reduce an array entry by entry over the ranks."""
+    result = np.array(values, dtype=np.float64, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    return result
+
+
+def largest(comm: MPI.Comm, values: ArrayLike) -> float:
+    """The largest of the non-negative values on any rank, or zero if there are none."""
+    return float(total(comm, np.max(np.asarray(values), initial=0.0), MPI.MAX))
+
+
+def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+    """Whether a condition holds on at least one rank."""
+    return bool(total(comm, bool(condition)))
+
+
+def require(comm: MPI.Comm, condition: Any, message: str) -> None:
+    """Raise ``ValueError`` on all ranks unless the condition holds on all of them."""
+    if anywhere(comm, not condition):
+        raise ValueError(message)
+
+
+def gather(comm: MPI.Comm, rows: NDArray) -> NDArray:
+    """The rows of all ranks, on all ranks."""
+    return np.concatenate(comm.allgather(rows))
+
+
+def sum_over_sharers(index_map: Any, values: NDArray) -> NDArray[np.float64]:
+    """Add up, for each owned or ghost entry of an index map, the values of all ranks."""
+    vector = la.vector(index_map)
+    vector.array[:] = values
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.copy()
+
+
+def _deal(comm: MPI.Comm, ranks: NDArray, rows: NDArray) -> tuple[NDArray, list[NDArray]]:
+    order = np.argsort(ranks, kind="stable")
+    ends = np.cumsum(np.bincount(ranks, minlength=comm.size))
+    return order, comm.alltoall(np.split(rows[order], ends[:-1]))
+
+
+def send(comm: MPI.Comm, ranks: NDArray, rows: NDArray) -> NDArray:
+    """Send row ``i`` to rank ``ranks[i]``, and return the rows that arrive here."""
+    return np.concatenate(_deal(comm, ranks, rows)[1])
+
+
+def ask(
+    comm: MPI.Comm, ranks: NDArray, questions: NDArray, answer: Callable[[NDArray], NDArray]
+) -> NDArray:
+    """Put question ``i`` to rank ``ranks[i]``, and return the answers in the same order.
+
+    Each rank calls ``answer`` once, with all the questions that it was sent.
+    """
+    if comm.size == 1:
+        return answer(questions)
+    order, received = _deal(comm, ranks, questions)
+    ends = np.cumsum([len(part) for part in received])
+    answers = np.concatenate(comm.alltoall(np.split(answer(np.concatenate(received)), ends[:-1])))
+    result = np.empty_like(answers)
+    result[order] = answers
+    return result
+
+
+@contextmanager
+def torch_defaults() -> Iterator[None]:
+    """Run torch in float64 on one thread, then restore the caller's settings.
+
+    MPI supplies the parallelism, and one thread keeps sums in a fixed order. Autograd is off,
+    since the few places that need it turn it on.
+    """
+    threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
+    torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        torch.set_default_dtype(dtype)
