@@ -22,9 +22,13 @@ class Case:
     data: dict[str, Any]
     exact: Field
 
-    def problem(self, element: tuple[str, int] = ("DG", 0), **options: Any) -> AdvectionReactionProblem:
+    def problem(
+        self, element: tuple[str, int] = ("DG", 0), **options: Any
+    ) -> AdvectionReactionProblem:
         """The problem, with a trial space and any further arguments."""
-        return AdvectionReactionProblem(fem.functionspace(self.mesh, element), **self.data, **options)
+        return AdvectionReactionProblem(
+            fem.functionspace(self.mesh, element), **self.data, **options
+        )
 
 
 class Figures(NamedTuple):
@@ -67,7 +71,16 @@ def dirac(n: int, position: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
 
 
 #: The 1D runs of Alsobhi et al.: the case, its cells and its neurons.
-PAPER_RUNS = [(1, 1, 4), (1, 2, 6), (1, 4, 7), (2, 1, 2), (2, 3, 5), (3, 1, 2), (3, 2, 3), (3, 4, 4)]
+PAPER_RUNS = [
+    (1, 1, 4),
+    (1, 2, 6),
+    (1, 4, 7),
+    (2, 1, 2),
+    (2, 3, 5),
+    (3, 1, 2),
+    (3, 2, 3),
+    (3, 4, 4),
+]
 
 
 def paper_case(number: int, n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
@@ -116,7 +129,9 @@ def rotating_on(msh: mesh.Mesh, reaction: float = 0.0) -> Case:
         radius = np.hypot(x[0], x[1])
         return ((radius > 0.37) & (radius < 0.74)) * np.exp(-reaction * np.arctan2(x[1], x[0]))
 
-    return Case(msh, {"velocity": ufl.as_vector([-y, x]), "reaction": reaction, "inflow": inflow}, exact)
+    return Case(
+        msh, {"velocity": ufl.as_vector([-y, x]), "reaction": reaction, "inflow": inflow}, exact
+    )
 
 
 def smith_hutton(n: int, alpha: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
@@ -124,17 +139,23 @@ def smith_hutton(n: int, alpha: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
     msh = mesh.create_rectangle(comm, [[-1, 0], [1, 1]], [n, n])
 
     def profile(x: Any, library: Any) -> Any:
-        return 1 + library.tanh(alpha * (1 - 2 * library.sqrt(1 - (1 - x[0] ** 2) * (1 - x[1] ** 2))))
+        return 1 + library.tanh(
+            alpha * (1 - 2 * library.sqrt(1 - (1 - x[0] ** 2) * (1 - x[1] ** 2)))
+        )
 
     x, y = position = ufl.SpatialCoordinate(msh)
     velocity = ufl.as_vector([2 * y * (1 - x * x), -2 * x * (1 - y * y)])
-    return Case(msh, {"velocity": velocity, "inflow": profile(position, ufl)}, lambda x: profile(x, np))
+    return Case(
+        msh, {"velocity": velocity, "inflow": profile(position, ufl)}, lambda x: profile(x, np)
+    )
 
 
 def hrs(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
     """The problem of Houston, Rannacher and Süli, whose flow squeezes a band to 0.007."""
     msh, x, y = _square(n, comm)
-    inflow = ufl.conditional(x > 1 - 1e-12, ufl.sin(np.pi * y) ** 2, step(ufl.And(x < 0.5, y < 0.5)))
+    inflow = ufl.conditional(
+        x > 1 - 1e-12, ufl.sin(np.pi * y) ** 2, step(ufl.And(x < 0.5, y < 0.5))
+    )
 
     def invariant(x: Any, y: Any) -> Any:
         t = 1 + y
@@ -145,7 +166,9 @@ def hrs(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
         band = (level >= invariant(0, 0.5)) & (level <= invariant(0.5, 0))
         return band + np.sin(np.pi * np.interp(level, invariant(1, heights), heights)) ** 2
 
-    return Case(msh, {"velocity": ufl.as_vector([10 * y * y - 12 * x + 1, 1 + y]), "inflow": inflow}, exact)
+    return Case(
+        msh, {"velocity": ufl.as_vector([10 * y * y - 12 * x + 1, 1 + y]), "inflow": inflow}, exact
+    )
 
 
 #: The 2D problems, each as a function of the number of squares along an edge.

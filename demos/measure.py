@@ -53,14 +53,18 @@ class Measure:
         uniform = max(0, int(np.ceil(np.log2((4096, 32768)[dim - 1] / total) / dim)))
         depth = max(uniform, (24, 6)[dim - 1] if depth is None else depth)
         probes = np.vstack([gauss, np.eye(dim + 1) * (1 - 1e-9) + 1e-9 / (dim + 1)])
-        fit = basix.tabulate_polynomials(basix.PolynomialType.legendre, simplex, 3, probes[:, 1:].copy())
+        fit = basix.tabulate_polynomials(
+            basix.PolynomialType.legendre, simplex, 3, probes[:, 1:].copy()
+        )
         misfit = np.eye(len(probes)) - np.linalg.pinv(fit) @ fit
 
         rules, scale = [], 0.0
         for level in range(depth + 1):
             rough = np.ones(len(cells), dtype=bool)
             if level >= uniform:
-                values = exact(self._push(cells, probes @ parts)[0].T).reshape(len(cells), len(probes))
+                values = exact(self._push(cells, probes @ parts)[0].T).reshape(
+                    len(cells), len(probes)
+                )
                 scale = scale or max(self.comm.allgather(np.abs(values).max(initial=0)))
                 rough = np.abs(values @ misfit).max(1) > (1e-9, 1e-4)[dim - 1] * scale
                 rules.append((cells[~rough], gauss @ parts[~rough], weights / 2 ** (dim * level)))
@@ -105,7 +109,9 @@ class Measure:
     def error(self, function: object) -> float:
         """The L² error of a Function, or of anything with ``eval(points)``."""
         is_ordinary = isinstance(function, fem.Function)
-        return self.norm(self.exact - (self.values(function) if is_ordinary else function.eval(self.points)))
+        return self.norm(
+            self.exact - (self.values(function) if is_ordinary else function.eval(self.points))
+        )
 
     def best(self, space: fem.FunctionSpace) -> float:
         """The L² distance from the exact solution to a space."""

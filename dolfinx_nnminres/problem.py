@@ -20,7 +20,7 @@ from . import inputs
 from .inputs import PointSource
 from .linear import SolverOptions
 from .networks.enriched import EnrichedReLU
-from .networks.protocol import TestSpace, Trainer
+from .networks.protocol import TestSpace, Trained, Trainer
 from .networks.shallow import ShallowReLU
 from .parallel import gather, require, torch_defaults, total
 from .quadrature.expressions import Snapshot, Tape
@@ -146,6 +146,8 @@ class MinResProblem:
             self._compiler_options,
         )
         self._trainer = self._test_space._trainer(self._basis, self._test_options)
+        # The main trainer's latest span. Training again frees the factors of earlier ones.
+        self._span: Span | None = None
         # The trainer of the last other space that `estimate` was given.
         self._other: tuple[Basis, Trainer] | None = None
 
@@ -191,6 +193,7 @@ class MinResProblem:
         form, trial = self._present_form(), self._trial
         require(form.comm, np.isfinite(trial.lifting()).all(), "bcs contains NaN or infinity.")
         trial.update()
+        self._span = None
         self._trainer.update(form)
         optimal = form.cells.optimal and trial.is_l2
         iteration = Iteration(self._uzawa, trial, self._trainer, optimal)
@@ -202,7 +205,7 @@ class MinResProblem:
         self._span = last.span
         self._recovered, self._recover_later = None, None
         if optimal:
-            self._recovered = self._recover(context, iteration.first, last)
+            self._recovered = self._recover(context, self._trainer, iteration.first, last)
         elif form.is_energy:
             self._recovered = CutFunction(
                 context, network, self._basis.combine(trial.by_cell(last.solution))
@@ -217,31 +220,12 @@ class MinResProblem:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return self._u
 
-    def _recover(self, context: Context, first: Iterate, last: Iterate) -> CutFunction:
-        source = self._best_recovery(first, last)
-        base = self._basis.combine(self._trial.by_cell(source.solution))
-        return CutFunction(context, source.span.network(source.weights), base)
-
-    def _best_recovery(self, first: Iterate, last: Iterate) -> Iterate:
-        """Whichever of u⁰ + B*r⁰ and u_h + B*r_n is closer to u.
-
-        The first need not undo the staircase of u_h. But the second is known to be within
-        the span's unseen fraction of ‖r_n‖, so a much larger gap is the first one's error.
-        """
-        span = last.span
-        if span.unseen is None:
-            return first
-        if first.span is not span:
-            defect = span.defect(self._trial.by_cell(first.solution))
-            first = replace(first, span=span, weights=span.riesz(defect))
-        change = self._trial.by_cell(last.solution - first.solution)
-        seen = (span.coupling @ change.ravel()) @ (first.weights - last.weights)
-        whole = self._trial.square_norm(last.solution - first.solution)
-        gap = whole - float(total(self._geometry.comm, seen))
-        # The gap is a difference of squares, and cannot be trusted below their rounding.
-        return (
-            first if gap + 1e-12 * whole <= (1.4 * span.unseen * last.residual_norm) ** 2 else last
+    def _recover(self, context: Context, trainer: Trainer, *iterates: Iterate) -> CutFunction:
+        first, last = (
+            Trained(self._trial.by_cell(i.solution), i.span, i.weights) for i in iterates
         )
+        base, network = trainer.recover(first, last)
+        return CutFunction(context, network, base)
 
     @torch_defaults()
     def estimate(self, w: fem.Function) -> Residual:
@@ -257,7 +241,7 @@ class MinResProblem:
         require(form.comm, np.isfinite(copy.x.array).all(), "w contains NaN or infinity.")
         basis = Basis(w.function_space, form.geometry)
         if basis.element == self._basis.element:
-            trainer = self._trainer
+            trainer, self._span = self._trainer, None
         else:
             if self._other is None or self._other[0].element != basis.element:
                 self._other = basis, self._test_space._trainer(basis, self._test_options)
@@ -265,13 +249,16 @@ class MinResProblem:
         trainer.update(form)
         cell_dofs = copy.x.array[basis.dofmap]
         span = trainer.train(cell_dofs, 1e-9)
+        if trainer is self._trainer:
+            self._span = span
         network = span.network(span.riesz(span.defect(cell_dofs)))
         return Residual(self._context(form, basis), network, self._cell_space)
 
     @torch_defaults()
     def load_network(self, state_dict: Mapping[str, Any]) -> torch.nn.Module:
         """Restore a network from its ``state_dict``. The next training starts from it."""
-        self._trainer.update(self._present_form())
+        form, self._span = self._present_form(), None
+        self._trainer.update(form)
         return self._trainer.restore(state_dict)
 
     @torch_defaults()
@@ -282,8 +269,7 @@ class MinResProblem:
         network is rich, and 0 if some trial function is invisible to the frozen neurons. This
         is a dense diagnostic, for up to 3,000 unknowns.
         """
-        self._solved(self._report)
-        trial, span, comm = self._trial, self._span, self._geometry.comm
+        trial, span, comm = self._trial, self._solved(self._span), self._geometry.comm
         free = gather(comm, trial.free)
         if free.sum() > _MAX_DENSE_UNKNOWNS:
             raise ValueError(f"inf_sup is limited to {_MAX_DENSE_UNKNOWNS} unknowns.")
@@ -339,7 +325,7 @@ class MinResProblem:
                 iteration = Iteration(Uzawa(), self._trial, trainer, optimal=True)
                 last = iteration.run()[0]
                 self._recovered = self._recover(
-                    self._context(form, self._basis), iteration.first, last
+                    self._context(form, self._basis), trainer, iteration.first, last
                 )
         return self._recovered
 

@@ -9,7 +9,6 @@ from dolfinx.fem.petsc import assemble_matrix
 from numpy.typing import NDArray
 
 from .linear import LinearSolver, SolverOptions, direct_solver, with_defaults
-from .parallel import total
 from .quadrature.feedback import Feedback
 from .quadrature.polynomials import Basis
 
@@ -92,7 +91,3 @@ class TrialSpace:
     def mass(self, vector: NDArray[np.float64]) -> NDArray[np.float64]:
         """Multiply by the mass matrix."""
         return self._solver.multiply(vector)
-
-    def square_norm(self, vector: NDArray[np.float64]) -> float:
-        """The inner product of a vector with itself."""
-        return float(total(self.comm, vector @ self.mass(vector)))

@@ -209,7 +209,7 @@ class Iteration:
         # With exact training, three steps would shrink the update by about this much.
         ideal = abs(1 - self._relaxation * (self._highest or 1)) ** 3
         slow = len(slopes) > 3 and min(slopes[-3:]) > (1 + ideal) / 2 * min(slopes[:-3])
-        return "training floor" if slow and at_floor and best.span.unseen is None else None
+        return "training floor" if slow and at_floor and not best.span.stable else None
 
     def run(self) -> tuple[Iterate, Report]:
         """Iterate from u⁰, and return the best iterate."""
@@ -229,7 +229,7 @@ class Iteration:
                 frozen if frozen and frozen.span is span else self._residual_of(solution, span)
             )
             self._raise_operator_norm(current)
-            accelerated = settings.accelerate and not settings.relaxation and span.unseen
+            accelerated = settings.accelerate and not settings.relaxation and span.stable
             if not slopes:
                 self.first = best = current
             if current.slope < best.slope or accelerated:

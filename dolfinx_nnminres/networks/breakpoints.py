@@ -40,7 +40,8 @@ class BreakpointTrainer(Trainer):
     """Trains a given number of neurons or, if that is None, as many as pay."""
 
     def __init__(self, basis: Basis, neurons: int | None) -> None:
-        self._basis, self._neurons, self._comm = basis, neurons, basis.geometry.comm
+        super().__init__(basis)
+        self._neurons = neurons
         self._knots: Vector | None = None
         if total(self._comm, basis.geometry.exterior.sum()) != 2:
             raise ValueError("test_space: ShallowReLU needs a 1D mesh to be one interval.")
@@ -85,7 +86,7 @@ class BreakpointTrainer(Trainer):
         fit = self._train_freely(w) if self._neurons is None else self._train_fixed(w, tolerance)
         if self._span is None or not np.array_equal(fit.knots, self._knots):
             self._knots = fit.knots
-            self._span = self._assembler.span(fit, 0.15 if self._neurons is None else None)
+            self._span = self._assembler.span(fit, stable=self._neurons is None)
         return self._span
 
     def _fit(self, knots: Vector, w: CellPolynomial) -> Fit:

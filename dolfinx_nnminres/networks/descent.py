@@ -74,8 +74,8 @@ class DescentTrainer(Trainer):
         optimizer: OptimizerFactory,
         evaluations: int,
     ) -> None:
-        self._basis, self._options, self._comm = basis, options, basis.geometry.comm
-        self._optimizer, self._evaluations = optimizer, evaluations
+        super().__init__(basis)
+        self._options, self._optimizer, self._evaluations = options, optimizer, evaluations
         self._network = DenseNetwork(basis.geometry, body, torch.zeros(0))
 
     def update(self, form: WeakForm) -> None:

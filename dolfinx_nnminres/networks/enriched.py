@@ -10,12 +10,14 @@ import torch
 
 from ..linear import SolverOptions
 from ..parallel import total
+from ..quadrature.pieces import cell_rules
 from ..quadrature.polynomials import Basis, CellPolynomial
 from ..quadrature.weak_form import WeakForm
+from .baseline import blur
 from .enrichment import MAX_RAMPS, EnrichedSystem
 from .first_integral import learn_first_integral
 from .landmarks import find_landmarks
-from .protocol import Network, Span, TestSpace, Trainer, Vector, check_count
+from .protocol import Network, Span, TestSpace, Trained, Trainer, Vector, check_count
 from .ramps import EnrichedNetwork
 from .scan import Proposal, Scan
 
@@ -25,8 +27,8 @@ _DEFAULT_NEURONS = 32
 _NEURONS_PER_ROUND = 8
 # A neuron pays if it lowers ‖u − u*‖² by this fraction of ‖r_n‖².
 _WORTH = 1e-3
-# The fraction of the error that the span misses, which is mostly the staircase of u_h.
-_UNSEEN = 0.45
+# The span misses less than this fraction of the error, mostly the staircase of u_h.
+_UNSEEN = 0.6
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,11 @@ class EnrichedReLU(TestSpace):
 
 
 class _RampTrainer(Trainer):
-    """Grows the ramps. They are trained on the residual of zero, whose roughness is the data's."""
+    """Grows the ramps. They are trained on the residual of a blurred w, which has no staircase."""
 
     def __init__(self, basis: Basis, degree: int, limit: int, options: SolverOptions) -> None:
-        self._basis, self._degree, self._limit, self._options = basis, degree, limit, options
+        super().__init__(basis)
+        self._degree, self._limit, self._options = degree, limit, options
         self._form: WeakForm | None = None
         # The fraction of their promise that ramps are expected to keep.
         self._trust = 1.0
@@ -87,7 +90,7 @@ class _RampTrainer(Trainer):
             xi = ramps.xi if ramps else None
             if self._can_grow and xi is None:
                 xi = learn_first_integral(form, self._options)
-            self._system = EnrichedSystem(form, self._basis, self._degree, self._options, _UNSEEN)
+            self._system = EnrichedSystem(form, self._basis, self._degree, self._options)
             if xi is not None:
                 self._system.set_first_integral(xi)
             self._system.set_ramps(*((ramps.starts, ramps.widths) if ramps else torch.zeros(2, 0)))
@@ -120,7 +123,7 @@ class _RampTrainer(Trainer):
 
     def _energy(self, functional: Vector) -> tuple[Vector, float]:
         weights = self._system.span.riesz(functional)
-        return weights, float(total(self._basis.geometry.comm, functional @ weights))
+        return weights, float(total(self._comm, functional @ weights))
 
     def train(self, cell_dofs: Vector, tolerance: float) -> Span:
         """Add ramps while they pay, measured against the residual of w."""
@@ -131,13 +134,14 @@ class _RampTrainer(Trainer):
         scale = self._energy(system.span.defect(cell_dofs))[1]
         if _WORTH * scale > self._threshold / 2:
             return system.span
-        weights, energy = self._energy(system.span.load)
-        self._threshold = _WORTH * scale + 1e-13 * energy
-        while energy > 0 and (proposals := self._propose(weights)):
+        baseline = blur(self._basis.combine(cell_dofs), system.linear)
+        weights, energy = self._energy(system.linear_defect(baseline))
+        self._threshold = _WORTH * scale + 1e-13 * energy + self._noise(cell_dofs)
+        while energy > 0 and (proposals := self._propose(weights, baseline)):
             starts, widths, promised = torch.tensor(proposals).T
             ramps = system.ramps
             system.set_ramps(torch.cat([ramps.starts, starts]), torch.cat([ramps.widths, widths]))
-            before, (weights, energy) = energy, self._energy(system.span.load)
+            before, (weights, energy) = energy, self._energy(system.linear_defect(baseline))
             gain = energy - before
             logger.info(
                 "%d neurons; gain %.3e, promised %s at %s widths %s",
@@ -153,7 +157,30 @@ class _RampTrainer(Trainer):
                 break
         return system.span
 
-    def _propose(self, weights: Vector) -> list[Proposal]:
+    def _noise(self, cell_dofs: Vector) -> float:
+        """The energy of the rounding errors in a residual."""
+        volumes = self._basis.geometry.cell_volumes.numpy()
+        return 1e-18 * float(total(self._comm, volumes @ np.square(cell_dofs).mean(1)))
+
+    def recover(self, first: Trained, last: Trained) -> tuple[CellPolynomial, Network]:
+        """Take a blurred u_h as w, unless u_h itself is clearly better, as it is for smooth u."""
+        system, solution = self._system, self._basis.combine(last.cell_dofs)
+        if last.span is not system.span:
+            return super().recover(first, last)
+        baseline = blur(solution, system.linear)
+        defect, blurred = system.linear_defect(baseline), system.linear.combine(baseline)
+        weights, final = system.span.riesz(defect), last.span.defect(last.cell_dofs)
+        # The two candidates differ by the part of their w's difference that the span misses.
+        geometry = self._basis.geometry
+        rules = cell_rules(geometry, torch.arange(geometry.num_cells), 2 * self._basis.degree + 2)
+        whole = sum(float(((solution(r) - blurred(r)) ** 2 * r.weights).sum()) for r in rules)
+        seen = (defect - final) @ (weights - last.weights)
+        gap, error = total(self._comm, [(1 + 1e-9) * whole - seen, final @ last.weights])
+        if gap > _UNSEEN**2 * error:
+            return super().recover(first, last)
+        return blurred, system.span.network(weights)
+
+    def _propose(self, weights: Vector, baseline: Vector) -> list[Proposal]:
         assert self._form is not None
         system = self._system
         room = min(self._limit - len(system.ramps.starts), _NEURONS_PER_ROUND)
@@ -164,6 +191,12 @@ class _RampTrainer(Trainer):
         network = system.span.network(weights)
         assert isinstance(network, EnrichedNetwork)
         scan = Scan(
-            self._form, network, system.dofs.basis, self._carrier, system.node_levels, system.bounds
+            self._form,
+            system.linear.combine(baseline),
+            network,
+            system.dofs.basis,
+            self._carrier,
+            system.node_levels,
+            system.bounds,
         )
         return scan.propose(self._landmarks, self._threshold / self._trust, room)

@@ -14,6 +14,7 @@ from ..quadrature.pieces import Pieces, Rule
 from ..quadrature.polynomials import Basis, CellPolynomial, monomials
 from ..quadrature.sweep import segment_ranges
 from ..quadrature.weak_form import WeakForm
+from .baseline import linear_basis
 from .lagrange import CellSystems, LagrangeDofs, aligned_facets, lagrange_systems
 from .protocol import Span, Vector, coupling_matrix
 from .ramps import EnrichedNetwork, Ramps, cell_bounds, touching
@@ -36,13 +37,12 @@ class EnrichedSystem:
         node_levels: ξ at the node of each shape function, shape (cells, n).
     """
 
-    def __init__(
-        self, form: WeakForm, trial: Basis, degree: int, options: SolverOptions, unseen: float
-    ) -> None:
-        self._form, self._trial, self._options, self._unseen = form, trial, options, unseen
+    def __init__(self, form: WeakForm, trial: Basis, degree: int, options: SolverOptions) -> None:
+        self._form, self._trial, self._options = form, trial, options
+        self.linear = linear_basis(form.geometry)
         self.dofs = LagrangeDofs(form.geometry, degree, form.fixed, aligned_facets(form))
         self._lagrange = lagrange_systems(self.dofs, trial.degree)
-        self._lagrange.integrate(form, trial)
+        self._lagrange.integrate(form, [trial, self.linear])
         self._gram: SparseGram | None = None
         linear = monomials(form.geometry.cell_type, 1)
         self.set_first_integral(
@@ -121,23 +121,20 @@ class EnrichedSystem:
         unknowns = self._number_products()
         self._size = len(unknowns.keys)
 
-        lagrange, degrees, n = (
-            self._lagrange,
-            (self.dofs.basis.degree, self._trial.degree),
-            self.dofs.basis.size,
-        )
+        lagrange, degree, n = self._lagrange, self.dofs.basis.degree, self.dofs.basis.size
         self._parts = [lagrange]
         for count in ramps.counts[ramps.pair_cells].unique().tolist():
             cells = (ramps.counts == count).nonzero()[:, 0]
             products = self._pair_dofs[ramps.pairs_of(cells, count).numpy()].reshape(len(cells), -1)
             dofs = np.hstack([lagrange.dofs[cells.numpy()], products])
-            rules = partial(ramps.rules, count=count, test=degrees[0], trial=degrees[1])
+            rules = partial(ramps.rules, count=count, test=degree, trial=self._trial.degree)
             part = CellSystems(cells, dofs, rules, partial(self._jets, count))
-            part.integrate(self._form, self._trial)
+            part.integrate(self._form, [self._trial, self.linear])
             # One rule for a whole cell matrix keeps it semi-definite, so the cut one replaces
             # the uncut one.
             part.gram[:, :n, :n] -= lagrange.gram[cells]
-            part.coupling[:, :n] -= lagrange.coupling[cells]
+            for cut, uncut in zip(part.coupling, lagrange.coupling, strict=True):
+                cut[:, :n] -= uncut[cells]
             self._parts.append(part)
 
         if self._gram is not None:
@@ -145,7 +142,7 @@ class EnrichedSystem:
         blocks = [(part.dofs, part.gram.numpy()) for part in self._parts]
         self._gram = SparseGram(self._form.comm, unknowns, blocks, self._options)
         self._coupling = coupling_matrix(
-            [part.coupling for part in self._parts],
+            [part.coupling[0] for part in self._parts],
             [torch.tensor(part.dofs) for part in self._parts],
             [part.cells for part in self._parts],
             (self._size, self._form.geometry.num_cells, self._trial.size),
@@ -156,7 +153,7 @@ class EnrichedSystem:
         """Take up a form that differs in ℓ alone, and keep the factors."""
         self._form = form
         for part in self._parts:
-            part.integrate(form, self._trial, load_only=True)
+            part.integrate(form)
         self._make_span()
 
     def _make_span(self) -> None:
@@ -167,7 +164,15 @@ class EnrichedSystem:
             part.share(local, self._size) for part, local in zip(self._parts, loads, strict=True)
         )
         network = partial(_network, self.dofs, self.ramps, self._pair_dofs, self._offsets.numpy())
-        self.span = Span(np.asarray(load), self._coupling, self._gram.solve, network, self._unseen)
+        self.span = Span(np.asarray(load), self._coupling, self._gram.solve, network, stable=True)
+
+    def linear_defect(self, cell_dofs: Vector) -> Vector:
+        """The functional ℓ − b(w, ·), for w in P1."""
+        weights = torch.from_numpy(cell_dofs)[:, :, None]
+        shares = (
+            p.share((p.coupling[1] @ weights[p.cells])[:, :, 0], self._size) for p in self._parts
+        )
+        return self.span.load - sum(shares)
 
     def exit_time(self) -> Vector:
         """The Lagrange weights, shape (cells, n), of the z with B*z ≈ 1.
@@ -202,7 +207,7 @@ def exit_time(form: WeakForm, degree: int, options: SolverOptions) -> CellPolyno
     """A Lagrange function that vanishes on the outflow, and has B*z ≈ 1. Collective."""
     geometry = form.geometry
     constants = Basis(fem.functionspace(geometry.mesh, ("DG", 0)), geometry)
-    system = EnrichedSystem(form, constants, degree, options, 1.0)
+    system = EnrichedSystem(form, constants, degree, options)
     system.set_ramps(torch.zeros(0), torch.zeros(0))
     result = system.dofs.basis.combine(system.exit_time())
     system.destroy()

@@ -1,6 +1,7 @@
 """The network's first layer in 2D: a function ξ that is constant along the flow."""
 
 import math
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -39,14 +40,16 @@ def _fit(
         unit = flow / (flow.square().sum(0) + 1e-6).sqrt()
         dx, dy = basis.jets(rule)[1:] * rule.weights.sqrt()
         derivative = unit[0] * dx + unit[1] * dy
-        along[rule.cells], whole[rule.cells] = (
-            pair(derivative, derivative),
-            pair(dx, dx) + pair(dy, dy),
-        )
+        along[rule.cells] = pair(derivative, derivative)
+        whole[rule.cells] = pair(dx, dx) + pair(dy, dy)
         target[rule.cells] = ((flow[0] * dy - flow[1] * dx) * rule.weights.sqrt()).sum(2).T
 
     blocks = [(dofs.cell_dofs, along.add(whole, alpha=alpha).numpy())]
-    gram = SparseGram(form.comm, dofs.unknowns, blocks, options)
+    # ξ is known up to a constant, so hold one unknown. A shift would compete with α.
+    keys = dofs.unknowns.keys
+    gram = SparseGram(
+        form.comm, replace(dofs.unknowns, fixed=keys == 0, shifts=np.zeros(size)), blocks, options
+    )
     for _ in range(2):
         shares = np.bincount(dofs.cell_dofs.ravel(), target.numpy().ravel(), size)
         xi = torch.from_numpy(gram.solve(alpha * shares)[dofs.cell_dofs])
@@ -81,7 +84,7 @@ def _learn(form: WeakForm, options: SolverOptions) -> CellPolynomial:
     # The angle falls like h to the degree, so fine meshes need a lower one.
     across = max(math.sqrt(total(comm, geometry.num_cells) / 2), 2)
     best = min(6, max(2, round(math.log(10**6.2) / math.log(across))))
-    alpha = 1e-5
+    alpha = max(1e-8, 1e-12 * across**2)
     xi, angle = _fit(form, 2, speed, alpha, options)
     if angle > _ALIGNED and best > 2:
         xi, angle = _fit(form, best, speed, alpha, options)

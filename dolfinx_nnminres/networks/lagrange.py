@@ -1,6 +1,6 @@
 """The Lagrange part of a test function, broken across the facets that the flow runs along."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -125,12 +125,13 @@ class CellSystems:
     rules: Callable[[Region], Iterable[Rule]]
     jets: Callable[[Rule], Tensor]
 
-    def integrate(self, form: WeakForm, trial: Basis, load_only: bool = False) -> None:
-        """Set ``load`` and, unless only it has changed, ``gram`` and ``coupling``."""
+    def integrate(self, form: WeakForm, trials: Sequence[Basis] = ()) -> None:
+        """Set ``load``. Given some trial bases, set ``gram`` and a ``coupling`` for each too."""
+        load_only = not trials
         self.load = torch.zeros(self.dofs.shape)
         if not load_only:
             self.gram = torch.zeros(*self.dofs.shape, self.dofs.shape[1])
-            self.coupling = torch.zeros(*self.dofs.shape, trial.size)
+            self.coupling = [torch.zeros(*self.dofs.shape, trial.size) for trial in trials]
         for region in form.regions:
             if load_only and not region.has_load():
                 continue
@@ -140,8 +141,10 @@ class CellSystems:
                 self.load.index_add_(0, rows, integrand.load(jets))
                 if not load_only:
                     self.gram.index_add_(0, rows, integrand.gram(jets))
-                    coupling = integrand.coupling(jets, integrand.trial_jets(trial))
-                    self.coupling.index_add_(0, rows, coupling)
+                for trial, coupling in zip(trials, self.coupling, strict=False):
+                    coupling.index_add_(
+                        0, rows, integrand.coupling(jets, integrand.trial_jets(trial))
+                    )
 
     def share(self, local: Tensor, size: int) -> NDArray[np.float64]:
         """Sum values of shape (cells, n) into a functional on ``size`` unknowns."""

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -17,7 +17,7 @@ from ..parallel import torch_defaults
 from ..quadrature.geometry import Geometry, Points
 from ..quadrature.locate import evaluate_at
 from ..quadrature.pieces import Pieces, Rule
-from ..quadrature.polynomials import Basis
+from ..quadrature.polynomials import Basis, CellPolynomial
 from ..quadrature.weak_form import Region, WeakForm
 
 Vector = NDArray[np.float64]
@@ -82,23 +82,42 @@ class Span:
             owned cell (columns).
         riesz: Takes a functional to the weights of its Riesz representative. Collective.
         network: Takes weights to a network of its own, which later training does not change.
-        unseen: If the span is inf-sup stable by construction, the fraction of the error that it
-            typically misses. Otherwise None.
+        stable: Whether the span is inf-sup stable by construction.
     """
 
     load: Vector
     coupling: scipy.sparse.sparray
     riesz: Callable[[Vector], Vector]
     network: Callable[[Vector], Network]
-    unseen: float | None = None
+    stable: bool = False
 
     def defect(self, cell_dofs: Vector) -> Vector:
         """The functional ℓ − b(w, ·), for w with weights of shape (cells, shape functions)."""
         return self.load - self.coupling @ cell_dofs.ravel()
 
 
+class Trained(NamedTuple):
+    """A function w, by its weights on each cell, and its residual, by its weights in a span."""
+
+    cell_dofs: Vector
+    span: Span
+    weights: Vector
+
+
 class Trainer(ABC):
     """Trains one kind of network against functions of one space. Methods are collective."""
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis, self._comm = basis, basis.geometry.comm
+
+    def recover(self, first: Trained, last: Trained) -> tuple[CellPolynomial, Network]:
+        """The w and r(w) for which w + B*r(w) is closest to u, after a solve in the optimal norm.
+
+        A network that is short of neurons should not spend them on the staircase of u_h, so it
+        takes w = u⁰.
+        """
+        cell_dofs, span, weights = last if last.span.stable else first
+        return self._basis.combine(cell_dofs), span.network(weights)
 
     @abstractmethod
     def update(self, form: WeakForm) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..parallel import total
 from ..quadrature.pieces import Rule
-from ..quadrature.polynomials import Basis
+from ..quadrature.polynomials import Basis, CellPolynomial
 from ..quadrature.sweep import sweep
 from ..quadrature.weak_form import Integrand, Region, WeakForm
 from .landmarks import Landmarks
@@ -51,7 +51,8 @@ class Scan:
 
     Args:
         form: The problem.
-        network: The residual r⁰ of zero, for which B*r⁰ is u*.
+        baseline: A continuous function w.
+        network: Its residual r, so that u* = w + B*r.
         basis: The Lagrange shape functions.
         carrier: Their weights in z, shape (cells, n). With B*z ≈ 1, z is the time to the
             outflow, and the leftover is the integral of u − u* over one side of the level.
@@ -63,13 +64,14 @@ class Scan:
     def __init__(
         self,
         form: WeakForm,
+        baseline: CellPolynomial,
         network: EnrichedNetwork,
         basis: Basis,
         carrier: Vector,
         node_levels: Tensor,
         bounds: Tensor,
     ) -> None:
-        self._form, self._network, self._basis = form, network, basis
+        self._form, self._baseline, self._network, self._basis = form, baseline, network, basis
         self._carrier, self._node_levels, self._bounds = (
             torch.from_numpy(carrier),
             node_levels,
@@ -89,7 +91,7 @@ class Scan:
             self._basis.combine(w.numpy()).jet(rule, rows)[:, None] for w in (local, weights)
         )
         result = torch.zeros(len(levels), 3)
-        result[:, 0] = integrand.load(step)[:, 0]
+        result[:, 0] = integrand.defect(step, self._baseline)[:, 0]
         if region.inner:
             result[:, 0] -= integrand.gram(step, self._network.jet(rule)[:, None])[:, 0, 0]
             drift = torch.cat([torch.zeros_like(z[:1]), z[:1] * xi[1:, None]])

@@ -187,7 +187,7 @@ class HatAssembler:
             (gradient,) = torch.autograd.grad(share, knots)
         return -fit.energy / 2, torch.from_numpy(total(self.form.comm, gradient.numpy()))
 
-    def span(self, fit: "Fit", unseen: float | None) -> Span:
+    def span(self, fit: "Fit", stable: bool) -> Span:
         """The span of the hat functions of a fit."""
         geometry, knots = self.form.geometry, torch.from_numpy(fit.knots)
         shape = len(knots), geometry.num_cells
@@ -204,7 +204,7 @@ class HatAssembler:
             coupling_matrix(blocks, dofs, cells, (*shape, self.basis.size)),
             lambda functional: fit.solve(total(geometry.comm, functional)),
             lambda values: LinearSpline(geometry, knots.clone(), torch.tensor(values), mirrored),
-            unseen,
+            stable,
         )
 
 

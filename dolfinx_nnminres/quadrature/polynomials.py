@@ -25,7 +25,9 @@ class Monomials:
         self._exponents = [
             e for e in np.ndindex(*[degree + 1] * self.tdim) if sum(e) <= self.total_degree
         ]
-        lattice = basix.create_lattice(cell_type, degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp)
+        lattice = basix.create_lattice(
+            cell_type, degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
+        )
         #: Interpolation points, shape (tdim, 1, size).
         self.nodes = torch.from_numpy(np.array(lattice)).T[:, None]
         #: Values at the nodes, times this matrix, give monomial coefficients.

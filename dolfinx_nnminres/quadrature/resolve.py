@@ -97,7 +97,9 @@ def cut_along(pieces: Pieces, level_set: LevelSet) -> Pieces:
 def _misfit_operator(dim: int) -> tuple[Tensor, Tensor]:
     """Sample points, centroid first, and the map from samples to their polynomial misfit."""
     degree = FIT_DEGREE[dim]
-    lattice = basix.create_lattice(SIMPLEX[dim], degree + 2, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp)
+    lattice = basix.create_lattice(
+        SIMPLEX[dim], degree + 2, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
+    )
     centroid = np.full((1, dim), 1 / (dim + 1))
     # Just inside the piece, where data that are singular on its edge are still finite.
     points = np.vstack([centroid, centroid + (1 - 1e-6) * (lattice - centroid)])
