@@ -20,7 +20,9 @@ NUMPY = SimpleNamespace(where=np.where, sin=np.sin, exp=np.exp, sqrt=np.sqrt, at
 UFL = SimpleNamespace(where=ufl.conditional, sin=ufl.sin, exp=ufl.exp, sqrt=ufl.sqrt, atan=ufl.atan)
 
 
-def _random_mesh(rng: np.random.Generator, n: int, place: Any, comm: MPI.Comm) -> tuple[mesh.Mesh, str]:
+def _random_mesh(
+    rng: np.random.Generator, n: int, place: Any, comm: MPI.Comm
+) -> tuple[mesh.Mesh, str]:
     """A mesh of (−½, ½)², or of part of it, with cells of both orientations."""
     shape = rng.choice(["square", "square", "L", "hole"])
     is_quad, jitter = rng.random() < 0.3, rng.choice([0, 0.2])
@@ -47,7 +49,9 @@ def _random_mesh(rng: np.random.Generator, n: int, place: Any, comm: MPI.Comm) -
     return mesh.create_mesh(comm, cells, x=x, e=domain), label
 
 
-def random_case(seed: int, n: int | None = None, comm: MPI.Comm = MPI.COMM_WORLD) -> tuple[Case, str]:
+def random_case(
+    seed: int, n: int | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> tuple[Case, str]:
     """A problem on a mesh with about 30 cells along an edge, and its description."""
     rng = np.random.default_rng(seed)
     length, speed, size = 10.0 ** rng.uniform([-3, -5, -3], [3, 3, 3])

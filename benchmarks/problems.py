@@ -115,8 +115,7 @@ def oblique(n: int, comm: MPI.Comm = MPI.COMM_WORLD, **options: Any) -> Case:
 
 def rotating(n: int, comm: MPI.Comm = MPI.COMM_WORLD, **options: Any) -> Case:
     """A band between two circles."""
-    msh, x, y = _square(n, comm, **options)
-    return rotating_on(msh)
+    return rotating_on(mesh.create_unit_square(comm, n, n, **options))
 
 
 def rotating_on(msh: mesh.Mesh, reaction: float = 0.0) -> Case:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .linear import SolverOptions
 from .networks.enrichment import exit_time
-from .parallel import anywhere, largest, require, sum_over_sharers, total
+from .parallel import anywhere, largest, require, total
 from .quadrature.expressions import Snapshot, Tape
 from .quadrature.geometry import Points
 from .quadrature.pieces import Pieces
@@ -106,12 +106,7 @@ class Flow:
         scale = (self._cell_speeds + _WALL * self.speed) * geometry.cell_diameters ** (
             geometry.tdim - 1
         )
-        index_map = basis.space.dofmap.index_map
-        size = index_map.size_local + index_map.num_ghosts
-        net, allowed = (
-            sum_over_sharers(index_map, np.bincount(basis.dofmap.ravel(), a.numpy().ravel(), size))
-            for a in (imbalance, scale[:, None].expand_as(imbalance))
-        )
+        net, allowed = (basis.sum_at_nodes(a.numpy()) for a in (imbalance, scale[:, None]))
         return anywhere(comm, (np.abs(net) > _JUMP[geometry.tdim] * allowed).any())
 
     def is_one_way(self) -> bool:

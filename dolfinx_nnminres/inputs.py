@@ -111,7 +111,7 @@ def locate_sources(sources: Sequence[PointSource], geometry: Geometry) -> Pieces
     winners = total(geometry.comm, claims, MPI.MIN)
     if np.isinf(winners).any():
         position = sources[int(np.argmax(winners))].position
-        raise ValueError(f"point_sources: the position {position} lies outside the mesh.")
+        raise ValueError(f"point_sources: the position {position!r} lies outside the mesh.")
     found = Pieces(geometry, points.cells, indices, points.reference.permute(1, 2, 0))
     return found[torch.from_numpy(claims == winners)[indices]]
 

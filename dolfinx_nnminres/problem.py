@@ -20,9 +20,9 @@ from . import inputs
 from .inputs import PointSource
 from .linear import SolverOptions
 from .networks.enriched import EnrichedReLU
-from .networks.protocol import TestSpace, Trained, Trainer
+from .networks.protocol import Span, TestSpace, Trained, Trainer
 from .networks.shallow import ShallowReLU
-from .parallel import gather, require, torch_defaults, total
+from .parallel import gather, require, torch_defaults
 from .quadrature.expressions import Snapshot, Tape
 from .quadrature.forms import read_form
 from .quadrature.geometry import Geometry

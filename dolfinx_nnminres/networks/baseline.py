@@ -1,10 +1,8 @@
 """A smooth stand-in for the solution, from which the recovered solution is built."""
 
-import numpy as np
 import torch
 from dolfinx import fem
 
-from ..parallel import sum_over_sharers
 from ..quadrature.geometry import Geometry, Points
 from ..quadrature.polynomials import Basis, CellPolynomial
 from .protocol import Vector
@@ -25,16 +23,10 @@ def blur(function: CellPolynomial, linear: Basis) -> Vector:
     w = 0, that includes the singularities of r at corners and stagnation points, where u is
     smooth but not zero. With w = u_h, it includes the staircase. A blurred u_h has neither.
     """
-    geometry, dofmap, index_map = linear.geometry, linear.dofmap, linear.space.dofmap.index_map
-    size, volumes = index_map.size_local + index_map.num_ghosts, geometry.cell_volumes.numpy()
-
-    def around_vertices(by_cell: Vector) -> Vector:
-        sums = np.bincount(dofmap.ravel(), np.repeat(by_cell * volumes, linear.size), size)
-        return sum_over_sharers(index_map, sums)[dofmap]
-
+    geometry, volumes = linear.geometry, linear.geometry.cell_volumes.numpy()[:, None]
     centre = geometry.corners.mean(0)[:, None, None]
     values = function(Points(geometry, torch.arange(geometry.num_cells), centre)).numpy()
-    patches = around_vertices(np.ones(geometry.num_cells))
+    patches = linear.sum_at_nodes(volumes)
     for _ in range(_PASSES):
-        values = around_vertices(values.mean(1)) / patches
+        values = linear.sum_at_nodes(volumes * values.mean(1, keepdims=True)) / patches
     return values

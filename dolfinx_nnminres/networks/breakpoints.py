@@ -66,7 +66,7 @@ class BreakpointTrainer(Trainer):
         if self._neurons == 1 and self._assembler.fixed.all():
             raise ValueError("test_space: one neuron cannot vanish at both ends; use more neurons.")
         self._span: Span | None = None
-        self._noise, self._searched = 0.0, None
+        self._noise, self._searched = 0.0, 0.0
 
     def restore(self, state: Mapping[str, Any]) -> Network:
         """The saved network, whose knots become the warm start."""
@@ -84,7 +84,7 @@ class BreakpointTrainer(Trainer):
         """Fit the knots to the residual of w."""
         w = self._basis.combine(cell_dofs)
         fit = self._train_freely(w) if self._neurons is None else self._train_fixed(w, tolerance)
-        if self._span is None or not np.array_equal(fit.knots, self._knots):
+        if self._span is None or self._knots is None or not np.array_equal(fit.knots, self._knots):
             self._knots = fit.knots
             self._span = self._assembler.span(fit, stable=self._neurons is None)
         return self._span

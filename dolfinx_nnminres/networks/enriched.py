@@ -69,6 +69,8 @@ class EnrichedReLU(TestSpace):
 class _RampTrainer(Trainer):
     """Grows the ramps. They are trained on the residual of a blurred w, which has no staircase."""
 
+    _system: EnrichedSystem
+
     def __init__(self, basis: Basis, degree: int, limit: int, options: SolverOptions) -> None:
         super().__init__(basis)
         self._degree, self._limit, self._options = degree, limit, options
@@ -96,13 +98,11 @@ class _RampTrainer(Trainer):
             self._system.set_ramps(*((ramps.starts, ramps.widths) if ramps else torch.zeros(2, 0)))
             self._carrier: Vector | None = None
         self._form = form
-        self._inherited = len(self._system.ramps.starts) > 0
         self._begin_search()
 
     def _begin_search(self) -> None:
         assert self._form is not None
         self._threshold = np.inf if self._can_grow else 0.0
-        self._proposals: list[Proposal] | None = None
         if self._can_grow:
             self._landmarks = find_landmarks(self._form, self._system.ramps.xi)
 
@@ -143,15 +143,8 @@ class _RampTrainer(Trainer):
             system.set_ramps(torch.cat([ramps.starts, starts]), torch.cat([ramps.widths, widths]))
             before, (weights, energy) = energy, self._energy(system.linear_defect(baseline))
             gain = energy - before
-            logger.info(
-                "%d neurons; gain %.3e, promised %s at %s widths %s",
-                len(system.ramps.starts),
-                gain,
-                promised,
-                starts,
-                widths,
-            )
-            if gain < self._threshold * len(proposals):
+            logger.info("%d neurons, after a gain of %.3e", len(system.ramps.starts), gain)
+            if promised.any() and gain < self._threshold * int(promised.count_nonzero()):
                 self._trust = min(self._trust, 0.5 * self._threshold / float(promised[0]))
                 self._threshold = 0.0
                 break

@@ -5,23 +5,25 @@ from functools import partial
 import numpy as np
 import torch
 from dolfinx import fem
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..linear import SolverOptions
-from ..parallel import sum_over_sharers
 from ..quadrature.geometry import Points
 from ..quadrature.pieces import Pieces, Rule
 from ..quadrature.polynomials import Basis, CellPolynomial, monomials
 from ..quadrature.sweep import segment_ranges
 from ..quadrature.weak_form import WeakForm
 from .baseline import linear_basis
-from .lagrange import CellSystems, LagrangeDofs, aligned_facets, lagrange_systems
+from .lagrange import CellSystems, LagrangeDofs, aligned_facets, connected_copies, lagrange_systems
 from .protocol import Span, Vector, coupling_matrix
 from .ramps import EnrichedNetwork, Ramps, cell_bounds, touching
 from .sparse import SparseGram, Unknowns
 
 #: The most ramps in one network.
 MAX_RAMPS = 255
+_MAX_SECTORS = 64
+_STRIDE = (MAX_RAMPS + 1) * _MAX_SECTORS
 # On a sliver, polynomials are nearly dependent.
 _SHIFT = 1e-11
 
@@ -40,7 +42,7 @@ class EnrichedSystem:
     def __init__(self, form: WeakForm, trial: Basis, degree: int, options: SolverOptions) -> None:
         self._form, self._trial, self._options = form, trial, options
         self.linear = linear_basis(form.geometry)
-        self.dofs = LagrangeDofs(form.geometry, degree, form.fixed, aligned_facets(form))
+        self.dofs = LagrangeDofs(form.geometry, degree, form.fixed.numpy(), aligned_facets(form))
         self._lagrange = lagrange_systems(self.dofs, trial.degree)
         self._lagrange.integrate(form, [trial, self.linear])
         self._gram: SparseGram | None = None
@@ -55,14 +57,10 @@ class EnrichedSystem:
         self._xi, self.bounds = xi, cell_bounds(xi, geometry)
         nodes = torch.from_numpy(np.array(basis.element.points)).T[:, None]
         # Cells that share a node must agree on its side of a ramp, to the last bit.
-        size = self.dofs.index_map.size_local + self.dofs.index_map.num_ghosts
-        levels, known = np.zeros(size), np.zeros(size)
-        levels[basis.dofmap] = xi(Points(geometry, torch.arange(geometry.num_cells), nodes)).numpy()
-        known[basis.dofmap] = 1
-        levels, known = (
-            sum_over_sharers(self.dofs.index_map, a)[basis.dofmap] for a in (levels, known)
+        levels = xi(Points(geometry, torch.arange(geometry.num_cells), nodes)).numpy()
+        self.node_levels = torch.from_numpy(
+            basis.sum_at_nodes(levels) / basis.sum_at_nodes(np.ones(1))
         )
-        self.node_levels = torch.from_numpy(levels / known)
 
     def _jets(self, count: int, rule: Rule) -> Tensor:
         jets, xi = self.dofs.basis.jets(rule), self._xi.jet(rule)
@@ -72,43 +70,49 @@ class EnrichedSystem:
         )
         return torch.cat([jets, *products], dim=1)
 
-    def _fixed_products(self) -> np.ndarray:
-        """Which products fail to vanish on the outflow, shape (pairs, n)."""
+    def _varying_on_facets(self, pairs: NDArray, shapes: NDArray) -> NDArray[np.bool_]:
+        """The facets of its cell on which each of some products is not zero, (products, facets)."""
         ramps, geometry = self.ramps, self._form.geometry
-        pairs, facets = self._form.fixed[ramps.pair_cells].nonzero(as_tuple=True)
-        result = np.zeros(self._offsets.shape, dtype=bool)
-        if len(pairs):
-            vertices = geometry.corners[geometry.facet_corners[facets]]
+        result = self.dofs.on_facet.T[shapes]
+        rows, facets = np.nonzero(result)
+        if len(rows):
+            pair, local = torch.from_numpy(pairs[rows]), torch.from_numpy(facets)
+            vertices = geometry.corners[geometry.facet_corners[local]]
             low, high = segment_ranges(
-                self._xi, Pieces(geometry, ramps.pair_cells[pairs], facets, vertices)
+                self._xi, Pieces(geometry, ramps.pair_cells[pair], local, vertices)
             )
-            start, width = (
-                a[ramps.pair_ramps[pairs]].numpy() for a in (ramps.starts, ramps.widths)
-            )
-            varies = np.where(
-                self._offsets[pairs].numpy(),
-                (low < start + width)[:, None],
-                (high > start)[:, None],
-            )
-            np.logical_or.at(result, pairs.numpy(), varies & self.dofs.on_facet[facets.numpy()])
+            start, width = (a[ramps.pair_ramps[pair]].numpy() for a in (ramps.starts, ramps.widths))
+            is_above = self._offsets.numpy()[pairs[rows], shapes[rows]]
+            result[rows, facets] = np.where(is_above, low < start + width, high > start)
         return result
 
     def _number_products(self) -> Unknowns:
         """Give each product an unknown, after those of the Lagrange functions."""
-        base, ramps, stride = self.dofs.unknowns, self.ramps, MAX_RAMPS + 1
-        slots = self.dofs.cell_dofs[ramps.pair_cells.numpy()].astype(np.int64) * stride
-        distinct, inverse = np.unique(
-            slots + ramps.pair_ramps.numpy()[:, None], return_inverse=True
+        base, cells = self.dofs.unknowns, self.ramps.pair_cells.numpy()
+        parents = self.dofs.cell_dofs[cells].astype(np.int64)
+        tags = np.broadcast_to(
+            (1 + self.ramps.pair_ramps.numpy()[:, None]) * _MAX_SECTORS, parents.shape
+        ).copy()
+
+        # Where outflow meets inflow at a vertex, a ramp may part the cells around it into
+        # sectors. Each gets its own unknown, since only one must vanish there.
+        pairs, shapes = np.nonzero(self.dofs.on_outflow[cells])
+        varying, dofs = self._varying_on_facets(pairs, shapes), parents[pairs, shapes]
+        names = base.keys[dofs] * _STRIDE + tags[pairs, shapes]
+        tags[pairs, shapes] += connected_copies(
+            self._form.geometry, names, base.owners[dofs], cells[pairs], varying
         )
-        inverse, (parents, ramp) = inverse.reshape(slots.shape), divmod(distinct, stride)
+        on_outflow = (varying & self._form.fixed.numpy()[cells[pairs]]).any(1)
+
+        distinct, inverse = np.unique(parents * _STRIDE + tags, return_inverse=True)
+        inverse, (parent, tag) = inverse.reshape(tags.shape), divmod(distinct, _STRIDE)
         self._pair_dofs = len(base.keys) + inverse
+        fixed = np.bincount(inverse[pairs, shapes][on_outflow], minlength=len(tag)) > 0
         return Unknowns(
-            np.append(base.keys * stride, base.keys[parents] * stride + 1 + ramp),
-            np.append(base.owners, base.owners[parents]),
-            np.append(
-                base.fixed, np.bincount(inverse[self._fixed_products()], minlength=len(ramp)) > 0
-            ),
-            np.append(base.shifts, np.full(len(ramp), _SHIFT)),
+            np.append(base.keys * _STRIDE, base.keys[parent] * _STRIDE + tag),
+            np.append(base.owners, base.owners[parent]),
+            np.append(base.fixed, fixed),
+            np.append(base.shifts, np.full(len(tag), _SHIFT)),
         )
 
     def set_ramps(self, starts: Tensor, widths: Tensor) -> None:

@@ -30,7 +30,8 @@ def _fit(
     one. The second is the first ∇ξ, which removes the bias of α where there is none.
     """
     geometry = form.geometry
-    dofs = LagrangeDofs(geometry, degree)
+    no_facets = np.zeros(geometry.cell_facets.shape, dtype=bool)
+    dofs = LagrangeDofs(geometry, degree, no_facets, no_facets)
     basis, size = dofs.basis, len(dofs.unknowns.keys)
     along, whole = torch.zeros(2, geometry.num_cells, basis.size, basis.size)
     target = torch.zeros(geometry.num_cells, basis.size)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -40,73 +41,83 @@ def aligned_facets(form: WeakForm) -> NDArray[np.bool_]:
     return sum_over_sharers(index_map, votes)[geometry.cell_facets] == 2
 
 
-def _connected_copies(rows: NDArray[np.int64]) -> NDArray[np.int64]:
-    """Number the groups of cells around each dof that unbroken facets join.
+def _global_indices(index_map: Any) -> NDArray[np.int64]:
+    return np.append(np.arange(*index_map.local_range), index_map.ghosts)
 
-    Each row holds a dof, then the facets of one cell that hold it, or −1.
+
+def connected_copies(
+    geometry: Geometry, names: NDArray, owners: NDArray, cells: NDArray, joins: NDArray
+) -> NDArray[np.int64]:
+    """Split functions into their connected parts. Collective.
+
+    Args:
+        geometry: The mesh.
+        names: For each restriction of a function to a cell, the function's global name.
+        owners: The rank that decides for that function.
+        cells: The cell.
+        joins: The facets of the cell across which it must be continuous, shape (n, facets).
+
+    Returns:
+        For each restriction, the number of its part among those of its function.
     """
-    slots, columns = np.nonzero(rows[:, 1:] >= 0)
-    pairs = np.column_stack([rows[slots, 0], rows[slots, 1 + columns]])
-    links = len(rows) + np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
-    size = len(rows) + len(links)
-    graph = scipy.sparse.coo_array((np.ones(len(links)), (slots, links)), shape=(size, size))
-    groups = scipy.sparse.csgraph.connected_components(graph, directed=False)[1][: len(rows)]
-    named, inverse = np.unique(rows[:, 0] * size + groups, return_inverse=True)
-    return inverse - np.searchsorted(named, rows[:, 0] * size)
+
+    def answer(rows: NDArray[np.int64]) -> NDArray[np.int64]:
+        functions = np.unique(rows[:, 0], return_inverse=True)[1]
+        slots, columns = np.nonzero(rows[:, 1:] >= 0)
+        facets = functions[slots] * facet_map.size_global + rows[slots, 1 + columns]
+        links = len(rows) + np.unique(facets, return_inverse=True)[1]
+        size = len(rows) + len(links)
+        graph = scipy.sparse.coo_array((np.ones(len(links)), (slots, links)), shape=(size, size))
+        parts = scipy.sparse.csgraph.connected_components(graph, directed=False)[1][: len(rows)]
+        distinct, inverse = np.unique(functions * size + parts, return_inverse=True)
+        return inverse - np.searchsorted(distinct, functions * size)
+
+    facet_map = geometry.mesh.topology.index_map(geometry.tdim - 1)
+    facet_names = np.where(joins, _global_indices(facet_map)[geometry.cell_facets[cells]], -1)
+    return ask(geometry.comm, owners, np.column_stack([names, facet_names]), answer)
 
 
 class LagrangeDofs:
     """The unknowns of a continuous Lagrange space, doubled along the facets where it may break.
 
+    Args:
+        geometry: The mesh.
+        degree: The degree.
+        fixed: The facets on which functions vanish, shape (cells, facets).
+        broken: Those across which they may jump.
+
     Attributes:
         cell_dofs: The unknown of each shape function, shape (cells, n).
         on_facet: Which shape functions are non-zero on each facet, shape (facets, n).
+        on_outflow: Which have their node on a fixed facet of any cell, shape (cells, n).
     """
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        degree: int,
-        fixed: Tensor | None = None,
-        broken: NDArray[np.bool_] | None = None,
-    ) -> None:
+    def __init__(self, geometry: Geometry, degree: int, fixed: NDArray, broken: NDArray) -> None:
         self.basis = Basis(fem.functionspace(geometry.mesh, ("Lagrange", degree)), geometry)
         closures = self.basis.element.entity_closure_dofs[geometry.tdim - 1]
         self.on_facet = np.array([np.isin(np.arange(self.basis.size), c) for c in closures])
-        index_map = self.index_map = self.basis.space.dofmap.index_map
+        dofmap, index_map = self.basis.dofmap, self.basis.space.dofmap.index_map
         owners = np.append(np.full(index_map.size_local, geometry.comm.rank), index_map.owners)
-        names = np.append(np.arange(*index_map.local_range), index_map.ghosts)
+        names = _global_indices(index_map)
+        self.on_outflow = self.basis.sum_at_nodes(fixed @ self.on_facet) > 0
 
-        self.cell_dofs, parents, copies = self.basis.dofmap, np.arange(len(names)), 0
-        if broken is not None and anywhere(geometry.comm, broken.any()):
-            slots = self.cell_dofs.astype(np.int64) * _MAX_COPIES + self._copies(
-                broken, owners, names
+        self.cell_dofs, keys = dofmap, names * _MAX_COPIES
+        if anywhere(geometry.comm, broken.any()):
+            cells, shapes = np.nonzero(self.basis.sum_at_nodes(broken @ self.on_facet))
+            dofs, joins = dofmap[cells, shapes], self.on_facet.T[shapes] & ~broken[cells]
+            slots = dofmap.astype(np.int64) * _MAX_COPIES
+            slots[cells, shapes] += connected_copies(
+                geometry, names[dofs], owners[dofs], cells, joins
             )
             distinct, inverse = np.unique(slots, return_inverse=True)
-            self.cell_dofs, (parents, copies) = (
+            parents, copies = divmod(distinct, _MAX_COPIES)
+            self.cell_dofs, keys, owners = (
                 inverse.reshape(slots.shape),
-                divmod(distinct, _MAX_COPIES),
+                keys[parents] + copies,
+                owners[parents],
             )
-        is_fixed = np.zeros(len(parents), dtype=bool)
-        if fixed is not None:
-            is_fixed[self.cell_dofs[fixed.numpy() @ self.on_facet]] = True
-        keys, shifts = names[parents] * _MAX_COPIES + copies, np.full(len(parents), _SHIFT)
-        self.unknowns = Unknowns(keys, owners[parents], is_fixed, shifts)
-
-    def _copies(self, broken: NDArray, owners: NDArray, names: NDArray) -> NDArray[np.int64]:
-        """Which copy of its dof each shape function takes. The dof's owner decides."""
-        geometry, dofmap = self.basis.geometry, self.basis.dofmap
-        touched = np.bincount(dofmap[broken @ self.on_facet], minlength=len(names))
-        cells, shapes = np.nonzero(sum_over_sharers(self.index_map, touched)[dofmap])
-        facet_map = geometry.mesh.topology.index_map(geometry.tdim - 1)
-        facet_names = np.append(np.arange(*facet_map.local_range), facet_map.ghosts)
-        joins = self.on_facet.T[shapes] & ~broken[cells]
-        facets = np.where(joins, facet_names[geometry.cell_facets[cells]], -1)
-        dofs = dofmap[cells, shapes]
-        copies = np.zeros(dofmap.shape, dtype=np.int64)
-        rows = np.column_stack([names[dofs], facets])
-        copies[cells, shapes] = ask(geometry.comm, owners[dofs], rows, _connected_copies)
-        return copies
+        is_fixed = np.bincount(self.cell_dofs[fixed @ self.on_facet], minlength=len(keys)) > 0
+        self.unknowns = Unknowns(keys, owners, is_fixed, np.full(len(keys), _SHIFT))
 
 
 @dataclass

@@ -26,13 +26,15 @@ class Landmarks(NamedTuple):
 
     Attributes:
         anchors: Exact levels of jumps in the inflow data, and of corners.
-        sides: For each anchor, +1 or −1 if a ramp should lie wholly above or below it, else 0.
         samples: Rough levels of layers in the inflow data, and of switches in the cells.
+        shadows: Levels at which a part of the outflow ends.
+        sides: For each of those, +1 if that part lies below it, or −1 if above.
     """
 
     anchors: Vector
-    sides: Vector
     samples: Vector
+    shadows: Vector
+    sides: Vector
 
 
 def _net(keys: Vector, values: Vector, tolerance: float) -> tuple[NDArray[np.intp], Vector]:
@@ -117,6 +119,8 @@ def find_landmarks(form: WeakForm, xi: CellPolynomial) -> Landmarks:
     weights = form.cells.switch_vertices(cut) + 0.1 * (cut.sizes[:, None] < 1 / 20)
     in_cells = _quantiles(form, levels.flatten(), weights.flatten())
 
-    anchors = np.append(shadows, breaks)
-    sides = np.append(np.sign(net[net != 0]), np.zeros(len(breaks)))
-    return Landmarks(anchors, sides, np.append(in_inflow, in_cells))
+    # A peak is found from anywhere within a cell, so closer samples would only cost time.
+    samples = np.sort(np.append(in_inflow, in_cells))
+    across = np.sqrt(total(form.comm, form.geometry.num_cells))
+    samples = samples[np.unique(np.floor(3 * across * samples + 0.37), return_index=True)[1]]
+    return Landmarks(breaks, samples, shadows, np.sign(net[net != 0]))

@@ -154,10 +154,10 @@ def check_count(name: str, value: Any, lowest: int, highest: int) -> None:
     """Raise unless an argument is an integer in a range."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if value < lowest:
+    if int(value) < lowest:
         wanted = "positive" if lowest == 1 else f"at least {lowest}"
         raise ValueError(f"{name} must be {wanted}, not {value}.")
-    if value > highest:
+    if int(value) > highest:
         raise ValueError(f"{name} is {value}, above the limit of {highest}.")
 
 

@@ -1,6 +1,7 @@
 """Ramps of a first integral, and the test function that they enrich."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import basix
@@ -35,7 +36,8 @@ def cell_bounds(field: CellPolynomial, geometry: Geometry) -> Tensor:
 
 def touching(bounds: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """The cells and ranges of levels that overlap, as pairs sorted by cell."""
-    return ((bounds[0, :, None] < high) & (bounds[1, :, None] > low)).nonzero(as_tuple=True)
+    cells, ranges = ((bounds[0, :, None] < high) & (bounds[1, :, None] > low)).nonzero().T
+    return cells.contiguous(), ranges.contiguous()
 
 
 class Ramps:
@@ -166,8 +168,10 @@ class EnrichedNetwork(Network):
         touched = self.ramps.counts[pieces.cells] > 0
         rest, pieces = pieces[~touched], pieces[touched]
         # Cut just outside each ramp, so that the chords' error does not reach into it.
-        for level in torch.cat(
-            [self.breakpoints - self.widths, self.breakpoints + 2 * self.widths]
-        ):
-            pieces = cut_along(pieces, lambda points, level=level: self.ramps.xi(points) - level)
+        levels = torch.cat([self.breakpoints - self.widths, self.breakpoints + 2 * self.widths])
+        for level in levels:
+            pieces = cut_along(pieces, partial(self._height_above, level))
         return Pieces.join([rest, pieces])
+
+    def _height_above(self, level: Tensor, points: Points) -> Tensor:
+        return self.ramps.xi(points) - level

@@ -36,7 +36,7 @@ class Probe(NamedTuple):
     Attributes:
         leftover: The residual that the network leaves on the step.
         gain: An estimate of the step's gain.
-        cell: The mean range of ξ over the cells on the level.
+        cell: The mean range of ξ over the cells on the level, or zero if there are none.
         narrowest: The width below which a ramp would be worse.
     """
 
@@ -108,7 +108,8 @@ class Scan:
         cut = torch.zeros(len(spans), dtype=torch.bool)
         cut[touching(self._bounds, b, b)[0]] = True
         for region in self._form.regions:
-            degree = region.exact_degree(self._basis.degree, 0)
+            # The scan only ranks and places ramps, so it can do with a lower degree.
+            degree = 2 * self._basis.degree + 1 - 2 * (region.pieces.dim == 2)
             for count in ramps.counts[cut].unique().tolist():
                 pieces = region.simplices(cut & (ramps.counts == count))
                 rows, which = touching(self._bounds[:, pieces.cells], b, b)
@@ -117,15 +118,14 @@ class Scan:
                     index, span = which[parents], spans[rule.cells]
                     leftover, energy, drift = self._integrate(region, rule, b[index]).T
                     unseen = energy * (distance[index] / span).clamp(max=_UNSEEN)
-                    sums.index_add_(
-                        0, index, torch.stack([leftover, energy, drift, unseen, energy * span], 1)
-                    )
-        leftover, energy, drift, unseen, span = total(self._form.comm, sums.numpy()).T
-        energy = energy + 1e-12 * energy.max(initial=0) + 1e-300
-        cell = span / energy
+                    parts = leftover, energy, unseen, energy / span, drift / span
+                    sums.index_add_(0, index, torch.stack(parts, dim=1))
+        leftover, energy, unseen, spread, drift = total(self._form.comm, sums.numpy()).T
+        floor = 1e-12 * energy.max(initial=0) + 1e-300
+        cell = np.where(energy > floor, energy / (spread + floor), 0)
         # A ramp's own error grows like ε / 12, and that from the drift falls like 1 / ε.
-        narrowest = np.maximum(_MIN_WIDTH * cell, np.sqrt(12 * drift.clip(0) / energy)).clip(1e-11)
-        return Probe(leftover, leftover**2 / (unseen + 1e-12 * energy), cell, narrowest)
+        narrowest = np.maximum(_MIN_WIDTH * cell, np.sqrt(12 * drift.clip(0) / (spread + floor)))
+        return Probe(leftover, leftover**2 / (unseen + floor), cell, narrowest.clip(1e-11))
 
     def _zoom(self, levels: Vector, cell: Vector, sign: Vector) -> Vector:
         """Climb from each level to the nearest peak of the leftover."""
@@ -149,30 +149,50 @@ class Scan:
         slope, distance = (np.take_along_axis(a, outer, 1) for a in (slopes, reach))
         return (2 * distance * half / np.maximum(slope, 1e-300))[:, 0].clip(0)
 
-    def propose(self, landmarks: Landmarks, threshold: float, limit: int) -> list[Proposal]:
-        """At most ``limit`` ramps, each promising more than ``threshold``, best first."""
+    def _is_taken(self, levels: Vector) -> NDArray[np.bool_]:
         starts, widths = self._ramps.starts.numpy(), self._ramps.widths.numpy()
-        anchors, sides, samples = landmarks
-        taken = (np.abs(anchors[:, None] - starts - widths / 2) < 0.6 * widths).any(1)
-        anchors, sides = anchors[~taken], sides[~taken]
-        levels = np.append(anchors, samples)
+        return (np.abs(levels[:, None] - starts - widths / 2) < 0.6 * widths).any(1)
+
+    def _shadow_ramps(self, levels: Vector, sides: Vector) -> list[Proposal]:
+        """A ramp on either side of each streamline that grazes the outflow.
+
+        The residual jumps there, but the carrier does not, so steps cannot tell their gain.
+        """
+        if self._is_taken(levels).all():
+            return []
         found = self.probe(levels)
+        beyond = (levels - levels[:, None]) * sides[:, None] * (sides == sides[:, None])
+        outermost = ~((beyond > 0) & (beyond < found.cell[:, None])).any(1)
+        # Nothing lies beyond a level that only touches a corner, or that follows a wall.
+        inside = self.probe(levels + 0.5 * sides * found.cell).cell * found.cell > 0
+        chosen = outermost & inside & ~self._is_taken(levels)
+        # Products with the outer ramp are free beyond the streamline, and products with the
+        # inner one are free where the flow enters again.
+        starts = levels + (0.51 * sides * np.array([[1], [-1]]) - 0.5) * found.narrowest
+        widths = np.repeat(found.narrowest[chosen], 2)
+        return list(map(Proposal, starts.T[chosen].ravel(), widths, np.zeros(len(widths))))
+
+    def propose(self, landmarks: Landmarks, threshold: float, limit: int) -> list[Proposal]:
+        """At most ``limit`` ramps: those that promise more than ``threshold``, and shadows."""
+        anchors = landmarks.anchors[~self._is_taken(landmarks.anchors)]
+        levels = np.append(anchors, landmarks.samples)
         # Beside a corner the leftover changes sign, so anchors are also judged by their flanks.
+        found = self.probe(levels)
         flanks = anchors + np.array([[-0.25], [0.25]]) * found.cell[: len(anchors)]
-        gains = found.gain.copy()
         beside = self.probe(flanks.ravel()).gain.reshape(flanks.shape)
+        gains = found.gain.copy()
         gains[: len(anchors)] = np.maximum(2 * gains[: len(anchors)], beside.max(0))
         chosen = _separate_peaks(levels, gains, found.cell, threshold)[:limit]
 
-        centres, new_widths = levels[chosen], found.narrowest[chosen]
-        is_anchor = chosen < len(anchors)
-        centres[is_anchor] += 0.51 * sides[chosen[is_anchor]] * new_widths[is_anchor]
-        if (rough := chosen[~is_anchor]).size:
-            cell, sign = found.cell[rough], np.sign(found.leftover[rough])
-            centres[~is_anchor] = self._zoom(levels[rough], cell, sign)
-            layers = self._layer_widths(centres[~is_anchor], cell, sign)
-            new_widths[~is_anchor] = np.maximum(new_widths[~is_anchor], layers)
-        return list(map(Proposal, centres - new_widths / 2, new_widths, gains[chosen]))
+        centres, widths = levels[chosen], found.narrowest[chosen]
+        if (rough := chosen >= len(anchors)).any():
+            cell, sign = found.cell[chosen[rough]], np.sign(found.leftover[chosen[rough]])
+            centres[rough] = self._zoom(centres[rough], cell, sign)
+            widths[rough] = np.maximum(
+                widths[rough], self._layer_widths(centres[rough], cell, sign)
+            )
+        ramps = list(map(Proposal, centres - widths / 2, widths, gains[chosen]))
+        return (ramps + self._shadow_ramps(landmarks.shadows, landmarks.sides))[:limit]
 
 
 def _separate_peaks(

@@ -13,7 +13,7 @@ from .protocol import TestSpace, Trainer, check_count
 
 @dataclass(frozen=True)
 class TorchNetwork(TestSpace):
-    """The test functions ψ(x) module(x), where the library supplies a ψ that is zero on the outflow.
+    """The test functions ψ(x) module(x), with a supplied ψ that is zero on the outflow.
 
     The module is converted to float64, put in evaluation mode and trained in place. Rank 0's
     parameters are the start on all ranks. Cells are cut along the kinks of ReLU-like activations,

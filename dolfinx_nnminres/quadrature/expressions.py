@@ -234,7 +234,7 @@ class Tape:
             terminal, indices = e.ufl_operands[0], [int(i) for i in e.ufl_operands[1]]
         while isinstance(terminal, classes.Grad):
             terminal, order = terminal.ufl_operands[0], order + 1
-        axes, rank = list(self.geometry.axes), len(indices) - order
+        axes, rank = self.geometry.axes.tolist(), len(indices) - order
         if not set(indices[rank:]) <= set(axes):
             return None
         component = int(np.ravel_multi_index(indices[:rank], terminal.ufl_shape)) if rank else 0
@@ -243,7 +243,7 @@ class Tape:
     def _add_leaf(self, e: ufl.core.expr.Expr) -> int:
         if (leaf := self.split_leaf(e)) is None:
             return self.number(0)
-        terminal, axes = leaf.terminal, list(self.geometry.axes)
+        terminal, axes = leaf.terminal, self.geometry.axes.tolist()
         if isinstance(terminal, classes.Identity):
             return self.number(leaf.component % (terminal.ufl_shape[0] + 1) == 0)
         if isinstance(terminal, fem.Constant):

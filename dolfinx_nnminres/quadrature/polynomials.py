@@ -9,6 +9,7 @@ import torch
 from dolfinx import fem
 from torch import Tensor
 
+from ..parallel import sum_over_sharers
 from .geometry import Geometry, Points
 
 
@@ -160,6 +161,15 @@ class Basis:
     def one(self) -> np.ndarray:
         """The weights of the constant 1, shape (cells, size)."""
         return np.broadcast_to(self.element.interpolation_matrix.sum(1), self.dofmap.shape)
+
+    def sum_at_nodes(self, values: np.ndarray) -> np.ndarray:
+        """Add up values of shape (cells, size) over all cells that share a dof. Collective."""
+        index_map = self.space.dofmap.index_map
+        size = index_map.size_local + index_map.num_ghosts
+        sums = np.bincount(
+            self.dofmap.ravel(), np.broadcast_to(values, self.dofmap.shape).ravel(), size
+        )
+        return sum_over_sharers(index_map, sums)[self.dofmap]
 
     def combine(self, cell_dofs: np.ndarray) -> CellPolynomial:
         """The polynomials with the given weights of the shape functions, shape (n, size)."""

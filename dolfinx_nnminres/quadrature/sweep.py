@@ -17,7 +17,7 @@ from torch import Tensor
 from .pieces import Pieces, Rule, batches, bend, gauss, probe_points
 from .polynomials import CellPolynomial
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 
 
 @cache
@@ -28,7 +28,7 @@ def _line_fit(degree: int) -> tuple[Tensor, Tensor]:
 
 
 def _along(field: CellPolynomial, pieces: Pieces, start: Tensor, end: Tensor) -> Array:
-    """The field on lines between barycentric points of shape (P, S, dim + 1): (degree + 1, P, S)."""
+    """The field on lines between barycentric points (P, S, dim + 1), as (degree + 1, P, S)."""
     nodes, fit = _line_fit(max(field.monomials.total_degree, 2))
     coordinates = torch.lerp(start[:, :, None], end[:, :, None], nodes[:, None])
     values = field(pieces.at(coordinates.flatten(1, 2))).reshape(

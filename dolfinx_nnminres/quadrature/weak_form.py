@@ -218,7 +218,7 @@ class Integrand:
     def is_optimal(self) -> bool:
         """Whether the inner product's coefficients are those of B*v B*v' at these points."""
         row = {entries[0]: value for entries, value in self._operator.items()}
-        square = {(i, j): row[i] * row[j] for i in row for j in row}
+        square: Coefficients = {(i, j): row[i] * row[j] for i in row for j in row}
         zero = torch.zeros(())
         size = sum((value.abs() for value in square.values()), zero)
         return all(

@@ -1,0 +1,6 @@
+"""Tests marked `parallel` also run under mpirun, from test_parallel.py."""
+
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")

@@ -1,0 +1,159 @@
+"""The identities and bounds of the method, measured by a rule of their own."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import torch
+from dolfinx import fem
+from measure import Measure
+from problems import case_1, dirac, oblique, vertical
+
+from dolfinx_nnminres import ConvergenceWarning, EnrichedReLU, ShallowReLU, Uzawa
+from dolfinx_nnminres.parallel import torch_defaults
+
+BETA = 0.05
+
+
+def jet(residual, points):
+    x = torch.tensor(points[:, :1], requires_grad=True)
+    values = residual.network(x)
+    return values.detach().numpy(), torch.autograd.grad(values.sum(), x)[0].numpy()[:, 0]
+
+
+def fine_measure(case):
+    """The same interval in many cells, since the rule does not know the network's kinks."""
+    return Measure(case_1(100_000, comm=MPI.COMM_SELF).mesh, case.exact)
+
+
+def piecewise_constant(uh, x):
+    order = np.argsort(uh.function_space.tabulate_dof_coordinates()[:, 0])
+    return uh.x.array[order][(x * len(order)).astype(int)]
+
+
+@pytest.mark.parametrize("norm", ["optimal", "graph"])
+def test_the_squared_norm_is_the_residual_at_the_network(norm):
+    case = case_1(4, BETA)
+    problem = case.problem(test_space=ShallowReLU(6), test_norm=norm)
+    uh, rule = problem.solve(), fine_measure(case)
+    x, (r, slope) = rule.points[:, 0], jet(problem.residual, rule.points)
+    image = r - BETA * slope
+    square = rule.integral(image**2 if norm == "optimal" else r**2 + (BETA * slope) ** 2)
+    defect = rule.integral((x < 0.5) * r - piecewise_constant(uh, x) * image)
+    assert problem.residual.norm**2 == pytest.approx(square, rel=1e-3)
+    assert problem.residual.norm**2 == pytest.approx(defect, rel=1e-3)
+
+
+@pytest.mark.parametrize("neurons", [2, 5, 12])
+def test_pythagoras_in_one_dimension(neurons):
+    case = case_1(4, BETA)
+    problem = case.problem(test_space=ShallowReLU(neurons))
+    w = fem.Function(problem.u.function_space)
+    w.interpolate(lambda x: 1 - x[0])
+    residual, rule = problem.estimate(w), fine_measure(case)
+    r, slope = jet(residual, rule.points)
+    error = rule.exact - piecewise_constant(w, rule.points[:, 0])
+    missed = rule.norm(error - (r - BETA * slope))
+    assert missed > 0.02 * rule.norm(error)
+    assert residual.norm**2 + missed**2 == pytest.approx(rule.norm(error) ** 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("neurons", [0, None])
+def test_pythagoras_in_two_dimensions(neurons):
+    case = oblique(6)
+    problem = case.problem(test_space=EnrichedReLU(max_neurons=neurons))
+    uh, rule = problem.solve(), Measure(case.mesh, case.exact)
+    error = rule.exact - rule.values(uh)
+    missed = rule.norm(error - problem.residual.correction.eval(rule.points))
+    assert problem.residual.norm**2 + missed**2 == pytest.approx(rule.norm(error) ** 2, rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    "case, space",
+    [
+        (lambda: case_1(3, BETA), ShallowReLU(8)),
+        (lambda: case_1(8, 1.0), ShallowReLU()),
+        (lambda: oblique(4), EnrichedReLU(max_neurons=0)),
+        (lambda: oblique(4), EnrichedReLU()),
+    ],
+)
+def test_the_a_priori_and_a_posteriori_bounds(case, space):
+    """In the optimal norm b has both constants 1, and the Fortin constant is 1 / inf_sup."""
+    case = case()
+    problem = case.problem(test_space=space, uzawa=Uzawa(rtol=1e-8))
+    uh, rule = problem.solve(), Measure(case.mesh, case.exact)
+    error, best, constant = rule.error(uh), rule.best(uh.function_space), problem.inf_sup()
+    assert 0.1 < constant <= 1 + 1e-9
+    assert best <= error <= (1 + 1e-3) * best / constant
+    missed = rule.norm(rule.exact - rule.values(uh) - problem.residual.correction.eval(rule.points))
+    assert problem.residual.norm <= (1 + 1e-3) * error
+    assert error <= problem.residual.norm + missed
+
+
+def test_inf_sup_vanishes_for_a_network_with_too_few_neurons():
+    problem = dirac(4, 2 / 3).problem(test_space=ShallowReLU(3))
+    problem.solve()
+    assert problem.inf_sup() < 1e-6
+
+
+@pytest.mark.parametrize("rho", [0.3, 0.6, 1.5])
+def test_the_iteration_contracts_by_one_minus_rho(rho):
+    problem = dirac(4, 2 / 3).problem(uzawa=Uzawa(relaxation=rho, rtol=1e-7))
+    problem.solve()
+    updates = np.array([step.update_norm for step in problem.report.history])
+    assert len(updates) > 10
+    np.testing.assert_allclose(updates[1:] / updates[:-1], abs(1 - rho), rtol=1e-4)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("case", [lambda: dirac(4, 2 / 3), lambda: oblique(4)])
+@pytest.mark.parametrize("rho", [2.5, 1e6, 1e200])
+def test_too_much_relaxation_is_reported(case, rho):
+    problem = case().problem(uzawa=Uzawa(relaxation=rho))
+    with pytest.warns(ConvergenceWarning, match="diverged"):
+        uh = problem.solve()
+    assert (problem.report.converged, problem.report.reason) == (False, "diverged")
+    assert np.abs(uh.x.array).max(initial=0) < 3
+
+
+@pytest.mark.parallel
+def test_the_iteration_limit_is_reported():
+    problem = dirac(4, 2 / 3).problem(uzawa=Uzawa(relaxation=0.1, max_iterations=3))
+    with pytest.warns(ConvergenceWarning, match="iteration limit"):
+        problem.solve()
+    assert (problem.report.converged, problem.report.iterations) == (False, 3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("norm", ["optimal", "graph"])
+def test_the_gradient_in_the_breakpoints(norm):
+    problem = case_1(3, BETA).problem(test_space=ShallowReLU(5), test_norm=norm)
+    uh = problem.solve()
+    with torch_defaults():
+        basis, objective = problem._basis, problem._trainer._assembler.objective
+        w = basis.combine(uh.x.array[basis.dofmap])
+        knots = torch.tensor([0, 0.11, 0.29, 0.56, 0.8, 1])
+        differences = [
+            (objective(knots + move, w)[0] - objective(knots - move, w)[0]) / 2e-6
+            for move in 1e-6 * torch.eye(6)[1:-1]
+        ]
+        np.testing.assert_allclose(objective(knots, w)[1][1:-1], differences, rtol=1e-5)
+
+
+def test_the_gradient_in_the_ridges():
+    problem = vertical(1).problem(test_space=ShallowReLU(3))
+    problem.estimate(problem.u)
+    trainer = problem._trainer
+    with torch_defaults():
+        w, hidden = problem._basis.combine(np.full((2, 1), 0.3)), trainer._ridges.hidden
+        trainer._ridges.pinned[:] = False
+        hidden.copy_(torch.tensor([[1, 0.2, 0.1], [0.9, -0.3, -0.1], [0.1, 1, 0.05]]))
+        trainer.objective(w)
+        gradient, differences = hidden.grad.flatten(), []
+        for move in 1e-6 * torch.eye(9).reshape(9, 3, 3):
+            hidden += move
+            above = trainer.objective(w)
+            hidden -= 2 * move
+            differences.append((above - trainer.objective(w)) / 2e-6)
+            hidden += move
+        np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-8)
