@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 def total(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray[np.float64]:
     """Reduce an array entry by entry over the ranks."""
-    result = np.array(values, dtype=np.float64, order="C")
+    result = np.asarray(values).astype(np.float64, order="C")
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, result, op=op)
     return result

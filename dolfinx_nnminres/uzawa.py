@@ -114,6 +114,8 @@ class Iteration:
         self._history: list[Step] = []
         # The extremes so far of the Rayleigh quotient ‖B w‖² / ‖w‖².
         self._highest, self._lowest = float(optimal), math.inf
+        # The fraction of the default ρ that is in use.
+        self._damping = 1.0
         self._progress = tqdm(
             desc="Uzawa", unit=" steps", delay=2, leave=False, disable=trial.comm.rank > 0 or None
         )
@@ -153,7 +155,7 @@ class Iteration:
 
     @property
     def _relaxation(self) -> float:
-        return self._settings.relaxation or 1 / (self._highest or 1)
+        return self._settings.relaxation or self._damping / (self._highest or 1)
 
     def _distance(self, current: Iterate) -> float:
         """An estimate of how far an iterate is from the limit, in the residual's norm."""
@@ -198,8 +200,21 @@ class Iteration:
             )
         return current
 
+    def _damp_if_overshot(self, previous: Iterate, current: Iterate) -> None:
+        """Halve ρ if the update turns back without shrinking.
+
+        The iteration descends on ‖r_n‖², which has a kink wherever the best neurons change
+        places. A fixed ρ would cross such a kink back and forth for ever.
+        """
+        turn = self._dot(current.gradient, previous.update) / previous.slope**2
+        if turn < -0.1 and current.slope > 0.8 * previous.slope:
+            self._damping /= 2
+
     def _stagnation(self, slopes: list[float], best: Iterate) -> str | None:
         """The reason to stop, if the updates no longer shrink."""
+        if self._damping < 1:
+            settled = self._damping * self._distance(best) <= _FLOOR / 5 * best.residual_norm
+            return "training floor" if settled else None
         at_floor = self._distance(best) <= _FLOOR * best.residual_norm
         growing = len(slopes) > 3 and all(np.diff(slopes[-4:]) > 0)
         if growing and slopes[-1] > 2 * slopes[0]:
@@ -207,7 +222,7 @@ class Iteration:
         if len(slopes) - 1 - int(np.argmin(slopes)) >= _PATIENCE:
             return "training floor" if at_floor else "diverged" if growing else "stalled"
         # With exact training, three steps would shrink the update by about this much.
-        ideal = abs(1 - self._relaxation * (self._highest or 1)) ** 3
+        ideal = min(abs(1 - self._relaxation * (self._highest or 1)), 1) ** 3
         slow = len(slopes) > 3 and min(slopes[-3:]) > (1 + ideal) / 2 * min(slopes[:-3])
         return "training floor" if slow and at_floor and not best.span.stable else None
 
@@ -231,15 +246,20 @@ class Iteration:
             self._raise_operator_norm(current)
             accelerated = settings.accelerate and not settings.relaxation and span.stable
             if not slopes:
-                self.first = best = current
-            if current.slope < best.slope or accelerated:
+                self.first = best = previous = current
+            if slopes and not (accelerated or settings.relaxation):
+                self._damp_if_overshot(previous, current)
+            if current.slope < best.slope or accelerated or self._damping < 1:
                 best = current
+            previous = current
             slopes.append(current.slope)
 
             reason = self._stagnation(slopes, best) if not accelerated or len(slopes) > 30 else None
             if self._is_within(current, settings.rtol):
                 best, reason = current, "tolerance"
-            elif not current.residual_norm < 1e30 * self.first.residual_norm:
+            elif not self._relaxation * current.slope <= 1e30 * (
+                self.first.slope / (self._highest or 1)
+            ):
                 reason = "diverged"
             elif self._is_spent:
                 reason = reason or "iteration limit"

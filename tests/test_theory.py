@@ -7,7 +7,7 @@ import pytest
 import torch
 from dolfinx import fem
 from measure import Measure
-from problems import case_1, dirac, oblique, vertical
+from problems import case_1, dirac, judge, oblique, vertical
 
 from dolfinx_nnminres import ConvergenceWarning, EnrichedReLU, ShallowReLU, Uzawa
 from dolfinx_nnminres.parallel import torch_defaults
@@ -114,6 +114,15 @@ def test_too_much_relaxation_is_reported(case, rho):
         uh = problem.solve()
     assert (problem.report.converged, problem.report.reason) == (False, "diverged")
     assert np.abs(uh.x.array).max(initial=0) < 3
+
+
+@pytest.mark.parametrize("cells, neurons", [(2, 2), (4, 3)])
+def test_a_network_that_is_too_small_settles_at_a_floor(cells, neurons):
+    case = dirac(cells, 2 / 3)
+    problem = case.problem(test_space=ShallowReLU(neurons))
+    problem.solve()
+    assert problem.report.reason == "training floor"
+    assert judge(case, problem).ratio < 1.1
 
 
 @pytest.mark.parallel

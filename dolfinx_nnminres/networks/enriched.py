@@ -1,19 +1,20 @@
 """Lagrange functions for stability, and trained ReLU ramps for what they cannot see."""
 
 import logging
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..linear import SolverOptions
-from ..parallel import total
-from ..quadrature.pieces import cell_rules
+from ..parallel import anywhere, total
 from ..quadrature.polynomials import Basis, CellPolynomial
 from ..quadrature.weak_form import WeakForm
-from .baseline import blur
+from .baseline import Baseline, Comparison
 from .enrichment import MAX_RAMPS, EnrichedSystem
 from .first_integral import learn_first_integral
 from .landmarks import find_landmarks
@@ -29,6 +30,10 @@ _NEURONS_PER_ROUND = 8
 _WORTH = 1e-3
 # The span misses less than this fraction of the error, mostly the staircase of u_h.
 _UNSEEN = 0.6
+# The default degree rises if the span misses this much of ‖r_n‖², an effectivity below 0.96.
+_MISSED = 0.09
+# It rises at most twice, and never to more Lagrange unknowns than this.
+_AFFORDABLE = 300_000
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,8 @@ class EnrichedReLU(TestSpace):
     pay. Problems other than 2D transport have no streamlines, and get v_h alone.
 
     Attributes:
-        degree: The Lagrange degree. The default is three above that of the trial space.
+        degree: The Lagrange degree. By default it is three above that of the trial space. Where
+            the effectivity would be poor, it rises by up to two more, except on fine meshes.
         max_neurons: The most ramps, up to 255. The default is 32, and 0 gives classical MinRes.
     """
 
@@ -63,7 +69,11 @@ class EnrichedReLU(TestSpace):
                 f"use at least {lowest}."
             )
         limit = _DEFAULT_NEURONS if self.max_neurons is None else self.max_neurons
-        return _RampTrainer(basis, degree, limit, options)
+        highest = degree
+        if self.degree is None and limit > 0:
+            vertices = basis.geometry.mesh.topology.index_map(0).size_global
+            highest = min(degree + 2, math.isqrt(_AFFORDABLE // vertices))
+        return _RampTrainer(basis, (degree, highest), limit, options)
 
 
 class _RampTrainer(Trainer):
@@ -71,54 +81,74 @@ class _RampTrainer(Trainer):
 
     _system: EnrichedSystem
 
-    def __init__(self, basis: Basis, degree: int, limit: int, options: SolverOptions) -> None:
+    def __init__(
+        self, basis: Basis, degrees: tuple[int, int], limit: int, options: SolverOptions
+    ) -> None:
         super().__init__(basis)
-        self._degree, self._limit, self._options = degree, limit, options
+        self._degree, self._highest_degree = degrees
+        self._limit, self._options = limit, options
         self._form: WeakForm | None = None
+        self._xi: CellPolynomial | None = None
+        self._forget_search()
+
+    def _forget_search(self) -> None:
         # The fraction of their promise that ramps are expected to keep.
         self._trust = 1.0
+        # How many ramps the first data needed.
+        self._needed: int | None = None
+
+    def _build(self, form: WeakForm, xi: CellPolynomial | None, ramps: Tensor) -> None:
+        self._system = EnrichedSystem(form, self._basis, self._degree, self._options)
+        if xi is not None:
+            self._system.set_first_integral(xi)
+        self._system.set_ramps(*ramps)
+        self._carrier: Vector | None = None
+
+    def _ramps_worth_keeping(self) -> Tensor:
+        """All the ramps, until those of earlier data crowd the network. Then none."""
+        ramps = torch.stack([self._system.ramps.starts, self._system.ramps.widths])
+        count = ramps.shape[1]
+        self._needed = count if self._needed is None else self._needed
+        if count > self._needed and count >= min(2 * self._needed + 4, self._limit):
+            self._forget_search()
+            return ramps[:, :0]
+        return ramps
 
     def update(self, form: WeakForm) -> None:
         """Keep the factors if only ℓ has changed, and the ramps if the streamlines have not."""
         previous, self._form = self._form, None
         if previous is not None and form.has_operator_of(previous):
             self._system.set_load(form)
+            if (ramps := self._ramps_worth_keeping()).shape[1] < len(self._system.ramps.starts):
+                self._system.set_ramps(*ramps)
         else:
-            ramps = None
+            ramps = torch.zeros(2, 0)
             if previous is not None:
                 self._system.destroy()
-                ramps = self._system.ramps if form.has_streamlines_of(previous) else None
-            self._can_grow = self._limit > 0 and form.is_transport and form.geometry.tdim == 2
-            xi = ramps.xi if ramps else None
-            if self._can_grow and xi is None:
-                xi = learn_first_integral(form, self._options)
-            self._system = EnrichedSystem(form, self._basis, self._degree, self._options)
-            if xi is not None:
-                self._system.set_first_integral(xi)
-            self._system.set_ramps(*((ramps.starts, ramps.widths) if ramps else torch.zeros(2, 0)))
-            self._carrier: Vector | None = None
+            if previous is not None and self._xi is not None and form.has_streamlines_of(previous):
+                ramps = self._ramps_worth_keeping()
+            else:
+                self._forget_search()
+                wanted = self._limit > 0 and form.is_transport and form.geometry.tdim == 2
+                self._xi = learn_first_integral(form, self._options) if wanted else None
+            self._build(form, self._xi, ramps)
         self._form = form
-        self._begin_search()
-
-    def _begin_search(self) -> None:
-        assert self._form is not None
-        self._threshold = np.inf if self._can_grow else 0.0
-        if self._can_grow:
-            self._landmarks = find_landmarks(self._form, self._system.ramps.xi)
+        # The gain that a ramp must promise. It falls with the residual.
+        self._threshold = np.inf
+        self._degree_is_settled = not (form.is_transport and form.geometry.tdim == 2)
+        if self._xi is not None:
+            self._landmarks = find_landmarks(form, self._xi)
 
     def restore(self, state: Mapping[str, Any]) -> Network:
-        """The saved network, whose ξ and ramps become the warm start."""
+        """The saved network, whose ramps become the warm start if they follow the same ξ."""
         network = self._system.span.network(np.zeros(len(self._system.span.load)))
         assert isinstance(network, EnrichedNetwork)
         network.load_state_dict(state)
-        if self._can_grow and len(network.breakpoints) <= self._limit:
-            xi = network.ramps.xi
-            self._system.set_first_integral(
-                CellPolynomial(xi.monomials, xi.coefficients.detach().clone())
-            )
-            self._system.set_ramps(
-                network.breakpoints.detach().clone(), network.widths.detach().clone()
-            )
+        saved, xi = network.first_integral, self._system.ramps.xi.coefficients
+        same = saved.shape == xi.shape and torch.allclose(saved, xi, atol=1e-8)
+        if not anywhere(self._comm, not same) and len(network.breakpoints) <= self._limit:
+            self._system.set_ramps(network.breakpoints.clone(), network.widths.clone())
+            self._forget_search()
         return network
 
     def _energy(self, functional: Vector) -> tuple[Vector, float]:
@@ -126,54 +156,69 @@ class _RampTrainer(Trainer):
         return weights, float(total(self._comm, functional @ weights))
 
     def train(self, cell_dofs: Vector, tolerance: float) -> Span:
-        """Add ramps while they pay, measured against the residual of w."""
+        """Add ramps while they pay against the residual of w, then raise the degree if need be."""
         assert self._form is not None
-        system = self._system
-        if self._threshold == 0:
-            return system.span
-        scale = self._energy(system.span.defect(cell_dofs))[1]
-        if _WORTH * scale > self._threshold / 2:
-            return system.span
-        baseline = blur(self._basis.combine(cell_dofs), system.linear)
-        weights, energy = self._energy(system.linear_defect(baseline))
-        self._threshold = _WORTH * scale + 1e-13 * energy + self._noise(cell_dofs)
-        while energy > 0 and (proposals := self._propose(weights, baseline)):
+        self._degree_is_settled |= self._degree >= self._highest_degree
+        if self._xi is None and self._degree_is_settled:
+            return self._system.span
+        weights, error = self._energy(self._system.span.defect(cell_dofs))
+        search = self._xi is not None and _WORTH * error <= self._threshold / 2
+        if not search and self._degree_is_settled:
+            return self._system.span
+        baseline = Baseline(self._system, self._basis, cell_dofs)
+        comparison = baseline.compare(weights)
+        if search:
+            noise = baseline.noise + 1e-13 * comparison.energy
+            self._threshold = _WORTH * error + noise
+            if self._add_ramps(baseline, comparison) and not self._degree_is_settled:
+                comparison = baseline.compare()
+        while not self._degree_is_settled and not baseline.is_zero:
+            if comparison.gap <= _MISSED * comparison.error + baseline.noise:
+                self._degree_is_settled = True
+                break
+            ramps = torch.stack([self._system.ramps.starts, self._system.ramps.widths])
+            self._system.destroy()
+            self._degree += 1
+            logger.info("Raising the Lagrange degree to %d", self._degree)
+            self._build(self._form, self._xi, ramps)
+            self._degree_is_settled = self._degree >= self._highest_degree
+            baseline = Baseline(self._system, self._basis, cell_dofs)
+            comparison = baseline.compare()
+        return self._system.span
+
+    def _add_ramps(self, baseline: Baseline, comparison: Comparison) -> bool:
+        """Add rounds of ramps while they keep their promise. Return whether any was added."""
+        system, count = self._system, len(self._system.ramps.starts)
+        # Where w is far better than its blurred copy, ramps would only undo the blur.
+        blurred = comparison.gap < 4 * comparison.error
+        w = baseline.blurred if blurred else baseline.original
+        defect = baseline.blurred_defect if blurred else baseline.original_defect
+        weights, energy = (
+            (comparison.weights, comparison.energy) if blurred else self._energy(defect())
+        )
+        while energy > 0 and (proposals := self._propose(weights, w)):
             starts, widths, promised = torch.tensor(proposals).T
             ramps = system.ramps
             system.set_ramps(torch.cat([ramps.starts, starts]), torch.cat([ramps.widths, widths]))
-            before, (weights, energy) = energy, self._energy(system.linear_defect(baseline))
+            before, (weights, energy) = energy, self._energy(defect())
             gain = energy - before
             logger.info("%d neurons, after a gain of %.3e", len(system.ramps.starts), gain)
             if promised.any() and gain < self._threshold * int(promised.count_nonzero()):
-                self._trust = min(self._trust, 0.5 * self._threshold / float(promised[0]))
-                self._threshold = 0.0
+                self._trust = max(0.05, min(self._trust, gain / float(promised.sum())))
                 break
-        return system.span
-
-    def _noise(self, cell_dofs: Vector) -> float:
-        """The energy of the rounding errors in a residual."""
-        volumes = self._basis.geometry.cell_volumes.numpy()
-        return 1e-18 * float(total(self._comm, volumes @ np.square(cell_dofs).mean(1)))
+        return len(system.ramps.starts) > count
 
     def recover(self, first: Trained, last: Trained) -> tuple[CellPolynomial, Network]:
         """Take a blurred u_h as w, unless u_h itself is clearly better, as it is for smooth u."""
-        system, solution = self._system, self._basis.combine(last.cell_dofs)
-        if last.span is not system.span:
+        if last.span is not self._system.span:
             return super().recover(first, last)
-        baseline = blur(solution, system.linear)
-        defect, blurred = system.linear_defect(baseline), system.linear.combine(baseline)
-        weights, final = system.span.riesz(defect), last.span.defect(last.cell_dofs)
-        # The two candidates differ by the part of their w's difference that the span misses.
-        geometry = self._basis.geometry
-        rules = cell_rules(geometry, torch.arange(geometry.num_cells), 2 * self._basis.degree + 2)
-        whole = sum(float(((solution(r) - blurred(r)) ** 2 * r.weights).sum()) for r in rules)
-        seen = (defect - final) @ (weights - last.weights)
-        gap, error = total(self._comm, [(1 + 1e-9) * whole - seen, final @ last.weights])
-        if gap > _UNSEEN**2 * error:
+        baseline = Baseline(self._system, self._basis, last.cell_dofs)
+        comparison = baseline.compare(last.weights)
+        if comparison.gap > _UNSEEN**2 * comparison.error:
             return super().recover(first, last)
-        return blurred, system.span.network(weights)
+        return baseline.blurred, last.span.network(comparison.weights)
 
-    def _propose(self, weights: Vector, baseline: Vector) -> list[Proposal]:
+    def _propose(self, weights: Vector, w: CellPolynomial) -> list[Proposal]:
         assert self._form is not None
         system = self._system
         room = min(self._limit - len(system.ramps.starts), _NEURONS_PER_ROUND)
@@ -183,13 +228,6 @@ class _RampTrainer(Trainer):
             self._carrier = system.exit_time()
         network = system.span.network(weights)
         assert isinstance(network, EnrichedNetwork)
-        scan = Scan(
-            self._form,
-            system.linear.combine(baseline),
-            network,
-            system.dofs.basis,
-            self._carrier,
-            system.node_levels,
-            system.bounds,
-        )
+        basis, levels = system.dofs.basis, system.node_levels
+        scan = Scan(self._form, w, network, basis, self._carrier, levels, system.bounds)
         return scan.propose(self._landmarks, self._threshold / self._trust, room)

@@ -14,7 +14,6 @@ from ..quadrature.pieces import Pieces, Rule
 from ..quadrature.polynomials import Basis, CellPolynomial, monomials
 from ..quadrature.sweep import segment_ranges
 from ..quadrature.weak_form import WeakForm
-from .baseline import linear_basis
 from .lagrange import CellSystems, LagrangeDofs, aligned_facets, connected_copies, lagrange_systems
 from .protocol import Span, Vector, coupling_matrix
 from .ramps import EnrichedNetwork, Ramps, cell_bounds, touching
@@ -41,7 +40,7 @@ class EnrichedSystem:
 
     def __init__(self, form: WeakForm, trial: Basis, degree: int, options: SolverOptions) -> None:
         self._form, self._trial, self._options = form, trial, options
-        self.linear = linear_basis(form.geometry)
+        self.linear = Basis(fem.functionspace(form.geometry.mesh, ("Lagrange", 1)), form.geometry)
         self.dofs = LagrangeDofs(form.geometry, degree, form.fixed.numpy(), aligned_facets(form))
         self._lagrange = lagrange_systems(self.dofs, trial.degree)
         self._lagrange.integrate(form, [trial, self.linear])

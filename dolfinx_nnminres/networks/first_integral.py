@@ -19,6 +19,8 @@ from .sparse import SparseGram
 
 # A mean square angle between the level sets and the flow that needs no higher degree.
 _ALIGNED = 1e-13
+# And one at which they are of no use.
+_ASTRAY = 1e-3
 
 
 def _fit(
@@ -95,9 +97,27 @@ def _learn(form: WeakForm, options: SolverOptions) -> CellPolynomial:
     return xi
 
 
-def learn_first_integral(form: WeakForm, options: SolverOptions) -> CellPolynomial:
-    """Learn ξ from the flow alone, and scale it to [0, 1] at the vertices. Collective."""
+def _follows_flow(form: WeakForm, xi: CellPolynomial) -> bool:
+    """Whether the level sets run along the flow on a fair part of the mesh."""
+    counts = np.zeros(2)
+    for rule in cell_rules(form.geometry, torch.arange(form.geometry.num_cells), 2):
+        flow, gradient = Integrand(form.cells, rule).direction(), xi.jet(rule)[1:]
+        sizes = flow.square().sum(0) * gradient.square().sum(0)
+        close = (flow * gradient).sum(0).square() < _ASTRAY * sizes
+        counts += int(close.all(1).sum()), len(close)
+    close_cells, cells = total(form.comm, counts)
+    return close_cells > 0.3 * cells
+
+
+def learn_first_integral(form: WeakForm, options: SolverOptions) -> CellPolynomial | None:
+    """Learn ξ from the flow alone, and scale it to [0, 1] at the vertices. Collective.
+
+    Returns:
+        None if the flow has no first integral, as around a spiral.
+    """
     xi = _learn(form, options)
+    if not _follows_flow(form, xi):
+        return None
     geometry = form.geometry
     values = xi(Points(geometry, torch.arange(geometry.num_cells), geometry.corners.T[:, None]))
     low = total(form.comm, values.numpy().min(initial=np.inf), MPI.MIN)

@@ -17,6 +17,9 @@ from ..quadrature.sweep import sweep
 from ..quadrature.weak_form import Region
 from .protocol import Network
 
+# Across a ramp below this fraction of a cell, ξ is as good as affine.
+_THIN = 0.05
+
 
 def cell_bounds(field: CellPolynomial, geometry: Geometry) -> Tensor:
     """Lower and upper bounds of a field on each cell, shape (2, cells)."""
@@ -90,10 +93,20 @@ class Ramps:
     def rules(self, region: Region, count: int, test: int, trial: int) -> Iterator[Rule]:
         """Rules on the cells with ``count`` pairs, for polynomials of the given degrees."""
         if count == 0:
-            return region.rules(test, trial, self.counts == 0)
+            yield from region.rules(test, trial, self.counts == 0)
+            return
         pieces = region.simplices(self.counts == count)
-        levels, degree = self.edges(pieces.cells, count), region.exact_degree(test, trial)
-        return (rule for rule, _ in sweep(self.xi, pieces, levels, degree))
+        levels = self.edges(pieces.cells, count)
+        corners = pieces.geometry.corners.T[:, None]
+        low, high = self.xi(Points(pieces.geometry, pieces.cells, corners)).aminmax(dim=1)
+        wide = (levels[:, count:] - levels[:, :count]).amax(1) > _THIN * (high - low)
+        # Inside a ramp, ξ raises the degree. A rule that missed it would break the lower bound.
+        for group, extra in ((~wide, 0), (wide, max(2, self.xi.monomials.degree))):
+            degree = region.exact_degree(test, trial) + extra
+            if group.any():
+                yield from (
+                    rule for rule, _ in sweep(self.xi, pieces[group], levels[group], degree)
+                )
 
 
 def _degree_of(coefficients: Tensor, geometry: Geometry) -> int:

@@ -51,7 +51,7 @@ class Scan:
 
     Args:
         form: The problem.
-        baseline: A continuous function w.
+        baseline: A function w.
         network: Its residual r, so that u* = w + B*r.
         basis: The Lagrange shape functions.
         carrier: Their weights in z, shape (cells, n). With B*z ≈ 1, z is the time to the
@@ -165,7 +165,8 @@ class Scan:
         outermost = ~((beyond > 0) & (beyond < found.cell[:, None])).any(1)
         # Nothing lies beyond a level that only touches a corner, or that follows a wall.
         inside = self.probe(levels + 0.5 * sides * found.cell).cell * found.cell > 0
-        chosen = outermost & inside & ~self._is_taken(levels)
+        sharp = found.narrowest <= 0.5 * found.cell
+        chosen = outermost & inside & sharp & ~self._is_taken(levels)
         # Products with the outer ramp are free beyond the streamline, and products with the
         # inner one are free where the flow enters again.
         starts = levels + (0.51 * sides * np.array([[1], [-1]]) - 0.5) * found.narrowest
@@ -182,6 +183,8 @@ class Scan:
         beside = self.probe(flanks.ravel()).gain.reshape(flanks.shape)
         gains = found.gain.copy()
         gains[: len(anchors)] = np.maximum(2 * gains[: len(anchors)], beside.max(0))
+        # Where the flow drifts across the levels, no ramp can be sharper than the polynomials.
+        gains[found.narrowest > 0.5 * found.cell] = 0
         chosen = _separate_peaks(levels, gains, found.cell, threshold)[:limit]
 
         centres, widths = levels[chosen], found.narrowest[chosen]

@@ -1,0 +1,250 @@
+"""Meshes, data and forms as users bring them, and solving again."""
+
+import gc
+import logging
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from measure import Measure
+from problems import Case, judge, oblique, rotating, step
+
+from dolfinx_nnminres import AdvectionReactionProblem, MinResProblem, PointSource, ShallowReLU
+
+pytestmark = pytest.mark.parallel
+COMM = MPI.COMM_WORLD
+
+
+def assert_accurate(case, problem):
+    problem.solve()
+    figures = judge(case, problem, depth=5 if case.mesh.topology.dim == 2 else None)
+    assert figures.ratio <= 1.02
+    assert 0.95 <= figures.effectivity <= 1.001
+    return figures
+
+
+@pytest.mark.parametrize("velocity", [(1.0, 0.3), (1.0, 0.3, 0.0)])
+def test_a_flat_mesh_in_three_coordinates(velocity):
+    flat = mesh.create_unit_square(MPI.COMM_SELF, 5, 5)
+    cells = mesh.entities_to_geometry(flat, 2, np.arange(50, dtype=np.int32)).astype(np.int64)
+    cells[::3] = cells[::3, ::-1]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
+    rows = slice(None if COMM.rank == 0 else 0)
+    msh = mesh.create_mesh(COMM, cells[rows], x=flat.geometry.x[rows] + [0, 0, 2], e=domain)
+    x = ufl.SpatialCoordinate(msh)
+    data = {"velocity": velocity, "inflow": x[2] * step(x[1] > 0.33)}
+    case = Case(msh, data, lambda x: 2 * (x[1] - 0.3 * x[0] > 0.33))
+    assert assert_accurate(case, case.problem()).recovered <= 0.1
+
+
+def test_inflow_by_tag_on_an_unghosted_mesh():
+    msh = mesh.create_unit_square(COMM, 6, 6, ghost_mode=mesh.GhostMode.none)
+    facets = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 0))
+    tags = mesh.meshtags(msh, 1, facets, 1 + (mesh.compute_midpoints(msh, 1, facets)[:, 1] > 0.5))
+    data = {"velocity": (2, 0.7), "inflow": {1: 3.0, 2: fem.Constant(msh, -1.0)}}
+
+    def exact(x):
+        height = x[1] - 0.35 * x[0]
+        return 3 * (height > 0) - 4 * (height > 0.5)
+
+    case = Case(msh, data | {"facet_tags": tags}, exact)
+    assert_accurate(case, case.problem())
+    case.data["inflow"] = {5: 1.0}
+    with pytest.raises(ValueError, match="no boundary facet has the tag 5"):
+        case.problem()
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_solving_again_sees_all_changes(dim, monkeypatch):
+    msh = mesh.create_unit_interval(COMM, 9) if dim == 1 else mesh.create_unit_square(COMM, 7, 7)
+    direction, x = np.array([1.0, 0.4])[:dim], ufl.SpatialCoordinate(msh)
+    velocity, edge, rate = (fem.Constant(msh, value) for value in (direction, 0.3, 0.0))
+    height = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    height.x.array[:] = 1
+
+    def solution(x, where, exp, edge, rate, height):
+        return height * exp(-rate * x[0]) * (2 + where(x[-1] - 0.4 * x[0] > edge))
+
+    jump = solution(x, step, ufl.exp, edge if dim == 2 else -1, rate, height)
+    case = Case(msh, {"velocity": velocity, "reaction": rate * velocity[0], "inflow": jump}, None)
+    case.data["source"] = ufl.exp(-rate * x[0]) * velocity[0]
+    case.data["inflow"] += ufl.exp(-rate * x[0]) * x[0]
+    problem = case.problem()
+
+    def check(level):
+        at, decay = float(edge) if dim == 2 else -1, float(rate)
+        case.exact = lambda x: (
+            solution(x[:dim], lambda c: c, np.exp, at, decay, level) + x[0] * np.exp(-decay * x[0])
+        )
+        assert_accurate(case, problem)
+
+    check(1)
+    monkeypatch.setattr(fem, "form", None)
+    edge.value, height.x.array[:] = -0.13, 3
+    check(3)
+    rate.value = 1.5
+    check(3)
+    velocity.value, rate.value = -direction, -0.5
+    check(3)
+
+
+def test_a_moved_mesh_is_seen():
+    case = oblique(6)
+    problem = case.problem()
+    problem.solve()
+    case.mesh.geometry.x[:, 1] **= 2
+    assert_accurate(case, problem)
+
+
+def test_the_network_stays_small_while_a_jump_wanders():
+    msh = mesh.create_unit_square(COMM, 6, 6)
+    x, edge = ufl.SpatialCoordinate(msh), fem.Constant(msh, 0.0)
+    case = Case(msh, {"velocity": (1, 0.2), "inflow": step(x[1] > edge)}, None)
+    problem, sizes = case.problem(), []
+    for edge.value in np.linspace(0.1, 0.7, 16):
+        problem.solve()
+        sizes.append(len(problem.residual.network.breakpoints))
+    case.exact = lambda x: x[1] - 0.2 * x[0] > 0.7
+    assert assert_accurate(case, problem).recovered <= 0.1
+    assert max(sizes) <= 8
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_time_loop_keeps_no_old_objects(dim):
+    msh = mesh.create_unit_interval(COMM, 8) if dim == 1 else mesh.create_unit_square(COMM, 4, 4)
+    u, rate = fem.Function(fem.functionspace(msh, ("DG", 0))), fem.Constant(msh, 5.0)
+    data = {"reaction": rate, "source": rate * u, "inflow": 1.0, "u": u}
+    problem, counts = AdvectionReactionProblem(u.function_space, (1, 0.5)[:dim], **data), []
+    for index in range(24):
+        rate.value = 5.0 + index % 2
+        problem.solve()
+        if index in (7, 23):
+            gc.collect()
+            counts.append(len(gc.get_objects()))
+    assert counts[1] - counts[0] < 50
+    np.testing.assert_allclose(u.x.array, 1, atol=1e-3)
+
+
+def test_estimate_leaves_the_solve_alone():
+    case = rotating(8)
+    problem = case.problem()
+    uh, rule = problem.solve(), Measure(case.mesh, case.exact, depth=5)
+    before = uh.x.array.copy(), problem.residual.norm, problem.recovered.eval([[0.3, 0.3]])
+    for element in (("DG", 0), ("Lagrange", 2)):
+        w = fem.Function(fem.functionspace(case.mesh, element))
+        w.interpolate(lambda x: x[0] * x[1])
+        assert 0.95 <= problem.estimate(w).norm / rule.error(w) <= 1.001
+    after = uh.x.array, problem.residual.norm, problem.recovered.eval([[0.3, 0.3]])
+    for old, new in zip(before, after, strict=True):
+        np.testing.assert_array_equal(old, new)
+
+
+def test_indicators_are_the_errors_on_the_cells():
+    case = rotating(8)
+    problem = case.problem()
+    uh, rule = problem.solve(), Measure(case.mesh, case.exact)
+    squares = np.bincount(rule.cells, rule.weights * (rule.exact - rule.values(uh)) ** 2)
+    indicators = problem.residual.indicators.x.array[: len(squares)]
+    np.testing.assert_allclose(indicators, np.sqrt(squares), atol=0.15 * squares.max() ** 0.5)
+
+
+@pytest.mark.parametrize("element", [("DG", 0), ("DG", 2), ("Lagrange", 1)])
+def test_the_projection_of_the_recovered_solution_is_the_best(element):
+    case = rotating(8)
+    problem = case.problem()
+    problem.solve()
+    rule, space = Measure(case.mesh, case.exact, depth=5), fem.functionspace(case.mesh, element)
+    assert rule.error(problem.recovered.project(space)) <= 1.005 * rule.best(space)
+
+
+@pytest.mark.parametrize("cell_type", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
+def test_the_exported_solution_is_sharp(cell_type):
+    case = rotating(8, cell_type=cell_type)
+    problem = case.problem()
+    problem.solve()
+    exported = problem.recovered.on_cut_mesh()
+    rule = Measure(exported.function_space.mesh, case.exact, depth=3)
+    assert rule.integral(np.ones(len(rule.weights))) == pytest.approx(1)
+    assert rule.error(exported) <= 0.15 * judge(case, problem, depth=4).best
+
+
+def test_petsc_options_reach_both_solvers_and_leave_no_trace():
+    options = {"pc_type": "none", "test_pc_type": "jacobi", "test_ksp_max_it": 2}
+    with pytest.raises(RuntimeError, match="mine_test_"):
+        oblique(4).problem(petsc_options=options, petsc_options_prefix="mine_").solve()
+    assert not [key for key in PETSc.Options().getAll() if key.startswith("mine_")]
+    assert len(options) == 3
+
+
+def test_progress_goes_through_logging(caplog, capfd):
+    with caplog.at_level(logging.INFO, "dolfinx_nnminres"):
+        oblique(3).problem().solve()
+    assert "Step 0: residual" in caplog.text
+    assert capfd.readouterr() == ("", "")
+
+
+def poisson(msh, degree, source, boundary, **options):
+    U = fem.functionspace(msh, ("Lagrange", degree))
+    u, v, dim = ufl.TrialFunction(U), ufl.TestFunction(U), msh.topology.dim
+    msh.topology.create_connectivity(dim - 1, dim)
+    dofs = fem.locate_dofs_topological(U, dim - 1, mesh.exterior_facet_indices(msh.topology))
+    values = fem.Function(U)
+    values.interpolate(boundary)
+    bcs, a = [fem.dirichletbc(values, dofs)], ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    options.setdefault("trial_inner_product", a)
+    return MinResProblem(a, source * v * ufl.dx, a, bcs=bcs, test_bcs=bcs, **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"trial_inner_product": None}, {"test_space": ShallowReLU(6)}]
+)
+def test_poisson_with_a_point_load_is_exact_at_the_nodes(options):
+    def exact(x):
+        return np.minimum(0.63 * x[0], 0.37 * (1 - x[0])) + 1 + x[0]
+
+    msh = mesh.create_unit_interval(COMM, 5)
+    load = [PointSource([0.37])]
+    problem = poisson(msh, 1, fem.Constant(msh, 0.0), exact, point_sources=load, **options)
+    uh = problem.solve()
+    nodes = uh.function_space.tabulate_dof_coordinates()
+    np.testing.assert_allclose(uh.x.array, exact(nodes.T), atol=1e-4)
+    # The error is a hat on the cell (0.2, 0.4), whose slope jumps by one.
+    assert problem.residual.norm == pytest.approx((0.17 * 0.03 / 0.2) ** 0.5, rel=1e-4)
+    assert Measure(msh, exact).error(problem.recovered) < 1e-4
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_poisson_with_a_jumping_source(degree):
+    def exact(x):
+        return x[1] - np.maximum(x[0] - 0.37, 0) ** 2
+
+    errors = []
+    for n in (6, 12):
+        msh = mesh.create_unit_square(COMM, n, n)
+        source = 2 * step(ufl.SpatialCoordinate(msh)[0] > 0.37)
+        errors.append(
+            Measure(msh, exact, depth=3).error(poisson(msh, degree, source, exact).solve())
+        )
+    assert errors[1] < min(errors[0] / 3.5, (1.2e-3, 5e-5)[degree - 1])
+
+
+def test_robin_terms_and_subdomains():
+    """−(k u')' = 0, with k = 1 then 3, u' = u at the left end, and k u' = 1 at the right."""
+    msh = mesh.create_unit_interval(COMM, 4)
+    halves = [mesh.locate_entities(msh, d, lambda x: x[0] > -1) for d in (1, 0)]
+    dx, ds = (
+        ufl.Measure(name, msh, subdomain_data=mesh.meshtags(msh, d, items, 1 + (middle > 0.5)))
+        for name, d, items in zip(("dx", "ds"), (1, 0), halves, strict=True)
+        for middle in [mesh.compute_midpoints(msh, d, items)[:, 0]]
+    )
+    U = fem.functionspace(msh, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(U), ufl.TestFunction(U)
+    a = u.dx(0) * v.dx(0) * dx(1) + 3 * u.dx(0) * v.dx(0) * dx(2) + u * v * ds(1)
+    uh = MinResProblem(a, v * ds(2), a, trial_inner_product=a).solve()
+    x = U.tabulate_dof_coordinates()[:, 0]
+    np.testing.assert_allclose(uh.x.array, np.minimum(1 + x, 4 / 3 + x / 3), atol=1e-8)
