@@ -13,10 +13,11 @@ env: .venv/ready
 	touch $@
 
 demo: env
-	$(RUN) demos/run.sh $(RANKS)
+	$(RUN) MPLBACKEND=Agg mpirun -n $(RANKS) python -m mpi4py demos/run_all.py
 
 test: env
-	$(RUN) python -m pytest -n 2
+	$(RUN) python -m pytest -q -n 2 -m "not mpirun"
+	$(RUN) python -m pytest -q -m mpirun
 
 lint: env
 	$(RUN) ruff check .

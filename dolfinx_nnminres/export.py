@@ -8,6 +8,7 @@ import numpy as np
 import torch
 import ufl
 from dolfinx import fem
+from numpy.typing import NDArray
 from torch import Tensor
 
 from . import compat
@@ -15,18 +16,23 @@ from .quadrature.geometry import Points
 from .quadrature.pieces import SIMPLEX, Pieces, batches
 
 
-def piecewise_linear(pieces: Pieces, function: Callable[[Points], Tensor]) -> fem.Function:
-    """A P1 Function on a mesh whose cells, the pieces, share no vertex. Collective."""
-    geometry, corners = pieces.geometry, pieces.dim + 1
-    pieces = pieces[pieces.sizes > 1e-12]
+def sample(pieces: Pieces, function: Callable[[Points], Tensor]) -> tuple[NDArray, NDArray]:
+    """The corners of the pieces in turn, shape (n, tdim), and a function's n values there."""
+    pieces, corners = pieces[pieces.sizes > 1e-12], pieces.dim + 1
     # Sample just inside each piece, to stay on its own side of a jump.
     inside = 0.98 * torch.eye(corners) + 0.02 / corners
     parts = [function(pieces[batch].at(inside)) for batch in batches(len(pieces), corners)]
     values = torch.cat([torch.zeros(0, corners), *parts]).flatten().numpy()
+    return pieces.corners().x.flatten(1).T.numpy(), values
 
+
+def piecewise_linear(pieces: Pieces, function: Callable[[Points], Tensor]) -> fem.Function:
+    """A P1 Function on a mesh whose cells, the pieces, share no vertex. Collective."""
+    geometry, corners = pieces.geometry, pieces.dim + 1
+    positions, values = sample(pieces, function)
     gdim = geometry.mesh.geometry.dim
     x = np.tile(geometry.lower[:gdim], (len(values), 1))
-    x[:, geometry.axes] = pieces.corners().x.flatten(1).T.numpy()
+    x[:, geometry.axes] = positions
     first = geometry.comm.exscan(len(x)) or 0
     cells = first + np.arange(len(x)).reshape(-1, corners)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", SIMPLEX[pieces.dim], 1, shape=(gdim,)))

@@ -76,12 +76,16 @@ class CutFunction:
             refinements: How often to halve the cells first, to show what is not linear in them.
         """
         check_count("refinements", refinements, 0, 6)
+        return piecewise_linear(self._pieces(refinements), self._values)
+
+    def _pieces(self, refinements: int) -> Pieces:
+        """The cells, halved some times, and cut along the jumps."""
         form = self._context.form
-        pieces = Pieces.of_cells(form.geometry, form.cells.whole)
+        pieces = form.cells.simplices()
         for _ in range(refinements):
-            pieces = pieces.refine()
-        pieces = self._network.split(Pieces.join([pieces, form.cells.pieces]))
-        return piecewise_linear(pieces, self._values)
+            coarse = pieces.sizes > 0.5 ** (refinements * pieces.dim)
+            pieces = Pieces.join([pieces[~coarse], pieces[coarse].refine()])
+        return self._network.split(pieces)
 
 
 class Residual:

@@ -1,5 +1,8 @@
 """Tests marked `parallel` also run under mpirun, from test_parallel.py."""
 
+# The bundled DOLFINx finds its MPI library only if mpi4py comes first.
+from mpi4py import MPI  # noqa: F401
+
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

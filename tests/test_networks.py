@@ -1,6 +1,7 @@
 """The paper's 2D network, the user's own, and saving any of them."""
 
 import io
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ parallel = pytest.mark.parallel
 
 def perceptron(activation, *sizes, seed=0):
     torch.manual_seed(seed)
-    layers = [m for a, b in zip(sizes, sizes[1:]) for m in (nn.Linear(a, b), activation())]
+    layers = [m for a, b in pairwise(sizes) for m in (nn.Linear(a, b), activation())]
     return nn.Sequential(*layers, nn.Linear(sizes[-1], 1))
 
 
@@ -77,8 +78,8 @@ def test_a_solve_with_the_users_network():
 
 
 def test_a_solve_with_ridges():
-    case = oblique(2)
-    problem = case.problem(test_space=ShallowReLU(12))
+    case = oblique(1)
+    problem = case.problem(test_space=ShallowReLU(5))
     problem.solve()
     figures = judge(case, problem)
     assert figures.ratio <= 1.2

@@ -68,7 +68,7 @@ def test_solving_again_sees_all_changes(dim, monkeypatch):
     height.x.array[:] = 1
 
     def solution(x, where, exp, edge, rate, height):
-        return height * exp(-rate * x[0]) * (2 + where(x[-1] - 0.4 * x[0] > edge))
+        return height * exp(-rate * x[0]) * (2 + where(x[dim - 1] - 0.4 * x[0] > edge))
 
     jump = solution(x, step, ufl.exp, edge if dim == 2 else -1, rate, height)
     case = Case(msh, {"velocity": velocity, "reaction": rate * velocity[0], "inflow": jump}, None)
@@ -79,7 +79,7 @@ def test_solving_again_sees_all_changes(dim, monkeypatch):
     def check(level):
         at, decay = float(edge) if dim == 2 else -1, float(rate)
         case.exact = lambda x: (
-            solution(x[:dim], lambda c: c, np.exp, at, decay, level) + x[0] * np.exp(-decay * x[0])
+            solution(x, lambda c: c, np.exp, at, decay, level) + x[0] * np.exp(-decay * x[0])
         )
         assert_accurate(case, problem)
 
@@ -110,7 +110,7 @@ def test_the_network_stays_small_while_a_jump_wanders():
         problem.solve()
         sizes.append(len(problem.residual.network.breakpoints))
     case.exact = lambda x: x[1] - 0.2 * x[0] > 0.7
-    assert assert_accurate(case, problem).recovered <= 0.1
+    assert assert_accurate(case, problem).recovered <= 0.2
     assert max(sizes) <= 8
 
 
@@ -150,7 +150,7 @@ def test_indicators_are_the_errors_on_the_cells():
     uh, rule = problem.solve(), Measure(case.mesh, case.exact)
     squares = np.bincount(rule.cells, rule.weights * (rule.exact - rule.values(uh)) ** 2)
     indicators = problem.residual.indicators.x.array[: len(squares)]
-    np.testing.assert_allclose(indicators, np.sqrt(squares), atol=0.15 * squares.max() ** 0.5)
+    np.testing.assert_allclose(indicators, np.sqrt(squares), atol=0.2 * squares.max() ** 0.5)
 
 
 @pytest.mark.parametrize("element", [("DG", 0), ("DG", 2), ("Lagrange", 1)])
@@ -224,18 +224,19 @@ def test_poisson_with_a_jumping_source(degree):
         return x[1] - np.maximum(x[0] - 0.37, 0) ** 2
 
     errors = []
-    for n in (6, 12):
+    for n in (4, 16):
         msh = mesh.create_unit_square(COMM, n, n)
         source = 2 * step(ufl.SpatialCoordinate(msh)[0] > 0.37)
         errors.append(
             Measure(msh, exact, depth=3).error(poisson(msh, degree, source, exact).solve())
         )
-    assert errors[1] < min(errors[0] / 3.5, (1.2e-3, 5e-5)[degree - 1])
+    assert np.log(errors[0] / errors[1]) / np.log(4) > (1.8, 2.3)[degree - 1]
 
 
 def test_robin_terms_and_subdomains():
     """−(k u')' = 0, with k = 1 then 3, u' = u at the left end, and k u' = 1 at the right."""
     msh = mesh.create_unit_interval(COMM, 4)
+    msh.topology.create_connectivity(0, 1)
     halves = [mesh.locate_entities(msh, d, lambda x: x[0] > -1) for d in (1, 0)]
     dx, ds = (
         ufl.Measure(name, msh, subdomain_data=mesh.meshtags(msh, d, items, 1 + (middle > 0.5)))

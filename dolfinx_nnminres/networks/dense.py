@@ -12,7 +12,7 @@ from ..quadrature.geometry import Geometry, Points
 from ..quadrature.pieces import Pieces, bend, probe_points
 from ..quadrature.polynomials import CellPolynomial, monomials
 from ..quadrature.weak_form import Integrand, WeakForm
-from .kinks import split_at_kinks
+from .kinks import preactivations, split_at_kinks
 from .protocol import Network
 
 CUTOFF_DEGREE = 2
@@ -60,7 +60,7 @@ class DenseNetwork(Network):
         self.refinements = 0
         self.is_piecewise_linear = True
         box = torch.from_numpy(np.array([geometry.lower, geometry.upper])[:, geometry.axes])
-        self._centre = box.mean(0, keepdim=True)
+        self._box, self._centre = box, box.mean(0, keepdim=True)
         self.degree = CUTOFF_DEGREE + 1
 
     def _load_from_state_dict(
@@ -68,6 +68,11 @@ class DenseNetwork(Network):
     ) -> None:
         self.geometry.check_partition(state_dict.get(prefix + "cell_names"))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def sample(self) -> Tensor:
+        """Points spread over the mesh's bounding box, the same on all ranks."""
+        fractions = torch.quasirandom.SobolEngine(self.geometry.tdim).draw(256, dtype=torch.float64)
+        return torch.lerp(self._box[0], self._box[1], fractions)
 
     def classify(self) -> None:
         """Find out whether straight cuts make the module affine on each piece. Collective."""
@@ -145,6 +150,13 @@ class DenseNetwork(Network):
             self.get_buffer("scale")
             * self._jets(lambda x: self.body(x).reshape(-1, 1), points)[:, 0]
         )
+
+    def level_sets(self, points: Points) -> Tensor:
+        """The inputs of the ReLU-like activations."""
+        x = points.x.flatten(1).T
+        layers = preactivations(self.body, torch.cat([self._centre, x]))
+        columns = [x[:, :0], *(layer.reshape(len(layer), -1)[1:] for layer in layers)]
+        return torch.cat(columns, dim=1).T.unflatten(1, points.shape)
 
     def split(self, pieces: Pieces) -> Pieces:
         """Cut pieces along the kinks, after making them small if the module is curved."""

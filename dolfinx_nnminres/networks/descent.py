@@ -14,6 +14,7 @@ from ..quadrature.polynomials import Basis, CellPolynomial
 from ..quadrature.weak_form import Integrand, WeakForm
 from .dense import CUTOFF_DEGREE, DenseNetwork
 from .enrichment import exit_time
+from .kinks import revive
 from .protocol import Network, Span, Trainer, Vector, coupling_matrix
 
 OptimizerFactory = Callable[[list[torch.nn.Parameter]], torch.optim.Optimizer]
@@ -34,8 +35,9 @@ def pseudo_inverse_root(gram: Vector) -> Vector:
     diagonal = gram.diagonal()
     scale = (diagonal > 0) / np.sqrt(np.where(diagonal > 0, diagonal, 1))
     values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
-    kept = values > 1e-13 * values[-1]
-    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    # The shift outweighs the rounding in small eigenvalues, so that a lower bound stays one.
+    kept = values > 1e-15 * values[-1]
+    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept] + 1e-14 * values[-1])
 
 
 def _batches(
@@ -76,6 +78,8 @@ class DescentTrainer(Trainer):
     ) -> None:
         super().__init__(basis)
         self._options, self._optimizer, self._evaluations = options, optimizer, evaluations
+        # Whether the next descent starts by bringing idle neurons into the domain.
+        self._revives = True
         self._network = DenseNetwork(basis.geometry, body, torch.zeros(0))
 
     def update(self, form: WeakForm) -> None:
@@ -87,6 +91,7 @@ class DescentTrainer(Trainer):
     def restore(self, state: Mapping[str, Any]) -> Network:
         """The saved network, whose parameters become the warm start."""
         self._network.load_state_dict(state)
+        self._revives = False
         with torch.no_grad():
             self._network.classify()
         return copy.deepcopy(self._network)
@@ -126,6 +131,9 @@ class DescentTrainer(Trainer):
             raise ValueError("test_space: the module gives NaN or infinity.") from None
         best = copy.deepcopy(body.state_dict())
         scale = -history[0]
+        if self._revives:
+            self._revives = False
+            revive(body, self._network.sample())
 
         def closure() -> Tensor:
             nonlocal best
@@ -146,10 +154,10 @@ class DescentTrainer(Trainer):
                 optimizer.step(closure)  # type: ignore[arg-type]
             except FloatingPointError:
                 break
-            gain = history[max(-_WINDOW, -len(history))] - history[-1]
-            if len(history) == before or (
-                len(history) > _WINDOW and gain <= -tolerance * history[-1]
-            ):
+            # Without a line search, J wanders for a long time between its records.
+            window = _WINDOW * (1 if isinstance(optimizer, torch.optim.LBFGS) else 6)
+            gain = history[-window] - history[-1] if len(history) > window else np.inf
+            if len(history) == before or gain <= -tolerance * history[-1]:
                 break
         body.load_state_dict(best)
         body.zero_grad()
@@ -159,7 +167,7 @@ class DescentTrainer(Trainer):
         network, geometry = self._network, self._basis.geometry
         network.refinements = 0
         network.classify()
-        self._descend(self._basis.combine(cell_dofs), max(tolerance / 10, 1e-6))
+        self._descend(self._basis.combine(cell_dofs), max(tolerance / 10, 1e-5))
         # A finer rule than training saw, so that the outer weights cannot exploit that one.
         network.refinements = 0 if network.is_piecewise_linear else 1
 

@@ -42,6 +42,13 @@ class _KinkRecorder(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
+def preactivations(module: torch.nn.Module, x: Tensor) -> list[Tensor]:
+    """Layer by layer, the values at some points of the functions whose zeros are kinks."""
+    with _KinkRecorder() as recorder:
+        module(x)
+    return [values for values in recorder.layers if values.shape[:1] == x.shape[:1]]
+
+
 def split_at_kinks(module: torch.nn.Module, pieces: Pieces) -> Pieces:
     """Cut pieces so that no activation of a module switches inside one.
 
@@ -51,9 +58,7 @@ def split_at_kinks(module: torch.nn.Module, pieces: Pieces) -> Pieces:
     tdim, layer, depth = pieces.geometry.tdim, 0, 1
     while layer < depth and pieces.dim and len(pieces):
         x = pieces.corners().x.flatten(1).T
-        with _KinkRecorder() as recorder:
-            module(x)
-        layers = [values for values in recorder.layers if values.shape[:1] == x.shape[:1]]
+        layers = preactivations(module, x)
         depth = len(layers)
         if depth:
             values = layers[layer].reshape(len(pieces), pieces.dim + 1, -1)
@@ -67,3 +72,29 @@ def split_at_kinks(module: torch.nn.Module, pieces: Pieces) -> Pieces:
             pieces = replace(pieces, vertices=pieces.vertices[:, :, :tdim])
         layer += 1
     return pieces
+
+
+def revive(module: torch.nn.Module, x: Tensor) -> None:
+    """Move the biases of hidden neurons that never switch on some points, so that they do.
+
+    The usual initialisation leaves most kinks outside the domain, where J has no gradient in them.
+    """
+
+    def shift(layer: torch.nn.Module, _: tuple, output: Tensor) -> Tensor | None:
+        assert isinstance(layer, torch.nn.Linear)
+        if output.dim() != 2 or layer.bias is None or not layer.bias.requires_grad:
+            return None
+        idle = ((output > 0).double().mean(0) - 0.5).abs() > 0.4
+        # Multiples of the golden ratio spread the new kinks evenly.
+        ranks = (0.15 + 0.7 * (0.618 * torch.arange(1, len(idle) + 1) % 1)) * len(output)
+        levels = idle * output.sort(0).values[ranks.long(), torch.arange(len(idle))]
+        layer.bias.sub_(levels)
+        return output - levels
+
+    hidden = (m for m in module.modules() if isinstance(m, torch.nn.Linear) and m.out_features > 1)
+    hooks = [layer.register_forward_hook(shift) for layer in hidden]
+    try:
+        module(x)
+    finally:
+        for hook in hooks:
+            hook.remove()

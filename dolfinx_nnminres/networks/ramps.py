@@ -171,6 +171,10 @@ class EnrichedNetwork(Network):
             )
         return result
 
+    def level_sets(self, points: Points) -> Tensor:
+        """ξ less the middle of each ramp."""
+        return self.ramps.xi(points) - (self.breakpoints + self.widths / 2)[:, None, None]
+
     def rules(self, region: Region, trial_degree: int) -> Iterator[Rule]:
         """Rules on a region that follow the curved edges of the ramps."""
         for count in self.ramps.counts.unique().tolist():

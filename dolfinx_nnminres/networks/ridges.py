@@ -57,6 +57,7 @@ class RidgeTrainer(DescentTrainer):
     def __init__(self, basis: Basis, options: SolverOptions, neurons: int) -> None:
         self._ridges, self._is_cold = Ridges(basis.geometry, neurons), True
         super().__init__(basis, options, self._ridges, lbfgs, evaluations=200)
+        self._revives = False
 
     def restore(self, state: Mapping[str, Any]) -> Network:
         """The saved network, which replaces the greedy start."""

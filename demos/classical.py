@@ -1,0 +1,77 @@
+"""Upwind DG and SUPG for β·∇u + γu = f, as one writes them in DOLFINx, for comparison."""
+
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix, assemble_vector
+
+
+def solve_directly(
+    a: Any, L: Any, u: fem.Function, bcs: Any = (), method: str = "lu"
+) -> fem.Function:
+    """Solve a linear problem with MUMPS. Any Dirichlet conditions must be zero."""
+    matrix, vector = assemble_matrix(fem.form(a), bcs=list(bcs)), assemble_vector(fem.form(L))
+    matrix.assemble()
+    vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    for bc in bcs:
+        bc.set(vector.array)
+    solver = PETSc.KSP().create(matrix.comm)
+    solver.setOperators(matrix)
+    solver.setType("preonly")
+    solver.getPC().setType(method)
+    solver.getPC().setFactorSolverType("mumps")
+    solver.setErrorIfNotConverged(True)
+    solver.solve(vector, u.x.petsc_vec)
+    u.x.scatter_forward()
+    for item in (solver, matrix, vector):
+        item.destroy()
+    return u
+
+
+def as_ufl(msh: mesh.Mesh, value: Any) -> Any:
+    """Numbers as Constants, and UFL expressions as they are."""
+    if isinstance(value, ufl.core.expr.Expr):
+        return value
+    return fem.Constant(msh, np.asarray(value, dtype=float))
+
+
+def _galerkin(U: fem.FunctionSpace, weight: Any, *data: Any) -> tuple[Any, Any, Any]:
+    """The terms that both methods have, with the test function weight(v, β). Also return β."""
+    beta, gamma, f, g = (as_ufl(U.mesh, value) for value in data)
+    beta = beta if beta.ufl_shape else ufl.as_vector([beta])
+    u, v = ufl.TrialFunction(U), ufl.TestFunction(U)
+    influx = ufl.max_value(-ufl.dot(beta, ufl.FacetNormal(U.mesh)), 0)
+    # The inflow data may jump inside a facet.
+    ds = ufl.ds(degree=20)
+    a = (ufl.dot(beta, ufl.grad(u)) + gamma * u) * weight(v, beta) * ufl.dx + influx * u * v * ds
+    return a, f * weight(v, beta) * ufl.dx + influx * g * v * ds, beta
+
+
+def upwind_dg(
+    msh: mesh.Mesh, degree: int, velocity: Any, reaction: Any = 0, source: Any = 0, inflow: Any = 0
+) -> fem.Function:
+    """The upwind discontinuous Galerkin solution."""
+    U = fem.functionspace(msh, ("DG", degree))
+    a, L, beta = _galerkin(U, lambda v, _: v, velocity, reaction, source, inflow)
+    u, v = ufl.TrialFunction(U), ufl.TestFunction(U)
+    flux = ufl.dot(beta, ufl.FacetNormal(msh))("+")
+    a += ufl.jump(u) * (abs(flux) / 2 * ufl.jump(v) - flux * ufl.avg(v)) * ufl.dS
+    return solve_directly(a, L, fem.Function(U))
+
+
+def supg(
+    msh: mesh.Mesh, degree: int, velocity: Any, reaction: Any = 0, source: Any = 0, inflow: Any = 0
+) -> fem.Function:
+    """The streamline upwind Petrov–Galerkin solution."""
+    U, size = fem.functionspace(msh, ("Lagrange", degree)), ufl.CellDiameter(msh) / degree
+
+    def weight(v: Any, beta: Any) -> Any:
+        return v + size / (2 * ufl.sqrt(ufl.dot(beta, beta))) * ufl.dot(beta, ufl.grad(v))
+
+    a, L, _ = _galerkin(U, weight, velocity, reaction, source, inflow)
+    return solve_directly(a, L, fem.Function(U))

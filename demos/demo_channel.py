@@ -1,0 +1,88 @@
+"""Your mesh and your flow: a tracer passes an obstacle in a Stokes flow.
+
+The mesh comes from Gmsh, and the velocity is a Taylor–Hood Function, so β·n on the walls and div β
+vanish only approximately. The tracer enters through the tagged middle of the inlet.
+"""
+
+from mpi4py import MPI
+
+import basix.ufl
+import gmsh
+import matplotlib.pyplot as plt
+import numpy as np
+import ufl
+from classical import solve_directly
+from dolfinx import fem
+from show import FOLDER, save, say
+
+from dolfinx_nnminres import AdvectionReactionProblem, plot
+
+try:
+    from dolfinx.io.gmsh import read_from_msh
+except ImportError:  # DOLFINx 0.9
+    from dolfinx.io.gmshio import read_from_msh
+
+comm, path = MPI.COMM_WORLD, str(FOLDER / "channel.msh")
+CLEAN, TRACER, WALL, OUTLET = 1, 2, 3, 4
+LOW, HIGH = 0.3, 0.6
+
+if comm.rank == 0:
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    geo = gmsh.model.geo
+    outline = [(0, 0), (3, 0), (3, 1), (0, 1), (0, HIGH), (0, LOW)]
+    corners = [geo.addPoint(x, y, 0, 0.07) for x, y in outline]
+    sides = [geo.addLine(corners[i], corners[(i + 1) % 6]) for i in range(6)]
+    centre, *rim = (geo.addPoint(x, 0.5, 0, 0.04) for x in (1, 0.85, 1.15))
+    arcs = [geo.addCircleArc(rim[i], centre, rim[1 - i]) for i in range(2)]
+    surface = geo.addPlaneSurface([geo.addCurveLoop(sides), geo.addCurveLoop(arcs)])
+    geo.synchronize()
+    groups = {CLEAN: sides[3::2], TRACER: sides[4:5], WALL: sides[:3:2] + arcs, OUTLET: sides[1:2]}
+    for tag, curves in groups.items():
+        gmsh.model.addPhysicalGroup(1, curves, tag)
+    gmsh.model.addPhysicalGroup(2, [surface], 1)
+    gmsh.model.mesh.generate(2)
+    gmsh.write(path)
+    gmsh.finalize()
+comm.barrier()
+msh, _, facet_tags = read_from_msh(path, comm, gdim=2)[:3]
+x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+ds = ufl.Measure("ds", msh, subdomain_data=facet_tags)
+
+# Stokes flow with a parabolic inlet. It is solved as a correction to the inlet's profile.
+elements = [
+    basix.ufl.element("P", "triangle", 2, shape=(2,)),
+    basix.ufl.element("P", "triangle", 1),
+]
+W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
+V, _ = W.sub(0).collapse()
+beta = fem.Function(V)
+beta.interpolate(lambda x: [4 * x[1] * (1 - x[1]) * (x[0] < 1e-9), 0 * x[0]])
+closed = facet_tags.indices[facet_tags.values != OUTLET]
+bc = fem.dirichletbc(
+    fem.Function(V), fem.locate_dofs_topological((W.sub(0), V), 1, closed), W.sub(0)
+)
+(w, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+form = ufl.inner(ufl.grad(w + beta), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(w + beta)
+flow = solve_directly(*ufl.system(form * ufl.dx), fem.Function(W), [bc])
+correction = fem.Function(V)
+correction.interpolate(flow.sub(0))
+beta.x.array[:] += correction.x.array
+
+U = fem.functionspace(msh, ("DG", 0))
+problem = AdvectionReactionProblem(U, beta, inflow={TRACER: 1.0}, facet_tags=facet_tags)
+uh = problem.solve()
+say(f"Channel: estimate = {problem.residual.norm:.4f}")
+
+# What enters must leave. The recovered solution shows where.
+entering = -comm.allreduce(fem.assemble_scalar(fem.form(ufl.dot(beta, n) * ds(TRACER))))
+y = (np.arange(4000) + 0.5) / 4000
+outlet = problem.recovered.eval(np.column_stack([np.full_like(y, 2.99), y]))
+say(f"Channel: outflow over inflow = {np.mean(4 * y * (1 - y) * outlet) / entering:.4f}")
+# Far from the obstacle the flow is parabolic again, so the band has its first edges.
+say(f"Channel: mean error at the outlet = {np.abs(outlet - ((y > LOW) & (y < HIGH))).mean():.4f}")
+
+figure, axes = plt.subplots(2, figsize=(8, 5.6), layout="tight")
+plot.solution(uh, axes[0], vmin=0, vmax=1).set_title("$u_h$")
+plot.solution(problem.recovered, axes[1], vmin=0, vmax=1).set_title("Recovered")
+save(figure, "channel.png")

@@ -1,0 +1,61 @@
+"""The three 1D cases of Alsobhi, Benny-Chacko, Brevis and van der Zee (arXiv:2509.16961).
+
+Each solves β u' + γ u = f on (0, 1) with u(0) = 0, in piecewise constants on N cells. The test
+function is a ReLU network with M neurons.
+"""
+
+from mpi4py import MPI
+
+import matplotlib.pyplot as plt
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from measure import Field, Measure
+from show import save, say
+
+from dolfinx_nnminres import AdvectionReactionProblem, PointSource, ShallowReLU, plot
+
+
+def layers(msh: mesh.Mesh, beta: float = 1e-3) -> tuple[dict, Field]:
+    """Case 1: reaction dominates, and the source stops at one half."""
+    source = ufl.conditional(ufl.SpatialCoordinate(msh)[0] < 0.5, 1.0, 0.0)
+    data = {"velocity": beta, "reaction": 1.0, "source": source}
+    return data, lambda x: np.exp(-np.maximum(x[0] - 0.5, 0) / beta) - np.exp(-x[0] / beta)
+
+
+def dirac(position: float) -> tuple[dict, Field]:
+    """Cases 2 and 3: a point source, so that u is a step."""
+    return {"velocity": 1.0, "point_sources": [PointSource([position])]}, lambda x: x[0] > position
+
+
+def main() -> None:
+    """Solve each case at the paper's (N, M), and draw u_h above r_n."""
+    runs = {1: [(1, 4), (2, 6), (4, 7)], 2: [(1, 2), (3, 5)], 3: [(1, 2), (2, 3), (4, 4)]}
+    say("case  N  M     error     ratio  effectivity  steps")
+    for case, sizes in runs.items():
+        figure, axes = plt.subplots(2, len(sizes), figsize=(3.6 * len(sizes), 5), layout="tight")
+        for (cells, neurons), (above, below) in zip(sizes, axes.T, strict=True):
+            msh = mesh.create_unit_interval(MPI.COMM_WORLD, cells)
+            data, exact = layers(msh) if case == 1 else dirac(1 / 2 if case == 2 else 2 / 3)
+            U = fem.functionspace(msh, ("DG", 0))
+            problem = AdvectionReactionProblem(U, **data, test_space=ShallowReLU(neurons))
+            uh = problem.solve()
+
+            # The ratio compares the error with the best in U, the effectivity ‖r_n‖ with the error.
+            measure = Measure(msh, exact)
+            error = measure.error(uh)
+            ratio, effectivity = error / measure.best(U), problem.residual.norm / error
+            row = f"{case:4} {cells:2} {neurons:2} {error:9.5f} {ratio:9.5f} {effectivity:12.5f}"
+            say(row, f"{problem.report.iterations:6}")
+
+            x = np.linspace(0, 1, 2001)
+            above.plot(x, exact([x]), "k--", linewidth=1, label="$u$")
+            plot.solution(uh, above, label="$u_h$").legend()
+            above.set_title(f"Case {case}, N = {cells}, M = {neurons}")
+            plot.residual(problem.residual, below, label="$r_n$")
+            plot.breakpoints(problem.residual, below, label="breakpoints").legend()
+        save(figure, f"case_{case}.png")
+
+
+if __name__ == "__main__":
+    main()

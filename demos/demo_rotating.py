@@ -1,0 +1,47 @@
+"""A band carried round a quarter circle, on a mesh that knows nothing of its edges."""
+
+from mpi4py import MPI
+
+import matplotlib.pyplot as plt
+import numpy as np
+import ufl
+from classical import upwind_dg
+from dolfinx import fem, mesh
+from measure import Measure
+from show import save, say
+
+from dolfinx_nnminres import AdvectionReactionProblem, plot
+
+msh = mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+x, y = ufl.SpatialCoordinate(msh)
+radius = ufl.sqrt(x * x + y * y)
+beta = ufl.as_vector([-y, x])
+g = ufl.conditional(ufl.And(radius > 0.37, radius < 0.74), 1.0, 0.0)
+
+U = fem.functionspace(msh, ("DG", 0))
+problem = AdvectionReactionProblem(U, velocity=beta, inflow=g)
+uh = problem.solve()
+upwind = upwind_dg(msh, 0, beta, inflow=g)
+
+# The exact solution serves only to judge the results.
+measure = Measure(msh, lambda x: abs(np.hypot(x[0], x[1]) - 0.555) < 0.185, depth=8)
+errors = [measure.error(function) for function in (upwind, uh, problem.recovered)]
+best, estimate = measure.best(U), problem.residual.norm
+say(f"Rotating: best error in DG0 = {best:.4f}")
+say(f"Rotating: ratio of upwind DG = {errors[0] / best:.4f}")
+say(f"Rotating: ratio of u_h = {errors[1] / best:.4f}")
+say(f"Rotating: effectivity = {estimate / errors[1]:.4f}")
+say(f"Rotating: recovered over best = {errors[2] / best:.4f}")
+
+figure, axes = plt.subplots(1, 4, figsize=(12, 3.5), layout="tight")
+colours = {"vmin": 0, "vmax": 1}
+plot.solution(upwind, axes[0], **colours).set_title(f"Upwind DG0\nerror {errors[0]:.3f}")
+plot.solution(uh, axes[1], **colours, edgecolors="#ffffff40", linewidth=0.4)
+axes[1].set_title(f"$u_h$ in DG0\nerror {errors[1]:.3f}, best possible {best:.3f}")
+plot.solution(problem.recovered, axes[2], **colours)
+axes[2].set_title(f"Recovered, on the same mesh\nerror {errors[2]:.4f}")
+plot.solution(problem.residual.indicators, axes[3], cmap="magma")
+axes[3].set_title(f"Error indicators\nestimate {estimate:.3f}")
+for ax in axes:
+    ax.set(xticks=[], yticks=[])
+save(figure, "rotating.png")

@@ -1,0 +1,128 @@
+"""Quick pictures with Matplotlib, which the extra ``plot`` installs.
+
+The functions are collective, and gather what they draw. Each draws on ``ax`` or on the current
+axes, passes further keywords to Matplotlib, and returns the axes. Save the figure on one rank.
+For large meshes, write to ParaView instead.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from dolfinx import fem
+from torch import Tensor
+
+from .export import sample
+from .networks.dense import DenseNetwork
+from .networks.ramps import EnrichedNetwork
+from .networks.spline import LinearSpline
+from .parallel import gather, torch_defaults
+from .quadrature.geometry import Geometry, Points
+from .quadrature.pieces import Pieces
+from .quadrature.polynomials import read_function
+from .results import CutFunction, Residual
+from .uzawa import Report
+
+try:
+    from matplotlib import pyplot as plt
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError(
+        "dolfinx_nnminres.plot needs Matplotlib: install the extra `plot`."
+    ) from error
+
+__all__ = ["breakpoints", "history", "residual", "solution"]
+
+# By dimension: about how many pieces make a picture look smooth.
+_PIECES = {1: 500, 2: 8000}
+
+
+def _refinements(geometry: Geometry) -> int:
+    cells = geometry.mesh.topology.index_map(geometry.tdim).size_global
+    return max(0, round(math.log2(_PIECES[geometry.tdim] / cells) / geometry.tdim))
+
+
+def _cells(geometry: Geometry, refinements: int) -> Pieces:
+    pieces = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+    for _ in range(refinements):
+        pieces = pieces.refine()
+    return pieces
+
+
+def _draw(
+    pieces: Pieces, function: Callable[[Points], Tensor], ax: Axes | None, **style: Any
+) -> Axes:
+    ax = ax or plt.gca()
+    x, values = (gather(pieces.geometry.comm, part) for part in sample(pieces, function))
+    corners = np.arange(len(x)).reshape(-1, pieces.dim + 1)
+    if pieces.dim == 1:
+        corners = np.take_along_axis(corners, x[corners, 0].argsort(1), 1)
+        order = corners[x[corners, 0].mean(1).argsort()].ravel()
+        ax.plot(x[order, 0], values[order], **style)
+    else:
+        style = {"shading": "gouraud", "rasterized": True} | style
+        ax.tripcolor(x[:, 0], x[:, 1], corners, values, **style)
+        ax.set_aspect("equal")
+        ax.margins(0)
+    return ax
+
+
+@torch_defaults()
+def solution(u: fem.Function | CutFunction, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw a scalar Function, such as u_h or the indicators, or a recovered solution."""
+    if isinstance(u, CutFunction):
+        return _draw(u._pieces(_refinements(u._network.geometry)), u._values, ax, **style)
+    if not isinstance(u, fem.Function) or u.ufl_shape:
+        raise TypeError("u must be a scalar Function or a CutFunction.")
+    geometry = Geometry(u.function_space.mesh)
+    polynomial = read_function(u, geometry)[0]
+    if polynomial.monomials.degree == 0 and geometry.tdim == 2:
+        return _draw(_cells(geometry, 0), polynomial, ax, **{"shading": "flat"} | style)
+    return _draw(_cells(geometry, _refinements(geometry)), polynomial, ax, **style)
+
+
+@torch_defaults()
+def residual(r: Residual, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the trained test function r_n."""
+    pieces = r.correction._pieces(_refinements(r.network.geometry))
+    return _draw(pieces, lambda points: r.network.jet(points)[0], ax, **style)
+
+
+@torch_defaults()
+def breakpoints(r: Residual, ax: Axes | None = None, **style: Any) -> Axes:
+    """Mark where the neurons switch: as points on the graph of r_n in 1D, as curves in 2D."""
+    ax, network, geometry = ax or plt.gca(), r.network, r.network.geometry
+    style = {"color": "crimson"} | style
+    if isinstance(network, LinearSpline):
+        x = network.breakpoints
+        ax.plot(x, network(x[:, None]), **{"marker": "o", "linestyle": ""} | style)
+        return ax
+    assert isinstance(network, DenseNetwork | EnrichedNetwork)
+    corners = _cells(geometry, _refinements(geometry)).corners()
+    levels = network.level_sets(corners)
+    # Each neuron is taken as affine on each piece. Its zeros join those on two edges.
+    neurons, crossed = ((levels.amin(2) <= 0) & (levels.amax(2) > 0)).nonzero().T
+    start, x = levels[neurons, crossed], corners.x[:, crossed]
+    end, edges = start.roll(1, 1), (start > 0) != (start.roll(1, 1) > 0)
+    zeros = torch.lerp(x, x.roll(1, 2), start / (start - end))[:, edges].T
+    ends = gather(geometry.comm, zeros.reshape(-1, 2, geometry.tdim).numpy())
+    if geometry.tdim == 1:
+        ax.plot(ends[:, 0], r.eval(ends[:, 0]), **{"marker": "o", "linestyle": ""} | style)
+    else:
+        gaps = np.full((len(ends), 1, 2), np.nan)
+        ax.plot(*np.hstack([ends, gaps]).reshape(-1, 2).T, **{"linewidth": 0.8} | style)
+    return ax
+
+
+def history(report: Report, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the norms of the residual and of the update against the Uzawa step."""
+    ax, style = ax or plt.gca(), {"marker": "o"} | style
+    residuals, updates = np.transpose(report.history)
+    ax.semilogy(residuals, label="residual", **style)
+    ax.semilogy(updates, label="update", **style)
+    ax.locator_params("x", integer=True)
+    ax.set_xlabel("Uzawa step")
+    ax.legend()
+    return ax

@@ -1,0 +1,58 @@
+"""Run the demos, in serial and under mpirun, and check the figures that they print."""
+
+import re
+from math import inf
+
+import pytest
+from launch import ROOT, run_python
+
+RANGES = {
+    "Vertical test: norm of r_n": (0.499, 0.5),
+    "Vertical test: relative error of B*r_n": (0, 0.01),
+    "Rotating: ratio of upwind DG": (1.5, inf),
+    "Rotating: ratio of u_h": (1, 1.02),
+    "Rotating: effectivity": (0.95, 1),
+    "Rotating: recovered over best": (0, 0.1),
+    "Channel: outflow over inflow": (0.99, 1.01),
+    "Channel: mean error at the outlet": (0, 0.005),
+    "Time loop: mass out": (0.999, 1.001),
+    "Time loop: mass back": (0.999, 1.001),
+    "Time loop: shift out": (0.199, 0.201),
+    "Time loop: shift back": (-0.001, 0.001),
+    "Estimate: effectivity for DG0": (0.9, 1.002),
+    "Estimate: effectivity for DG1": (0.9, 1.002),
+    "Estimate: effectivity for SUPG": (0.9, 1.002),
+    "Poisson 1D: estimate of the energy error": (0.1596, 0.1597),
+    "Poisson 1D: recovered L² error": (0, 1e-9),
+    "Poisson 2D: L² error": (0, 1.2e-3),
+    "Own network: norm of r_n": (0.499, 0.5),
+    "Own network: relative error of B*r_n": (0, 0.05),
+    "Own network: change on reloading": (0, 0),
+    "Conservation: advective ratio": (1, 1.02),
+    "Conservation: conservative ratio": (1, 1.02),
+    "Conservation: conservative recovered over best": (0, 0.1),
+    "ParaView: error of the export": (0, 0.01),
+}
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpirun)])
+def test_demos(ranks, tmp_path):
+    output = run_python(ROOT / "demos" / "run_all.py", ranks=ranks, cwd=tmp_path)
+    scripts = {path.name for path in (ROOT / "demos").glob("demo_*.py")}
+    assert set(re.findall(r"^== (.*)", output, re.M)) == scripts
+
+    figures = {name: float(x) for name, x in re.findall(r"^(.*) = (\S+)$", output, re.M)}
+    for name, (low, high) in RANGES.items():
+        assert low <= figures[name] <= high, name
+    assert figures["Estimate: adaptive error"] < 0.8 * figures["Estimate: uniform error"]
+
+    rows = re.findall(r"^ +\d +\d +\d +\S+ +(\S+) +(\S+) +\d+$", output, re.M)
+    assert len(rows) == 8
+    assert all(float(ratio) <= 1.005 and 0.9 <= float(share) <= 1 for ratio, share in rows)
+    studies = re.findall(r"worst ratio (\S+)", output)
+    assert len(studies) == 7
+    assert max(map(float, studies)) <= 1.01
+
+    files = [f"output/{name}" for name in ("u.xdmf", "indicators.bp", "sharp.xdmf", "sharp.bp")]
+    for name in files + re.findall(r"^Picture: (.*)", output, re.M):
+        assert (tmp_path / name).stat().st_size > 0

@@ -1,0 +1,128 @@
+"""Forms are read as DOLFINx reads them, and switches are integrated exactly."""
+
+import operator
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import torch
+import ufl
+from dolfinx import fem, mesh
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from problems import step
+
+from dolfinx_nnminres import MinResProblem
+from dolfinx_nnminres.parallel import torch_defaults
+from dolfinx_nnminres.quadrature.expressions import Snapshot, Tape, scalarize
+from dolfinx_nnminres.quadrature.forms import read_form
+from dolfinx_nnminres.quadrature.geometry import Geometry, Points
+from dolfinx_nnminres.quadrature.polynomials import read_function
+from dolfinx_nnminres.quadrature.weak_form import Integrand, WeakForm
+
+MESH = mesh.create_unit_square(MPI.COMM_SELF, 2, 3)
+SPACE = fem.functionspace(MESH, ("Lagrange", 2))
+x, u, v = ufl.SpatialCoordinate(MESH), ufl.TrialFunction(SPACE), ufl.TestFunction(SPACE)
+dx, ds = ufl.dx(domain=MESH), ufl.ds(domain=MESH)
+
+
+def interpolate(function):
+    result = fem.Function(SPACE)
+    result.interpolate(function)
+    return result
+
+
+F, G = interpolate(lambda x: np.sin(3 * x[0]) + x[1]), interpolate(lambda x: np.exp(x[0] * x[1]))
+LEAVES = [x[0], x[1], F, F.dx(1), ufl.div(ufl.grad(G)), 0.3 * fem.Constant(MESH, -1.7)]
+UNARY = [ufl.sin, ufl.tanh, abs, ufl.sign, lambda a: ufl.sqrt(1 + a**2), lambda a: 1 / (1 + a * a)]
+BINARY = [operator.add, operator.mul, ufl.max_value, ufl.min_value]
+BINARY += [lambda a, b: ufl.conditional(ufl.Or(a < 0.41, b >= 0.57), a, b)]
+expressions = st.recursive(
+    st.sampled_from(LEAVES),
+    lambda inner: (
+        st.builds(lambda f, a: f(a), st.sampled_from(UNARY), inner)
+        | st.builds(lambda f, a, b: f(a, b), st.sampled_from(BINARY), inner, inner)
+    ),
+    max_leaves=5,
+)
+
+
+@settings(max_examples=4)
+@given(st.lists(expressions, min_size=12, max_size=12))
+@torch_defaults()
+def test_expressions_agree_with_compiled_ones(parts):
+    geometry, reference = Geometry(MESH), np.array([[0.21, 0.33], [0.62, 0.13]])
+    tape, data = Tape(geometry), Snapshot(geometry)
+    nodes = [tape.add(scalarize(part)) for part in parts]
+    data.read(tape.terminals(nodes), "parts")
+    points = Points(geometry, torch.arange(12), torch.from_numpy(reference).T[:, None])
+    found = torch.stack([a.expand(12, 2) for a in tape.evaluate(nodes, points, data)], dim=2)
+    compiled = fem.Expression(ufl.as_vector([*parts, x[0]]), reference, comm=MESH.comm)
+    expected = compiled.eval(MESH, np.arange(12, dtype=np.int32)).reshape(12, 2, -1)
+    np.testing.assert_allclose(found, expected[:, :, :-1], atol=1e-10)
+
+
+@torch_defaults()
+def defect(a, L, test, trial):
+    """L(test) − a(trial, test), by the package's quadrature."""
+    geometry = Geometry(MESH)
+    tape, data = Tape(geometry), Snapshot(geometry)
+    terms = tuple(read_form(f, rank, tape, "form") for f, rank in ((a, 2), (a, 2), (L, 1)))
+    data.read(tape.terminals(node for part in terms for node in part.nodes()), "form")
+    form = WeakForm(tape, data, terms, ~geometry.exterior, None, torch.zeros(0))
+    test, trial = (read_function(function, geometry)[0] for function in (test, trial))
+    return sum(
+        float(Integrand(region, rule).defect(test.jet(rule)[:, None], trial).sum())
+        for region in form.regions
+        for rule in region.rules(2, 2)
+    )
+
+
+WEIGHTS = fem.Constant(MESH, np.zeros((3, 3)))
+
+
+@given(st.lists(st.floats(-3, 3), min_size=9, max_size=9))
+def test_forms_agree_with_assembled_ones(weights):
+    WEIGHTS.value = np.reshape(weights, (3, 3))
+    n, jet = ufl.FacetNormal(MESH), lambda w: ufl.as_vector([w, *ufl.grad(w)])
+    a = ufl.dot(WEIGHTS * jet(u), jet(x[0] * v)) * dx + ufl.dot(ufl.grad(u), n) * v / 3 * ds
+    L = ufl.div(ufl.grad(G) * v) * dx + WEIGHTS[0, 1] * x[1] * v * ds
+    expected = fem.assemble_scalar(fem.form(ufl.action(L - ufl.action(a, G), F)))
+    assert defect(a, L, F, G) == pytest.approx(expected, abs=1e-10)
+
+
+ONE, ZERO = interpolate(lambda x: 1 + 0 * x[0]), fem.Function(SPACE)
+
+
+@given(st.floats(0.01, 0.99), st.floats(0.01, 0.99))
+def test_straight_switches_are_integrated_to_rounding(p, q):
+    corner, mass = step(x[0] / p + x[1] / q < 1), u * v * dx
+    assert defect(mass, corner * v * dx, ONE, ZERO) == pytest.approx(p * q / 2, rel=1e-10)
+    assert defect(mass, corner * v * ds, ONE, ZERO) == pytest.approx(p + q, rel=1e-10)
+    kink = abs(x[0] - p) * v * dx
+    assert defect(mass, kink, ONE, ZERO) == pytest.approx((p**2 + (1 - p) ** 2) / 2, rel=1e-10)
+
+
+@given(st.floats(0.3, 0.7), st.floats(0.3, 0.7), st.floats(0.03, 0.29))
+def test_a_disc_inside_a_cell_is_found(p, q, radius):
+    disc = step((x[0] - p) ** 2 + (x[1] - q) ** 2 < radius**2)
+    area = defect(u * v * dx, disc * v * dx, ONE, ZERO)
+    assert area == pytest.approx(np.pi * radius**2, abs=3e-3 * radius)
+
+
+@pytest.mark.parametrize(
+    "L, message",
+    [
+        (ufl.avg(v) * ufl.dS, "interior_facet integrals are not supported"),
+        (ufl.div(ufl.grad(v)) * dx, "first derivatives"),
+        (ufl.sin(v) * dx, "Sin of a trial or test function"),
+        (F * dx, "linear in the test function"),
+        (ufl.bessel_J(1, x[0]) * v * dx, "BesselJ is not supported"),
+        (v * dx(3), "subdomain 3 needs MeshTags"),
+    ],
+)
+def test_an_unreadable_term_is_named(L, message):
+    with pytest.raises(ValueError, match=message) as error:
+        MinResProblem(u * v * dx, L, u * v * dx)
+    assert f"L: cannot read the term {L.integrals()[0].integrand()}" in str(error.value)
