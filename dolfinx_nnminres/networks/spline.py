@@ -161,10 +161,8 @@ class HatAssembler:
         for integrand, intervals, hats in self._batches(
             knots, cuts, (len(cuts) - 1) // (len(knots) - 1)
         ):
-            defect = integrand.defect(hats, w)
-            result = result.index_add(
-                0, intervals, torch.cat([integrand.gram(hats), defect[:, :, None]], 2)
-            )
+            defect = integrand.defect(hats, w)[:, :, None]
+            result.index_add_(0, intervals, torch.cat([integrand.gram(hats), defect], 2))
         return result
 
     def fit(self, knots: Vector, w: CellPolynomial) -> "Fit":
