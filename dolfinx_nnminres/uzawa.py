@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from .networks.protocol import Span, Trainer, Vector, check_count
+from .networks.protocol import Span, Trained, Trainer, Vector, check_count
 from .parallel import total
 from .trial import TrialSpace
 
@@ -239,7 +239,12 @@ class Iteration:
         frozen: Iterate | None = None
         while True:
             tolerance = max(1e-4 * 0.1 ** len(slopes), 1e-9)
-            span = self._trainer.train(self._trial.by_cell(solution), tolerance)
+            cell_dofs = self._trial.by_cell(solution)
+            if frozen:
+                known = Trained(cell_dofs, frozen.span, frozen.weights)
+                span = self._trainer.retrain(known, tolerance)
+            else:
+                span = self._trainer.train(cell_dofs, tolerance)
             current = (
                 frozen if frozen and frozen.span is span else self._residual_of(solution, span)
             )

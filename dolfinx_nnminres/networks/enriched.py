@@ -17,7 +17,7 @@ from ..quadrature.weak_form import WeakForm
 from .baseline import Baseline, Comparison
 from .enrichment import MAX_RAMPS, EnrichedSystem
 from .first_integral import learn_first_integral
-from .landmarks import find_landmarks
+from .landmarks import Landmarks, find_landmarks
 from .protocol import Network, Span, TestSpace, Trained, Trainer, Vector, check_count
 from .ramps import EnrichedNetwork
 from .scan import Proposal, Scan
@@ -28,6 +28,8 @@ _DEFAULT_NEURONS = 32
 _NEURONS_PER_ROUND = 8
 # A neuron pays if it lowers ‖u − u*‖² by this fraction of ‖r_n‖².
 _WORTH = 1e-3
+# A cell's share of the error may grow by this factor before it calls for a new search.
+_GROWTH = 1.5
 # The span misses less than this fraction of the error, mostly the staircase of u_h.
 _UNSEEN = 0.6
 # The default degree rises if the span misses this much of ‖r_n‖², an effectivity below 0.96.
@@ -80,6 +82,7 @@ class _RampTrainer(Trainer):
     """Grows the ramps. They are trained on the residual of a blurred w, which has no staircase."""
 
     _system: EnrichedSystem
+    _landmarks: Landmarks
 
     def __init__(
         self, basis: Basis, degrees: tuple[int, int], limit: int, options: SolverOptions
@@ -96,6 +99,8 @@ class _RampTrainer(Trainer):
         self._trust = 1.0
         # How many ramps the first data needed.
         self._needed: int | None = None
+        # Each cell's share of ‖r_n‖² after the last search, while its candidates still stand.
+        self._searched: Vector | None = None
 
     def _build(self, form: WeakForm, xi: CellPolynomial | None, ramps: Tensor) -> None:
         self._system = EnrichedSystem(form, self._basis, self._degree, self._options)
@@ -103,6 +108,7 @@ class _RampTrainer(Trainer):
             self._system.set_first_integral(xi)
         self._system.set_ramps(*ramps)
         self._carrier: Vector | None = None
+        self._searched = None
 
     def _ramps_worth_keeping(self) -> Tensor:
         """All the ramps, until those of earlier data crowd the network. Then none."""
@@ -137,7 +143,11 @@ class _RampTrainer(Trainer):
         self._threshold = np.inf
         self._degree_is_settled = not (form.is_transport and form.geometry.tdim == 2)
         if self._xi is not None:
-            self._landmarks = find_landmarks(form, self._xi)
+            landmarks = find_landmarks(form, self._xi)
+            if self._searched is not None and not landmarks.agree_with(self._landmarks):
+                self._searched = None
+            self._landmarks = self._candidates = landmarks
+        self._is_familiar = self._searched is not None
 
     def restore(self, state: Mapping[str, Any]) -> Network:
         """The saved network, whose ramps become the warm start if they follow the same ξ."""
@@ -157,14 +167,36 @@ class _RampTrainer(Trainer):
 
     def train(self, cell_dofs: Vector, tolerance: float) -> Span:
         """Add ramps while they pay against the residual of w, then raise the degree if need be."""
-        assert self._form is not None
+        span = self._system.span
         self._degree_is_settled |= self._degree >= self._highest_degree
         if self._xi is None and self._degree_is_settled:
-            return self._system.span
-        weights, error = self._energy(self._system.span.defect(cell_dofs))
+            return span
+        # The residual of w = 0 is the coarsest, and has nothing to teach a trained network.
+        if self._is_familiar and not anywhere(self._comm, cell_dofs.any()):
+            return span
+        return self.retrain(Trained(cell_dofs, span, span.riesz(span.defect(cell_dofs))), tolerance)
+
+    def retrain(self, known: Trained, tolerance: float) -> Span:
+        """Search, unless the last search saw the same candidates and the error in the same cells.
+
+        A jump that the ramps lack would show as error in the cells that it crosses.
+        """
+        energies = self._system.cell_energies(known.weights)
+        error = float(total(self._comm, energies.sum()))
+        if self._is_familiar and self._searched is not None:
+            unfamiliar = (energies - _GROWTH * error * self._searched).clip(0).sum()
+            if total(self._comm, unfamiliar) <= _WORTH * error:
+                return known.span
+        self._is_familiar = False
+        self._searched = energies / error if self._xi is not None and error > 0 else None
+        self._improve(known.cell_dofs, known.weights, error)
+        return self._system.span
+
+    def _improve(self, cell_dofs: Vector, weights: Vector, error: float) -> None:
+        assert self._form is not None
         search = self._xi is not None and _WORTH * error <= self._threshold / 2
         if not search and self._degree_is_settled:
-            return self._system.span
+            return
         baseline = Baseline(self._system, self._basis, cell_dofs)
         comparison = baseline.compare(weights)
         if search:
@@ -184,7 +216,6 @@ class _RampTrainer(Trainer):
             self._degree_is_settled = self._degree >= self._highest_degree
             baseline = Baseline(self._system, self._basis, cell_dofs)
             comparison = baseline.compare()
-        return self._system.span
 
     def _add_ramps(self, baseline: Baseline, comparison: Comparison) -> bool:
         """Add rounds of ramps while they keep their promise. Return whether any was added."""
@@ -230,4 +261,8 @@ class _RampTrainer(Trainer):
         assert isinstance(network, EnrichedNetwork)
         basis, levels = system.dofs.basis, system.node_levels
         scan = Scan(self._form, w, network, basis, self._carrier, levels, system.bounds)
-        return scan.propose(self._landmarks, self._threshold / self._trust, room)
+        proposals = scan.propose(self._candidates, self._threshold / self._trust, room)
+        if len(proposals) < room:
+            # Shadows do not depend on the residual, so once all have had room they are done.
+            self._candidates = self._candidates._replace(shadows=np.zeros(0), sides=np.zeros(0))
+        return proposals

@@ -61,8 +61,9 @@ class EnrichedSystem:
             basis.sum_at_nodes(levels) / basis.sum_at_nodes(np.ones(1))
         )
 
-    def _jets(self, count: int, rule: Rule) -> Tensor:
-        jets, xi = self.dofs.basis.jets(rule), self._xi.jet(rule)
+    def _jets(self, count: int, rule: Rule, derivatives: bool) -> Tensor:
+        jets = self.dofs.basis.jets(rule, derivatives)
+        xi = self._xi.jet(rule) if derivatives else self._xi(rule)[None]
         products = (
             self.ramps.multiply(jets, xi, pairs, self._offsets[pairs].T[:, :, None])
             for pairs in self.ramps.pairs_of(rule.cells, count).T
@@ -176,6 +177,14 @@ class EnrichedSystem:
             p.share((p.coupling[1] @ weights[p.cells])[:, :, 0], self._size) for p in self._parts
         )
         return self.span.load - sum(shares)
+
+    def cell_energies(self, weights: Vector) -> Vector:
+        """The squared norm of a member of the span on each cell."""
+        energies = torch.zeros(self._form.geometry.num_cells)
+        for part in self._parts:
+            local = torch.from_numpy(weights[part.dofs])
+            energies[part.cells] += ((part.gram @ local[:, :, None])[:, :, 0] * local).sum(1)
+        return energies.numpy()
 
     def exit_time(self) -> Vector:
         """The Lagrange weights, shape (cells, n), of the z with B*z ≈ 1.

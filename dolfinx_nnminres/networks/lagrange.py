@@ -128,13 +128,13 @@ class CellSystems:
         cells: The cells, in rising order.
         dofs: The unknown of each test function, shape (cells, n).
         rules: Gives the quadrature rules of a region on these cells.
-        jets: Gives the jets of the test functions on a rule.
+        jets: Gives the jets of the test functions on a rule, with or without derivatives.
     """
 
     cells: Tensor
     dofs: NDArray[np.integer]
     rules: Callable[[Region], Iterable[Rule]]
-    jets: Callable[[Rule], Tensor]
+    jets: Callable[[Rule, bool], Tensor]
 
     def integrate(self, form: WeakForm, trials: Sequence[Basis] = ()) -> None:
         """Set ``load``. Given some trial bases, set ``gram`` and a ``coupling`` for each too."""
@@ -146,8 +146,9 @@ class CellSystems:
         for region in form.regions:
             if load_only and not region.has_load():
                 continue
+            derivatives = not load_only or any(term.entries[0] for term in region.load)
             for rule in self.rules(region):
-                integrand, jets = Integrand(region, rule), self.jets(rule)
+                integrand, jets = Integrand(region, rule), self.jets(rule, derivatives)
                 rows = torch.searchsorted(self.cells, rule.cells)
                 self.load.index_add_(0, rows, integrand.load(jets))
                 if not load_only:

@@ -36,6 +36,11 @@ class Landmarks(NamedTuple):
     shadows: Vector
     sides: Vector
 
+    def agree_with(self, other: "Landmarks") -> bool:
+        """Whether two sets hold the same levels, to rounding."""
+        pairs = zip(self, other, strict=True)
+        return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-9) for a, b in pairs)
+
 
 def _net(keys: Vector, values: Vector, tolerance: float) -> tuple[NDArray[np.intp], Vector]:
     """Group nearly equal keys. Return one member of each group, and its sum of the values."""

@@ -135,6 +135,10 @@ class Trainer(ABC):
             The span, which is the same object as last time if nothing has changed.
         """
 
+    def retrain(self, known: Trained, tolerance: float) -> Span:
+        """The same, for a w whose residual in the last span is known."""
+        return self.train(known.cell_dofs, tolerance)
+
     @abstractmethod
     def restore(self, state: Mapping[str, Any]) -> Network:
         """The network with a saved state. Training goes on from it."""

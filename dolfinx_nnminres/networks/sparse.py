@@ -82,9 +82,14 @@ class SparseGram:
         shape = size + len(self._ghosts), width
         parts = []
         for dofs, matrices in blocks:
-            rows = np.repeat(self._positions[dofs], dofs.shape[1])
-            columns = np.tile(indices[dofs], dofs.shape[1]).ravel()
-            parts.append(scipy.sparse.csr_array((matrices.ravel(), (rows, columns)), shape=shape))
+            # Sorting whole rows of the cell matrices is faster than sorting their entries.
+            rows, n = self._positions[dofs].ravel(), dofs.shape[1]
+            order = np.argsort(rows, kind="stable")
+            starts = n * np.append(0, np.bincount(rows, minlength=shape[0]).cumsum())
+            entries, columns = matrices.reshape(-1, n)[order], indices[dofs][order // n]
+            csr = entries.ravel(), columns.ravel(), starts.astype(indices.dtype)
+            parts.append(scipy.sparse.csr_array(csr, shape=shape))
+            parts[-1].sum_duplicates()
         main, rest = parts[0], sum(parts[1:], scipy.sparse.csr_array(shape))
 
         # Rows of ghosts go to their owners. The ones keep every diagonal entry in the pattern.

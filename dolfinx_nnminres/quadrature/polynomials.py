@@ -153,8 +153,10 @@ class Basis:
         """Values of the shape functions, shape (size, P, Q)."""
         return torch.tensordot(self._coefficients, self.monomials.at(points), dims=1)
 
-    def jets(self, points: Points) -> Tensor:
-        """Jets of the shape functions, shape (1 + tdim, size, P, Q)."""
+    def jets(self, points: Points, derivatives: bool = True) -> Tensor:
+        """Jets of the shape functions, shape (1 + tdim, size, P, Q), or their first entry alone."""
+        if not derivatives:
+            return self.values(points)[None]
         table = self.monomials.at(points)
         return _physical_jet(torch.tensordot(self._jet_coefficients, table, dims=1), points)
 

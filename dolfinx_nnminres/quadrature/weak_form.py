@@ -211,9 +211,7 @@ class Integrand:
 
     def trial_jets(self, basis: Basis) -> Tensor:
         """As much of the jets of a trial basis as b needs."""
-        if self._differentiates_trial:
-            return basis.jets(self.points)
-        return basis.values(self.points)[None]
+        return basis.jets(self.points, self._differentiates_trial)
 
     def is_optimal(self) -> bool:
         """Whether the inner product's coefficients are those of B*v B*v' at these points."""
