@@ -93,6 +93,19 @@ def test_solving_again_sees_all_changes(dim, monkeypatch):
     check(3)
 
 
+def test_solving_again_finds_a_jump_that_has_grown():
+    msh = mesh.create_unit_square(COMM, 12, 12)
+    x, height = ufl.SpatialCoordinate(msh), fem.Constant(msh, 0.002)
+    level = x[1] - 0.4 * x[0]
+    case = Case(msh, {"velocity": (1, 0.4), "inflow": level + height * step(level > 0.3)}, None)
+    problem = case.problem()
+    problem.solve()
+    assert len(problem.residual.network.breakpoints) == 0
+    height.value = 0.08
+    case.exact = lambda x: x[1] - 0.4 * x[0] + 0.08 * (x[1] - 0.4 * x[0] > 0.3)
+    assert assert_accurate(case, problem).recovered <= 0.1
+
+
 def test_a_moved_mesh_is_seen():
     case = oblique(6)
     problem = case.problem()

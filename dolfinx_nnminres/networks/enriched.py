@@ -123,31 +123,48 @@ class _RampTrainer(Trainer):
     def update(self, form: WeakForm) -> None:
         """Keep the factors if only ℓ has changed, and the ramps if the streamlines have not."""
         previous, self._form = self._form, None
-        if previous is not None and form.has_operator_of(previous):
-            self._system.set_load(form)
-            if (ramps := self._ramps_worth_keeping()).shape[1] < len(self._system.ramps.starts):
-                self._system.set_ramps(*ramps)
-        else:
-            ramps = torch.zeros(2, 0)
-            if previous is not None:
-                self._system.destroy()
-            if previous is not None and self._xi is not None and form.has_streamlines_of(previous):
-                ramps = self._ramps_worth_keeping()
-            else:
-                self._forget_search()
-                wanted = self._limit > 0 and form.is_transport and form.geometry.tdim == 2
-                self._xi = learn_first_integral(form, self._options) if wanted else None
-            self._build(form, self._xi, ramps)
-        self._form = form
-        # The gain that a ramp must promise. It falls with the residual.
-        self._threshold = np.inf
-        self._degree_is_settled = not (form.is_transport and form.geometry.tdim == 2)
+        same_operator = previous is not None and form.has_operator_of(previous)
+        if previous is not None and not same_operator:
+            self._system.destroy()
+        is_warm = same_operator or (
+            previous is not None and self._xi is not None and form.has_streamlines_of(previous)
+        )
+        if not is_warm:
+            self._forget_search()
+            wanted = self._limit > 0 and form.is_transport and form.geometry.tdim == 2
+            self._xi = learn_first_integral(form, self._options) if wanted else None
         if self._xi is not None:
             landmarks = find_landmarks(form, self._xi)
             if self._searched is not None and not landmarks.agree_with(self._landmarks):
                 self._searched = None
             self._landmarks = self._candidates = landmarks
+
+        ramps = self._ramps_worth_keeping() if is_warm else self._obvious_ramps(form)
+        if same_operator:
+            self._system.set_load(form)
+            if ramps.shape[1] < len(self._system.ramps.starts):
+                self._system.set_ramps(*ramps)
+        else:
+            self._build(form, self._xi, ramps)
+        self._form = form
+        # The gain that a ramp must promise. It falls with the residual.
+        self._threshold = np.inf
+        self._degree_is_settled = not (form.is_transport and form.geometry.tdim == 2)
         self._is_familiar = self._searched is not None
+
+    def _obvious_ramps(self, form: WeakForm) -> Tensor:
+        """Ramps to start from. Linear functions suffice to size them, and save a factorisation."""
+        none = torch.zeros(2, 0)
+        if self._xi is None or not 0 < len(self._landmarks.jumps) <= _NEURONS_PER_ROUND:
+            return none
+        system = EnrichedSystem(form, self._basis, 1, self._options)
+        system.set_first_integral(self._xi)
+        system.set_ramps(*none)
+        zero = self._basis.combine(np.zeros(self._basis.dofmap.shape))
+        scan = _scan(form, system, zero, np.zeros(len(system.span.load)), system.exit_time())
+        system.destroy()
+        proposals = scan.obvious(self._landmarks)[: self._limit]
+        return torch.tensor(proposals).reshape(-1, 3).T[:2].contiguous()
 
     def restore(self, state: Mapping[str, Any]) -> Network:
         """The saved network, whose ramps become the warm start if they follow the same ξ."""
@@ -171,8 +188,8 @@ class _RampTrainer(Trainer):
         self._degree_is_settled |= self._degree >= self._highest_degree
         if self._xi is None and self._degree_is_settled:
             return span
-        # The residual of w = 0 is the coarsest, and has nothing to teach a trained network.
-        if self._is_familiar and not anywhere(self._comm, cell_dofs.any()):
+        # The residual of w = 0 is the coarsest, and has little to teach a network with ramps.
+        if len(self._system.ramps.starts) and not anywhere(self._comm, cell_dofs.any()):
             return span
         return self.retrain(Trained(cell_dofs, span, span.riesz(span.defect(cell_dofs))), tolerance)
 
@@ -257,12 +274,17 @@ class _RampTrainer(Trainer):
             return []
         if self._carrier is None:
             self._carrier = system.exit_time()
-        network = system.span.network(weights)
-        assert isinstance(network, EnrichedNetwork)
-        basis, levels = system.dofs.basis, system.node_levels
-        scan = Scan(self._form, w, network, basis, self._carrier, levels, system.bounds)
+        scan = _scan(self._form, system, w, weights, self._carrier)
         proposals = scan.propose(self._candidates, self._threshold / self._trust, room)
         if len(proposals) < room:
             # Shadows do not depend on the residual, so once all have had room they are done.
             self._candidates = self._candidates._replace(shadows=np.zeros(0), sides=np.zeros(0))
         return proposals
+
+
+def _scan(
+    form: WeakForm, system: EnrichedSystem, w: CellPolynomial, weights: Vector, carrier: Vector
+) -> Scan:
+    network = system.span.network(weights)
+    assert isinstance(network, EnrichedNetwork)
+    return Scan(form, w, network, system.dofs.basis, carrier, system.node_levels, system.bounds)

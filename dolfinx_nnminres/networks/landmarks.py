@@ -26,12 +26,14 @@ class Landmarks(NamedTuple):
 
     Attributes:
         anchors: Exact levels of jumps in the inflow data, and of corners.
+        jumps: Those of them at which the inflow data jump by a good part of their size.
         samples: Rough levels of layers in the inflow data, and of switches in the cells.
         shadows: Levels at which a part of the outflow ends.
         sides: For each of those, +1 if that part lies below it, or −1 if above.
     """
 
     anchors: Vector
+    jumps: Vector
     samples: Vector
     shadows: Vector
     sides: Vector
@@ -58,7 +60,7 @@ def _inflow_values(form: WeakForm, points: Points) -> tuple[Tensor, Tensor]:
     return (Integrand(form.boundary, points).source(one)[0] / influx).where(enters, 0), enters
 
 
-def boundary_breaks(form: WeakForm, payload: Tensor) -> tuple[Vector, NDArray[np.bool_]]:
+def boundary_breaks(form: WeakForm, payload: Tensor) -> tuple[Vector, Vector, NDArray[np.bool_]]:
     """Find jumps of the inflow data, ends of the inflow, and corners of the outflow. Collective.
 
     Args:
@@ -66,7 +68,8 @@ def boundary_breaks(form: WeakForm, payload: Tensor) -> tuple[Vector, NDArray[np
         payload: Values at the ends of the boundary's pieces, shape (k, P, 2).
 
     Returns:
-        The payload at each break, shape (breaks, k), and whether the inflow data jump there.
+        The payload at each break, shape (breaks, k); the jump of the inflow data there, relative
+        to their size; and whether the inflow ends there.
     """
     geometry, pieces = form.geometry, form.boundary.pieces
     ends = pieces.at(_ENDS)
@@ -81,9 +84,9 @@ def boundary_breaks(form: WeakForm, payload: Tensor) -> tuple[Vector, NDArray[np
     key = x[0] + np.pi / 4 * x[1]
     rows = gather(form.comm, torch.cat([key[None], features, payload]).flatten(1).T.numpy())
     members, net = _net(rows[:, 0], rows[:, 1:5], 10 * geometry.slack)
-    jumps = np.abs(net[:, 0]) > 1e-3
-    found = jumps | (np.abs(net[:, 1:]).max(1, initial=0) > 0.2)
-    return rows[members[found], 5:], jumps[found]
+    jumps = np.abs(net[:, 0]) * (np.abs(net[:, 0]) > 1e-3)
+    found = (jumps > 0) | (np.abs(net[:, 1:]).max(1, initial=0) > 0.2)
+    return rows[members[found], 5:], jumps[found], net[found, 1] != 0
 
 
 def _quantiles(form: WeakForm, levels: Tensor, weights: Tensor) -> Vector:
@@ -99,7 +102,7 @@ def _quantiles(form: WeakForm, levels: Tensor, weights: Tensor) -> Vector:
 def find_landmarks(form: WeakForm, xi: CellPolynomial) -> Landmarks:
     """Collect the candidates for a ramp's level. Collective."""
     pieces = form.boundary.pieces
-    breaks = boundary_breaks(form, xi(pieces.corners())[None])[0][:, 0]
+    payload, sizes, at_end = boundary_breaks(form, xi(pieces.corners())[None])
 
     # Where the outflow ends, the residual may jump: it is zero on one side only.
     low, high = segment_ranges(xi, Pieces.of_facets(form.geometry, form.fixed))
@@ -107,8 +110,9 @@ def find_landmarks(form: WeakForm, xi: CellPolynomial) -> Landmarks:
     ends = gather(form.comm, np.column_stack([np.append(low, high), sides]))
     members, net = _net(ends[:, 0], ends[:, 1], 1e-11)
     shadows = ends[members[net != 0], 0]
-    breaks = breaks[_net(breaks, breaks, 1e-11)[0]]
-    breaks = breaks[np.abs(breaks[:, None] - shadows).min(1, initial=1) > 1e-7]
+    distinct, sizes = _net(payload[:, 0], sizes * ~at_end, 1e-11)
+    breaks = payload[distinct, 0]
+    apart = np.abs(breaks[:, None] - shadows).min(1, initial=1) > 1e-7
 
     t = torch.linspace(1e-7, 1 - 1e-7, 5)
     points = pieces.at(torch.stack([1 - t, t], dim=1))
@@ -128,4 +132,4 @@ def find_landmarks(form: WeakForm, xi: CellPolynomial) -> Landmarks:
     samples = np.sort(np.append(in_inflow, in_cells))
     across = np.sqrt(total(form.comm, form.geometry.num_cells))
     samples = samples[np.unique(np.floor(3 * across * samples + 0.37), return_index=True)[1]]
-    return Landmarks(breaks, samples, shadows, np.sign(net[net != 0]))
+    return Landmarks(breaks[apart], breaks[apart & (sizes > 0.1)], samples, shadows, np.sign(net[net != 0]))

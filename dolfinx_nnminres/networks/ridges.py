@@ -76,8 +76,8 @@ class RidgeTrainer(DescentTrainer):
         if form.is_transport:
             ends = form.boundary.pieces.corners()
             payload = torch.cat([ends.x, Integrand(form.cells, ends).direction()])
-            breaks, is_jump = boundary_breaks(form, payload)
-            jumps = torch.from_numpy(breaks[is_jump][:_MAX_JUMPS])
+            breaks, sizes, _ = boundary_breaks(form, payload)
+            jumps = torch.from_numpy(breaks[sizes > 0][:_MAX_JUMPS])
             normal = torch.nn.functional.normalize(
                 jumps[:, [3, 2]] * torch.tensor([1, -1]), eps=1e-300
             )

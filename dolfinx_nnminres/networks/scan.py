@@ -173,6 +173,14 @@ class Scan:
         widths = np.repeat(found.narrowest[chosen], 2)
         return list(map(Proposal, starts.T[chosen].ravel(), widths, np.zeros(len(widths))))
 
+    def obvious(self, landmarks: Landmarks) -> list[Proposal]:
+        """The ramps that need no residual to justify them: large jumps, and shadows."""
+        found = self.probe(landmarks.jumps)
+        sharp = found.narrowest <= 0.5 * found.cell
+        levels, widths = landmarks.jumps[sharp], found.narrowest[sharp]
+        ramps = list(map(Proposal, levels - widths / 2, widths, np.zeros(len(widths))))
+        return ramps + self._shadow_ramps(landmarks.shadows, landmarks.sides)
+
     def propose(self, landmarks: Landmarks, threshold: float, limit: int) -> list[Proposal]:
         """At most ``limit`` ramps: those that promise more than ``threshold``, and shadows."""
         anchors = landmarks.anchors[~self._is_taken(landmarks.anchors)]
