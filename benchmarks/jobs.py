@@ -1,9 +1,12 @@
 """One timed job, in a process of its own so that its peak memory is its own.
 
-Usage: python benchmarks/jobs.py '["ours", "Rotating", 32]'. It prints one line of JSON.
+Usage: python benchmarks/jobs.py '["ours", "Rotating", 32]' [error]. It prints one line of JSON,
+with the relative L² error if that is asked for.
 """
 
+import cProfile
 import json
+import pstats
 import resource
 import sys
 import time
@@ -18,9 +21,9 @@ import numpy as np
 import peers
 from dolfinx import fem, geometry
 from measure import Measure
-from problems import PROBLEMS, Case, case_1, paper_case
+from problems import PAPER_RUNS, PROBLEMS, Case, paper_case
 
-from dolfinx_nnminres import ConvergenceWarning, ShallowReLU
+from dolfinx_nnminres import AdvectionReactionProblem, ConvergenceWarning, ShallowReLU, Uzawa
 
 COMM = MPI.COMM_WORLD
 
@@ -29,7 +32,7 @@ def make_case(name: str | int, n: int) -> Case:
     """A 2D problem by its name, or one of the paper's cases by its number."""
     if isinstance(name, int):
         return paper_case(name, n)
-    return case_1(n) if name == "Case 1" else PROBLEMS[name](n)
+    return PROBLEMS[name](n)
 
 
 def ours(case: Case, neurons: int | None = None) -> Any:
@@ -70,12 +73,14 @@ def peak_megabytes() -> float:
 def solve(method: str, name: str | int, n: int, *options: Any, judged: bool = False) -> dict:
     """Time a method from the mesh to the answer, after a tiny run that loads its forms."""
 
-    def work(cells: int) -> tuple[Case, Any]:
+    def work(cells: int, method: str, *options: Any) -> tuple[Case, Any]:
         case = make_case(name, cells)
         return case, METHODS[method](case, *options)
 
-    imports, first = peak_megabytes(), timed(lambda: work(min(n, 4)))[0]
-    seconds, (case, answer) = timed(lambda: work(n))
+    # Nelder–Mead is slow at any size, and has our forms.
+    tiny = ("ours", options[0]) if method == "simplex" else (method, *options)
+    imports, first = peak_megabytes(), timed(lambda: work(min(n, 4), *tiny))[0]
+    seconds, (case, answer) = timed(lambda: work(n, method, *options))
     result = {"seconds": seconds, "first": first, "peak": max(COMM.allgather(peak_megabytes()))}
     result["memory"] = max(COMM.allgather(peak_megabytes() - imports))
     if judged:
@@ -118,10 +123,50 @@ def evaluate(name: str, n: int) -> dict:
     return {"seconds": timed(lambda: recovered.eval(points))[0], "peer": timed(peer)[0]}
 
 
+def time_loop(name: str, n: int) -> dict:
+    """Peak memory during 200 implicit Euler steps, whose length changes every tenth step."""
+    case = make_case(name, n)
+    u, rate = fem.Function(fem.functionspace(case.mesh, ("DG", 0))), fem.Constant(case.mesh, 1.0)
+    data = case.data | {"reaction": rate, "source": rate * u}
+    problem, peaks = AdvectionReactionProblem(u.function_space, **data, u=u), {}
+    for step in range(1, 201):
+        rate.value = 20.0 + step // 10 % 2
+        problem.solve()
+        peaks[str(step)] = peak_megabytes()
+    return peaks
+
+
+def collectives(name: str, n: int) -> dict:
+    """Count the package's collectives in a default solve, and in each further Uzawa step."""
+    helpers = {
+        "Allreduce": ("parallel.py", "total"),
+        "Allgather": ("parallel.py", "gather"),
+        "All-to-all exchange": ("parallel.py", "_deal"),
+        "Ghost exchange": ("parallel.py", "sum_over_sharers"),
+        "Vector assembly": ("feedback.py", "assemble"),
+        "KSP set-up": ("linear.py", "__init__"),
+        "KSP solve": ("linear.py", "solve"),
+    }
+    counts = []
+    for uzawa in (Uzawa(), Uzawa(rtol=1e-8)):
+        case = make_case(name, n)
+        with cProfile.Profile() as profile:
+            problem = case.problem(uzawa=uzawa)
+            problem.solve()
+        stats = pstats.Stats(profile).strip_dirs().stats
+        calls = {(file, function): entry[1] for (file, _, function), entry in stats.items()}
+        counts.append([problem.report.iterations, *(calls[key] for key in helpers.values())])
+    more = np.diff(counts, axis=0)[0]
+    return {key: (counts[0][i], more[i] / more[0]) for i, key in enumerate(helpers, 1)}
+
+
+SPECIAL = {job.__name__: job for job in (solve_again, evaluate, time_loop, collectives)}
+SPECIAL["paper_runs"] = lambda: {"runs": PAPER_RUNS}
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore" if "simplex" in sys.argv[1] else "error", ConvergenceWarning)
     kind, *arguments = json.loads(sys.argv[1])
-    special = {"again": solve_again, "evaluate": evaluate}.get(kind)
+    special = SPECIAL.get(kind)
     figures = special(*arguments) if special else solve(kind, *arguments, judged=len(sys.argv) > 2)
     if COMM.rank == 0:
         print(json.dumps(figures))

@@ -9,7 +9,7 @@ from classical import as_ufl, solve_directly
 from dolfinx import fem, mesh
 from problems import Case
 
-from dolfinx_nnminres import AdvectionReactionProblem, ShallowReLU
+from dolfinx_nnminres import AdvectionReactionProblem, ShallowReLU, Uzawa
 from dolfinx_nnminres.linear import SolverOptions
 from dolfinx_nnminres.networks.breakpoints import BreakpointTrainer
 from dolfinx_nnminres.networks.spline import Fit
@@ -66,7 +66,10 @@ class _SimplexTrainer(BreakpointTrainer):
 
 
 def nelder_mead(case: Case, neurons: int, all_weights: bool) -> AdvectionReactionProblem:
-    """A 1D problem on (0, 1) whose network is trained by SciPy's bounded Nelder–Mead."""
+    """A 1D problem on (0, 1) whose network is trained by SciPy's bounded Nelder–Mead.
+
+    Searching all weights, it does not converge, so it gets 30 Uzawa steps.
+    """
 
     class SimplexReLU(ShallowReLU):
         def _trainer(self, basis: Basis, options: SolverOptions) -> BreakpointTrainer:
@@ -74,4 +77,4 @@ def nelder_mead(case: Case, neurons: int, all_weights: bool) -> AdvectionReactio
             trainer.all_weights = all_weights
             return trainer
 
-    return case.problem(test_space=SimplexReLU(neurons))
+    return case.problem(test_space=SimplexReLU(neurons), uzawa=Uzawa(max_iterations=30))

@@ -133,6 +133,13 @@ def rotating_on(msh: mesh.Mesh, reaction: float = 0.0) -> Case:
     )
 
 
+def smooth(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
+    """A smooth profile, carried round the same quarter circle."""
+    msh, x, y = _square(n, comm)
+    data = {"velocity": ufl.as_vector([-y, x]), "inflow": ufl.sin(6 * (x * x + y * y))}
+    return Case(msh, data, lambda x: np.sin(6 * (x[0] ** 2 + x[1] ** 2)))
+
+
 def smith_hutton(n: int, alpha: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
     """A layer of steepness alpha, carried around a half turn between walls."""
     msh = mesh.create_rectangle(comm, [[-1, 0], [1, 1]], [n, n])
@@ -180,4 +187,5 @@ PROBLEMS: dict[str, Callable[..., Case]] = {
     "Smith–Hutton 1000": lambda n, **options: smith_hutton(n, 1000, **options),
     "HRS": hrs,
     "Decaying": lambda n, **options: rotating_on(rotating(n, **options).mesh, reaction=1.0),
+    "Smooth": smooth,
 }

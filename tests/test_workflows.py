@@ -9,8 +9,9 @@ from petsc4py import PETSc
 import basix.ufl
 import numpy as np
 import pytest
+import torch
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, io, mesh
 from measure import Measure
 from problems import Case, judge, oblique, rotating, step
 
@@ -57,6 +58,23 @@ def test_inflow_by_tag_on_an_unghosted_mesh():
     case.data["inflow"] = {5: 1.0}
     with pytest.raises(ValueError, match="no boundary facet has the tag 5"):
         case.problem()
+
+
+def test_a_mesh_and_tags_from_xdmf(tmp_path):
+    path, original = COMM.bcast(tmp_path) / "mesh.xdmf", mesh.create_unit_square(COMM, 6, 6)
+    facets = mesh.locate_entities_boundary(original, 1, lambda x: np.isclose(x[0], 0))
+    original.topology.create_connectivity(1, 2)
+    tags = mesh.meshtags(original, 1, facets, 4)
+    tags.name = "inlet"
+    with io.XDMFFile(COMM, path, "w") as file:
+        file.write_mesh(original)
+        file.write_meshtags(tags, original.geometry)
+    with io.XDMFFile(COMM, path, "r") as file:
+        msh = file.read_mesh()
+        msh.topology.create_connectivity(1, 2)
+        data = {"inflow": {4: 1.0}, "facet_tags": file.read_meshtags(msh, "inlet")}
+    case = Case(msh, data | {"velocity": (1, 0.6)}, lambda x: x[1] > 0.6 * x[0])
+    assert assert_accurate(case, case.problem()).recovered <= 0.1
 
 
 @pytest.mark.parametrize("dim", [1, 2])
@@ -128,19 +146,22 @@ def test_the_network_stays_small_while_a_jump_wanders():
 
 
 @pytest.mark.parametrize("dim", [1, 2])
-def test_a_time_loop_keeps_no_old_objects(dim):
+def test_a_time_loop_keeps_no_old_tensors(dim, request):
     msh = mesh.create_unit_interval(COMM, 8) if dim == 1 else mesh.create_unit_square(COMM, 4, 4)
     u, rate = fem.Function(fem.functionspace(msh, ("DG", 0))), fem.Constant(msh, 5.0)
     data = {"reaction": rate, "source": rate * u, "inflow": 1.0, "u": u}
+    data["inflow"] += step(ufl.SpatialCoordinate(msh)[dim - 1] > 0.3)
     problem, counts = AdvectionReactionProblem(u.function_space, (1, 0.5)[:dim], **data), []
+    # Arrays in a cycle would pile up until a full collection, which is rare.
+    request.addfinalizer(gc.enable)
+    gc.disable()
     for index in range(24):
         rate.value = 5.0 + index % 2
         problem.solve()
         if index in (7, 23):
-            gc.collect()
-            counts.append(len(gc.get_objects()))
-    assert counts[1] - counts[0] < 50
-    np.testing.assert_allclose(u.x.array, 1, atol=1e-3)
+            counts.append(sum(type(item) is torch.Tensor for item in gc.get_objects()))
+    assert 0 < counts[1] <= counts[0]
+    assert (u.x.array.min(), u.x.array.max()) == pytest.approx((1, dim), abs=0.1)
 
 
 def test_estimate_leaves_the_solve_alone():

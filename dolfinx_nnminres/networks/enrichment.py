@@ -61,15 +61,6 @@ class EnrichedSystem:
             basis.sum_at_nodes(levels) / basis.sum_at_nodes(np.ones(1))
         )
 
-    def _jets(self, count: int, rule: Rule, derivatives: bool) -> Tensor:
-        jets = self.dofs.basis.jets(rule, derivatives)
-        xi = self._xi.jet(rule) if derivatives else self._xi(rule)[None]
-        products = (
-            self.ramps.multiply(jets, xi, pairs, self._offsets[pairs].T[:, :, None])
-            for pairs in self.ramps.pairs_of(rule.cells, count).T
-        )
-        return torch.cat([jets, *products], dim=1)
-
     def _varying_on_facets(self, pairs: NDArray, shapes: NDArray) -> NDArray[np.bool_]:
         """The facets of its cell on which each of some products is not zero, (products, facets)."""
         ramps, geometry = self.ramps, self._form.geometry
@@ -132,7 +123,9 @@ class EnrichedSystem:
             products = self._pair_dofs[ramps.pairs_of(cells, count).numpy()].reshape(len(cells), -1)
             dofs = np.hstack([lagrange.dofs[cells.numpy()], products])
             rules = partial(ramps.rules, count=count, test=degree, trial=self._trial.degree)
-            part = CellSystems(cells, dofs, rules, partial(self._jets, count))
+            # A bound method would make a cycle, and old systems would pile up in a time loop.
+            jets = partial(_jets, self.dofs.basis, ramps, self._offsets, count)
+            part = CellSystems(cells, dofs, rules, jets)
             part.integrate(self._form, [self._trial, self.linear])
             # One rule for a whole cell matrix keeps it semi-definite, so the cut one replaces
             # the uncut one.
@@ -204,6 +197,19 @@ class EnrichedSystem:
         """Free the factors."""
         if self._gram is not None:
             self._gram.destroy()
+
+
+def _jets(
+    basis: Basis, ramps: Ramps, offsets: Tensor, count: int, rule: Rule, derivatives: bool
+) -> Tensor:
+    """The Lagrange functions and then their products, on cells with ``count`` ramps."""
+    jets = basis.jets(rule, derivatives)
+    xi = ramps.xi.jet(rule) if derivatives else ramps.xi(rule)[None]
+    products = (
+        ramps.multiply(jets, xi, pairs, offsets[pairs].T[:, :, None])
+        for pairs in ramps.pairs_of(rule.cells, count).T
+    )
+    return torch.cat([jets, *products], dim=1)
 
 
 def _network(

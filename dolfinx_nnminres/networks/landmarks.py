@@ -132,4 +132,6 @@ def find_landmarks(form: WeakForm, xi: CellPolynomial) -> Landmarks:
     samples = np.sort(np.append(in_inflow, in_cells))
     across = np.sqrt(total(form.comm, form.geometry.num_cells))
     samples = samples[np.unique(np.floor(3 * across * samples + 0.37), return_index=True)[1]]
-    return Landmarks(breaks[apart], breaks[apart & (sizes > 0.1)], samples, shadows, np.sign(net[net != 0]))
+    return Landmarks(
+        breaks[apart], breaks[apart & (sizes > 0.1)], samples, shadows, np.sign(net[net != 0])
+    )
