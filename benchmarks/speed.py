@@ -141,18 +141,16 @@ def work_precision() -> Rows:
         "Ours, recovered": (("ours",), (8, 32, 128)),
     }
     yield "Problem", "Method", "N", "Figures"
-    figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="tight")
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained")
     for name, ax in zip(("Rotating", "Smooth"), axes, strict=True):
         for label, ((method, *options), sizes) in methods.items():
             runs = [run(method, name, n, *options, error=True) for n in sizes]
             yield from ((name, label, n, cost(r)) for n, r in zip(sizes, runs, strict=True))
             points = [(r["seconds"], r["error"]) for r in runs]
-            ax.loglog(*zip(*points, strict=True), "o-", label=label)
-            for n, point in zip(sizes, points, strict=True):
-                ax.annotate(n, point, xytext=(4, 3), textcoords="offset points", fontsize=8)
+            ax.loglog(*zip(*points, strict=True), "o-", label=f"{label}, N = {sizes}")
         ax.set(title=name, xlabel="seconds", ylabel="relative L² error")
         ax.grid(alpha=0.3)
-    axes[0].legend()
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     PLOT.parent.mkdir(exist_ok=True)
     figure.savefig(PLOT, dpi=100)
 

@@ -4,12 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .parallel import anywhere
+
+# Up to this size, PETSc's own Cholesky makes up in its solves what MUMPS gains in factorising.
+_SMALL = 30_000
 
 
 @dataclass(frozen=True)
@@ -20,13 +24,13 @@ class SolverOptions:
     options: Mapping[str, Any]
 
 
-def direct_solver() -> dict[str, Any]:
-    """Options for a sparse Cholesky factorisation."""
+def direct_solver(comm: MPI.Comm, size: int) -> dict[str, Any]:
+    """Options for the sparse Cholesky factorisation of a matrix with ``size`` rows."""
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
-    if PETSc.Sys.hasExternalPackage("mumps"):
+    if PETSc.Sys.hasExternalPackage("mumps") and (comm.size > 1 or size > _SMALL):
         # In 2D, approximate minimum fill is as sparse as nested dissection, and found far sooner.
-        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
-    return options
+        return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+    return options | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
 
 
 class LinearSolver:

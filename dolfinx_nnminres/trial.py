@@ -40,7 +40,7 @@ class TrialSpace:
             dofs, owned = bc.dof_indices()
             self.free[dofs[:owned]] = False
 
-        defaults = direct_solver()
+        defaults = direct_solver(self.comm, basis.space.dofmap.index_map.size_global)
         if inner_product is None:
             inner_product = ufl.TrialFunction(basis.space) * ufl.TestFunction(basis.space) * ufl.dx
             # A scaled mass matrix is well conditioned on any mesh.

@@ -62,7 +62,7 @@ class SparseGram:
         vector.array[:] = 1 + self._sum(unknowns.shifts) / self._sum(np.ones(len(indices))).clip(1)
         matrix.setDiagonal(vector)
         vector.destroy()
-        options = with_defaults(options, direct_solver())
+        options = with_defaults(options, direct_solver(comm, self._starts[-1]))
         self._solver = LinearSolver(matrix, "the test space's Gram matrix", options)
 
     def _number(self, unknowns: Unknowns) -> NDArray[np.integer]:
