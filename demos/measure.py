@@ -24,6 +24,13 @@ CHILDREN = {
 }
 
 
+def _tabulate(
+    element: basix.finite_element.FiniteElement, points: np.ndarray, derivatives: int
+) -> np.ndarray:
+    """Basix 0.9 aborts if there are no points, so it gets a spare one."""
+    return element.tabulate(derivatives, np.pad(points, [(0, 1), (0, 0)]))[:, :-1, :, 0]
+
+
 class Measure:
     """A quadrature rule on a mesh that resolves one exact solution. All methods are collective.
 
@@ -83,14 +90,14 @@ class Measure:
 
     def _push(self, cells: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Physical points and volume factors, for reference points of shape (cells, Q, dim)."""
-        table = self._map.tabulate(1, reference.reshape(-1, reference.shape[2]))[..., 0]
+        table = _tabulate(self._map, reference.reshape(-1, reference.shape[2]), derivatives=1)
         table = table.reshape(len(table), *reference.shape[:2], self._map.dim)
         x, *tangents = (table @ self._corners[cells]).reshape(len(table), -1, 3)
         spanned = tangents[0] if len(tangents) == 1 else np.cross(*tangents)
         return x, np.linalg.norm(spanned, axis=1)
 
     def _shape_functions(self, space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
-        table = space.ufl_element().basix_element.tabulate(0, self.reference)[0, :, :, 0]
+        table = _tabulate(space.ufl_element().basix_element, self.reference, derivatives=0)[0]
         return table, space.dofmap.list[self.cells]
 
     def values(self, function: fem.Function) -> np.ndarray:

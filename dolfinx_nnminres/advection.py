@@ -180,7 +180,10 @@ class AdvectionReactionProblem(MinResProblem):
         scale: Any = 1
         if self._may_jump and geometry.tdim == 1:
             # Where β jumps, V holds the v with βv continuous. So the network stands for |β|v.
-            scale = ufl.conditional(self._per_speed > 0, 1 / abs(beta[int(geometry.axes[0])]), 1)
+            # UFL's abs would tie a velocity that is itself an abs into an endless loop.
+            along_axis = components[int(geometry.axes[0])]
+            speed = ufl.max_value(along_axis, -along_axis)
+            scale = ufl.conditional(self._per_speed > 0, 1 / speed, 1)
         divergence = sum(ufl.Dx(c, i) for i, c in enumerate(components) if _varies(c))
         self._divergence = ufl.as_ufl(divergence)
 

@@ -35,7 +35,8 @@ def interpolate(function):
 
 F, G = interpolate(lambda x: np.sin(3 * x[0]) + x[1]), interpolate(lambda x: np.exp(x[0] * x[1]))
 LEAVES = [x[0], x[1], F, F.dx(1), ufl.div(ufl.grad(G)), 0.3 * fem.Constant(MESH, -1.7)]
-UNARY = [ufl.sin, ufl.tanh, abs, ufl.sign, lambda a: ufl.sqrt(1 + a**2), lambda a: 1 / (1 + a * a)]
+UNARY = [ufl.sin, ufl.tanh, ufl.sign, lambda a: ufl.sqrt(1 + a**2), lambda a: 1 / (1 + a * a)]
+UNARY += [lambda a: abs(a - 0.1)]  # UFL ties abs(abs(a)) into an endless loop.
 BINARY = [operator.add, operator.mul, ufl.max_value, ufl.min_value]
 BINARY += [lambda a, b: ufl.conditional(ufl.Or(a < 0.41, b >= 0.57), a, b)]
 expressions = st.recursive(

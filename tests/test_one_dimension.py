@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from intervals import KINDS, conservative, layer, varying
+from intervals import KINDS, conservative, interval, layer, varying
 from measure import Measure
-from problems import PAPER_RUNS, case_1, dirac, judge, paper_case
+from problems import PAPER_RUNS, Case, case_1, dirac, judge, paper_case
 
 from dolfinx_nnminres import ShallowReLU, Uzawa
 
@@ -75,3 +75,9 @@ def test_the_residual_of_a_step():
     assert residual.norm == pytest.approx(3**-0.5)
     squares = residual.indicators.x.petsc_vec.norm() ** 2
     assert squares == pytest.approx(1 / 3)
+
+
+def test_a_velocity_that_is_an_absolute_value():
+    msh, x = interval(5)
+    case = Case(msh, {"velocity": abs(x + 1), "source": 1.0}, lambda x: np.log1p(x[0]))
+    assert solve_and_judge(case)[1].ratio <= 1.01
