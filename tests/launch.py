@@ -26,6 +26,6 @@ def run_python(*arguments, ranks=1, cwd=ROOT):
     if ranks > 1:
         mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{env['PATH']}")
         command = [mpirun, "-n", str(ranks), sys.executable, "-m", "mpi4py", *command[1:]]
-    result = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=900)
+    result = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=500)
     assert result.returncode == 0, result.stdout[-6000:] + result.stderr[-3000:]
     return result.stdout

@@ -161,7 +161,8 @@ def test_a_time_loop_keeps_no_old_tensors(dim, request):
         if index in (7, 23):
             counts.append(sum(type(item) is torch.Tensor for item in gc.get_objects()))
     assert 0 < counts[1] <= counts[0]
-    assert (u.x.array.min(), u.x.array.max()) == pytest.approx((1, dim), abs=0.1)
+    steady = Measure(msh, lambda x: 1.0 + (x[1] - 0.5 * x[0] > 0.3), depth=3)
+    assert steady.integral(steady.values(u) - steady.exact) == pytest.approx(0, abs=0.02)
 
 
 def test_estimate_leaves_the_solve_alone():
