@@ -1,10 +1,16 @@
 """Run the demos, in serial and under mpirun, and check the figures that they print."""
 
 import re
+import runpy
 from math import inf
 
+import numpy as np
 import pytest
+import ufl
 from launch import ROOT, run_python
+from problems import Case, judge
+
+from dolfinx_nnminres import EnrichedReLU
 
 RANGES = {
     "Vertical test: norm of r_n": (0.499, 0.5),
@@ -56,3 +62,16 @@ def test_demos(ranks, tmp_path):
     files = [f"output/{name}" for name in ("u.xdmf", "indicators.bp", "sharp.xdmf", "sharp.bp")]
     for name in files + re.findall(r"^Picture: (.*)", output, re.M):
         assert (tmp_path / name).stat().st_size > 0
+
+
+def test_the_lower_bound_holds_beside_the_walls_of_the_channel(tmp_path, monkeypatch):
+    """The first integral is flat at a no-slip wall, so a ramp there is hard to integrate."""
+    monkeypatch.chdir(tmp_path)
+    channel = runpy.run_path(ROOT / "demos" / "demo_channel.py")
+    msh, beta, x = (channel[name] for name in ("msh", "beta", "x"))
+    u = ufl.sin(2 * x[0]) * x[1]
+    data = {"velocity": beta, "reaction": 1, "source": ufl.dot(beta, ufl.grad(u)) + u, "inflow": u}
+    case = Case(msh, data, lambda x: np.sin(2 * x[0]) * x[1])
+    problem = case.problem(("Lagrange", 1), test_space=EnrichedReLU(degree=4))
+    problem.solve()
+    assert 0.95 <= judge(case, problem).effectivity <= 1.001

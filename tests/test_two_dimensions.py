@@ -213,3 +213,12 @@ def test_a_function_as_the_velocity(element):
     assert figures.ratio <= 1.02
     assert 0.95 <= figures.effectivity <= 1 + SLACK
     assert figures.recovered <= 0.1
+
+
+@pytest.mark.parametrize("element", [("Lagrange", 2), ("DG", 3)])
+def test_rounding_under_a_ramp_does_not_pass_for_error(element):
+    msh, x, y = square(8)
+    u, beta = ufl.sin(x) * ufl.exp(y / 2), ufl.as_vector([1, x + 0.1])
+    data = {"velocity": beta, "source": ufl.dot(beta, ufl.grad(u)), "inflow": u}
+    case = Case(msh, data, lambda x: np.sin(x[0]) * np.exp(x[1] / 2))
+    assert 0.8 <= solve_and_judge(case, element)[1].effectivity <= 1 + SLACK

@@ -52,6 +52,7 @@ class Baseline:
     smooth but not zero. With w = u_h, it includes the staircase. A blurred u_h has neither.
 
     Attributes:
+        size: The squared norm of w.
         noise: The squared norm of the rounding errors in a residual of w.
     """
 
@@ -66,8 +67,8 @@ class Baseline:
             values = self.original(rule)
             parts = values, values - self.blurred(rule)
             squares += [float((part**2 * rule.weights).sum()) for part in parts]
-        size, self._distance = total(self._comm, squares)
-        self.noise, self.is_zero = 1e-18 * size, size == 0
+        self.size, self._distance = total(self._comm, squares)
+        self.noise, self.is_zero = 1e-18 * self.size, self.size == 0
 
     def original_defect(self) -> Vector:
         """The functional ℓ − b(w, ·) on the present span."""

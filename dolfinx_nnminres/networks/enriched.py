@@ -14,6 +14,7 @@ from ..linear import SolverOptions
 from ..parallel import anywhere, total
 from ..quadrature.polynomials import Basis, CellPolynomial
 from ..quadrature.weak_form import WeakForm
+from .audit import quadrature_errors
 from .baseline import Baseline, Comparison
 from .enrichment import MAX_RAMPS, EnrichedSystem
 from .first_integral import learn_first_integral
@@ -30,12 +31,18 @@ _NEURONS_PER_ROUND = 8
 _WORTH = 1e-3
 # A cell's share of the error may grow by this factor before it calls for a new search.
 _GROWTH = 1.5
+# Quadrature errors grow with ‖w‖², and can matter once ‖r_n‖² is below this fraction of it.
+_DELICATE = 1e-3
+# The fraction of ‖r_n‖² that they may make up under one ramp.
+_INEXACT = 4e-3
 # The span misses less than this fraction of the error, mostly the staircase of u_h.
 _UNSEEN = 0.6
 # The default degree rises if the span misses this much of ‖r_n‖², an effectivity below 0.96.
 _MISSED = 0.09
 # It rises at most twice, and never to more Lagrange unknowns than this.
 _AFFORDABLE = 300_000
+# Q4 is rich already, and a cut quadrilateral needs a rule of twice a triangle's degree.
+_HIGHEST_ON_QUADRILATERALS = 4
 
 
 @dataclass(frozen=True)
@@ -75,6 +82,8 @@ class EnrichedReLU(TestSpace):
         if self.degree is None and limit > 0:
             vertices = basis.geometry.mesh.topology.index_map(0).size_global
             highest = min(degree + 2, math.isqrt(_AFFORDABLE // vertices))
+            if len(basis.geometry.corners) == 4:
+                highest = min(highest, _HIGHEST_ON_QUADRILATERALS)
         return _RampTrainer(basis, (degree, highest), limit, options)
 
 
@@ -233,6 +242,26 @@ class _RampTrainer(Trainer):
             self._degree_is_settled = self._degree >= self._highest_degree
             baseline = Baseline(self._system, self._basis, cell_dofs)
             comparison = baseline.compare()
+        if error < _DELICATE * baseline.size:
+            self._drop_inexact_ramps(baseline)
+
+    def _drop_inexact_ramps(self, baseline: Baseline) -> None:
+        """Keep the lower bound: no ramp may owe its gain to quadrature or rounding."""
+        assert self._form is not None
+        system = self._system
+        while len(system.ramps.starts):
+            weights, error = self._energy(baseline.original_defect())
+            network = system.span.network(weights)
+            assert isinstance(network, EnrichedNetwork)
+            errors = quadrature_errors(self._form, baseline.original, network)
+            errors += system.shift_energies(weights)
+            sound = torch.from_numpy(errors <= _INEXACT * error + baseline.noise)
+            if sound.all():
+                return
+            logger.info("Dropping %d neurons whose gain is in doubt", int((~sound).sum()))
+            system.set_ramps(system.ramps.starts[sound], system.ramps.widths[sound])
+            # A further search would bring them back.
+            self._threshold = 0.0
 
     def _add_ramps(self, baseline: Baseline, comparison: Comparison) -> bool:
         """Add rounds of ramps while they keep their promise. Return whether any was added."""

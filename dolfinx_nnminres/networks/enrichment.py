@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..linear import SolverOptions
+from ..parallel import total
 from ..quadrature.geometry import Points
 from ..quadrature.pieces import Pieces, Rule
 from ..quadrature.polynomials import Basis, CellPolynomial, monomials
@@ -130,6 +131,9 @@ class EnrichedSystem:
             # One rule for a whole cell matrix keeps it semi-definite, so the cut one replaces
             # the uncut one.
             part.gram[:, :n, :n] -= lagrange.gram[cells]
+            # A product keeps the rounding errors of its Lagrange factor, however small it is.
+            factors = lagrange.gram[cells].diagonal(dim1=1, dim2=2).repeat(1, count)
+            part.gram.diagonal(dim1=1, dim2=2)[:, n:] += _SHIFT * factors
             for cut, uncut in zip(part.coupling, lagrange.coupling, strict=True):
                 cut[:, :n] -= uncut[cells]
             self._parts.append(part)
@@ -178,6 +182,13 @@ class EnrichedSystem:
             local = torch.from_numpy(weights[part.dofs])
             energies[part.cells] += ((part.gram @ local[:, :, None])[:, :, 0] * local).sum(1)
         return energies.numpy()
+
+    def shift_energies(self, weights: Vector) -> Vector:
+        """For each ramp, the energy that the shift holds. Rounding errors make it large."""
+        diagonal = self._lagrange.gram.diagonal(dim1=1, dim2=2)[self.ramps.pair_cells].numpy()
+        by_pair = _SHIFT * (diagonal * weights[self._pair_dofs] ** 2).sum(1)
+        count = len(self.ramps.starts)
+        return total(self._form.comm, np.bincount(self.ramps.pair_ramps.numpy(), by_pair, count))
 
     def exit_time(self) -> Vector:
         """The Lagrange weights, shape (cells, n), of the z with B*z ≈ 1.
