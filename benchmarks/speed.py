@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from functools import cache
+from itertools import zip_longest
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -29,11 +29,15 @@ def run(*job: Any, error: bool = False, ranks: int = 1, **environment: str) -> d
     return json.loads(subprocess.check_output(command, env=os.environ | environment))
 
 
-@cache
-def medians(*job: Any, error: bool = False, ranks: int = 1) -> dict:
-    """The medians of three runs. The error is the same in each, so it is measured once."""
-    first, *others = (run(*job, error=error and i == 0, ranks=ranks) for i in range(3))
-    return first | {key: median(r[key] for r in (first, *others)) for key in others[0]}
+def medians(*jobs: tuple, error: bool = False, ranks: tuple[int, ...] = ()) -> list[dict]:
+    """The medians of three runs of each job, taken in turn because a machine's speed drifts."""
+    sized = list(zip_longest(jobs, ranks, fillvalue=1))
+    # The error is the same in each run, so it is measured once.
+    rounds = [[run(*job, error=error and i == 0, ranks=n) for job, n in sized] for i in range(3)]
+    return [
+        runs[0] | {key: median(r[key] for r in runs) for key in runs[-1]}
+        for runs in zip(*rounds, strict=True)
+    ]
 
 
 def cost(figures: dict) -> str:
@@ -51,24 +55,22 @@ def peers() -> Rows:
     """Against other methods."""
     yield "Problem", "Ours", "Peer", "The peer's figures", "Ours is"
     for name in ("Rotating", "HRS", "Decaying"):
-        ours, dg = (
-            medians("ours", name, 32, error=True),
-            medians("upwind", name, 256, 2, error=True),
-        )
+        ours, dg = medians(("ours", name, 32), ("upwind", name, 256, 2), error=True)
         verdict = f"{times(dg, ours, 'error')} as accurate, {times(dg, ours)} as fast"
         yield f"{name}, N = 32", cost(ours), "DG2, N = 256", cost(dg), verdict
-    ours, mixed = (medians(method, "Rotating", 256) for method in ("ours", "mixed"))
+    ours, mixed = medians(("ours", "Rotating", 256), ("mixed", "Rotating", 256))
     verdict = f"{times(ours, mixed)} the time, {times(ours, mixed, 'memory')} the memory"
     yield "Rotating, N = 256", cost(ours), "Mixed P3/DG0", cost(mixed), verdict
     for number, *size in [(3, 4, 4), (1, 4, 7)]:
-        ours = medians("ours", number, *size, error=True)
-        for peer, all_weights in (("all weights", True), ("breakpoints only", False)):
-            simplex = medians("simplex", number, *size, all_weights, error=True)
+        variants = {"all weights": True, "breakpoints only": False}
+        jobs = [("simplex", number, *size, all_weights) for all_weights in variants.values()]
+        ours, *simplices = medians(("ours", number, *size), *jobs, error=True)
+        for peer, simplex in zip(variants, simplices, strict=True):
             verdict = f"{ours['error'] / simplex['error']:.4f}× the error, "
             verdict += f"{times(simplex, ours)} as fast"
             label = f"Case {number} {tuple(size)}"
             yield label, cost(ours), f"Nelder–Mead, {peer}", cost(simplex), verdict
-    found = medians("evaluate", "Rotating", 32)
+    [found] = medians(("evaluate", "Rotating", 32))
     verdict = f"{found['seconds'] / found['peer']:.2f}× the time"
     seconds = (f"{found[key]:.3g} s" for key in ("seconds", "peer"))
     yield "`eval` at 10⁶ points", next(seconds), "Locate and `eval`, P3", next(seconds), verdict
@@ -78,21 +80,21 @@ def scaling() -> Rows:
     """Against itself."""
     yield "Change", "Before", "After", "Time", "Memory"
     pairs = {
-        f"{label}, N = {sizes[0]:,} to {sizes[1]:,}": [medians("ours", name, n) for n in sizes]
-        for label, name, *sizes in [
+        f"{label}, N = {small:,} to {large:,}": medians(
+            ("ours", name, small), ("ours", name, large)
+        )
+        for label, name, small, large in [
             ("Case 1", 1, 2000, 20000),
             ("Case 3", 3, 2000, 20000),
             ("Rotating", "Rotating", 64, 202),
         ]
     }
-    pairs["Rotating, N = 256, one rank to two"] = [
-        medians("ours", "Rotating", 256),
-        medians("ours", "Rotating", 256, ranks=2),
-    ]
+    job = ("ours", "Rotating", 256)
+    pairs["Rotating, N = 256, one rank to two"] = medians(job, job, ranks=(1, 2))
     for label, (before, after) in pairs.items():
         yield label, cost(before), cost(after), times(after, before), times(after, before, "memory")
     for name, n in [("Rotating", 32), ("HRS", 32), ("Decaying", 64)]:
-        found = medians("solve_again", name, n)
+        [found] = medians(("solve_again", name, n))
         seconds = (f"{found[key]:.3g} s" for key in ("seconds", "again"))
         ratio = f"{found['again'] / found['seconds']:.2f}×"
         yield f"{name}, N = {n}, first solve to second", *seconds, ratio, ""
@@ -105,7 +107,7 @@ def paper() -> Rows:
     """The 1D runs of Alsobhi et al."""
     yield "Case", "N", "M", "Time", "In upwind DG0 solves"
     for number, n, neurons in run("paper_runs")["runs"]:
-        ours, dg = medians("ours", number, n, neurons), medians("upwind", 1, n, 0)
+        ours, dg = medians(("ours", number, n, neurons), ("upwind", 1, n, 0))
         yield (
             number,
             n,
