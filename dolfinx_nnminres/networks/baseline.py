@@ -68,7 +68,7 @@ class Baseline:
             parts = values, values - self.blurred(rule)
             squares += [float((part**2 * rule.weights).sum()) for part in parts]
         self.size, self._distance = total(self._comm, squares)
-        self.noise, self.is_zero = 1e-18 * self.size, self.size == 0
+        self.noise = 1e-18 * self.size
 
     def original_defect(self) -> Vector:
         """The functional ℓ − b(w, ·) on the present span."""
@@ -86,7 +86,7 @@ class Baseline:
             self.original_defect(),
         )
         own = riesz(original) if own is None else own
-        weights = own if self.is_zero else riesz(defect)
+        weights = own if self.size == 0 else riesz(defect)
         products = [defect @ weights, original @ own, (defect - original) @ (weights - own)]
         energy, error, seen = total(self._comm, products)
         return Comparison(weights, energy, error, (1 + 1e-9) * self._distance - seen)

@@ -20,7 +20,6 @@ from .enrichment import MAX_RAMPS, EnrichedSystem
 from .first_integral import learn_first_integral
 from .landmarks import Landmarks, find_landmarks
 from .protocol import Network, Span, TestSpace, Trained, Trainer, Vector, check_count
-from .ramps import EnrichedNetwork
 from .scan import Proposal, Scan
 
 logger = logging.getLogger(__package__)
@@ -177,8 +176,7 @@ class _RampTrainer(Trainer):
 
     def restore(self, state: Mapping[str, Any]) -> Network:
         """The saved network, whose ramps become the warm start if they follow the same ξ."""
-        network = self._system.span.network(np.zeros(len(self._system.span.load)))
-        assert isinstance(network, EnrichedNetwork)
+        network = self._system.network(np.zeros(len(self._system.span.load)))
         network.load_state_dict(state)
         saved, xi = network.first_integral, self._system.ramps.xi.coefficients
         same = saved.shape == xi.shape and torch.allclose(saved, xi, atol=1e-8)
@@ -230,7 +228,7 @@ class _RampTrainer(Trainer):
             self._threshold = _WORTH * error + noise
             if self._add_ramps(baseline, comparison) and not self._degree_is_settled:
                 comparison = baseline.compare()
-        while not self._degree_is_settled and not baseline.is_zero:
+        while not self._degree_is_settled and baseline.size != 0:
             if comparison.gap <= _MISSED * comparison.error + baseline.noise:
                 self._degree_is_settled = True
                 break
@@ -251,9 +249,7 @@ class _RampTrainer(Trainer):
         system = self._system
         while len(system.ramps.starts):
             weights, error = self._energy(baseline.original_defect())
-            network = system.span.network(weights)
-            assert isinstance(network, EnrichedNetwork)
-            errors = quadrature_errors(self._form, baseline.original, network)
+            errors = quadrature_errors(self._form, baseline.original, system.network(weights))
             errors += system.shift_energies(weights)
             sound = torch.from_numpy(errors <= _INEXACT * error + baseline.noise)
             if sound.all():
@@ -314,6 +310,5 @@ class _RampTrainer(Trainer):
 def _scan(
     form: WeakForm, system: EnrichedSystem, w: CellPolynomial, weights: Vector, carrier: Vector
 ) -> Scan:
-    network = system.span.network(weights)
-    assert isinstance(network, EnrichedNetwork)
+    network = system.network(weights)
     return Scan(form, w, network, system.dofs.basis, carrier, system.node_levels, system.bounds)

@@ -164,8 +164,12 @@ class EnrichedSystem:
         load = sum(
             part.share(local, self._size) for part, local in zip(self._parts, loads, strict=True)
         )
-        network = partial(_network, self.dofs, self.ramps, self._pair_dofs, self._offsets.numpy())
-        self.span = Span(np.asarray(load), self._coupling, self._gram.solve, network, stable=True)
+        self.network = partial(
+            _network, self.dofs, self.ramps, self._pair_dofs, self._offsets.numpy()
+        )
+        self.span = Span(
+            np.asarray(load), self._coupling, self._gram.solve, self.network, stable=True
+        )
 
     def linear_defect(self, cell_dofs: Vector) -> Vector:
         """The functional ℓ − b(w, ·), for w in P1."""
