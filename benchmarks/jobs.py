@@ -142,6 +142,7 @@ def collectives(name: str, n: int) -> dict:
         "Allreduce": ("parallel.py", "total"),
         "Allgather": ("parallel.py", "gather"),
         "All-to-all exchange": ("parallel.py", "_deal"),
+        "All-to-all reply": ("parallel.py", "ask"),
         "Ghost exchange": ("parallel.py", "sum_over_sharers"),
         "Vector assembly": ("feedback.py", "assemble"),
         "KSP set-up": ("linear.py", "__init__"),

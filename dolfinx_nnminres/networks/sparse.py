@@ -11,7 +11,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ..linear import LinearSolver, SolverOptions, direct_solver, with_defaults
-from ..parallel import ask, send
+from ..parallel import ask, gather, send
 from .protocol import Vector
 
 #: The unknowns of some cells, shape (cells, n), and their matrices, shape (cells, n, n).
@@ -71,7 +71,7 @@ class SparseGram:
         def answer(keys: NDArray) -> NDArray:
             owned, inverse = np.unique(keys, return_inverse=True)
             self._size = len(owned)
-            self._starts = np.cumsum([0, *self._comm.allgather(self._size)])
+            self._starts = np.cumsum([0, *gather(self._comm, np.array([self._size]))])
             return self._starts[self._comm.rank] + inverse
 
         return ask(self._comm, unknowns.owners, unknowns.keys, answer).astype(PETSc.IntType)
