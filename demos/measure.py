@@ -59,7 +59,8 @@ class Measure:
         total = self.comm.allreduce(len(cells))
         uniform = max(0, int(np.ceil(np.log2((4096, 32768)[dim - 1] / total) / dim)))
         depth = max(uniform, (24, 6)[dim - 1] if depth is None else depth)
-        probes = np.vstack([gauss, np.eye(dim + 1) * (1 - 1e-9) + 1e-9 / (dim + 1)])
+        # Just beyond the corners, so that a jump along an edge makes the parts beside it rough.
+        probes = np.vstack([gauss, np.eye(dim + 1) * (1 + 1e-9) - 1e-9 / (dim + 1)])
         fit = basix.tabulate_polynomials(
             basix.PolynomialType.legendre, simplex, 3, probes[:, 1:].copy()
         )
