@@ -10,10 +10,10 @@ from dolfinx import fem, mesh
 from problems import Case
 
 from dolfinx_nnminres import AdvectionReactionProblem, ShallowReLU, Uzawa
-from dolfinx_nnminres.linear import SolverOptions
-from dolfinx_nnminres.networks.breakpoints import BreakpointTrainer
-from dolfinx_nnminres.networks.spline import Fit
-from dolfinx_nnminres.quadrature.polynomials import Basis, CellPolynomial
+from dolfinx_nnminres.backend.linear import SolverOptions
+from dolfinx_nnminres.cells.polynomials import Basis, CellPolynomial
+from dolfinx_nnminres.networks.spline.network import Fit
+from dolfinx_nnminres.networks.spline.training import BreakpointTrainer
 
 
 def mixed_minres(case: Case) -> fem.Function:

@@ -12,14 +12,14 @@ if _find_spec("dolfinx") is None:
 # MPI must be loaded before PETSc and DOLFINx.
 from mpi4py import MPI as _MPI  # noqa: F401
 
-from .advection import AdvectionReactionProblem
-from .inputs import PointSource
-from .networks.enriched import EnrichedReLU
+from .iteration.uzawa import Report, Uzawa
+from .networks.enriched.training import EnrichedReLU
 from .networks.shallow import ShallowReLU
 from .networks.torch_network import TorchNetwork
-from .problem import ConvergenceWarning, MinResProblem
-from .results import CutFunction, Residual
-from .uzawa import Report, Uzawa
+from .problems.advection import AdvectionReactionProblem
+from .problems.inputs import PointSource
+from .problems.minres import ConvergenceWarning, MinResProblem
+from .results.residual import CutFunction, Residual
 
 __all__ = [
     "AdvectionReactionProblem",

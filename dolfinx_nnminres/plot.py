@@ -14,16 +14,16 @@ import torch
 from dolfinx import fem
 from torch import Tensor
 
-from .export import sample
-from .networks.dense import DenseNetwork
-from .networks.ramps import EnrichedNetwork
-from .networks.spline import LinearSpline
-from .parallel import gather, torch_defaults
-from .quadrature.geometry import Geometry, Points
-from .quadrature.pieces import Pieces
-from .quadrature.polynomials import read_function
-from .results import CutFunction, Residual
-from .uzawa import Report
+from .backend.parallel import gather, torch_defaults
+from .cells.geometry import Geometry, Points
+from .cells.polynomials import read_function
+from .cutting.pieces import Pieces
+from .iteration.uzawa import Report
+from .networks.dense.network import DenseNetwork
+from .networks.enriched.network import EnrichedNetwork
+from .networks.spline.network import LinearSpline
+from .results.export import sample
+from .results.residual import CutFunction, Residual
 
 try:
     from matplotlib import pyplot as plt

@@ -14,12 +14,12 @@ from hypothesis import strategies as st
 from problems import step
 
 from dolfinx_nnminres import MinResProblem
-from dolfinx_nnminres.parallel import torch_defaults
-from dolfinx_nnminres.quadrature.expressions import Snapshot, Tape, scalarize
-from dolfinx_nnminres.quadrature.forms import read_form
-from dolfinx_nnminres.quadrature.geometry import Geometry, Points
-from dolfinx_nnminres.quadrature.polynomials import read_function
-from dolfinx_nnminres.quadrature.weak_form import Integrand, WeakForm
+from dolfinx_nnminres.backend.parallel import torch_defaults
+from dolfinx_nnminres.cells.geometry import Geometry, Points
+from dolfinx_nnminres.cells.polynomials import read_function
+from dolfinx_nnminres.forms.expressions import Snapshot, Tape, scalarize
+from dolfinx_nnminres.forms.reading import read_form
+from dolfinx_nnminres.forms.weak_form import Integrand, WeakForm
 
 MESH = mesh.create_unit_square(MPI.COMM_SELF, 2, 3)
 SPACE = fem.functionspace(MESH, ("Lagrange", 2))

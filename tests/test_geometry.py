@@ -14,13 +14,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from dolfinx_nnminres.networks.kinks import split_at_kinks
-from dolfinx_nnminres.parallel import torch_defaults
-from dolfinx_nnminres.quadrature.geometry import Geometry
-from dolfinx_nnminres.quadrature.locate import evaluate_at
-from dolfinx_nnminres.quadrature.pieces import Pieces
-from dolfinx_nnminres.quadrature.polynomials import read_function
-from dolfinx_nnminres.quadrature.sweep import sweep
+from dolfinx_nnminres.backend.parallel import torch_defaults
+from dolfinx_nnminres.cells.geometry import Geometry
+from dolfinx_nnminres.cells.locate import evaluate_at
+from dolfinx_nnminres.cells.polynomials import read_function
+from dolfinx_nnminres.cutting.pieces import Pieces
+from dolfinx_nnminres.cutting.sweep import sweep
+from dolfinx_nnminres.networks.dense.kinks import split_at_kinks
 
 SQUARE = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]])
 

@@ -10,7 +10,7 @@ from measure import Measure
 from problems import case_1, dirac, judge, oblique, vertical
 
 from dolfinx_nnminres import ConvergenceWarning, EnrichedReLU, ShallowReLU, Uzawa
-from dolfinx_nnminres.parallel import torch_defaults
+from dolfinx_nnminres.backend.parallel import torch_defaults
 
 BETA = 0.05
 

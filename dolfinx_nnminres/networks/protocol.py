@@ -12,13 +12,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..linear import SolverOptions
-from ..parallel import torch_defaults
-from ..quadrature.geometry import Geometry, Points
-from ..quadrature.locate import evaluate_at
-from ..quadrature.pieces import Pieces, Rule
-from ..quadrature.polynomials import Basis, CellPolynomial
-from ..quadrature.weak_form import Region, WeakForm
+from ..backend.linear import SolverOptions
+from ..backend.parallel import torch_defaults
+from ..cells.geometry import Geometry, Points
+from ..cells.locate import evaluate_at
+from ..cells.polynomials import Basis, CellPolynomial
+from ..cutting.pieces import Pieces, Rule
+from ..forms.weak_form import Region, WeakForm
 
 Vector = NDArray[np.float64]
 

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from ..linear import SolverOptions
-from ..quadrature.polynomials import Basis
-from .breakpoints import BreakpointTrainer
+from ..backend.linear import SolverOptions
+from ..cells.polynomials import Basis
+from .dense.ridges import RidgeTrainer
 from .protocol import TestSpace, Trainer, check_count
-from .ridges import RidgeTrainer
+from .spline.training import BreakpointTrainer
 
 _MAX_NEURONS = {1: 1_000_000, 2: 256}
 _DEFAULT_RIDGES = 16

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import torch
 
-from ..linear import SolverOptions
-from ..quadrature.polynomials import Basis
-from .descent import DescentTrainer, OptimizerFactory, lbfgs
+from ..backend.linear import SolverOptions
+from ..cells.polynomials import Basis
+from .dense.descent import DescentTrainer, OptimizerFactory, lbfgs
 from .protocol import TestSpace, Trainer, check_count
 
 

@@ -1,0 +1,1 @@
+"""PETSc, MPI, torch's global state, and the differences between DOLFINx releases."""

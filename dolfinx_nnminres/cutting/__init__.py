@@ -1,0 +1,1 @@
+"""Quadrature on cells that are cut where an integrand jumps or kinks."""

@@ -1,0 +1,1 @@
+"""The Uzawa iteration, and the mass-matrix solve of its update."""

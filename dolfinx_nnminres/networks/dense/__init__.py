@@ -1,0 +1,1 @@
+"""Dense torch modules as test functions, trained by descent."""

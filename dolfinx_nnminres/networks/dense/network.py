@@ -1,0 +1,209 @@
+"""Any torch module as a test function: ψ(x) N(x), with ψ zero on the outflow."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...backend.parallel import total
+from ...cells.geometry import Geometry, Points
+from ...cells.polynomials import CellPolynomial, monomials
+from ...cutting.pieces import Pieces, bend, probe_points
+from ...forms.weak_form import Integrand, WeakForm
+from ..protocol import Network
+from .kinks import preactivations, split_at_kinks
+
+CUTOFF_DEGREE = 2
+# By dimension: pieces for a module that is not piecewise linear, relative to the domain.
+_SMOOTH_PIECE = {1: 1 / 32, 2: 1 / 4}
+
+
+def _forward(body: torch.nn.Module, x: Tensor) -> tuple[Tensor, torch.nn.Linear | None, Tensor]:
+    """The output, shape (n, 1), and the linear layer that gave it, if any, with its input."""
+    calls: list[tuple[Any, Tensor, Tensor]] = []
+
+    def record(layer: torch.nn.Module, args: tuple, output: Tensor) -> None:
+        calls.append((layer, args[0], output))
+
+    heads = (m for m in body.modules() if type(m) is torch.nn.Linear and m.out_features == 1)
+    hooks = [head.register_forward_hook(record) for head in heads]
+    try:
+        output = body(x)
+    finally:
+        for hook in hooks:
+            hook.remove()
+    if len(calls) == 1:
+        head, hidden, result = calls[0]
+        same = result.data_ptr() == output.data_ptr() and result._version == 0
+        if same and hidden.dim() == 2 and all(p.requires_grad for p in head.parameters()):
+            return output.reshape(len(x), 1), head, hidden
+    return output.reshape(len(x), 1), None, x
+
+
+class DenseNetwork(Network):
+    """ψ(x) · scale · body(x).
+
+    Attributes:
+        body: The module, which takes points of shape (n, tdim) to n values.
+        cutoff: ψ on the cells of this rank, as monomial coefficients.
+    """
+
+    def __init__(self, geometry: Geometry, body: torch.nn.Module, cutoff: Tensor) -> None:
+        super().__init__(geometry)
+        self.body = body
+        self.register_buffer("cutoff", cutoff)
+        self.register_buffer("scale", torch.ones(()))
+        self.register_buffer("cell_names", geometry.cell_names.clone())
+        #: Extra halvings of the pieces, for a module that is not piecewise linear.
+        self.refinements = 0
+        self.is_piecewise_linear = True
+        box = torch.from_numpy(np.array([geometry.lower, geometry.upper])[:, geometry.axes])
+        self._box, self._centre = box, box.mean(0, keepdim=True)
+        self.degree = CUTOFF_DEGREE + 1
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        self.geometry.check_partition(state_dict.get(prefix + "cell_names"))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def sample(self) -> Tensor:
+        """Points spread over the mesh's bounding box, the same on all ranks."""
+        fractions = torch.quasirandom.SobolEngine(self.geometry.tdim).draw(256, dtype=torch.float64)
+        return torch.lerp(self._box[0], self._box[1], fractions)
+
+    def classify(self) -> None:
+        """Find out whether straight cuts make the module affine on each piece. Collective."""
+        geometry = self.geometry
+        pieces = split_at_kinks(
+            self.body, Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+        )
+        points = pieces.at(probe_points(geometry.tdim))
+        values = self._features(points.x.flatten(1).T).T.reshape(-1, points.shape[1])
+        curved = (bend(values, geometry.tdim) > 1e-9 * values.abs().amax(1) + 1e-12).any()
+        self.is_piecewise_linear = not total(geometry.comm, curved)
+        self.degree = CUTOFF_DEGREE + (1 if self.is_piecewise_linear else 3)
+
+    def _features(self, x: Tensor) -> Tensor:
+        """What the outer weights multiply, shape (n, features)."""
+        output, head, hidden = _forward(self.body, x if len(x) else self._centre)
+        if head is not None:
+            output = (
+                hidden if head.bias is None else torch.cat([hidden, torch.ones_like(output)], 1)
+            )
+        return output[: len(x)]
+
+    def set_outer_weights(self, weights: Tensor) -> None:
+        """Set the last linear layer or, if there is none, the scale."""
+        head = _forward(self.body, self._centre)[1]
+        with torch.no_grad():
+            if head is None:
+                self.get_buffer("scale").copy_(weights[0])
+            else:
+                head.weight.copy_(weights[: head.in_features])
+                if head.bias is not None:
+                    head.bias.copy_(weights[-1:])
+
+    def with_outer_weights(self, weights: np.ndarray) -> "DenseNetwork":
+        """A copy with other outer weights."""
+        network = copy.deepcopy(self)
+        network.set_outer_weights(torch.from_numpy(weights))
+        return network
+
+    def _jets(self, function: Any, points: Points) -> Tensor:
+        """Jets of ψ times each column of a function, shape (1 + tdim, columns, P, Q)."""
+        differentiable = torch.is_grad_enabled()
+        with torch.enable_grad():
+            x = points.x.flatten(1).T
+            x = x if x.requires_grad else x.detach().requires_grad_()
+            values = function(x) + 0 * x[:, :1]
+            # Differentiating the transpose gives all columns at once, for any module.
+            dummy = torch.zeros_like(values, requires_grad=True)
+            (transposed,) = torch.autograd.grad(values, x, dummy, create_graph=True)
+            derivatives = [
+                torch.autograd.grad(
+                    column.sum(), dummy, retain_graph=True, create_graph=differentiable
+                )[0]
+                for column in transposed.T
+            ]
+        jets = torch.stack([values, *derivatives]).transpose(1, 2).unflatten(2, points.shape)
+        basis = monomials(self.geometry.cell_type, CUTOFF_DEGREE)
+        cutoff = CellPolynomial(basis, self.get_buffer("cutoff")).jet(points)[:, None]
+        return torch.cat([cutoff[:1] * jets[:1], cutoff[:1] * jets[1:] + cutoff[1:] * jets[:1]])
+
+    def feature_jets(self, points: Points) -> Tensor:
+        """Jets of the functions that the outer weights multiply."""
+        return self._jets(self._features, points)
+
+    @property
+    def num_features(self) -> int:
+        """The number of outer weights."""
+        return self._features(self._centre).shape[1]
+
+    def jet(self, points: Points) -> Tensor:
+        """Values and derivatives, shape (1 + tdim, P, Q)."""
+        if not len(points.cells):
+            return torch.zeros(1 + self.geometry.tdim, *points.shape)
+        return (
+            self.get_buffer("scale")
+            * self._jets(lambda x: self.body(x).reshape(-1, 1), points)[:, 0]
+        )
+
+    def level_sets(self, points: Points) -> Tensor:
+        """The inputs of the ReLU-like activations."""
+        x = points.x.flatten(1).T
+        layers = preactivations(self.body, torch.cat([self._centre, x]))
+        columns = [x[:, :0], *(layer.reshape(len(layer), -1)[1:] for layer in layers)]
+        return torch.cat(columns, dim=1).T.unflatten(1, points.shape)
+
+    def split(self, pieces: Pieces) -> Pieces:
+        """Cut pieces along the kinks, after making them small if the module is curved."""
+        geometry = self.geometry
+        if pieces.dim and not self.is_piecewise_linear:
+            limit = _SMOOTH_PIECE[geometry.tdim] * geometry.diameter
+            while (large := pieces.diameters() > 1.001 * limit).any():
+                pieces = Pieces.join([pieces[~large], pieces[large].refine()])
+        for _ in range(self.refinements if pieces.dim else 0):
+            pieces = pieces.refine()
+        return split_at_kinks(self.body, pieces)
+
+    def _checksums(self, form: WeakForm) -> np.ndarray:
+        """‖v‖², ℓ(v), and both sides of the divergence theorem for v, with their scale."""
+        geometry = self.geometry
+        # A weight without symmetry, so that jumps do not cancel.
+        slope = torch.tensor([0.9, 1.7])[: geometry.tdim, None, None] / geometry.diameter
+        sums = torch.zeros(4)
+        for region in [*form.regions, *([] if form.boundary in form.regions else [form.boundary])]:
+            for rule in self.split(region.simplices()).rules(
+                region.exact_degree(self.degree, 0) + 6
+            ):
+                integrand, jet = Integrand(region, rule), self.jet(rule)
+                sums[0] += integrand.gram(jet[:, None]).sum()
+                sums[1] += integrand.load(jet[:, None]).sum()
+                field = (
+                    slope
+                    * (slope * (rule.x - self._centre.T[:, :, None])).sum(0).exp()
+                    * rule.weights
+                )
+                if region is form.cells:
+                    divergence = (field * (jet[1:] + slope * jet[0])).sum(0)
+                    sums[2:] += torch.stack([divergence.sum(), divergence.abs().sum()])
+                elif region is form.boundary:
+                    sums[2] -= (field * rule.normal * jet[0]).sum()
+        return total(form.comm, sums.numpy())
+
+    def doubt(self, form: WeakForm) -> str | None:
+        """Check that the function is continuous, and that a finer rule confirms its integrals."""
+        norm, load, _, _ = self._checksums(form)
+        self.refinements += 1
+        fine_norm, fine_load, imbalance, size = self._checksums(form)
+        self.refinements -= 1
+        if abs(norm - fine_norm) > 1e-4 * norm or abs(load - fine_load) > 1e-4 * max(
+            norm, abs(load)
+        ):
+            return "quadrature does not resolve the network"
+        if abs(imbalance) > 1e-4 * size:
+            return "the network has a jump, or a layer that quadrature misses"
+        return None

@@ -1,0 +1,123 @@
+"""The shallow ReLU network in 2D: ridges chosen greedily, then polished by descent."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...backend.linear import SolverOptions
+from ...backend.parallel import total
+from ...cells.geometry import Geometry
+from ...cells.polynomials import Basis, CellPolynomial
+from ...forms.weak_form import Integrand
+from ..enriched.landmarks import boundary_breaks
+from ..protocol import Network, Span, Vector
+from .descent import DescentTrainer, lbfgs, local_system, pseudo_inverse_root
+from .network import DenseNetwork
+
+# Widths of the ramps tried along each jump of the inflow data, relative to the domain.
+_WIDTHS = (2e-5, 2e-3, 5e-2)
+_MAX_JUMPS = 8
+
+
+class Ridges(torch.nn.Module):
+    """c₀ + Σ cᵢ ReLU(wᵢ·x + bᵢ), with x taken from the domain's centre in units of its size.
+
+    Attributes:
+        hidden: (wᵢ, bᵢ) in each row.
+        pinned: The neurons that descent must not move.
+    """
+
+    def __init__(self, geometry: Geometry, neurons: int) -> None:
+        super().__init__()
+        self._centre = torch.from_numpy((geometry.lower + geometry.upper)[geometry.axes] / 2)
+        self._size = geometry.diameter
+        self.hidden = torch.nn.Parameter(torch.zeros(neurons, 3))
+        self.register_buffer("pinned", torch.zeros(neurons, 1, dtype=torch.bool))
+        # Initialising the layer would draw from the caller's random numbers.
+        self.output = torch.nn.utils.skip_init(torch.nn.Linear, neurons, 1)
+        for parameter in self.output.parameters():
+            torch.nn.init.zeros_(parameter)
+
+    def rescale(self, x: Tensor) -> Tensor:
+        """The coordinates that the neurons see."""
+        return (x - self._centre) / self._size
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Values of shape (n, 1) at points of shape (n, 2)."""
+        hidden = torch.where(self.get_buffer("pinned"), self.hidden.detach(), self.hidden)
+        return self.output(torch.relu(self.rescale(x) @ hidden[:, :2].T + hidden[:, 2]))
+
+
+class RidgeTrainer(DescentTrainer):
+    """Descent from a uniform start cannot find a jump, so the first ridges come from a pool."""
+
+    def __init__(self, basis: Basis, options: SolverOptions, neurons: int) -> None:
+        self._ridges, self._is_cold = Ridges(basis.geometry, neurons), True
+        super().__init__(basis, options, self._ridges, lbfgs, evaluations=200)
+        self._revives = False
+
+    def restore(self, state: Mapping[str, Any]) -> Network:
+        """The saved network, which replaces the greedy start."""
+        self._is_cold = False
+        return super().restore(state)
+
+    def _pool(self) -> tuple[Tensor, list[list[int]], Tensor]:
+        """Candidate neurons, the groups in which they are chosen, and which would be pinned."""
+        form, count = self._form, len(self._ridges.hidden)
+        offsets = 5 + count // 8
+        angles = (torch.arange(8 * offsets) // offsets + 0.01) * (torch.pi / 4)
+        biases = torch.linspace(-0.3, 0.3, offsets).repeat(8) + 0.001 * angles
+        singles = torch.stack([angles.cos(), angles.sin(), biases], dim=1)
+
+        pairs = torch.zeros(0, len(_WIDTHS), 2, 3)
+        if form.is_transport:
+            ends = form.boundary.pieces.corners()
+            payload = torch.cat([ends.x, Integrand(form.cells, ends).direction()])
+            breaks, sizes, _ = boundary_breaks(form, payload)
+            jumps = torch.from_numpy(breaks[sizes > 0][:_MAX_JUMPS])
+            normal = torch.nn.functional.normalize(
+                jumps[:, [3, 2]] * torch.tensor([1, -1]), eps=1e-300
+            )
+            bias = -(normal * self._ridges.rescale(jumps[:, :2])).sum(1, keepdim=True)
+            pairs = torch.cat([normal, bias], dim=1)[:, None, None].repeat(1, len(_WIDTHS), 2, 1)
+            pairs[..., 2] += torch.tensor(_WIDTHS)[:, None] * torch.tensor([0.5, -0.5])
+        neurons = torch.cat([singles, pairs.reshape(-1, 3)])
+        groups = [[i] for i in range(len(singles))]
+        groups += [[i, i + 1] for i in range(len(singles), len(neurons), 2)]
+        # The thinnest ramps are exact already, and so sensitive that they would stall descent.
+        index = torch.arange(len(neurons)) - len(singles)
+        return neurons, groups, (index >= 0) & (index % (2 * len(_WIDTHS)) < 2)
+
+    def _choose_ridges(self, w: CellPolynomial) -> None:
+        geometry, (neurons, groups, pinned) = self._basis.geometry, self._pool()
+        pool = Ridges(geometry, len(neurons))
+        pool.hidden.copy_(neurons)
+        network = DenseNetwork(geometry, pool, self._network.get_buffer("cutoff"))
+        system = total(self._comm, local_system(network, self._form, w).numpy())
+
+        def energy(chosen: list[int]) -> float:
+            features = [*chosen, len(neurons)]
+            root = pseudo_inverse_root(system[np.ix_(features, features)])
+            return float(np.square(root.T @ system[features, -1]).sum())
+
+        chosen: list[int] = []
+        while room := len(self._ridges.hidden) - len(chosen):
+            groups, known = (
+                [g for g in groups if len(g) <= room and g[0] not in chosen],
+                energy(chosen),
+            )
+            gains = np.array([(energy(chosen + group) - known) / len(group) for group in groups])
+            # Take the first of those that rounding cannot tell apart.
+            chosen += groups[int(np.argmax(gains >= gains.max() - 1e-5 * known))]
+        self._ridges.hidden.copy_(neurons[chosen])
+        self._ridges.get_buffer("pinned").copy_(pinned[chosen, None])
+
+    def train(self, cell_dofs: Vector, tolerance: float) -> Span:
+        """Choose the ridges if there are none yet, then descend."""
+        if self._is_cold:
+            self._choose_ridges(self._basis.combine(cell_dofs))
+            self._is_cold = False
+        return super().train(cell_dofs, tolerance)

@@ -1,0 +1,1 @@
+"""The shallow ReLU network in 1D, as a linear spline with free knots."""

@@ -1,0 +1,285 @@
+"""The 1D shallow ReLU network, in its equivalent form as a linear spline with free knots."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import basix
+import numpy as np
+import torch
+from scipy.linalg import lapack
+from torch import Tensor
+
+from ...backend.parallel import total
+from ...cells.geometry import Geometry, Points, batches
+from ...cells.polynomials import Basis, CellPolynomial
+from ...cutting.pieces import Pieces, Rule, gauss
+from ...forms.weak_form import Integrand, WeakForm
+from ..protocol import Network, Span, Vector, coupling_matrix
+
+
+def _interval_of(knots: Tensor, x: Tensor) -> Tensor:
+    return torch.searchsorted(
+        knots[1:-1].detach().contiguous(), x.detach().contiguous(), right=True
+    )
+
+
+class _Segments:
+    """Pieces of a 1D mesh in physical coordinates, which can be cut at many points at once."""
+
+    def __init__(self, pieces: Pieces) -> None:
+        geometry, self.cells = pieces.geometry, pieces.cells
+        # This form gives the mesh nodes back exactly.
+        nodes = geometry.vertices[self.cells, :, 0]
+        ends = torch.lerp(nodes[:, :1], nodes[:, 1:], pieces.vertices[:, :, 0])
+        self.ends, self.low, self.high = ends, ends.amin(1), ends.amax(1)
+        self._origin, self._length = nodes[:, 0], nodes[:, 1] - nodes[:, 0]
+
+    def cut(self, cuts: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The parent segment of each part, its interval among the cuts, and its two ends."""
+        first = _interval_of(cuts, self.low)
+        last = torch.searchsorted(cuts[1:-1].detach().contiguous(), self.high).maximum(first)
+        counts = last - first + 1
+        parents = torch.repeat_interleave(counts)
+        intervals = torch.arange(len(parents)) + (first - counts.cumsum(0) + counts)[parents]
+        low = torch.where(intervals == first[parents], self.low[parents], cuts[intervals])
+        high = torch.where(intervals == last[parents], self.high[parents], cuts[intervals + 1])
+        return parents, intervals, low, high
+
+    def reference(self, parents: Tensor, x: Tensor) -> Tensor:
+        """Reference coordinates of positions with shape (P, Q)."""
+        return (x - self._origin[parents, None]) / self._length[parents, None]
+
+
+class LinearSpline(Network):
+    """c₀ + Σ cᵢ ReLU(bᵢ − x), or its mirror image, stored by its values at the knots.
+
+    Attributes:
+        knots: The two ends of the domain and the breakpoints between them, in rising order.
+        values: The function at the knots.
+    """
+
+    degree = 1
+
+    def __init__(self, geometry: Geometry, knots: Tensor, values: Tensor, mirrored: bool) -> None:
+        super().__init__(geometry)
+        self.knots, self.values = torch.nn.Parameter(knots), torch.nn.Parameter(values)
+        self.register_buffer("mirrored", torch.tensor(mirrored))
+
+    @property
+    def breakpoints(self) -> Tensor:
+        """The bᵢ, one per neuron. One of them is the outflow end."""
+        return (self.knots[:-1] if self.mirrored else self.knots[1:]).detach()
+
+    def _jet_at(self, x: Tensor) -> Tensor:
+        i = _interval_of(self.knots, x)
+        slope = (self.values[i + 1] - self.values[i]) / (self.knots[i + 1] - self.knots[i])
+        return torch.stack([self.values[i] + slope * (x - self.knots[i]), slope])
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Values at points of shape (n, gdim), on any rank."""
+        x = x.reshape(len(x), -1)
+        return self._jet_at(x[:, self.geometry.axes[0] if x.shape[1] > 1 else 0].double())[0]
+
+    def jet(self, points: Points) -> Tensor:
+        """Values and derivatives, shape (2, P, Q)."""
+        return self._jet_at(points.x[0])
+
+    def split(self, pieces: Pieces) -> Pieces:
+        """Cut pieces at the knots."""
+        if pieces.dim == 0:
+            return pieces
+        segments = _Segments(pieces)
+        parents, _, low, high = segments.cut(self.knots)
+        vertices = segments.reference(parents, torch.stack([low, high], dim=1))[:, :, None]
+        return Pieces(self.geometry, pieces.cells[parents], pieces.labels[parents], vertices)
+
+
+class _Batch(NamedTuple):
+    """Quadrature points, with the interval of each group and the two hat functions on it."""
+
+    integrand: Integrand
+    intervals: Tensor
+    hats: Tensor
+
+
+class HatAssembler:
+    """Integrates the forms against hat functions with any knots, differentiably in them.
+
+    Attributes:
+        fixed: Whether test functions vanish at the left end, and at the right end.
+    """
+
+    def __init__(self, form: WeakForm, basis: Basis) -> None:
+        self.form, self.basis = form, basis
+        self.segments = _Segments(form.cells.simplices())
+        self._gauss = gauss(basix.CellType.interval, form.cells.exact_degree(1, basis.degree))
+        self._points = [Integrand(region, region.pieces.rule(0)) for region in form.regions[1:]]
+        ends = Pieces.of_facets(form.geometry, form.fixed).corners().normal.flatten()
+        self.fixed = total(form.comm, [(ends < 0).sum(), (ends > 0).sum()]) > 0
+
+    def _batches(self, knots: Tensor, cuts: Tensor, stride: int) -> Iterator[_Batch]:
+        """Every ``stride``-th of the cuts is a knot."""
+
+        def batch(integrand: Integrand, intervals: Tensor, start: Tensor, offset: Tensor) -> _Batch:
+            left = knots[intervals // stride, None]
+            slope = 1 / (knots[intervals // stride + 1, None] - left)
+            # Differences come first, so that short intervals keep their precision.
+            rising = (start - left + offset) * slope
+            slope = slope.expand_as(rising)
+            hats = torch.stack([1 - rising, rising, -slope, slope]).unflatten(0, (2, 2))
+            return _Batch(integrand, intervals, hats)
+
+        nodes, weights = self._gauss
+        parents, intervals, low, high = self.segments.cut(cuts)
+        for part in batches(len(parents), len(weights)):
+            start, length = low[part, None], (high[part] - low[part])[:, None]
+            offset = length * nodes[:, 0]
+            reference = self.segments.reference(parents[part], start + offset)[None]
+            cells = self.segments.cells[parents[part]]
+            rule = Rule(self.form.geometry, cells, reference, weights=length * weights)
+            yield batch(Integrand(self.form.cells, rule), intervals[part], start, offset)
+        for integrand in self._points:
+            x = integrand.points.x[0]
+            yield batch(integrand, _interval_of(cuts, x[:, 0]), x, torch.zeros(()))
+
+    def local_systems(self, knots: Tensor, w: CellPolynomial, cuts: Tensor | None = None) -> Tensor:
+        """This rank's share of each interval's Gram matrix and of ℓ − b(w, ·) on its hats.
+
+        Args:
+            knots: Shape (K + 1,).
+            w: The iterate.
+            cuts: If given, they divide each interval into the same number of parts, and the
+                integrals are taken over each part.
+
+        Returns:
+            Shape (parts, 2, 3): the matrix, then the functional.
+        """
+        cuts = knots if cuts is None else cuts
+        result = torch.zeros(len(cuts) - 1, 2, 3)
+        for integrand, intervals, hats in self._batches(
+            knots, cuts, (len(cuts) - 1) // (len(knots) - 1)
+        ):
+            defect = integrand.defect(hats, w)[:, :, None]
+            result.index_add_(0, intervals, torch.cat([integrand.gram(hats), defect], 2))
+        return result
+
+    def fit(self, knots: Vector, w: CellPolynomial) -> "Fit":
+        """The best spline with given knots. Collective."""
+        local = self.local_systems(torch.from_numpy(knots), w)
+        return Fit(knots, total(self.form.comm, local.numpy()), self.fixed)
+
+    def objective(self, knots: Tensor, w: CellPolynomial) -> tuple[float, Tensor]:
+        """J at the best values for given knots, and its gradient in the knots. Collective."""
+        knots = knots.detach().requires_grad_()
+        with torch.enable_grad():
+            local = self.local_systems(knots, w)
+            fit = Fit(
+                knots.detach().numpy(), total(self.form.comm, local.detach().numpy()), self.fixed
+            )
+            # J is stationary in the values, so they may be held fixed.
+            pairs = torch.from_numpy(fit.pairs)
+            factors = torch.cat([pairs / 2, -torch.ones(len(pairs), 1)], dim=1)
+            share = (pairs[:, :, None] * local * factors[:, None]).sum() + 0 * knots.sum()
+            (gradient,) = torch.autograd.grad(share, knots)
+        return -fit.energy / 2, torch.from_numpy(total(self.form.comm, gradient.numpy()))
+
+    def span(self, fit: "Fit", stable: bool) -> Span:
+        """The span of the hat functions of a fit."""
+        geometry, knots = self.form.geometry, torch.from_numpy(fit.knots)
+        shape = len(knots), geometry.num_cells
+        load = torch.zeros(len(knots))
+        blocks, dofs, cells = [], [], []
+        for integrand, intervals, hats in self._batches(knots, knots, 1):
+            dofs.append(intervals[:, None] + torch.arange(2))
+            load.index_add_(0, dofs[-1].flatten(), integrand.load(hats).flatten())
+            blocks.append(integrand.coupling(hats, integrand.trial_jets(self.basis)))
+            cells.append(integrand.points.cells)
+        mirrored = bool(self.fixed[0] and not self.fixed[1])
+        return Span(
+            load.numpy(),
+            coupling_matrix(blocks, dofs, cells, (*shape, self.basis.size)),
+            lambda functional: fit.solve(total(geometry.comm, functional)),
+            lambda values: LinearSpline(geometry, knots.clone(), torch.tensor(values), mirrored),
+            stable,
+        )
+
+
+@dataclass
+class Fit:
+    """The minimiser of J among the splines with given knots. It is the same on all ranks.
+
+    Attributes:
+        local: Each interval's Gram matrix and functional, shape (K, 2, 3).
+        fixed: Whether the spline vanishes at the left end, and at the right end.
+    """
+
+    knots: Vector
+    local: Vector
+    fixed: np.ndarray
+
+    def __post_init__(self) -> None:
+        """Factorise the tridiagonal Gram matrix, and solve."""
+        self._free = np.ones(len(self.knots))
+        self._free[[0, -1]] = ~self.fixed
+        self._diagonal = np.where(self._free, self._sum(self.local[:, [0, 1], [0, 1]]), 1)
+        self._off_diagonal = self.local[:, 0, 1] * self._free[:-1] * self._free[1:]
+        self._pivots, self._multipliers, failed = lapack.dpttrf(self._diagonal, self._off_diagonal)
+        if failed or not np.isfinite(self.local).all():
+            raise ValueError(
+                "The test inner product is not finite and positive definite. It may lack a term, "
+                "or the test functions a boundary condition."
+            )
+        functional = self._sum(self.local[:, :, 2])
+        self.values = self.solve(functional)
+        #: ‖r_n‖², which is −2 J.
+        self.energy = float(functional @ self.values)
+        self.pairs = np.column_stack([self.values[:-1], self.values[1:]])
+
+    @staticmethod
+    def _sum(by_interval: Vector) -> Vector:
+        return np.append(by_interval[:, 0], 0) + np.append(0, by_interval[:, 1])
+
+    def solve(self, functional: Vector) -> Vector:
+        """The values at the knots of a functional's Riesz representative."""
+        return lapack.dpttrs(self._pivots, self._multipliers, functional * self._free)[0]
+
+    @cached_property
+    def _inverse_band(self) -> tuple[Vector, Vector, Vector]:
+        """The main diagonal and the next two of the inverse Gram matrix."""
+        backward = lapack.dpttrf(self._diagonal[::-1], self._off_diagonal[::-1])[0][::-1]
+        main = self._free / np.maximum(
+            self._pivots + backward - self._diagonal, 1e-16 * self._diagonal
+        )
+        first = -self._multipliers * main[1:]
+        return main, first, -self._multipliers[:-1] * first[1:]
+
+    def insertion_gains(self, fractions: Vector, parts: Vector) -> Vector:
+        """The rise in energy from one more knot, at some fractions of each interval.
+
+        Args:
+            fractions: Shape (F,), rising.
+            parts: The local systems of the parts between them, shape (K, F + 1, 2, 3).
+
+        Returns:
+            Shape (K, F).
+        """
+        # The new hat is the rising hat over t on its left, and the falling one over 1 - t.
+        left = parts[:, :-1, 1].cumsum(1) / fractions[:, None]
+        right = parts[:, :0:-1, 0].cumsum(1)[:, ::-1] / (1 - fractions[:, None])
+        square = left[:, :, 1] / fractions + right[:, :, 0] / (1 - fractions)
+        falling, rising, functional = np.moveaxis(left + right, 2, 0)
+        leftover = functional - falling * self.pairs[:, :1] - rising * self.pairs[:, 1:]
+        main, first, _ = (band[:, None] for band in self._inverse_band)
+        known = main[:-1] * falling**2 + 2 * first * falling * rising + main[1:] * rising**2
+        return leftover**2 / np.maximum(square - known, 1e-12 * square + 1e-300)
+
+    def removal_costs(self) -> Vector:
+        """The fall in energy from dropping each interior knot, shape (K − 1,)."""
+        t = (self.knots[1:-1] - self.knots[:-2]) / (self.knots[2:] - self.knots[:-2])
+        kink = self.values[1:-1] - (1 - t) * self.values[:-2] - t * self.values[2:]
+        main, first, second = self._inverse_band
+        variance = main[1:-1] + (1 - t) ** 2 * main[:-2] + t**2 * main[2:]
+        variance += 2 * (t * (1 - t) * second - (1 - t) * first[:-1] - t * first[1:])
+        return kink**2 / np.maximum(variance, 1e-16 * main[1:-1])

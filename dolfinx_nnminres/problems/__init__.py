@@ -1,0 +1,1 @@
+"""The problems that users construct, and the checks of their input."""

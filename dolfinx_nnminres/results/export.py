@@ -1,0 +1,47 @@
+"""Turn a function on pieces of cells into an ordinary Function on a mesh of those pieces."""
+
+from collections.abc import Callable
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import torch
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..backend import compat
+from ..cells.geometry import Points, batches
+from ..cutting.pieces import SIMPLEX, Pieces
+
+
+def sample(pieces: Pieces, function: Callable[[Points], Tensor]) -> tuple[NDArray, NDArray]:
+    """The corners of the pieces in turn, shape (n, tdim), and a function's n values there."""
+    pieces, corners = pieces[pieces.sizes > 1e-12], pieces.dim + 1
+    # Sample just inside each piece, to stay on its own side of a jump.
+    inside = 0.98 * torch.eye(corners) + 0.02 / corners
+    parts = [function(pieces[batch].at(inside)) for batch in batches(len(pieces), corners)]
+    values = torch.cat([torch.zeros(0, corners), *parts]).flatten().numpy()
+    return pieces.corners().x.flatten(1).T.numpy(), values
+
+
+def piecewise_linear(pieces: Pieces, function: Callable[[Points], Tensor]) -> fem.Function:
+    """A P1 Function on a mesh whose cells, the pieces, share no vertex. Collective."""
+    geometry, corners = pieces.geometry, pieces.dim + 1
+    positions, values = sample(pieces, function)
+    gdim = geometry.mesh.geometry.dim
+    x = np.tile(geometry.lower[:gdim], (len(values), 1))
+    x[:, geometry.axes] = positions
+    first = geometry.comm.exscan(len(x)) or 0
+    cells = first + np.arange(len(x)).reshape(-1, corners)
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", SIMPLEX[pieces.dim], 1, shape=(gdim,)))
+
+    def keep_here(*_: object) -> object:
+        return compat.adjacency_list(np.full((len(cells), 1), geometry.comm.rank, dtype=np.int32))
+
+    msh = dolfinx.mesh.create_mesh(geometry.comm, cells, x=x, e=domain, partitioner=keep_here)
+    result = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u")
+    nodes = np.asarray(msh.geometry.input_global_indices)[compat.geometry_dofmap(msh)]
+    result.x.array[result.function_space.dofmap.list] = values[nodes - first]
+    return result
