@@ -12,7 +12,8 @@ if _find_spec("dolfinx") is None:
 # MPI must be loaded before PETSc and DOLFINx.
 from mpi4py import MPI as _MPI  # noqa: F401
 
-from .iteration.uzawa import Report, Uzawa
+from .iteration.report import Report
+from .iteration.settings import Uzawa
 from .networks.enriched.training import EnrichedReLU
 from .networks.shallow import ShallowReLU
 from .networks.torch_network import TorchNetwork

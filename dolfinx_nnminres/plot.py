@@ -18,7 +18,7 @@ from .backend.parallel import gather, torch_defaults
 from .cells.geometry import Geometry, Points
 from .cells.polynomials import read_function
 from .cutting.pieces import Pieces
-from .iteration.uzawa import Report
+from .iteration.report import Report
 from .networks.dense.network import DenseNetwork
 from .networks.enriched.network import EnrichedNetwork
 from .networks.spline.network import LinearSpline

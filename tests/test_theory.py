@@ -1,5 +1,7 @@
 """The identities and bounds of the method, measured by a rule of their own."""
 
+import pickle
+
 from mpi4py import MPI
 
 import numpy as np
@@ -131,6 +133,19 @@ def test_the_iteration_limit_is_reported():
     with pytest.warns(ConvergenceWarning, match="iteration limit"):
         problem.solve()
     assert (problem.report.converged, problem.report.iterations) == (False, 3)
+    assert "did not converge" in problem.report.caveat
+
+
+def test_a_reason_is_a_string_with_advice():
+    problem = dirac(4, 2 / 3).problem(uzawa=Uzawa(relaxation=0.1, max_iterations=3))
+    with pytest.warns(ConvergenceWarning, match="Raise Uzawa's max_iterations"):
+        problem.solve()
+    reason = problem.report.reason
+    assert (str(reason), repr(reason)) == ("iteration limit", "'iteration limit'")
+    assert type(pickle.loads(pickle.dumps(reason))) is str
+    copy = pickle.loads(pickle.dumps(problem.report))
+    assert copy == problem.report
+    assert "max_iterations" in copy.reason.advice
 
 
 @pytest.mark.parallel

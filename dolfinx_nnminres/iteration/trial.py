@@ -9,6 +9,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from numpy.typing import NDArray
 
 from ..backend.linear import LinearSolver, SolverOptions, direct_solver, with_defaults
+from ..backend.parallel import require
 from ..cells.polynomials import Basis
 from ..forms.feedback import Feedback
 
@@ -57,7 +58,8 @@ class TrialSpace:
         return LinearSolver(matrix, "the trial space's mass matrix", self._options)
 
     def update(self) -> None:
-        """Take up the present values of the data in the inner product, if it has any."""
+        """Take up the present values of the data in the inner product, and check those of bcs."""
+        require(self.comm, np.isfinite(self.lifting()).all(), "bcs contains NaN or infinity.")
         if self._has_data:
             self._solver.destroy()
             self._solver = self._set_up_solver()

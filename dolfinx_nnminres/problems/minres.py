@@ -1,43 +1,48 @@
 """Minimal residual problems for any scalar forms in a test function and its gradient."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.linalg
 import torch
 import ufl
 from dolfinx import fem
-from torch import Tensor
 
 from ..backend.linear import SolverOptions
-from ..backend.parallel import gather, require, torch_defaults
+from ..backend.parallel import require, torch_defaults
 from ..cells.geometry import Geometry
 from ..cells.polynomials import Basis
-from ..forms.expressions import Snapshot, Tape
-from ..forms.reading import read_form
 from ..forms.weak_form import WeakForm
+from ..iteration.inf_sup import inf_sup_constant
+from ..iteration.report import Report
+from ..iteration.saddle_point import TRAINING_TOLERANCE, SaddlePoint
+from ..iteration.settings import Uzawa
 from ..iteration.trial import TrialSpace
-from ..iteration.uzawa import Iterate, Iteration, Report, Uzawa
+from ..iteration.uzawa import Outcome, iterate
 from ..networks.enriched.training import EnrichedReLU
-from ..networks.protocol import Span, TestSpace, Trained, Trainer
+from ..networks.protocol import Span, TestSpace, Trainer
 from ..networks.shallow import ShallowReLU
 from ..results.residual import Context, CutFunction, Residual
 from . import inputs
+from .equation import Equation, Forms, GeneralEquation
 from .inputs import PointSource
-
-_MAX_DENSE_UNKNOWNS = 3000
-_Result = TypeVar("_Result")
 
 
 class ConvergenceWarning(RuntimeWarning):
     """A solve stopped before it converged. ``problem.report`` says why."""
+
+
+class _Results(NamedTuple):
+    """What a solve leaves behind, besides ``u``."""
+
+    report: Report
+    residual: Residual
+    recovered: CutFunction | None
 
 
 class MinResProblem:
@@ -104,12 +109,15 @@ class MinResProblem:
             if spaces != [self._space] * 2:
                 raise ValueError("trial_inner_product must be a bilinear form on the trial space.")
 
-        self._ufl_forms = {"inner_product": inner_product, "a": a, "L": L}
-        self._test_bcs, self._bcs = list(test_bcs or ()), list(bcs or ())
-        self._trial_inner_product = trial_inner_product
-        self._point_sources = list(point_sources or ())
-        default = ShallowReLU if self._space.mesh.topology.dim == 1 else EnrichedReLU
-        self._test_space, self._uzawa = test_space or default(), uzawa or Uzawa()
+        msh, forms = self._space.mesh, {"inner_product": inner_product, "a": a, "L": L}
+        self._read_forms = partial(
+            Forms, msh, forms, list(test_bcs or ()), list(point_sources or ())
+        )
+        self._equation: Equation = GeneralEquation()
+        self._bcs, self._trial_inner_product = list(bcs or ()), trial_inner_product
+        self._default_test_space = ShallowReLU() if msh.topology.dim == 1 else EnrichedReLU()
+        self._test_space = test_space or self._default_test_space
+        self._uzawa = uzawa or Uzawa()
         options = dict(petsc_options or {})
         for_test = {k[5:]: options.pop(k) for k in list(options) if k.startswith("test_")}
         self._mass_options = SolverOptions(petsc_options_prefix, options)
@@ -118,26 +126,16 @@ class MinResProblem:
             "form_compiler_options": dict(form_compiler_options or {}),
             "jit_options": dict(jit_options or {}),
         }
-        self._read_mesh_and_forms()
+        self._read_mesh()
         self._u = u if u is not None else fem.Function(self._space, name="u")
-        self._cell_space = fem.functionspace(self._space.mesh, ("DG", 0))
-        self._report: Report | None = None
-        self._residual: Residual | None = None
-        self._recovered: CutFunction | None = None
-        self._recover_later: WeakForm | None = None
+        self._cell_space = fem.functionspace(msh, ("DG", 0))
+        self._results: _Results | None = None
 
-    def _read_mesh_and_forms(self) -> None:
-        geometry = self._geometry = Geometry(self._space.mesh)
-        self._tape = self._new_tape(geometry)
-        inner, operator, load = (
-            read_form(form, 1 if name == "L" else 2, self._tape, name)
-            for name, form in self._ufl_forms.items()
-        )
-        self._terms = inner, operator, load
-        inputs.check_bcs("bcs", self._bcs, geometry)
-        self._constrained = inputs.constrained_facets(self._test_bcs, geometry)
-        self._source_positions = inputs.locate_sources(self._point_sources, geometry)
-        self._basis = Basis(self._space, geometry)
+    def _read_mesh(self) -> None:
+        """Set up all that depends on the position of the mesh."""
+        forms = self._read_forms()
+        inputs.check_bcs("bcs", self._bcs, forms.geometry)
+        self._basis = Basis(self._space, forms.geometry)
         self._trial = TrialSpace(
             self._basis,
             self._trial_inner_product,
@@ -150,31 +148,19 @@ class MinResProblem:
         self._span: Span | None = None
         # The trainer of the last other space that `estimate` was given.
         self._other: tuple[Basis, Trainer] | None = None
+        # The trainer in the optimal norm, if the problem has another norm.
+        self._recovery_trainer: Trainer | None = None
+        self._forms = forms
 
-    def _new_tape(self, geometry: Geometry) -> Tape:
-        return Tape(geometry)
-
-    def _weak_form(self, data: Snapshot, fixed: Tensor, magnitudes: Tensor) -> WeakForm:
-        for name, terms in zip(self._ufl_forms, self._terms, strict=True):
-            data.read(self._tape.terminals(terms.nodes()), name)
-        return WeakForm(self._tape, data, self._terms, fixed, self._source_positions, magnitudes)
-
-    def _read_form(self, data: Snapshot, magnitudes: Tensor) -> WeakForm:
-        """Read the data into a snapshot, and raise if they make no sense."""
-        form = self._weak_form(data, self._constrained, magnitudes)
-        form.check_finite()
-        return form
-
-    def _present_form(self) -> WeakForm:
+    def _read_data(self) -> WeakForm:
         """The forms with the present values of all data."""
-        if self._geometry.has_moved():
-            self._read_mesh_and_forms()
-        PETSc.garbage_cleanup(self._geometry.comm)
-        magnitudes = inputs.source_magnitudes(self._point_sources, self._geometry)
-        return self._read_form(Snapshot(self._geometry), magnitudes)
+        if self._forms.geometry.has_moved():
+            self._read_mesh()
+        PETSc.garbage_cleanup(self._forms.geometry.comm)
+        return self._equation.read_data(self._forms)
 
     def _context(self, form: WeakForm, basis: Basis) -> Context:
-        l2_space = partial(_l2_space, self._geometry, self._mass_options, self._compiler_options)
+        l2_space = partial(_l2_space, form.geometry, self._mass_options, self._compiler_options)
         return Context(form, basis.degree, l2_space)
 
     @torch_defaults()
@@ -190,42 +176,51 @@ class MinResProblem:
         Warns:
             ConvergenceWarning: If the iteration did not converge.
         """
-        form, trial = self._present_form(), self._trial
-        require(form.comm, np.isfinite(trial.lifting()).all(), "bcs contains NaN or infinity.")
+        form, trial = self._read_data(), self._trial
         trial.update()
         self._span = None
         self._trainer.update(form)
-        optimal = form.cells.optimal and trial.is_l2
-        iteration = Iteration(self._uzawa, trial, self._trainer, optimal)
-        last, report = iteration.run()
+        system = SaddlePoint(trial, self._trainer, form.cells.optimal and trial.is_l2)
+        outcome = iterate(system, self._uzawa)
+        last, report = outcome.last, outcome.report
 
-        context, network = self._context(form, self._basis), last.span.network(last.weights)
-        self._residual = Residual(context, network, self._cell_space)
-        self._report = replace(report, caveat=self._residual.caveat)
+        network = last.span.network(last.weights)
+        residual = Residual(self._context(form, self._basis), network, self._cell_space)
+        recovered, recovery_caveat = self._recover(form, system, outcome)
+        failure = _failure("the solve", report)
+        caveat = "; ".join(filter(None, [failure, residual.caveat, recovery_caveat])) or None
+        self._results = _Results(replace(report, caveat=caveat), residual, recovered)
         self._span = last.span
-        self._recovered, self._recover_later = None, None
-        if optimal:
-            self._recovered = self._recover(context, self._trainer, iteration.first, last)
-        elif form.is_energy:
-            self._recovered = CutFunction(
-                context, network, self._basis.combine(trial.by_cell(last.solution))
-            )
-        elif form.ultraweak:
-            self._recover_later = form
         trial.store(last.solution, self._u)
-        if not report.converged:
-            message = (
-                f"The solve did not converge: {report.reason} after {report.iterations} steps."
-            )
+        if failure:
+            message = f"{failure.capitalize()}. {report.reason.advice}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return self._u
 
-    def _recover(self, context: Context, trainer: Trainer, *iterates: Iterate) -> CutFunction:
-        first, last = (
-            Trained(self._trial.by_cell(i.solution), i.span, i.weights) for i in iterates
-        )
-        base, network = trainer.recover(first, last)
-        return CutFunction(context, network, base)
+    def _recover(
+        self, form: WeakForm, system: SaddlePoint, outcome: Outcome
+    ) -> tuple[CutFunction | None, str | None]:
+        """The recovered solution, if the forms have one, and any reason to doubt it."""
+        caveat = None
+        if not system.optimal and form.is_energy:
+            cell_dofs, span, weights = system.by_cell(outcome.last)
+            base, network = self._basis.combine(cell_dofs), span.network(weights)
+            return CutFunction(self._context(form, self._basis), network, base), None
+        if not (form.ultraweak and self._trial.is_l2):
+            return None, None
+        if not system.optimal:
+            # Only in the optimal norm is B*r the error, so it takes a solve in that norm.
+            form = form.in_optimal_norm()
+            if self._recovery_trainer is None:
+                space = self._default_test_space
+                self._recovery_trainer = space._trainer(self._basis, self._test_options)
+            self._recovery_trainer.update(form)
+            system = SaddlePoint(self._trial, self._recovery_trainer, optimal=True)
+            outcome = iterate(system, Uzawa())
+            caveat = _failure("the solve for the recovered solution", outcome.report)
+        first, last = system.by_cell(outcome.first), system.by_cell(outcome.last)
+        base, network = system.trainer.recover(first, last)
+        return CutFunction(self._context(form, self._basis), network, base), caveat
 
     @torch_defaults()
     def estimate(self, w: fem.Function) -> Residual:
@@ -234,7 +229,7 @@ class MinResProblem:
         It needs no earlier solve, and leaves ``u``, ``report`` and ``residual`` as they are.
         """
         inputs.check_type("w", w, fem.Function)
-        form = self._present_form()
+        form = self._read_data()
         inputs.check_space("w", w.function_space, form.geometry)
         copy = w.copy()
         copy.x.scatter_forward()
@@ -248,7 +243,7 @@ class MinResProblem:
             trainer = self._other[1]
         trainer.update(form)
         cell_dofs = copy.x.array[basis.dofmap]
-        span = trainer.train(cell_dofs, 1e-9)
+        span = trainer.train(cell_dofs, TRAINING_TOLERANCE)
         if trainer is self._trainer:
             self._span = span
         network = span.network(span.riesz(span.defect(cell_dofs)))
@@ -257,7 +252,7 @@ class MinResProblem:
     @torch_defaults()
     def load_network(self, state_dict: Mapping[str, Any]) -> torch.nn.Module:
         """Restore a network from its ``state_dict``. The next training starts from it."""
-        form, self._span = self._present_form(), None
+        form, self._span = self._read_data(), None
         self._trainer.update(form)
         return self._trainer.restore(state_dict)
 
@@ -269,25 +264,14 @@ class MinResProblem:
         network is rich, and 0 if some trial function is invisible to the frozen neurons. This
         is a dense diagnostic, for up to 3,000 unknowns.
         """
-        trial, span, comm = self._trial, self._solved(self._span), self._geometry.comm
-        free = gather(comm, trial.free)
-        if free.sum() > _MAX_DENSE_UNKNOWNS:
-            raise ValueError(f"inf_sup is limited to {_MAX_DENSE_UNKNOWNS} unknowns.")
-        owned = (comm.exscan(trial.size) or 0) + np.arange(trial.size)
-        schur, mass = [], []
-        for unknown in np.flatnonzero(free):
-            unit = (owned == unknown).astype(float)
-            weights = span.riesz(span.coupling @ trial.by_cell(unit).ravel())
-            schur.append(trial.assemble(span.coupling.T @ weights))
-            mass.append(trial.mass(unit))
-        matrices = (gather(comm, np.transpose(columns))[free] for columns in (schur, mass))
-        return math.sqrt(max(scipy.linalg.eigh(*matrices, eigvals_only=True)[0], 0))
-
-    @staticmethod
-    def _solved(result: _Result | None) -> _Result:
-        if result is None:
+        if self._span is None:
             raise RuntimeError("Call solve() first.")
-        return result
+        return inf_sup_constant(self._trial, self._span)
+
+    def _last_results(self) -> _Results:
+        if self._results is None:
+            raise RuntimeError("Call solve() first.")
+        return self._results
 
     @property
     def u(self) -> fem.Function:
@@ -297,37 +281,34 @@ class MinResProblem:
     @property
     def report(self) -> Report:
         """How the last solve ended."""
-        return self._solved(self._report)
+        return self._last_results().report
 
     @property
     def residual(self) -> Residual:
         """The residual of the last solution."""
-        return self._solved(self._residual)
+        return self._last_results().residual
 
     @property
     def recovered(self) -> CutFunction:
         """The solution u* recovered from the network, with jumps resolved inside cells.
 
-        It belongs to the optimal norm. After a solve in another norm, the first access trains a
-        network for it, and is collective.
+        It belongs to the optimal norm. A solve in another norm finds it by a second solve, in
+        the optimal norm and with the default test space.
         """
-        self._solved(self._report)
-        if self._recovered is None:
-            if self._recover_later is None or not self._trial.is_l2:
-                raise ValueError(
-                    "A solution can be recovered only if a is the inner product, or if it does "
-                    "not differentiate a trial function in L²."
-                )
-            with torch_defaults():
-                form = self._recover_later.in_optimal_norm()
-                trainer = self._test_space._trainer(self._basis, self._test_options)
-                trainer.update(form)
-                iteration = Iteration(Uzawa(), self._trial, trainer, optimal=True)
-                last = iteration.run()[0]
-                self._recovered = self._recover(
-                    self._context(form, self._basis), trainer, iteration.first, last
-                )
-        return self._recovered
+        recovered = self._last_results().recovered
+        if recovered is None:
+            raise ValueError(
+                "A solution can be recovered only if a is the inner product, or if it does "
+                "not differentiate a trial function in L²."
+            )
+        return recovered
+
+
+def _failure(subject: str, report: Report) -> str | None:
+    """Words for an iteration that did not converge."""
+    if report.converged:
+        return None
+    return f"{subject} did not converge: {report.reason} after {report.iterations} steps"
 
 
 def _l2_space(

@@ -1,0 +1,87 @@
+"""When an iteration stops, and what the user can do about each reason."""
+
+import numpy as np
+
+from .state import State
+
+# Updates below this fraction of the first residual are rounding errors.
+_ROUNDING = 1e-13
+# An update that stops shrinking below this fraction of the residual has met the training error.
+_FLOOR = 0.05
+# A damped iteration has settled when its step is below this fraction of the residual.
+_SETTLED = 0.01
+# Trainings without any progress after which the iteration gives up.
+_PATIENCE = 8
+# The trainings over which a trend in the slopes is judged.
+_TREND = 3
+# An update that has grown by this factor would soon overflow.
+_BLOW_UP = 1e30
+
+_ADVICE = {
+    "tolerance": "Nothing is needed. To reduce the error, refine where the indicators are large.",
+    "training floor": "The network allows no smaller update. For one, give it more neurons.",
+    "diverged": "Lower Uzawa's relaxation, or leave it at its default.",
+    "stalled": "The network misses part of the trial space. Give it more neurons, or take the "
+    "default test space.",
+    "iteration limit": "Raise Uzawa's max_iterations, or loosen its rtol.",
+}
+
+
+class Reason(str):
+    """Why an iteration stopped. It is a string, and compares, prints and pickles as one."""
+
+    __slots__ = ()
+
+    @property
+    def advice(self) -> str:
+        """What to do about it."""
+        return _ADVICE[self]
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        """Let a saved reason load without this library."""
+        return str, (str(self),)
+
+
+TOLERANCE = Reason("tolerance")
+TRAINING_FLOOR = Reason("training floor")
+DIVERGED = Reason("diverged")
+STALLED = Reason("stalled")
+ITERATION_LIMIT = Reason("iteration limit")
+#: The reasons after which the solution is as good as the test space allows.
+CONVERGED = (TOLERANCE, TRAINING_FLOOR)
+
+
+def is_within(state: State, rtol: float) -> bool:
+    """Whether the current iterate is within a fraction of its residual from the limit."""
+    allowed = rtol * state.current.residual_norm + _ROUNDING * state.first.residual_norm
+    return state.distance(state.current) <= allowed or state.update_norm <= state.settings.atol
+
+
+def stagnation(state: State) -> Reason | None:
+    """The reason to stop, if the updates no longer shrink from one training to the next."""
+    slopes, best = state.slopes, state.best
+    if state.damping < 1:
+        settled = state.damping * state.distance(best) <= _SETTLED * best.residual_norm
+        return TRAINING_FLOOR if settled else None
+    if len(slopes) <= _TREND:
+        return None
+    at_floor = state.distance(best) <= _FLOOR * best.residual_norm
+    growing = all(np.diff(slopes[-_TREND - 1 :]) > 0)
+    if growing and slopes[-1] > 2 * slopes[0]:
+        return DIVERGED
+    if len(slopes) - 1 - int(np.argmin(slopes)) >= _PATIENCE:
+        return TRAINING_FLOOR if at_floor else DIVERGED if growing else STALLED
+    # With exact training, the update would shrink by about this much.
+    ideal = min(abs(1 - state.relaxation * state.operator_square), 1) ** _TREND
+    slow = min(slopes[-_TREND:]) > (1 + ideal) / 2 * min(slopes[:-_TREND])
+    return TRAINING_FLOOR if slow and at_floor and not best.span.stable else None
+
+
+def reason_to_stop(state: State, updates: int, stagnant: Reason | None) -> Reason | None:
+    """The reason to stop after some updates, given the verdict of ``stagnation``."""
+    if is_within(state, state.settings.rtol):
+        return TOLERANCE
+    # Written so that NaN counts as divergence.
+    if not state.update_norm <= _BLOW_UP * state.first.slope / state.operator_square:
+        return DIVERGED
+    return stagnant or (ITERATION_LIMIT if updates >= state.settings.max_iterations else None)

@@ -1,0 +1,72 @@
+"""From UFL forms to the weak form of one solve."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import ufl
+from dolfinx import fem, mesh
+from torch import Tensor
+
+from ..cells.geometry import Geometry
+from ..forms.expressions import Snapshot, Tape
+from ..forms.reading import read_form
+from ..forms.weak_form import WeakForm
+from . import inputs
+from .inputs import PointSource
+
+
+class Forms:
+    """The three forms, read onto a tape for one position of the mesh. Collective.
+
+    Attributes:
+        constrained: The facets that ``test_bcs`` mark, shape (cells, facets).
+        source_positions: The point sources of this rank, or None if no rank has any.
+    """
+
+    def __init__(
+        self,
+        msh: mesh.Mesh,
+        forms: dict[str, ufl.Form],
+        test_bcs: Sequence[fem.DirichletBC],
+        point_sources: Sequence[PointSource],
+    ) -> None:
+        self.geometry = Geometry(msh)
+        self.tape = Tape(self.geometry)
+        self._terms = {
+            name: read_form(forms[name], rank, self.tape, name)
+            for name, rank in (("inner_product", 2), ("a", 2), ("L", 1))
+        }
+        self.constrained = inputs.constrained_facets(test_bcs, self.geometry)
+        self.source_positions = inputs.locate_sources(point_sources, self.geometry)
+        self._point_sources = point_sources
+
+    def source_magnitudes(self) -> Tensor:
+        """The present magnitudes of all point sources."""
+        return inputs.source_magnitudes(self._point_sources, self.geometry)
+
+    def weak_form(self, data: Snapshot, fixed: Tensor, magnitudes: Tensor) -> WeakForm:
+        """Read what a snapshot still lacks, and cut the cells to fit the data."""
+        for name, terms in self._terms.items():
+            data.read(self.tape.terminals(terms.nodes()), name)
+        inner, operator, load = self._terms.values()
+        positions = self.source_positions
+        return WeakForm(self.tape, data, (inner, operator, load), fixed, positions, magnitudes)
+
+
+class Equation(Protocol):
+    """What one kind of problem knows about its data."""
+
+    def read_data(self, forms: Forms) -> WeakForm:
+        """Take the present values of all data, and raise if they make no sense. Collective."""
+        ...
+
+
+class GeneralEquation:
+    """Forms of which nothing more is known."""
+
+    def read_data(self, forms: Forms) -> WeakForm:
+        """Take the present values of all data, and raise unless they are finite. Collective."""
+        data = Snapshot(forms.geometry)
+        form = forms.weak_form(data, forms.constrained, forms.source_magnitudes())
+        form.check_finite()
+        return form
