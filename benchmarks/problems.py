@@ -1,15 +1,18 @@
 """Benchmark problems with exact solutions, and the figures that judge a solve."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
+from classical import upwind_dg
 from dolfinx import fem, mesh
 from measure import Field, Measure
+from oracle import Oracle
+from traced_measure import TracedMeasure
 
 from dolfinx_nnminres import AdvectionReactionProblem, PointSource
 
@@ -21,6 +24,19 @@ class Case:
     mesh: mesh.Mesh
     data: dict[str, Any]
     exact: Field
+    _measures: dict[int | None, Measure] = field(default_factory=dict, init=False, repr=False)
+
+    def measure(self, depth: int | None = None) -> Measure:
+        """The rule for errors, built once. A traced solution chooses its own depth."""
+        is_traced = isinstance(self.exact, Oracle)
+        key = None if is_traced else depth
+        if key not in self._measures:
+            self._measures[key] = (
+                TracedMeasure(self.mesh, self.exact)
+                if is_traced
+                else Measure(self.mesh, self.exact, depth)
+            )
+        return self._measures[key]
 
     def problem(
         self, element: tuple[str, int] = ("DG", 0), **options: Any
@@ -42,10 +58,24 @@ class Figures(NamedTuple):
 
 def judge(case: Case, problem: AdvectionReactionProblem, depth: int | None = None) -> Figures:
     """Measure a problem that has been solved."""
-    measure = Measure(case.mesh, case.exact, depth)
+    measure = case.measure(depth)
     best, error = measure.best(problem.u.function_space), measure.error(problem.u)
     recovered = measure.error(problem.recovered)
-    return Figures(error / best, problem.residual.norm / error, recovered / best, best)
+    estimate = problem.residual.norm
+    if isinstance(measure, TracedMeasure):
+        indicators = problem.residual.indicators
+        dofs = indicators.function_space.dofmap.list[np.flatnonzero(measure.kept), 0]
+        estimate = measure.comm.allreduce(float(np.sum(indicators.x.array[dofs] ** 2))) ** 0.5
+    return Figures(error / best, estimate / error, recovered / best, best)
+
+
+def upwind_ratio(
+    case: Case, degree: int, element: tuple[str, int] = ("DG", 0), depth: int | None = None
+) -> float:
+    """The error of upwind DG on the same mesh, over the best error in a trial space."""
+    measure = case.measure(depth)
+    error = measure.error(upwind_dg(case.mesh, degree, **case.data))
+    return error / measure.best(fem.functionspace(case.mesh, element))
 
 
 def step(condition: ufl.core.expr.Expr) -> ufl.core.expr.Expr:

@@ -8,15 +8,17 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import assemble_matrix, assemble_vector
+from dolfinx.fem.petsc import apply_lifting, assemble_matrix, assemble_vector
 
 
 def solve_directly(
     a: Any, L: Any, u: fem.Function, bcs: Any = (), method: str = "lu"
 ) -> fem.Function:
-    """Solve a linear problem with MUMPS. Any Dirichlet conditions must be zero."""
-    matrix, vector = assemble_matrix(fem.form(a), bcs=list(bcs)), assemble_vector(fem.form(L))
+    """Solve a linear problem with MUMPS. These are the steps of ``LinearProblem``."""
+    a, L = fem.form(a), fem.form(L)
+    matrix, vector = assemble_matrix(a, bcs=list(bcs)), assemble_vector(L)
     matrix.assemble()
+    apply_lifting(vector, [a], bcs=[list(bcs)])
     vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     for bc in bcs:
         bc.set(vector.array)
@@ -52,15 +54,31 @@ def _galerkin(U: fem.FunctionSpace, weight: Any, *data: Any) -> tuple[Any, Any, 
     return a, f * weight(v, beta) * ufl.dx + influx * g * v * ds, beta
 
 
-def upwind_dg(
-    msh: mesh.Mesh, degree: int, velocity: Any, reaction: Any = 0, source: Any = 0, inflow: Any = 0
-) -> fem.Function:
-    """The upwind discontinuous Galerkin solution."""
-    U = fem.functionspace(msh, ("DG", degree))
+def upwind_forms(
+    U: fem.FunctionSpace, velocity: Any, reaction: Any, source: Any, inflow: Any, conservative: bool
+) -> tuple[Any, Any]:
+    """The bilinear and linear forms of upwind DG, for a velocity whose β·n is continuous."""
     a, L, beta = _galerkin(U, lambda v, _: v, velocity, reaction, source, inflow)
     u, v = ufl.TrialFunction(U), ufl.TestFunction(U)
-    flux = ufl.dot(beta, ufl.FacetNormal(msh))("+")
+    flux = ufl.dot(beta, ufl.FacetNormal(U.mesh))("+")
     a += ufl.jump(u) * (abs(flux) / 2 * ufl.jump(v) - flux * ufl.avg(v)) * ufl.dS
+    if conservative and not isinstance(beta, fem.Constant):
+        a += ufl.div(beta) * u * v * ufl.dx
+    return a, L
+
+
+def upwind_dg(
+    msh: mesh.Mesh,
+    degree: int,
+    velocity: Any,
+    reaction: Any = 0,
+    source: Any = 0,
+    inflow: Any = 0,
+    conservative: bool = False,
+) -> fem.Function:
+    """The upwind discontinuous Galerkin solution. ``conservative`` puts div(βu) for β·∇u."""
+    U = fem.functionspace(msh, ("DG", degree))
+    a, L = upwind_forms(U, velocity, reaction, source, inflow, conservative)
     return solve_directly(a, L, fem.Function(U))
 
 
