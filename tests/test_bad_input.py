@@ -142,8 +142,8 @@ def remeshed(x, cells, degree=1):
         (lambda: remeshed([[0, 0, 0], [1, 0, 1], [0, 1, 0]], [[0, 1, 2]]), "curved or tilted"),
         (lambda: remeshed([[0, 0], [1, 1], [2, 2]], [[0, 1, 2]]), "degenerate"),
         (
-            lambda: remeshed([[0, 0], [2, 0], [0, 2], [1.1, 1], [0, 1], [1, 0]], [range(6)], 2),
-            "higher-order",
+            lambda: remeshed([[0, 0], [2, 0], [0, 2], [0.1, 0], [0, 1], [1, 0]], [range(6)], 2),
+            "tangled",
         ),
     ],
 )

@@ -119,7 +119,7 @@ def test_a_disc_inside_a_cell_is_found(p, q, radius):
         (ufl.div(ufl.grad(v)) * dx, "first derivatives"),
         (ufl.sin(v) * dx, "Sin of a trial or test function"),
         (F * dx, "linear in the test function"),
-        (ufl.bessel_J(1, x[0]) * v * dx, "BesselJ is not supported"),
+        (ufl.bessel_K(1, x[0]) * v * dx, "BesselK is not supported"),
         (v * dx(3), "subdomain 3 needs MeshTags"),
     ],
 )

@@ -13,6 +13,20 @@ def geometry_dofmap(msh: mesh.Mesh) -> NDArray[np.int32]:
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
 
+def original_cell_index(msh: mesh.Mesh) -> NDArray[np.int64]:
+    """The index of each cell before partitioning. It is empty for a submesh."""
+    try:
+        return np.array(msh.topology.original_cell_index, dtype=np.int64)
+    except RuntimeError:
+        return np.zeros(0, dtype=np.int64)
+
+
+def are_tags_of(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:
+    """Whether some tags were made for a mesh."""
+    theirs, ours = (getattr(t, "_cpp_object", t) for t in (tags.topology, msh.topology))
+    return theirs is ours
+
+
 def adjacency_list(links: NDArray[np.int32]) -> Any:
     """The C++ adjacency list that a cell partitioner must return."""
     result = graph.adjacencylist(links)

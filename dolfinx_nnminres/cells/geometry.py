@@ -1,5 +1,6 @@
 """The cells that a rank owns, and points inside them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,11 +15,14 @@ import torch
 from torch import Tensor
 
 from ..backend import compat
-from ..backend.parallel import anywhere, require, total
+from ..backend.parallel import anywhere, ask, largest, require, sum_over_sharers, total
 
 _CELL_TYPES = ("interval", "triangle", "quadrilateral")
 #: Points per batch: enough to hide torch's overhead, few enough to stay in cache.
 BATCH = 30_000
+# By dimension: a cell's map counts as affine up to this fraction of its size. That is rounding
+# in 2D. Curved intervals are refused, so they are also allowed the error of a mesh generator.
+_AFFINE_TOLERANCE = {1: 1e-8, 2: 1e-12}
 
 
 def batches(count: int, points_each: int) -> Iterator[slice]:
@@ -33,13 +37,37 @@ def _check_mesh(msh: dolfinx.mesh.Mesh) -> None:
         raise ValueError(f"This DOLFINx build computes in {name}; a real float64 build is needed.")
     if msh.geometry.x.dtype != np.float64:
         raise ValueError("The mesh is in single precision; create it with dtype=np.float64.")
+    if msh.ufl_domain() is None:
+        raise ValueError("The mesh has no UFL domain, as when it mixes cell types; use one type.")
     if msh.topology.cell_name() not in _CELL_TYPES:
         raise ValueError(
             f"The mesh has {msh.topology.cell_name()} cells ({msh.topology.dim}D); only 1D and "
             "2D meshes of intervals, triangles or quadrilaterals are supported."
         )
-    if msh.ufl_domain().ufl_coordinate_element().degree != 1:
-        raise ValueError("The mesh is higher-order (curved); use one with straight-sided cells.")
+    if msh.topology.index_map(msh.topology.dim).size_global == 0:
+        raise ValueError("The mesh has no cells.")
+
+
+def exponents(cell_type: basix.CellType, degree: int) -> list[tuple[int, ...]]:
+    """The exponents of the monomials that span the Lagrange space of a degree."""
+    box = np.ndindex(*[degree + 1] * basix.geometry(cell_type).shape[1])
+    return [e for e in box if cell_type == basix.CellType.quadrilateral or sum(e) <= degree]
+
+
+def lattice(cell_type: basix.CellType, degree: int) -> np.ndarray:
+    """Good interpolation points for the Lagrange space of a degree, shape (n, tdim)."""
+    kind, method = basix.LatticeType.gll, basix.LatticeSimplexMethod.warp
+    return np.array(basix.create_lattice(cell_type, degree, kind, True, method))
+
+
+def _sorted_positions(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """The place of each row of indices, if the rows of all ranks were sorted. Collective."""
+
+    def answer(received: np.ndarray) -> np.ndarray:
+        return (comm.exscan(len(received)) or 0) + np.lexsort(received.T[::-1]).argsort()
+
+    count = int(largest(comm, rows)) + 1
+    return ask(comm, rows[:, 0] * comm.size // count, rows, answer)
 
 
 class Geometry:
@@ -48,6 +76,13 @@ class Geometry:
     Attributes:
         axes: The coordinates that vary over the mesh. A flat mesh with gdim = 3 has two.
         vertices: Their values at the vertices, shape (cells, vertices, tdim).
+        degree: The degree of the maps: 1 if all cells have straight sides and evenly spaced
+            nodes, whatever the mesh's coordinate element.
+        bulge: A bound on how far a cell reaches beyond the straight-sided one.
+        higher_terms: The map of a cell is origin + edges X + Σ c X^e. These are the
+            coefficients c by their exponents e, each of shape (tdim, cells).
+        cell_names: A number for each cell, unique over all ranks. It does not depend on the
+            partition, unless DOLFINx numbered the mesh's input by rank, as it does in refining.
         cell_facets: The mesh's index of each facet, shape (cells, facets).
         exterior: Which of those facets lie on the boundary.
     """
@@ -60,7 +95,10 @@ class Geometry:
         self.corners = torch.from_numpy(np.array(basix.geometry(self.cell_type)))
         self.facet_corners = torch.tensor(basix.topology(self.cell_type)[self.tdim - 1])
         self._read_coordinates()
+        self._read_maps()
+        self._check_maps()
         self._read_facets()
+        self.cell_names = torch.from_numpy(self._name_cells())
 
     def _read_coordinates(self) -> None:
         self._nodes = self.mesh.geometry.x.copy()
@@ -69,30 +107,66 @@ class Geometry:
         self.upper = total(self.comm, self._nodes.max(axis=0, initial=-np.inf), MPI.MAX)
         extent = self.upper - self.lower
         self.diameter = float(np.linalg.norm(extent))
-        self.axes = np.flatnonzero(extent > 1e-12 * self.diameter)
+        self.axes = np.flatnonzero(extent > self.slack)
         if len(self.axes) != self.tdim:
             raise ValueError(
-                "The mesh is curved or tilted: an embedded mesh must lie in a coordinate "
-                "plane (2D) or along an axis (1D)."
+                "The mesh is curved or tilted: a 2D mesh in 3D must lie in a coordinate plane, "
+                "and a 1D mesh, such as a wall, must run along an axis. For a bent or oblique "
+                "wall, solve on an interval mesh of its arc length."
             )
-        dofmap = compat.geometry_dofmap(self.mesh)[: self.num_cells]
-        self.vertices = torch.from_numpy(self._nodes[:, self.axes][dofmap])
 
-        # x(X) = origin + edges X + twist X0 X1, and twist vanishes on affine cells.
+    def _read_maps(self) -> None:
+        element = self.mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
+        dofmap = compat.geometry_dofmap(self.mesh)[: self.num_cells]
+        nodes = self._nodes[:, self.axes][dofmap]
+        # The element may order its nodes in any way.
+        at_corners = element.tabulate(0, self.corners.numpy())[0, :, :, 0].argmax(1)
+        self._vertex_nodes = dofmap[:, at_corners]
+        self.vertices = torch.from_numpy(nodes[:, at_corners])
         corner = self.vertices.permute(2, 1, 0)
         self.origin = corner[:, 0].contiguous()
         self.edges = (corner[:, 1 : self.tdim + 1] - corner[:, :1]).contiguous()
-        self.twist: Tensor | None = None
-        if self.cell_type == basix.CellType.quadrilateral:
-            twist = corner[:, 3] - corner[:, 2] - corner[:, 1] + corner[:, 0]
-            if anywhere(self.comm, (twist.abs() > 1e-12 * self.cell_diameters).any()):
-                self.twist = twist
-        signed = Points(self, torch.arange(self.num_cells), self.corners.T[:, None]).determinant
-        require(
-            self.comm,
-            (signed * signed[:, :1] > 0).all(),
-            "The mesh has a degenerate or non-convex cell.",
-        )
+
+        # Differences come first, so that small cells far from the origin keep their precision.
+        nodes = nodes - nodes[:, at_corners[:1]]
+        degree = element.embedded_superdegree
+        points = lattice(self.cell_type, degree)
+        positions = element.tabulate(0, points)[0, :, :, 0] @ nodes
+        linear = basix.create_element(basix.ElementFamily.P, self.cell_type, 1)
+        straight = linear.tabulate(0, points)[0, :, :, 0] @ nodes[:, at_corners]
+        allowed = _AFFINE_TOLERANCE[self.tdim] * self.cell_diameters.numpy()[:, None, None]
+        allowed += 4 * np.spacing(np.abs([self.lower, self.upper])[:, self.axes].max())
+
+        self.degree, self.bulge = 1, 0.0
+        self.higher_terms: dict[tuple[int, ...], Tensor] = {}
+        if degree > 1 and anywhere(self.comm, (np.abs(positions - straight) > allowed).any()):
+            self.degree = degree
+            # The degree bounds the Lebesgue constant of the lattice.
+            self.bulge = degree * largest(self.comm, np.abs(positions - straight))
+            powers = exponents(self.cell_type, degree)
+            table = np.prod(points[:, None] ** np.array(powers), axis=2)
+            terms = torch.from_numpy(np.linalg.inv(table) @ positions).permute(1, 2, 0)
+            by_power = dict(zip(powers, terms.contiguous(), strict=True))
+            self.edges = torch.stack([by_power[unit] for unit in self.unit_orders], dim=1)
+            self.higher_terms = {e: c for e, c in by_power.items() if sum(e) > 1}
+        elif self.cell_type == basix.CellType.quadrilateral:
+            twist = (corner[:, 3] - corner[:, 2]) - self.edges[:, 0]
+            if anywhere(self.comm, (twist.abs().numpy() > allowed[:, 0, 0]).any()):
+                self.higher_terms = {(1, 1): twist}
+
+    def _check_maps(self) -> None:
+        if self.tdim == 1 and not self.is_affine:
+            raise ValueError(
+                "The mesh has higher-order intervals with unevenly spaced nodes; use "
+                "first-order intervals."
+            )
+        # The determinant of a bilinear map is affine, so the corners decide for it.
+        points = lattice(self.cell_type, 1 if self.degree == 1 else 4 * self.degree)
+        cells, valid = torch.arange(self.num_cells), True
+        for batch in batches(self.num_cells, len(points)):
+            signed = Points(self, cells[batch], torch.from_numpy(points).T[:, None]).determinant
+            valid &= bool((signed * signed[:, :1] > 0).all())
+        require(self.comm, valid, "The mesh has a degenerate, tangled or non-convex cell.")
 
     def _read_facets(self) -> None:
         topology = self.mesh.topology
@@ -100,12 +174,36 @@ class Geometry:
         topology.create_connectivity(self.tdim, self.tdim - 1)
         facets = topology.connectivity(self.tdim, self.tdim - 1).array
         self.cell_facets = facets.reshape(-1, len(self.facet_corners))[: self.num_cells]
-        self.exterior = self.facet_mask(dolfinx.mesh.exterior_facet_indices(topology))
+        # DOLFINx's own list takes the ends of a rank's part for a boundary, on unghosted intervals.
+        index_map = topology.index_map(self.tdim - 1)
+        size = index_map.size_local + index_map.num_ghosts
+        neighbours = np.bincount(self.cell_facets.ravel(), minlength=size)
+        if self.comm.size > 1:
+            neighbours = sum_over_sharers(index_map, neighbours)
+        self.exterior = torch.from_numpy(neighbours[self.cell_facets] == 1)
+
+    def _name_cells(self) -> np.ndarray:
+        names = compat.original_cell_index(self.mesh)[: self.num_cells]
+        if not anywhere(self.comm, len(names) < self.num_cells):
+            return names
+        # A submesh knows only the input indices of its nodes.
+        vertices = np.asarray(self.mesh.geometry.input_global_indices)[self._vertex_nodes]
+        return _sorted_positions(self.comm, np.sort(vertices, axis=1))
 
     @property
     def is_affine(self) -> bool:
         """Whether the Jacobian is constant on every cell of every rank."""
-        return self.twist is None
+        return not self.higher_terms
+
+    @property
+    def extra_degree(self) -> int:
+        """What a quadrature rule adds to its degree, for the Jacobian and its inverse."""
+        return 0 if self.is_affine else 2 * self.degree + 1
+
+    @cached_property
+    def unit_orders(self) -> list[tuple[int, ...]]:
+        """The orders, by reference axis, of each first derivative."""
+        return [tuple(int(r == s) for s in range(self.tdim)) for r in range(self.tdim)]
 
     def facet_mask(self, facets: np.ndarray) -> Tensor:
         """Mark the given mesh facets in an array of shape (cells, facets)."""
@@ -120,8 +218,10 @@ class Geometry:
     @cached_property
     def cell_volumes(self) -> Tensor:
         """Length or area of each cell."""
-        centres = Points(self, torch.arange(self.num_cells), self.corners.mean(0)[:, None, None])
-        return centres.determinant[:, 0].abs() * basix.cell.volume(self.cell_type)
+        degree = 0 if self.degree == 1 else 2 * self.degree - 1
+        points, weights = map(torch.tensor, basix.make_quadrature(self.cell_type, degree))
+        rule = Points(self, torch.arange(self.num_cells), points.T[:, None])
+        return (rule.determinant.abs() * weights).sum(1)
 
     @cached_property
     def slack(self) -> float:
@@ -132,13 +232,8 @@ class Geometry:
     def search_tree(self) -> dolfinx.geometry.BoundingBoxTree:
         """Bounding boxes of the owned cells."""
         cells = np.arange(self.num_cells, dtype=np.int32)
-        return dolfinx.geometry.bb_tree(self.mesh, self.tdim, entities=cells, padding=self.slack)
-
-    @cached_property
-    def cell_names(self) -> Tensor:
-        """The index that each cell had before the mesh was partitioned."""
-        names = self.mesh.topology.original_cell_index[: self.num_cells]
-        return torch.from_numpy(np.array(names, dtype=np.int64))
+        padding = self.slack + self.bulge
+        return dolfinx.geometry.bb_tree(self.mesh, self.tdim, entities=cells, padding=padding)
 
     def check_partition(self, cell_names: Tensor | None) -> None:
         """Raise unless data saved for the named cells belong to this rank. Collective."""
@@ -197,17 +292,37 @@ class Points:
         x = geometry.origin[:, self.cells, None]
         for r in range(geometry.tdim):
             x = torch.addcmul(x, edges[:, r], X[r])
-        if geometry.twist is not None:
-            x = x + geometry.twist[:, self.cells, None] * (X[0] * X[1])
-        return x
+        return self._add_higher_terms(x, (0,) * geometry.tdim)
+
+    def _add_higher_terms(self, result: Tensor, orders: tuple[int, ...]) -> Tensor:
+        for exponent, coefficients in self.geometry.higher_terms.items():
+            if factor := math.prod(map(math.perm, exponent, orders)):
+                left = [e - order for e, order in zip(exponent, orders, strict=True)]
+                term = coefficients[:, self.cells, None]
+                result = torch.addcmul(result, term, self._monomial(*left), value=factor)
+        return result
+
+    def _monomial(self, *exponent: int) -> Tensor:
+        if exponent not in self.tables:
+            powers = [X**e for X, e in zip(self.reference, exponent, strict=True) if e]
+            one = self.reference.new_ones(1, 1)
+            self.tables[exponent] = math.prod(powers[1:], start=powers[0]) if powers else one
+        return self.tables[exponent]
+
+    def map_derivative(self, orders: tuple[int, ...]) -> Tensor:
+        """A derivative of x, given by its order in each X_r, shape (tdim, P, Q)."""
+        if sum(orders) == 1:
+            return self.jacobian[:, orders.index(1)]
+        return self._add_higher_terms(self.reference.new_zeros(len(orders), 1, 1), orders)
 
     @cached_property
     def jacobian(self) -> Tensor:
         """dx_i / dX_r at [i, r], shape (tdim, tdim, P, Q)."""
-        jacobian = self.geometry.edges[:, :, self.cells, None]
-        if self.geometry.twist is None:
-            return jacobian
-        return jacobian + self.geometry.twist[:, None, self.cells, None] * self.reference.flip(0)
+        edges = self.geometry.edges[:, :, self.cells, None]
+        if self.geometry.is_affine:
+            return edges
+        columns = map(self._add_higher_terms, edges.unbind(1), self.geometry.unit_orders)
+        return torch.stack(list(columns), dim=1)
 
     @cached_property
     def determinant(self) -> Tensor:

@@ -11,27 +11,37 @@ from torch import Tensor
 from ..backend.parallel import ask, require, total
 from .geometry import Geometry, Points, batches
 
+# Newton's method takes about five steps on a strongly curved cell.
+_MAX_NEWTON_STEPS = 20
+# It converges quadratically, so a step this short leaves only rounding.
+_LAST_STEP = 1e-9
+
 
 def _pull_back(geometry: Geometry, cells: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """Reference coordinates, shape (tdim, n), and how far each point is outside its cell."""
-    reference = geometry.corners.mean(0)[:, None, None].expand(-1, len(cells), 1)
-    for _ in range(1 if geometry.twist is None else 8):
-        points = Points(geometry, cells, reference)
-        step = (points.inverse * (x[:, :, None] - points.x)).sum(1)
-        reference = (reference + step).clamp(-0.25, 1.25)
-    inside = reference.clamp(0, 1)
-    if len(geometry.corners) == 3:
-        inside = inside / inside.sum(0).clamp(min=1)
-    distance = (Points(geometry, cells, inside).x[:, :, 0] - x).abs().amax(0)
-    return inside[:, :, 0], distance
+    reference = geometry.corners.mean(0)[:, None, None].repeat(1, len(cells), 1)
+    active = torch.arange(len(cells))
+    for _ in range(1 if geometry.is_affine else _MAX_NEWTON_STEPS):
+        points = Points(geometry, cells[active], reference[:, active])
+        step = (points.inverse * (x[:, active, None] - points.x)).sum(1)
+        # Outside the cell, a curved map need not be invertible.
+        inside = (points.reference + step).clamp(0, 1)
+        if len(geometry.corners) == 3:
+            inside = inside / inside.sum(0).clamp(min=1)
+        reference[:, active] = inside
+        active = active[(inside - points.reference).abs().amax((0, 2)) > _LAST_STEP]
+        if not len(active):
+            break
+    distance = (Points(geometry, cells, reference).x[:, :, 0] - x).abs().amax(0)
+    return reference[:, :, 0], distance
 
 
 def find_cells(geometry: Geometry, x: NDArray[np.float64]) -> tuple[Tensor, Points, Tensor]:
     """Locate points of shape (n, 3) in the owned cells.
 
     Returns:
-        The indices of the points found, those points, and the mesh's original index of their
-        cells. A point that cells share goes to the lowest index, whatever the partition.
+        The indices of the points found, those points, and the names of their cells.
+        A point that cells share goes to the lowest name, whatever the partition.
     """
     slack = geometry.slack
     indices, cells = [torch.zeros(0, dtype=torch.long)], [torch.zeros(0, dtype=torch.long)]
@@ -95,7 +105,7 @@ def evaluate_at(
         own = geometry.vertices.flatten(0, 1).numpy()
         box = own.min(axis=0, initial=np.inf), own.max(axis=0, initial=-np.inf)
         lower, upper = np.array(comm.allgather(box)).transpose(1, 0, 2)[:, :, None]
-        position, slack = x[:, geometry.axes], geometry.slack
+        position, slack = x[:, geometry.axes], geometry.slack + geometry.bulge
         ranks, asked = np.nonzero(
             ((position >= lower - slack) & (position <= upper + slack)).all(2)
         )

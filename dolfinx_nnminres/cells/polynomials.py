@@ -10,7 +10,8 @@ from dolfinx import fem
 from torch import Tensor
 
 from ..backend.parallel import sum_over_sharers
-from .geometry import Geometry, Points
+from . import elements
+from .geometry import Geometry, Points, exponents, lattice
 
 
 class Monomials:
@@ -23,14 +24,9 @@ class Monomials:
         is_box = cell_type == basix.CellType.quadrilateral
         #: Degree along a straight line in the reference cell.
         self.total_degree = 2 * degree if is_box else degree
-        self._exponents = [
-            e for e in np.ndindex(*[degree + 1] * self.tdim) if sum(e) <= self.total_degree
-        ]
-        lattice = basix.create_lattice(
-            cell_type, degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
-        )
+        self._exponents = exponents(cell_type, degree)
         #: Interpolation points, shape (tdim, 1, size).
-        self.nodes = torch.from_numpy(np.array(lattice)).T[:, None]
+        self.nodes = torch.from_numpy(lattice(cell_type, degree)).T[:, None]
         #: Values at the nodes, times this matrix, give monomial coefficients.
         self.from_values = torch.linalg.inv(self(self.nodes)[:, 0])
         #: Coefficients, times entry d of this, give those of entry d of the reference jet.
@@ -102,20 +98,42 @@ class CellPolynomial:
         coefficients = self.coefficients[points.cells if rows is None else rows]
         return _physical_jet(self._combine(coefficients @ self.monomials.to_jet, points), points)
 
+    def reference_derivative(self, orders: tuple[int, ...]) -> "CellPolynomial":
+        """The derivative of the given order in each reference coordinate."""
+        coefficients = self.coefficients
+        for axis in np.repeat(np.arange(len(orders)), orders):
+            coefficients = coefficients @ self.monomials.to_jet[1 + axis]
+        return CellPolynomial(self.monomials, coefficients)
+
     def hessian(self, points: Points) -> Tensor:
         """Physical second derivatives, shape (tdim, tdim, P, Q)."""
         derivative = self.monomials.to_jet[1:]
         second = self.coefficients[points.cells] @ (derivative[:, None] @ derivative)
         hessian = self._combine(second.flatten(0, 1), points).unflatten(0, second.shape[:2])
-        if (twist := points.geometry.twist) is not None:
-            bend = (self.jet(points)[1:] * twist[:, points.cells, None]).sum(0)
-            hessian = hessian - (1 - torch.eye(2))[:, :, None, None] * bend
+        if not points.geometry.is_affine:
+            gradient = self.jet(points)[1:]
+            xx, xy, yy = ((gradient * points.map_derivative((2 - k, k))).sum(0) for k in range(3))
+            hessian = hessian - torch.stack([xx, xy, xy, yy]).unflatten(0, (2, 2))
         return points.to_physical(points.to_physical(hessian).transpose(0, 1))
 
 
-def _block(element: basix.ufl._ElementBase) -> basix.ufl._ElementBase:
-    """The element that a vector or tensor element repeats."""
-    return element.sub_elements[0] if element.sub_elements else element
+@cache
+def _shape_coefficients(
+    element: basix.ufl._ElementBase, cell_type: basix.CellType
+) -> tuple[Monomials, Tensor]:
+    """The shape functions of an element in monomials, shape (polynomials, dofs, monomials).
+
+    There is one polynomial for each subcell and reference component, in that order.
+    """
+    span = monomials(cell_type, element.embedded_superdegree)
+    nodes = span.nodes[:, 0].T.contiguous().numpy()
+    if element.family_name == "real":
+        return span, torch.eye(element.dim)[:, :, None]
+    parts = []
+    for points in elements.in_subcells(element, nodes):
+        values = torch.from_numpy(element.basix_element.tabulate(0, points)[0]).permute(2, 1, 0)
+        parts.append(values @ torch.linalg.inv(span(torch.from_numpy(points).T[:, None])[:, 0]))
+    return span, torch.cat(parts)
 
 
 def is_lagrange(element: basix.ufl._ElementBase) -> bool:
@@ -141,12 +159,11 @@ class Basis:
 
     def __init__(self, space: fem.FunctionSpace, geometry: Geometry) -> None:
         self.space, self.geometry = space, geometry
-        self.element = _block(space.ufl_element()).basix_element
+        self.element = space.ufl_element().basix_element
         self.degree, self.size = self.element.embedded_superdegree, self.element.dim
-        self.monomials = monomials(geometry.cell_type, self.degree)
+        self.monomials, coefficients = _shape_coefficients(space.ufl_element(), geometry.cell_type)
         self.dofmap = space.dofmap.list[: geometry.num_cells]
-        values = self.element.tabulate(0, self.monomials.nodes[:, 0].T.contiguous().numpy())
-        self._coefficients = torch.from_numpy(values[0, :, :, 0]).T @ self.monomials.from_values
+        self._coefficients = coefficients[0]
         self._jet_coefficients = self._coefficients @ self.monomials.to_jet
 
     def values(self, points: Points) -> Tensor:
@@ -179,22 +196,22 @@ class Basis:
 
 
 def read_function(function: fem.Function, geometry: Geometry) -> list[CellPolynomial]:
-    """Copy each component of a Function into cellwise polynomials. Collective."""
-    element = function.ufl_element()
-    if element.family_name == "quadrature":
-        raise ValueError(
-            f"Function '{function.name}' is in a quadrature space, so it has no value between "
-            "its points. Project it into a DG space."
-        )
-    # Ghost values may be stale, and the caller's Function is not ours to update.
-    source = function.copy()
-    source.x.scatter_forward()
-    if element.is_mixed or element.is_symmetric or not is_lagrange(_block(element)):
-        # A Piola map is rational on a non-affine cell.
-        degree = element.embedded_superdegree + 2 * (geometry.twist is not None)
-        space = fem.functionspace(geometry.mesh, ("DG", degree, function.ufl_shape))
-        source, original = fem.Function(space), source
-        source.interpolate(original)
-    basis = Basis(source.function_space, geometry)
-    components = source.x.array.reshape(-1, source.function_space.dofmap.bs).T
-    return [basis.combine(component[basis.dofmap]) for component in components]
+    """Copy a Function into polynomials on the reference cell. Collective.
+
+    For a scalar or vector Lagrange Function, they are its components. ``elements.parts`` says
+    how they make up any other.
+    """
+    if geometry.comm.size > 1:
+        # Ghost values may be stale, and the caller's Function is not ours to update.
+        function = function.copy()
+        function.x.scatter_forward()
+    dofmap = function.function_space.dofmap
+    cell_nodes = dofmap.list[: geometry.num_cells]
+    values = function.x.array.reshape(-1, dofmap.bs)[cell_nodes]
+    values = values.reshape(len(cell_nodes), cell_nodes.shape[1] * dofmap.bs)
+    polynomials = []
+    for part in elements.parts(function.ufl_element()):
+        weights = elements.to_reference_order(part.element, values[:, part.dofs], geometry.mesh)
+        span, shapes = _shape_coefficients(part.element, geometry.cell_type)
+        polynomials += [CellPolynomial(span, torch.from_numpy(weights) @ s) for s in shapes]
+    return polynomials

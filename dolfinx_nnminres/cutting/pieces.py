@@ -15,6 +15,8 @@ from ..cells.geometry import Geometry, Points, batches
 _EDGES = {1: [[0, 1]], 2: [[1, 2], [0, 2], [0, 1]]}
 _CHILDREN = {1: [[0, 2], [2, 1]], 2: [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]}
 SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle}
+# A cut that would take less than this fraction off an edge is rounding, and is not made.
+_SLIVER = 1e-13
 
 
 @dataclass
@@ -155,7 +157,7 @@ class Pieces:
         (P, dim + 1).
         """
         low, high = values.amin(1), values.amax(1)
-        crossed = (low < -1e-13 * high) & (high > -1e-13 * low)
+        crossed = (low < -_SLIVER * high) & (high > -_SLIVER * low)
         if not crossed.any():
             return self
         cut, values = self[crossed], values[crossed]

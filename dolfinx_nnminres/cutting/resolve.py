@@ -1,5 +1,6 @@
 """Subdivide pieces until a Gauss rule can integrate the data on each."""
 
+import sys
 from collections.abc import Callable, Sequence
 from functools import cache
 
@@ -9,8 +10,7 @@ import torch
 from torch import Tensor
 
 from ..backend.parallel import largest, total
-from ..cells.geometry import Points, batches
-from ..forms.expressions import Snapshot, Tape
+from ..cells.geometry import Points, batches, lattice
 from .pieces import SIMPLEX, Pieces, barycentric, bend, probe_points
 
 #: By dimension of the pieces: the polynomial degree that stands in for smooth data.
@@ -24,6 +24,17 @@ _SAMPLING = {1: 1 / 128, 2: 1 / 12}
 _CURVE_TOLERANCE = 5e-4
 # Refinement stops here, plus a few pieces per cell, so that noise cannot exhaust memory.
 _PIECE_BUDGET = 400_000
+_SPARE_PIECES_PER_CELL = 4
+# Values of a level set below this fraction of its largest are rounding errors.
+_NOISE = 1e-14
+# A level set that is this close to affine, relative to its range on a piece, is monotone there.
+_MONOTONE = 0.1
+# A root is bracketed among this many sections at once, until the bracket is 2⁻⁵⁵ long.
+_SECTIONS, _SECTION_STEPS = 32, 11
+# Samples keep this far inside a piece, where data that are singular on its edge are finite.
+_INSET = 1e-6
+# Keeps rounding from deciding on the pieces of a uniform mesh whose size is just the limit.
+_SIZE_MARGIN = 1.001
 
 LevelSet = Callable[[Points], Tensor]
 
@@ -37,7 +48,7 @@ def _sample(function: LevelSet, pieces: Pieces, coordinates: Tensor) -> Tensor:
 def _refine_while(pieces: Pieces, is_coarse: Callable[[Pieces], Tensor]) -> Pieces:
     """Refine the pieces that ``is_coarse`` marks, and test their parts in turn. Collective."""
     comm, done = pieces.geometry.comm, []
-    budget = _PIECE_BUDGET + 4 * total(comm, len(pieces))
+    budget = _PIECE_BUDGET + _SPARE_PIECES_PER_CELL * total(comm, len(pieces))
     for _ in range(_MAX_DEPTH[pieces.dim]):
         coarse = is_coarse(pieces)
         added = total(comm, int(coarse.sum())) * 2**pieces.dim
@@ -50,12 +61,12 @@ def _refine_while(pieces: Pieces, is_coarse: Callable[[Pieces], Tensor]) -> Piec
 
 
 def _segment_roots(level_set: LevelSet, segments: Pieces, start_positive: Tensor) -> Tensor:
-    """Position of a sign change along each segment, to rounding, by repeated 32-section."""
+    """Position of a sign change along each segment, to rounding, by repeated sectioning."""
     low, width = torch.zeros(len(segments), 1), 1.0
-    for _ in range(11):
-        width /= 32
+    for _ in range(_SECTION_STEPS):
+        width /= _SECTIONS
         # The midpoint comes first: it fixes the branches of the switches inside this one.
-        t = torch.cat([torch.full_like(low, 0.5), low + width * torch.arange(1, 32)], dim=1)
+        t = torch.cat([torch.full_like(low, 0.5), low + width * torch.arange(1, _SECTIONS)], dim=1)
         values = level_set(segments.at(torch.stack([1 - t, t], dim=2)))[:, 1:]
         low = low + width * ((values > 0) == start_positive[:, None]).cumprod(1).sum(
             1, keepdim=True
@@ -70,9 +81,10 @@ def cut_along(pieces: Pieces, level_set: LevelSet) -> Pieces:
     """
     dim, probes = pieces.dim, probe_points(pieces.dim)
     values = _sample(level_set, pieces, probes).nan_to_num(0, 0, 0)
-    noise = 1e-14 * largest(pieces.geometry.comm, values.abs())
+    noise = _NOISE * largest(pieces.geometry.comm, values.abs())
 
     def is_near(values: Tensor) -> Tensor:
+        # Between the probes, the level set may bend about as much again.
         margin = 2 * bend(values, dim)
         return (values.amin(1) < margin) & (values.amax(1) > -margin)
 
@@ -80,7 +92,8 @@ def cut_along(pieces: Pieces, level_set: LevelSet) -> Pieces:
         values = _sample(level_set, candidates, probes)
         spread, defect = values.amax(1) - values.amin(1), bend(values, dim)
         # A segment need only be monotone, since its root is then found exactly.
-        allowed = 0.1 if dim == 1 else (_CURVE_TOLERANCE / candidates.sizes.sqrt()).clamp(max=0.1)
+        accurate = (_CURVE_TOLERANCE / candidates.sizes.sqrt()).clamp(max=_MONOTONE)
+        allowed = _MONOTONE if dim == 1 else accurate
         return is_near(values) & (defect > allowed * spread + noise)
 
     near = is_near(values)
@@ -97,12 +110,9 @@ def cut_along(pieces: Pieces, level_set: LevelSet) -> Pieces:
 def _misfit_operator(dim: int) -> tuple[Tensor, Tensor]:
     """Sample points, centroid first, and the map from samples to their polynomial misfit."""
     degree = FIT_DEGREE[dim]
-    lattice = basix.create_lattice(
-        SIMPLEX[dim], degree + 2, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
-    )
     centroid = np.full((1, dim), 1 / (dim + 1))
-    # Just inside the piece, where data that are singular on its edge are still finite.
-    points = np.vstack([centroid, centroid + (1 - 1e-6) * (lattice - centroid)])
+    offsets = lattice(SIMPLEX[dim], degree + 2) - centroid
+    points = np.vstack([centroid, centroid + (1 - _INSET) * offsets])
     table = basix.tabulate_polynomials(basix.PolynomialType.legendre, SIMPLEX[dim], degree, points)
     misfit = np.eye(len(points)) - np.linalg.pinv(table) @ table
     return barycentric(torch.from_numpy(points)), torch.from_numpy(misfit)
@@ -112,7 +122,7 @@ def _resolve_layers(pieces: Pieces, function: LevelSet) -> tuple[Pieces, float]:
     """Refine until a function is nearly polynomial. Also return the relative misfit left."""
     comm, dim = pieces.geometry.comm, pieces.dim
     coordinates, misfit = _misfit_operator(dim)
-    volume = max(float(total(comm, pieces.sizes.sum())), 1e-300)
+    volume = max(float(total(comm, pieces.sizes.sum())), sys.float_info.min)
     mean, left = 0.0, 0.0
 
     def is_rough(candidates: Pieces) -> Tensor:
@@ -129,34 +139,41 @@ def _resolve_layers(pieces: Pieces, function: LevelSet) -> tuple[Pieces, float]:
         return rough
 
     pieces = _refine_while(pieces, is_rough)
-    return pieces, float(total(comm, left)) / max(mean * volume, 1e-300)
+    return pieces, float(total(comm, left)) / max(mean * volume, sys.float_info.min)
 
 
-def resolve(
-    pieces: Pieces, tape: Tape, outputs: Sequence[int], data: Snapshot
+def cut_to_resolve(
+    pieces: Pieces,
+    level_sets: Sequence[LevelSet] = (),
+    smooth: Sequence[LevelSet] = (),
+    quadratic: bool = False,
 ) -> tuple[Pieces, float]:
-    """Cut pieces along the switches of some expressions, and refine them in layers. Collective.
+    """Cut and refine pieces until ``Pieces.rules`` can integrate some data. Collective.
+
+    Each function takes points to values that broadcast to (P, Q). The first point of each group
+    is the centre of a piece, so a function with branches can keep to those of that point.
+
+    Args:
+        pieces: Cells, facets or parts of them.
+        level_sets: Functions along whose zeros the data jump or kink. Each must be smooth
+            between the zeros of those before it.
+        smooth: Functions that are smooth between all those zeros, but may have layers. Each is
+            close to a polynomial of degree ``FIT_DEGREE`` on the new pieces.
+        quadratic: Whether all level sets have degree two at most, so that their zeros cannot
+            hide between a few probes of a large piece.
 
     Returns:
         The new pieces, and the relative part of the data that they leave unresolved.
     """
-    level_sets, smooth = tape.level_sets(outputs), tape.non_polynomial(outputs)
-    if pieces.dim == 0 or not (level_sets or smooth):
+    if pieces.dim == 0:
         return pieces, 0.0
-    geometry = pieces.geometry
-
-    def values_of(node: int) -> LevelSet:
-        return lambda points: tape.evaluate([node], points, data, one_branch=True)[0]
-
-    def is_large(candidates: Pieces) -> Tensor:
-        return candidates.diameters() > 1.001 * _SAMPLING[pieces.dim] * geometry.diameter
-
-    if smooth or any(tape.degrees[node] > 2 for node in level_sets):
-        pieces = _refine_while(pieces, is_large)
-    for node in level_sets:
-        pieces = cut_along(pieces, values_of(node))
+    if smooth or (level_sets and not quadratic):
+        limit = _SIZE_MARGIN * _SAMPLING[pieces.dim] * pieces.geometry.diameter
+        pieces = _refine_while(pieces, lambda candidates: candidates.diameters() > limit)
+    for level_set in level_sets:
+        pieces = cut_along(pieces, level_set)
     unresolved = 0.0
-    for node in smooth:
-        pieces, left = _resolve_layers(pieces, values_of(node))
+    for function in smooth:
+        pieces, left = _resolve_layers(pieces, function)
         unresolved = max(unresolved, left)
     return pieces, unresolved

@@ -9,11 +9,10 @@ import ufl
 from torch import Tensor
 from ufl import classes
 
+from ..backend import compat
 from ..cells.geometry import Geometry
-from .expressions import Tape, UnreadableError, scalarize
-
-#: Which jet entry of each argument a coefficient multiplies, as (argument, entry) pairs.
-_Monomial = tuple[tuple[int, int], ...]
+from .expressions import Tape, describe
+from .graph import UnreadableError
 
 
 @dataclass(frozen=True)
@@ -42,56 +41,10 @@ class FormTerms(NamedTuple):
         return [term.node for term in self.cell + self.exterior_facet]
 
 
-def _factorize(e: ufl.core.expr.Expr, tape: Tape, seen: dict) -> dict[_Monomial, int]:
-    """Write a scalarized expression as a polynomial in the jets of its arguments."""
-    if e in seen:
-        return seen[e]
-    if e._ufl_is_terminal_ or isinstance(e, classes.Indexed):
-        leaf = None if isinstance(e, classes.Zero) else tape.split_leaf(e)
-        if leaf is None:
-            return {}
-        if not isinstance(leaf.terminal, classes.Argument):
-            return {(): tape.add(e)}
-        if leaf.terminal.ufl_shape or len(leaf.derivatives) > 1:
-            raise UnreadableError("only a scalar argument and its first derivatives may appear")
-        entry = 1 + leaf.derivatives[0] if leaf.derivatives else 0
-        return {((leaf.terminal.number(), entry),): tape.number(1)}
-    if isinstance(e, classes.Variable):
-        return _factorize(e.ufl_operands[0], tape, seen)
-
-    parts = [_factorize(operand, tape, seen) for operand in e.ufl_operands]
-    has_arguments = [any(part) for part in parts]
-    pairs: list[tuple[_Monomial, int]]
-    if isinstance(e, classes.Sum):
-        pairs = [pair for part in parts for pair in part.items()]
-    elif isinstance(e, classes.Product):
-        pairs = [
-            (tuple(sorted(m + n)), tape.product(a, b))
-            for m, a in parts[0].items()
-            for n, b in parts[1].items()
-        ]
-    elif not any(has_arguments):
-        pairs = [((), tape.add(e))]
-    elif isinstance(e, classes.Division) and not has_arguments[1]:
-        scale = tape.reciprocal(tape.add(e.ufl_operands[1]))
-        pairs = [(m, tape.product(a, scale)) for m, a in parts[0].items()]
-    elif isinstance(e, classes.Conditional) and not has_arguments[0]:
-        condition, zero = parts[0][()], tape.number(0)
-        pairs = [
-            (m, tape.where(condition, parts[1].get(m, zero), parts[2].get(m, zero)))
-            for m in parts[1] | parts[2]
-        ]
-    else:
-        raise UnreadableError(f"{type(e).__name__} of a trial or test function is not linear")
-    result: dict[_Monomial, int] = {}
-    for monomial, node in pairs:
-        result[monomial] = tape.sum(result[monomial], node) if monomial in result else node
-    seen[e] = result
-    return result
-
-
 def _indicator(integral: ufl.Integral, geometry: Geometry) -> Tensor | None:
     """The indicator of an integral's subdomain, with shape (cells, 1) or (cells, facets)."""
+    if integral.ufl_domain() != geometry.mesh.ufl_domain():
+        raise UnreadableError("its measure belongs to another mesh than the trial space")
     ids, tags = integral.subdomain_id(), integral.subdomain_data()
     if ids in ("everywhere", "otherwise"):
         return None
@@ -99,6 +52,8 @@ def _indicator(integral: ufl.Integral, geometry: Geometry) -> Tensor | None:
     if getattr(tags, "dim", None) != geometry.tdim - (not on_cells):
         kind = "cells" if on_cells else "facets"
         raise UnreadableError(f"subdomain {ids} needs MeshTags of {kind} as its subdomain_data")
+    if not compat.are_tags_of(tags, geometry.mesh):
+        raise UnreadableError("its subdomain_data belong to another mesh than the trial space")
     entities = np.arange(geometry.num_cells)[:, None] if on_cells else geometry.cell_facets
     return torch.from_numpy(np.isin(entities, tags.indices[np.isin(tags.values, ids)])).double()
 
@@ -126,7 +81,6 @@ def read_form(form: ufl.Form, rank: int, tape: Tape, name: str) -> FormTerms:
         raise TypeError(f"{name} must be a UFL form, not {type(form).__name__}.")
     check_mesh_of(form, tape.geometry, name)
     terms = FormTerms([], [])
-    seen: dict = {}
     for integral in form.integrals():
         try:
             if integral.integral_type() not in ("cell", "exterior_facet"):
@@ -134,10 +88,11 @@ def read_form(form: ufl.Form, rank: int, tape: Tape, name: str) -> FormTerms:
                     f"{integral.integral_type()} integrals are not supported, only dx and ds"
                 )
             on_cells = integral.integral_type() == "cell"
-            if on_cells and ufl.algorithms.extract_type(integral, classes.FacetNormal):
-                raise UnreadableError("a facet normal has no value inside a cell")
+            on_facets = ufl.algorithms.extract_type(integral, classes.GeometricFacetQuantity)
+            if on_cells and on_facets:
+                raise UnreadableError("a facet normal or size has no value inside a cell")
             factor = _indicator(integral, tape.geometry)
-            for monomial, node in _factorize(scalarize(integral.integrand()), tape, seen).items():
+            for monomial, node in tape.factorize(integral.integrand()).items():
                 if [argument for argument, _ in monomial] != list(range(rank)):
                     wanted = "the test function" + (" and the trial function" if rank == 2 else "")
                     raise UnreadableError(f"it must be linear in {wanted}")
@@ -145,6 +100,6 @@ def read_form(form: ufl.Form, rank: int, tape: Tape, name: str) -> FormTerms:
                 getattr(terms, integral.integral_type()).append(Term(entries, node, factor))
         except UnreadableError as error:
             raise ValueError(
-                f"{name}: cannot read the term {integral.integrand()}: {error}."
+                f"{name}: cannot read the term {describe(integral.integrand())}: {error}."
             ) from None
     return terms

@@ -13,7 +13,7 @@ from ..backend.parallel import anywhere, require
 from ..cells.geometry import Points
 from ..cells.polynomials import Basis, CellPolynomial
 from ..cutting.pieces import Pieces, Rule, cell_rules, probe_points
-from ..cutting.resolve import FIT_DEGREE, resolve
+from ..cutting.resolve import FIT_DEGREE
 from .expressions import Snapshot, Tape
 from .reading import FormTerms, Term
 
@@ -58,7 +58,7 @@ class Region:
                 # On a piece of a quadrilateral, degrees per axis add up to a total degree.
                 doubled = is_box and on_pieces and self.pieces.dim == 2
                 degree = max(degree, (1 + doubled) * shapes + extra)
-        return degree + 3 * (geometry.twist is not None)
+        return degree + geometry.extra_degree
 
     def rules(self, test: int, trial: int, within: Tensor | None = None) -> Iterator[Rule]:
         """Rules for cellwise polynomials, on the cells marked in ``within`` or on all."""
@@ -275,9 +275,7 @@ class WeakForm:
         )
 
         cells = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
-        pieces, self.unresolved = resolve(
-            cells, tape, [t.node for f in forms for t in f.cell], data
-        )
+        pieces, self.unresolved = tape.resolve(cells, [t.node for f in forms for t in f.cell], data)
         counts = [torch.bincount(p.cells, minlength=geometry.num_cells) for p in (cells, pieces)]
         uncut = counts[0] == counts[1]
         terms = inner.cell, operator.cell, load.cell
@@ -292,7 +290,7 @@ class WeakForm:
 
         terms = inner.exterior_facet, operator.exterior_facet, load.exterior_facet
         facets = Pieces.of_facets(geometry, geometry.exterior)
-        pieces, unresolved = resolve(facets, tape, [t.node for part in terms for t in part], data)
+        pieces, unresolved = tape.resolve(facets, [t.node for part in terms for t in part], data)
         self.unresolved = max(self.unresolved, unresolved)
         self.boundary = Region(tape, data, *terms, pieces)
         if any(terms):

@@ -12,7 +12,6 @@ from ..backend.parallel import anywhere, largest, require, total
 from ..cells.geometry import Points
 from ..cells.polynomials import Basis
 from ..cutting.pieces import Pieces
-from ..cutting.resolve import resolve
 from ..forms.expressions import Snapshot, Tape
 from ..forms.weak_form import Integrand, WeakForm
 from ..networks.enriched.system import exit_time
@@ -44,7 +43,7 @@ class Flow:
         for name, outputs in nodes.items():
             data.read(tape.terminals(outputs), name)
         cells = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
-        self._pieces = resolve(cells, tape, nodes["velocity"], data)[0]
+        self._pieces = tape.resolve(cells, nodes["velocity"], data)[0]
         self._cell_speeds = torch.zeros(geometry.num_cells)
         for rule in self._pieces.rules(2):
             speeds = self._velocity(rule).abs().amax((0, 2))
@@ -66,7 +65,7 @@ class Flow:
     def _find_outflow(self) -> None:
         geometry = self._geometry
         facets = Pieces.of_facets(geometry, geometry.exterior)
-        facets = resolve(facets, self._tape, self._nodes["velocity"], self._data)[0]
+        facets = self._tape.resolve(facets, self._nodes["velocity"], self._data)[0]
         t = torch.linspace(1e-6, 1 - 1e-6, 17)
         points = facets.at(torch.stack([1 - t, t], dim=1) if facets.dim else torch.ones(1, 1))
         velocity = self._values("velocity", points)
@@ -90,8 +89,8 @@ class Flow:
         geometry, comm = self._geometry, self._geometry.comm
         basis = Basis(fem.functionspace(geometry.mesh, ("Lagrange", 1)), geometry)
         nodes = self._nodes["velocity"]
-        facets = resolve(
-            Pieces.of_facets(geometry, geometry.exterior), self._tape, nodes, self._data
+        facets = self._tape.resolve(
+            Pieces.of_facets(geometry, geometry.exterior), nodes, self._data
         )[0]
         imbalance = torch.zeros(basis.dofmap.shape)
         for rule in self._pieces.rules(8):

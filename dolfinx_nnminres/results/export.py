@@ -15,12 +15,16 @@ from ..backend import compat
 from ..cells.geometry import Points, batches
 from ..cutting.pieces import SIMPLEX, Pieces
 
+# Pieces below this fraction of a cell would be degenerate as cells of a mesh.
+_SMALLEST_PIECE = 1e-12
+# Samples move this far towards the centre of a piece, to stay on its own side of a jump.
+_INSET = 0.02
+
 
 def sample(pieces: Pieces, function: Callable[[Points], Tensor]) -> tuple[NDArray, NDArray]:
     """The corners of the pieces in turn, shape (n, tdim), and a function's n values there."""
-    pieces, corners = pieces[pieces.sizes > 1e-12], pieces.dim + 1
-    # Sample just inside each piece, to stay on its own side of a jump.
-    inside = 0.98 * torch.eye(corners) + 0.02 / corners
+    pieces, corners = pieces[pieces.sizes > _SMALLEST_PIECE], pieces.dim + 1
+    inside = (1 - _INSET) * torch.eye(corners) + _INSET / corners
     parts = [function(pieces[batch].at(inside)) for batch in batches(len(pieces), corners)]
     values = torch.cat([torch.zeros(0, corners), *parts]).flatten().numpy()
     return pieces.corners().x.flatten(1).T.numpy(), values

@@ -1,0 +1,332 @@
+"""A graph of scalar operations, which torch evaluates at arbitrary points."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from typing import Any
+
+import scipy.special
+import torch
+from torch import Tensor
+
+from ..cells.geometry import Geometry, Points
+from ..cutting import LevelSet, Pieces, cut_to_resolve
+from .snapshot import Snapshot
+
+Operation = Callable[..., Tensor]
+# Higher powers are cheaper to integrate as smooth functions than as polynomials.
+_POLYNOMIAL_POWERS = (2, 3, 4)
+_ARITHMETIC = (torch.add, torch.sub, torch.mul, torch.neg, torch.where)
+
+
+class UnreadableError(ValueError):
+    """A UFL expression holds something that cannot be evaluated at points."""
+
+
+class Leaf(ABC):
+    """A node without operands: one scalar of the data or of the geometry."""
+
+    #: The Constant or Function that it reads, if any.
+    terminal: Any = None
+
+    @abstractmethod
+    def evaluate(self, points: Points, data: Snapshot) -> Tensor:
+        """Values, broadcastable to (P, Q)."""
+
+    def reference_slope(self, graph: "Graph", direction: int) -> int:
+        """The node of the derivative in one reference coordinate."""
+        return graph.number(0)
+
+    def slope(self, graph: "Graph", axis: int) -> int:
+        """The node of the derivative along a mesh axis."""
+        directions = range(graph.geometry.tdim)
+        return graph.dot(
+            (graph.inverse_jacobian(r, axis), self.reference_slope(graph, r)) for r in directions
+        )
+
+
+def _positive(level: Tensor) -> Tensor:
+    return level > 0
+
+
+def _upper_angle(y: Tensor, x: Tensor) -> Tensor:
+    return torch.atan2(y.abs(), x)
+
+
+class _Bessel(torch.autograd.Function):
+    """J or Y of any order, which torch lacks."""
+
+    @staticmethod
+    def forward(ctx: Any, kind: Any, order: Tensor, x: Tensor) -> Tensor:
+        ctx.kind = kind
+        ctx.save_for_backward(order, x)
+        return torch.as_tensor(kind(order.detach().numpy(), x.detach().numpy()))
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, Tensor]:  # type: ignore[override]
+        order, x = ctx.saved_tensors
+        lower, upper = (_Bessel.apply(ctx.kind, order + step, x) for step in (-1, 1))
+        return None, None, gradient * (lower - upper) / 2
+
+
+def bessel_j(order: Tensor, x: Tensor) -> Tensor:
+    """The Bessel function of the first kind."""
+    return _Bessel.apply(scipy.special.jv, order, x)
+
+
+def bessel_y(order: Tensor, x: Tensor) -> Tensor:
+    """The Bessel function of the second kind."""
+    return _Bessel.apply(scipy.special.yv, order, x)
+
+
+class Graph(ABC):
+    """Scalar operations on leaves. Nodes are numbered so that operands come first.
+
+    Every discontinuous operation is written with a *switch*: the sign of a level set.
+
+    Attributes:
+        degrees: Polynomial degree of each node between switches, infinite if it has none. On
+            cells that are not affine it is nominal, but only a cellwise constant has degree 0.
+    """
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry = geometry
+        self.degrees: list[float] = []
+        self._nodes: list[tuple[Any, tuple[int, ...]]] = []
+        self._numbers: dict[tuple[Any, tuple[int, ...]], int] = {}
+        self._slopes: dict[tuple[int, int], int] = {}
+        self._orders: dict[tuple[tuple[int, ...], bool], list[int]] = {}
+        self._zero, self._one = self.number(0), self.number(1)
+
+    @abstractmethod
+    def inverse_jacobian(self, direction: int, axis: int) -> int:
+        """The node of the derivative of a reference coordinate along a mesh axis."""
+
+    def node(self, operation: Operation | Leaf | float, *operands: int, degree: float) -> int:
+        """The node of an operation. Equal ones share it."""
+        key = (operation, operands)
+        if key not in self._numbers:
+            self._numbers[key] = len(self._nodes)
+            self._nodes.append(key)
+            self.degrees.append(degree)
+        return self._numbers[key]
+
+    def number(self, value: float) -> int:
+        """The node of a literal."""
+        return self.node(float(value), degree=0)
+
+    def sum(self, a: int, b: int) -> int:
+        """The node a + b."""
+        if self._zero in (a, b):
+            return b if a == self._zero else a
+        return self.node(torch.add, *sorted((a, b)), degree=max(self.degrees[a], self.degrees[b]))
+
+    def product(self, a: int, b: int) -> int:
+        """The node a b."""
+        if self._zero in (a, b):
+            return self._zero
+        if self._one in (a, b):
+            return b if a == self._one else a
+        return self.node(torch.mul, *sorted((a, b)), degree=self.degrees[a] + self.degrees[b])
+
+    def dot(self, products: Iterable[Iterable[int]]) -> int:
+        """The node of a sum of products."""
+        return reduce(self.sum, (reduce(self.product, p, self._one) for p in products), self._zero)
+
+    def negative(self, a: int) -> int:
+        """The node −a."""
+        return a if a == self._zero else self.node(torch.neg, a, degree=self.degrees[a])
+
+    def reciprocal(self, a: int) -> int:
+        """The node 1 / a."""
+        return self.smooth(torch.reciprocal, a)
+
+    def power(self, a: int, b: int) -> int:
+        """The node a ** b."""
+        if b in (self._zero, self._one):
+            return a if b == self._one else self._one
+        if (exponent := self._nodes[b][0]) in _POLYNOMIAL_POWERS:
+            return self.node(torch.pow, a, b, degree=exponent * self.degrees[a])
+        return self.smooth(torch.pow, a, b)
+
+    def smooth(self, function: Operation, *operands: int) -> int:
+        """The node of a smooth function that is not a polynomial."""
+        varies = any(self.degrees[operand] for operand in operands)
+        return self.node(function, *operands, degree=math.inf if varies else 0)
+
+    def greater(self, a: int, b: int) -> int:
+        """The node of the switch a > b."""
+        level = self.node(torch.sub, a, b, degree=max(self.degrees[a], self.degrees[b]))
+        return self.node(_positive, level, degree=0)
+
+    def where(self, condition: int, a: int, b: int) -> int:
+        """The node that is a where the condition holds, and b elsewhere."""
+        if a == b == self._zero:
+            return a
+        return self.node(torch.where, condition, a, b, degree=max(self.degrees[a], self.degrees[b]))
+
+    def times_sign(self, a: int, b: int) -> int:
+        """The node that is −a where b is negative, and a elsewhere."""
+        return self.where(self.greater(self._zero, b), self.negative(a), a)
+
+    def angle(self, y: int, x: int) -> int:
+        """The node atan2(y, x), which switches where y vanishes."""
+        return self.times_sign(self.smooth(_upper_angle, y, x), y)
+
+    def derivative(self, node: int, axis: int) -> int:
+        """The node of a derivative along a mesh axis, between the switches."""
+        for n in self._below([node], through_switches=False):
+            if (n, axis) not in self._slopes:
+                varies = self.degrees[n]
+                self._slopes[n, axis] = self._differentiate(n, axis) if varies else self._zero
+        return self._slopes[node, axis]
+
+    def _differentiate(self, node: int, axis: int) -> int:
+        operation, operands = self._nodes[node]
+        if isinstance(operation, Leaf):
+            return operation.slope(self, axis)
+        slopes = [self._slopes[operand, axis] for operand in operands]
+        if operation is torch.where:
+            return self.where(operands[0], slopes[1], slopes[2])
+        varying = [(i, slope) for i, slope in enumerate(slopes) if slope != self._zero]
+        return self.dot((self._partial(node, i), slope) for i, slope in varying)
+
+    def _shifted(self, a: int, step: float) -> int:
+        value = self._nodes[a][0]
+        is_literal = isinstance(value, float)
+        return self.number(value + step) if is_literal else self.sum(a, self.number(step))
+
+    def _partial(self, node: int, index: int) -> int:
+        """The node of an operation's derivative in one of its operands."""
+        operation, operands = self._nodes[node]
+        a, b, one, half = operands[0], operands[-1], self._one, self.number(0.5)
+        product, negative, smooth = self.product, self.negative, self.smooth
+        match operation:
+            case torch.add:
+                return one
+            case torch.sub | torch.neg:
+                return self.number(-1) if index == len(operands) - 1 else one
+            case torch.mul:
+                return operands[1 - index]
+            case torch.reciprocal:
+                return negative(product(node, node))
+            case torch.pow if index == 0:
+                return product(b, self.power(a, self._shifted(b, -1)))
+            case torch.pow:
+                return product(node, smooth(torch.log, a))
+            case torch.sqrt:
+                return product(half, self.reciprocal(node))
+            case torch.exp:
+                return node
+            case torch.log:
+                return self.reciprocal(a)
+            case torch.sin:
+                return smooth(torch.cos, a)
+            case torch.cos:
+                return negative(smooth(torch.sin, a))
+            case torch.sinh:
+                return smooth(torch.cosh, a)
+            case torch.cosh:
+                return smooth(torch.sinh, a)
+            case torch.tan:
+                return self.sum(one, product(node, node))
+            case torch.tanh:
+                return self.sum(one, negative(product(node, node)))
+            case torch.asin | torch.acos:
+                slope = self.power(self.sum(one, negative(product(a, a))), self.number(-0.5))
+                return slope if operation is torch.asin else negative(slope)
+            case torch.atan:
+                return self.reciprocal(self.sum(one, product(a, a)))
+            case torch.erf:
+                bell = smooth(torch.exp, negative(product(a, a)))
+                return product(self.number(2 / math.sqrt(math.pi)), bell)
+        if operation is _upper_angle:
+            slope = self.times_sign(negative(a) if index else b, a)
+            return product(slope, self.reciprocal(self.dot([(a, a), (b, b)])))
+        if operation in (bessel_j, bessel_y) and index == 1:
+            lower, upper = (smooth(operation, self._shifted(a, step), b) for step in (-1, 1))
+            return product(half, self.sum(lower, negative(upper)))
+        raise UnreadableError(f"{operation.__name__} has no derivative in operand {index}")
+
+    def _below(self, outputs: Iterable[int], through_switches: bool = True) -> list[int]:
+        """The nodes that some outputs depend on, operands first."""
+        key = tuple(outputs), through_switches
+        if key not in self._orders:
+            found: set[int] = set()
+            pending = list(key[0])
+            while pending:
+                if (node := pending.pop()) not in found:
+                    found.add(node)
+                    operation, operands = self._nodes[node]
+                    if through_switches or operation is not _positive:
+                        pending.extend(operands)
+            self._orders[key] = sorted(found)
+        return self._orders[key]
+
+    def terminals(self, outputs: Iterable[int]) -> list[Any]:
+        """The Constants and Functions that some nodes depend on."""
+        operations = (self._nodes[node][0] for node in self._below(outputs))
+        found = (leaf.terminal for leaf in operations if isinstance(leaf, Leaf))
+        return [terminal for terminal in dict.fromkeys(found) if terminal is not None]
+
+    def level_sets(self, outputs: Iterable[int]) -> list[int]:
+        """The nodes along whose zeros the outputs may jump or kink, innermost first."""
+        nodes = (self._nodes[node] for node in self._below(outputs))
+        return [
+            ops[0] for operation, ops in nodes if operation is _positive and self.degrees[ops[0]]
+        ]
+
+    def may_overflow(self, output: int) -> bool:
+        """Whether a node can be NaN or infinite although its terminals are finite."""
+        safe = (*_ARITHMETIC, _positive, torch.logical_and, torch.logical_or, torch.logical_not)
+        nodes = (self._nodes[node] for node in self._below([output]))
+        return any(
+            not math.isfinite(op) if isinstance(op, float) else operands and op not in safe
+            for op, operands in nodes
+        )
+
+    def non_polynomial(self, outputs: Iterable[int]) -> list[int]:
+        """The nodes at which the outputs stop being polynomials."""
+        return [
+            node
+            for node in self._below(outputs, through_switches=False)
+            if self.degrees[node] == math.inf and self._nodes[node][0] not in _ARITHMETIC
+        ]
+
+    def evaluate(
+        self, outputs: Sequence[int], points: Points, data: Snapshot, one_branch: bool = False
+    ) -> list[Tensor]:
+        """Values of some nodes, each broadcastable to (P, Q).
+
+        With ``one_branch``, each group takes the branches of its first point, so that the
+        values stay smooth up to the edges of a piece.
+        """
+        values: dict[int, Tensor] = {}
+        for node in self._below(outputs):
+            operation, operands = self._nodes[node]
+            if isinstance(operation, float):
+                values[node] = torch.scalar_tensor(operation)
+            elif not operands:
+                values[node] = operation.evaluate(points, data)
+            elif one_branch and operation is _positive and values[operands[0]].dim():
+                values[node] = _positive(values[operands[0]][:, :1])
+            else:
+                values[node] = operation(*[values[operand] for operand in operands])
+        return [values[node] for node in outputs]
+
+    def resolve(
+        self, pieces: Pieces, outputs: Sequence[int], data: Snapshot
+    ) -> tuple[Pieces, float]:
+        """Apply ``cut_to_resolve`` to the switches and layers of some nodes. Collective."""
+
+        def values_of(node: int) -> LevelSet:
+            return lambda points: self.evaluate([node], points, data, one_branch=True)[0]
+
+        level_sets = self.level_sets(outputs)
+        return cut_to_resolve(
+            pieces,
+            [values_of(node) for node in level_sets],
+            [values_of(node) for node in self.non_polynomial(outputs)],
+            quadratic=all(self.degrees[node] <= 2 for node in level_sets),
+        )
