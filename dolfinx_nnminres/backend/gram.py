@@ -7,15 +7,17 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
-from .linear import LinearSolver, SolverOptions, direct_solver, with_defaults
-from .parallel import ask, gather, send
+from .linear import LinearSolver, SolverOptions, direct_solver, petsc_comm, with_defaults
+from .parallel import ask, gather
 
 Vector = NDArray[np.float64]
 #: The unknowns of some cells, shape (cells, n), and their matrices, shape (cells, n, n).
 Block = tuple[NDArray[np.integer], Vector]
+
+# Matrix entries per call to PETSc, which may have to copy them.
+_BATCH = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class SparseGram:
     def __init__(
         self, comm: MPI.Comm, unknowns: Unknowns, blocks: Sequence[Block], options: SolverOptions
     ) -> None:
-        self._comm = comm
+        comm = self._comm = petsc_comm(comm)
         indices = self._number(unknowns)
         is_ghost = unknowns.owners != comm.rank
         self._ghosts = indices[is_ghost]
@@ -53,16 +55,20 @@ class SparseGram:
         self._positions[is_ghost] = self._size + np.arange(len(self._ghosts))
         self._vector = PETSc.Vec().createGhost(self._ghosts, (self._size, None), comm=comm)
 
-        matrix, diagonal = self._assemble(indices, blocks)
-        usable = (self._sum(unknowns.fixed) == 0) & (diagonal > 0)
-        self._scale = usable / np.sqrt(np.where(usable, diagonal, 1))
-        vector = matrix.createVecLeft()
+        options = with_defaults(options, direct_solver(comm, self._starts[-1]))
+        # PETSc skips negative indices, so fixed unknowns cause no fill.
+        indices[self._spread(self._sum(unknowns.fixed)) > 0] = -1
+        matrix = self._allocate(unknowns.owners, blocks, options)
+        self._assemble(matrix, indices, blocks)
+
+        vector = matrix.getDiagonal()
+        usable = vector.array_r > 0
+        self._scale = usable / np.sqrt(np.where(usable, vector.array_r, 1))
         vector.array[:] = self._scale
         matrix.diagonalScale(vector, vector)
         vector.array[:] = 1 + self._sum(unknowns.shifts) / self._sum(np.ones(len(indices))).clip(1)
         matrix.setDiagonal(vector)
         vector.destroy()
-        options = with_defaults(options, direct_solver(comm, self._starts[-1]))
         self._solver = LinearSolver(matrix, "the test space's Gram matrix", options)
 
     def _number(self, unknowns: Unknowns) -> NDArray[np.integer]:
@@ -76,40 +82,48 @@ class SparseGram:
 
         return ask(self._comm, unknowns.owners, unknowns.keys, answer).astype(PETSc.IntType)
 
-    def _assemble(self, indices: NDArray, blocks: Sequence[Block]) -> tuple[PETSc.Mat, Vector]:
-        """The matrix, and the owned part of its diagonal before any scaling."""
-        size, start, width = self._size, self._starts[self._comm.rank], self._starts[-1]
-        shape = size + len(self._ghosts), width
-        parts = []
-        for dofs, matrices in blocks:
-            # Sorting whole rows of the cell matrices is faster than sorting their entries.
-            rows, n = self._positions[dofs].ravel(), dofs.shape[1]
-            order = np.argsort(rows, kind="stable")
-            starts = n * np.append(0, np.bincount(rows, minlength=shape[0]).cumsum())
-            entries, columns = matrices.reshape(-1, n)[order], indices[dofs][order // n]
-            csr = entries.ravel(), columns.ravel(), starts.astype(indices.dtype)
-            parts.append(scipy.sparse.csr_array(csr, shape=shape))
-            parts[-1].sum_duplicates()
-        main, rest = parts[0], sum(parts[1:], scipy.sparse.csr_array(shape))
+    def _allocate(
+        self, owners: NDArray, blocks: Sequence[Block], options: SolverOptions
+    ) -> PETSc.Mat:
+        """An empty matrix with room in each row for all the cells that add to it."""
+        entries, foreign = np.zeros((2, len(owners)))
+        for dofs, _ in blocks:
+            entries += dofs.shape[1] * np.bincount(dofs.ravel(), minlength=len(owners))
+            if self._comm.size > 1:
+                shared = dofs[(owners[dofs] != owners[dofs[:, :1]]).any(1)]
+                foreign += dofs.shape[1] * np.bincount(shared.ravel(), minlength=len(owners))
+        size, width = self._size, self._starts[-1]
+        room = (self._sum(entries) + 1).clip(max=size), self._sum(foreign).clip(max=width - size)
+        matrix = PETSc.Mat().create(self._comm)
+        matrix.setSizes(((size, width),) * 2, bsize=1)
+        # MUMPS reads an upper triangle in place. Other solvers need the whole matrix.
+        solver = options.get("pc_type"), options.get("pc_factor_mat_solver_type")
+        is_triangle = solver == ("cholesky", "mumps")
+        matrix.setType("sbaij" if is_triangle else "aij")
+        matrix.setPreallocationNNZ(tuple(part.astype(PETSc.IntType) for part in room))
+        # A rank without rows would otherwise disagree on this, and assembly would hang.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+        if is_triangle:
+            matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+        return matrix
 
-        # Rows of ghosts go to their owners. The ones keep every diagonal entry in the pattern.
-        foreign = (main[size:] + rest[size:]).tocoo()
-        rows = self._ghosts[foreign.row]
-        owners = np.searchsorted(self._starts, rows, side="right") - 1
-        i, j, values = send(
-            self._comm, owners, np.column_stack([rows, foreign.col, foreign.data])
-        ).T
-        pattern = (i - start).astype(PETSc.IntType), j.astype(PETSc.IntType)
-        rest = rest[:size] + scipy.sparse.csr_array((values, pattern), shape=(size, width))
-        main.resize(size, width)
-        diagonal = main.diagonal(start) + rest.diagonal(start)
-        main = main + (rest + scipy.sparse.eye_array(size, width, k=start, format="csr"))
-        csr = (
-            main.indptr.astype(PETSc.IntType, copy=False),
-            main.indices.astype(PETSc.IntType, copy=False),
-            main.data,
-        )
-        return PETSc.Mat().createAIJ(((size, width),) * 2, csr=csr, comm=self._comm), diagonal
+    def _assemble(self, matrix: PETSc.Mat, indices: NDArray, blocks: Sequence[Block]) -> None:
+        """Add up the cell matrices.
+
+        Zeros stay in the pattern. It must be symmetric, or PETSc's orderings may never return,
+        and rounding can cancel an entry on one side of the diagonal only.
+        """
+        add = PETSc.InsertMode.ADD_VALUES
+        diagonal = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)[:, None]
+        if len(diagonal):
+            matrix.setValuesRCV(diagonal, diagonal, np.zeros(diagonal.shape), add)
+        for dofs, matrices in blocks:
+            count = max(1, _BATCH // max(1, dofs.shape[1]) ** 2)
+            for start in range(0, len(dofs) if dofs.size else 0, count):
+                rows = indices[dofs[start : start + count]]
+                values = matrices[start : start + count].reshape(len(rows), -1)
+                matrix.setValuesRCV(rows, rows, values, add)
+        matrix.assemble()
 
     def _sum(self, shares: NDArray) -> Vector:
         """The owned entries of the sum of all ranks' shares."""
@@ -119,12 +133,16 @@ class SparseGram:
         self._vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         return self._vector.array_r.copy()
 
-    def solve(self, shares: Vector) -> Vector:
-        """Solve for this rank's share of a functional, and return all the unknowns it touches."""
-        self._vector.array[:] = self._scale * self._solver.solve(self._scale * self._sum(shares))
+    def _spread(self, owned: Vector) -> Vector:
+        """From the owned entries of a vector, all those that this rank touches."""
+        self._vector.array[:] = owned
         self._vector.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
         with self._vector.localForm() as local:
             return local.array_r[self._positions]
+
+    def solve(self, shares: Vector) -> Vector:
+        """Solve for this rank's share of a functional, and return all the unknowns it touches."""
+        return self._spread(self._scale * self._solver.solve(self._scale * self._sum(shares)))
 
     def destroy(self) -> None:
         """Free the factors now, so that two sets never coexist."""

@@ -1,4 +1,4 @@
-"""PETSc solvers that are set up once and reused."""
+"""PETSc solvers that are set up once and reused, and the lifetime of PETSc's objects."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,10 +10,44 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from .parallel import anywhere
+from .parallel import anywhere, total
 
 # Up to this size, PETSc's own Cholesky makes up in its solves what MUMPS gains in factorising.
 _SMALL = 30_000
+_FACTORISATIONS = ("lu", "cholesky")
+# An iterative solve must bring the true residual below this fraction of the right-hand side,
+_ACCURACY = 1e-9
+# or below this fraction of ‖A‖ ‖x‖, which is what rounding leaves.
+_ROUNDING = 1e-14
+# A looser solver is applied again, as long as that shrinks the residual by this factor.
+_CONTRACTION = 0.5
+
+_communicators: list[MPI.Comm] = []
+
+
+def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
+    """The communicator on which to create every PETSc object for a mesh's ranks. Collective.
+
+    Python drops an object at different times on different ranks, so petsc4py only sets it aside
+    until the garbage of its communicator is collected. A mesh's own communicator is never used
+    again once the mesh is gone. This one is shared by all meshes on the same ranks, and each
+    call frees what all of them have dropped. So an object needs no ``destroy``, except to free
+    its memory sooner.
+    """
+    for shared in _communicators:
+        if MPI.Comm.Compare(shared, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            PETSc.garbage_cleanup(shared)
+            return shared
+    _communicators.append(comm.Dup())
+    return _communicators[-1]
+
+
+def adopt(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Move an assembled matrix of DOLFINx's to ``petsc_comm``. Collective."""
+    comm = petsc_comm(matrix.comm.tompi4py())
+    copy = PETSc.Mat().createAIJ(matrix.getSizes(), csr=matrix.getValuesCSR(), comm=comm)
+    matrix.destroy()
+    return copy
 
 
 @dataclass(frozen=True)
@@ -22,6 +56,20 @@ class SolverOptions:
 
     prefix: str
     options: Mapping[str, Any]
+
+    def get(self, key: str) -> Any:
+        """The value that PETSc will see, or None. The database, with the command line, wins."""
+        database = PETSc.Options(self.prefix)
+        return database.getString(key) if database.hasName(key) else self.options.get(key)
+
+
+def with_defaults(
+    options: SolverOptions, defaults: Mapping[str, Any], krylov: str = "cg"
+) -> SolverOptions:
+    """Fill in default options. A user who picks a preconditioner gets ``krylov`` around it."""
+    if options.get("pc_type") not in (None, *_FACTORISATIONS):
+        defaults = {"ksp_type": krylov, "ksp_rtol": 1e-12, "ksp_atol": 0.0}
+    return SolverOptions(options.prefix, {**defaults, **options.options})
 
 
 def direct_solver(comm: MPI.Comm, size: int) -> dict[str, Any]:
@@ -34,13 +82,23 @@ def direct_solver(comm: MPI.Comm, size: int) -> dict[str, Any]:
 
 
 class LinearSolver:
-    """A KSP for one symmetric matrix, which it owns. All methods are collective."""
+    """A KSP that solves accurately or raises. All methods are collective.
 
-    def __init__(self, matrix: PETSc.Mat, name: str, options: SolverOptions) -> None:
-        self._name, self._matrix = name, matrix
+    Args:
+        matrix: An assembled matrix on ``petsc_comm``. The solver owns it.
+        name: What to call it in an error.
+        options: The options, with their defaults filled in.
+        symmetric: Whether the matrix is symmetric.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, name: str, options: SolverOptions, symmetric: bool = True
+    ) -> None:
+        self._name, self._matrix, self._comm = name, matrix, matrix.comm.tompi4py()
         self._solution, self._rhs = matrix.createVecs()
         self._ksp = PETSc.KSP().create(matrix.comm)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        if symmetric:
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._ksp.setOperators(matrix)
         self._ksp.setOptionsPrefix(options.prefix)
         # Options from the command line win, and stay in the database.
@@ -54,18 +112,42 @@ class LinearSolver:
         finally:
             for key in added:
                 del database[key]
+        self._is_direct = (
+            self._ksp.getType() == "preonly" and options.get("pc_type") in _FACTORISATIONS
+        )
+        self._norm = 0.0 if self._is_direct else matrix.norm(PETSc.NormType.INFINITY)
 
     def solve(self, rhs: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Solve for the owned entries of a right-hand side."""
+        """Solve for the owned entries of a right-hand side.
+
+        PETSc calls any single application of a preconditioner converged. So all but a direct
+        solve is checked by its residual, and improved by iterative refinement.
+        """
+        solution, previous = self._apply(rhs), np.inf
+        while not self._is_direct:
+            residual = rhs - self.multiply(solution)
+            squares = [vector @ vector for vector in (residual, rhs, solution)]
+            left, given, size = np.sqrt(total(self._comm, squares))
+            if left <= _ACCURACY * given + _ROUNDING * self._norm * size:
+                break
+            if not left < _CONTRACTION * min(previous, given):
+                raise self._failure(f"it leaves a relative residual of {left / given:.1e}")
+            solution, previous = solution + self._apply(residual), left
+        return solution
+
+    def _apply(self, rhs: NDArray[np.float64]) -> NDArray[np.float64]:
         self._rhs.array[:] = rhs
         self._ksp.solve(self._rhs, self._solution)
         solution, reason = self._solution.array_r.copy(), self._ksp.getConvergedReason()
-        if anywhere(self._matrix.comm.tompi4py(), reason < 0 or not np.isfinite(solution).all()):
-            raise RuntimeError(
-                f"The PETSc solve with {self._name} failed (KSPConvergedReason {reason}); "
-                f"see the options under the prefix '{self._ksp.getOptionsPrefix()}'."
-            )
+        if anywhere(self._comm, reason < 0 or not np.isfinite(solution).all()):
+            raise self._failure(f"KSPConvergedReason {reason}")
         return solution
+
+    def _failure(self, cause: str) -> RuntimeError:
+        return RuntimeError(
+            f"The PETSc solve with {self._name} failed ({cause}); "
+            f"see the options under the prefix '{self._ksp.getOptionsPrefix()}'."
+        )
 
     def multiply(self, vector: NDArray[np.float64]) -> NDArray[np.float64]:
         """Multiply the owned entries of a vector by the matrix."""
@@ -77,10 +159,3 @@ class LinearSolver:
         """Free the matrix and its factors now, not at the next garbage collection."""
         for item in (self._ksp, self._matrix, self._solution, self._rhs):
             item.destroy()
-
-
-def with_defaults(options: SolverOptions, defaults: Mapping[str, Any]) -> SolverOptions:
-    """Fill in default options. A user who picks a preconditioner gets CG around it."""
-    if options.options.get("pc_type", "lu") not in ("lu", "cholesky"):
-        defaults = {"ksp_type": "cg", "ksp_rtol": 1e-12}
-    return SolverOptions(options.prefix, {**defaults, **options.options})

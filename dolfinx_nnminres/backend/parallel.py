@@ -1,7 +1,7 @@
 """Collective helpers. Every rank must call them, whether or not it owns a cell."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from mpi4py import MPI
@@ -80,16 +80,19 @@ def ask(
 
 @contextmanager
 def torch_defaults() -> Iterator[None]:
-    """Run torch in float64 on one thread, then restore the caller's settings.
+    """Run torch in float64 on one CPU thread, then restore the caller's settings.
 
     MPI supplies the parallelism, and one thread keeps sums in a fixed order. Autograd is off,
-    since the few places that need it turn it on.
+    since the few places that need it turn it on. Inference mode is off too: tensors made under
+    it could never be differentiated, and some are cached for later calls.
     """
     threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
+    # A device context slows every operation, so it is entered only if it must be.
+    device = nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
     try:
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), device:
             yield
     finally:
         torch.set_num_threads(threads)

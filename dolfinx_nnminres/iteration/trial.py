@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from numpy.typing import NDArray
 
-from ..backend.linear import LinearSolver, SolverOptions, direct_solver, with_defaults
+from ..backend.linear import LinearSolver, SolverOptions, adopt, direct_solver, with_defaults
 from ..backend.parallel import require
 from ..cells.polynomials import Basis
 from ..forms.feedback import Feedback
@@ -55,7 +55,7 @@ class TrialSpace:
     def _set_up_solver(self) -> LinearSolver:
         matrix = assemble_matrix(self._form, bcs=self._bcs)
         matrix.assemble()
-        return LinearSolver(matrix, "the trial space's mass matrix", self._options)
+        return LinearSolver(adopt(matrix), "the trial space's mass matrix", self._options)
 
     def update(self) -> None:
         """Take up the present values of the data in the inner product, and check those of bcs."""

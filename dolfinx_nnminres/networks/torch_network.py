@@ -35,6 +35,11 @@ class TorchNetwork(TestSpace):
         """Check the settings."""
         if not isinstance(self.module, torch.nn.Module):
             raise TypeError(f"module must be a torch.nn.Module, not {type(self.module).__name__}.")
+        for tensor in (*self.module.parameters(), *self.module.buffers()):
+            if not tensor.is_cpu:
+                raise ValueError(f"module must be on the CPU, not on {tensor.device}.")
+            if tensor.is_inference():
+                raise ValueError("module was made under inference_mode, so it cannot be trained.")
         optimizer = self.optimizer
         if isinstance(optimizer, torch.optim.Optimizer):
             known = set(self.module.parameters())

@@ -6,8 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from petsc4py import PETSc
-
 import numpy as np
 import torch
 import ufl
@@ -156,7 +154,6 @@ class MinResProblem:
         """The forms with the present values of all data."""
         if self._forms.geometry.has_moved():
             self._read_mesh()
-        PETSc.garbage_cleanup(self._forms.geometry.comm)
         return self._equation.read_data(self._forms)
 
     def _context(self, form: WeakForm, basis: Basis) -> Context:

@@ -1,0 +1,152 @@
+"""Linear algebra, PETSc's options and objects, and torch's global state."""
+
+import contextlib
+import gc
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+import torch
+import ufl
+from dolfinx import fem, mesh
+from launch import run_python
+
+from dolfinx_nnminres import AdvectionReactionProblem, TorchNetwork
+from dolfinx_nnminres.backend.gram import SparseGram, Unknowns
+from dolfinx_nnminres.backend.linear import SolverOptions
+
+parallel = pytest.mark.parallel
+COMM = MPI.COMM_WORLD
+
+
+def constants(n):
+    return fem.functionspace(mesh.create_unit_square(COMM, n, n), ("DG", 0))
+
+
+@parallel
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"pc_factor_mat_solver_type": "mumps"}, {"pc_type": "lu"}, {"pc_type": "jacobi"}],
+)
+def test_the_gram_solve_is_the_dense_one(options):
+    """The last rank of several has no cell, and some zeros stand opposite rounding errors."""
+    rng, size, workers = np.random.default_rng(0), 40, max(1, COMM.size - 1)
+    dense, blocks = np.zeros((size, size)), []
+    for width in (3, 5):
+        dofs = np.array([rng.choice(size, width, replace=False) for _ in range(30)])
+        matrices = rng.random((30, width, width))
+        matrices = matrices + matrices.transpose(0, 2, 1) + 2 * width * np.eye(width)
+        matrices[:, 0, 1], matrices[:, 1, 0] = 0, 1e-17
+        np.add.at(dense, (dofs[:, :, None], dofs[:, None]), matrices)
+        mine = np.arange(30) % workers == COMM.rank
+        blocks.append((dofs[mine], matrices[mine]))
+    keys, load = np.arange(size), rng.random(size)
+    unknowns = Unknowns(keys, keys % workers, (keys < 4) & (COMM.rank == 0), np.zeros(size))
+    gram = SparseGram(COMM, unknowns, blocks, SolverOptions("gram_", options))
+    expected = np.append(np.zeros(4), np.linalg.solve(dense[4:, 4:], load[4:]))
+    np.testing.assert_allclose(gram.solve(load / COMM.size), expected, atol=1e-11)
+
+
+def test_a_flow_along_the_diagonals():
+    uh = AdvectionReactionProblem(constants(29), (3, 3), inflow=1).solve()
+    np.testing.assert_allclose(uh.x.array, 1, atol=1e-6)
+
+
+@contextlib.contextmanager
+def command_line(**options):
+    database = PETSc.Options("dolfinx_nnminres_")
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key in options:
+            del database[key]
+
+
+def smooth_estimate():
+    U = constants(4)
+    x, y = ufl.SpatialCoordinate(U.mesh)
+    problem = AdvectionReactionProblem(U, (1, 0.5), source=ufl.cos(2 * x + y))
+    return problem.estimate(fem.Function(U)).norm
+
+
+@parallel
+@pytest.mark.parametrize("more", [{}, {"test_ksp_rtol": 1e-3}])
+def test_a_preconditioner_from_the_command_line_gives_the_same_answer(more):
+    expected = smooth_estimate()
+    with command_line(test_pc_type="jacobi", **more):
+        assert smooth_estimate() == pytest.approx(expected, rel=1e-6)
+
+
+@parallel
+def test_a_preconditioner_alone_is_no_solver():
+    options = command_line(test_pc_type="jacobi", test_ksp_type="preonly")
+    with options, pytest.raises(RuntimeError, match=r"relative residual.*nnminres_test_"):
+        smooth_estimate()
+
+
+@parallel
+def test_dropped_problems_keep_no_communicators():
+    def spare():
+        copies = []
+        gc.collect()
+        with contextlib.suppress(MPI.Exception):
+            while len(copies) < 5000:
+                copies.append(MPI.COMM_SELF.Dup())
+        return len([copy.Free() for copy in copies])
+
+    counts = []
+    for _ in range(7):
+        problem = AdvectionReactionProblem(constants(3), (1, 0.5), inflow=1)
+        space = problem.solve().function_space
+        problem.recovered.project(space)
+        counts.append(spare())
+    assert counts[-1] >= counts[2]
+
+
+TORCH_STATE = """
+from mpi4py import MPI
+import torch
+from dolfinx import fem, mesh
+from dolfinx_nnminres import AdvectionReactionProblem, ShallowReLU, TorchNetwork
+
+def norms(module):
+    for dim, space in (1, ShallowReLU(3)), (2, None), (2, TorchNetwork(module, evaluations=5)):
+        make = mesh.create_unit_interval if dim == 1 else mesh.create_unit_square
+        U = fem.functionspace(make(MPI.COMM_SELF, *[2] * dim), ("DG", 0))
+        problem = AdvectionReactionProblem(U, (1, 0.4)[:dim], source=1, test_space=space)
+        residual = problem.estimate(problem.u)
+        yield residual.norm, *residual.correction.eval([[0.3] * dim])
+
+modules = []
+for _ in range(3):
+    torch.manual_seed(0)
+    layers = torch.nn.Linear(2, 4), torch.nn.ReLU(), torch.nn.Linear(4, 1)
+    modules.append(torch.nn.Sequential(*layers))
+with torch.inference_mode():
+    inferred = list(norms(modules[0]))
+    assert torch.is_inference_mode_enabled()
+torch.set_default_device("meta")
+elsewhere = list(norms(modules[1]))
+assert torch.empty(0).is_meta
+torch.set_default_device(None)
+print(inferred == elsewhere == list(norms(modules[2])))
+"""
+
+
+def test_inference_mode_and_the_default_device_change_nothing():
+    """It needs a new process, in which no tensor is cached yet."""
+    assert run_python("-c", TORCH_STATE).split() == ["True"]
+
+
+@pytest.mark.parametrize(
+    "context, message", [(torch.inference_mode, "inference"), (lambda: torch.device("meta"), "CPU")]
+)
+def test_a_module_that_cannot_be_trained_is_refused(context, message):
+    with context():
+        module = torch.nn.Linear(2, 1)
+    with pytest.raises(ValueError, match=message):
+        TorchNetwork(module)
