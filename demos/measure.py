@@ -35,7 +35,7 @@ class Measure:
     """A quadrature rule on a mesh that resolves one exact solution. All methods are collective.
 
     Args:
-        msh: A mesh of intervals, triangles or quadrilaterals.
+        msh: A mesh of intervals, triangles or quadrilaterals, which may be curved.
         exact: Takes coordinates of shape (3, n) to n values.
         depth: How often to halve a cell at a jump.
     """
@@ -46,8 +46,8 @@ class Measure:
         count = msh.topology.index_map(dim).size_local
         geometry = msh.geometry
         nodes = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
-        self._corners = geometry.x[nodes[:count]]
-        self._map = basix.create_element(basix.ElementFamily.P, self.cell_type, 1)
+        self._nodes = geometry.x[nodes[:count]]
+        self._map = msh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
         simplex = basix.CellType.interval if dim == 1 else basix.CellType.triangle
         points, weights = basix.make_quadrature(simplex, 13 if dim == 1 else 7)
         gauss = np.column_stack([1 - points.sum(1), points])
@@ -93,7 +93,7 @@ class Measure:
         """Physical points and volume factors, for reference points of shape (cells, Q, dim)."""
         table = _tabulate(self._map, reference.reshape(-1, reference.shape[2]), derivatives=1)
         table = table.reshape(len(table), *reference.shape[:2], self._map.dim)
-        x, *tangents = (table @ self._corners[cells]).reshape(len(table), -1, 3)
+        x, *tangents = (table @ self._nodes[cells]).reshape(len(table), -1, 3)
         spanned = tangents[0] if len(tangents) == 1 else np.cross(*tangents)
         return x, np.linalg.norm(spanned, axis=1)
 

@@ -17,7 +17,7 @@ from dolfinx_nnminres import MinResProblem
 from dolfinx_nnminres.backend.parallel import torch_defaults
 from dolfinx_nnminres.cells.geometry import Geometry, Points
 from dolfinx_nnminres.cells.polynomials import read_function
-from dolfinx_nnminres.forms.expressions import Snapshot, Tape, scalarize
+from dolfinx_nnminres.forms.expressions import Snapshot, Tape
 from dolfinx_nnminres.forms.reading import read_form
 from dolfinx_nnminres.forms.weak_form import Integrand, WeakForm
 
@@ -55,7 +55,7 @@ expressions = st.recursive(
 def test_expressions_agree_with_compiled_ones(parts):
     geometry, reference = Geometry(MESH), np.array([[0.21, 0.33], [0.62, 0.13]])
     tape, data = Tape(geometry), Snapshot(geometry)
-    nodes = [tape.add(scalarize(part)) for part in parts]
+    nodes = [tape.add(part) for part in parts]
     data.read(tape.terminals(nodes), "parts")
     points = Points(geometry, torch.arange(12), torch.from_numpy(reference).T[:, None])
     found = torch.stack([a.expand(12, 2) for a in tape.evaluate(nodes, points, data)], dim=2)

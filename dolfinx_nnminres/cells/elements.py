@@ -1,21 +1,13 @@
 """How the dofs of any DOLFINx element make up polynomials on the reference cell."""
 
+import math
 from functools import cache
 from typing import NamedTuple
 
 import basix
 import numpy as np
 from basix.ufl import _ElementBase as Element
-from dolfinx import mesh
-
-# The subcells of a macro element, each as the image of the cell under X → shift + scale X.
-_SUBCELLS = {
-    "interval": [((0,), 0.5), ((0.5,), 0.5)],
-    "triangle": [((0, 0), 0.5), ((0.5, 0), 0.5), ((0, 0.5), 0.5), ((0.5, 0.5), -0.5)],
-    "quadrilateral": [((0, 0), 0.5), ((0.5, 0), 0.5), ((0, 0.5), 0.5), ((0.5, 0.5), 0.5)],
-}
-# Samples keep this far inside a subcell, since the element may jump at its edges.
-_INSET = 1e-3
+from dolfinx import fem, mesh
 
 
 class Part(NamedTuple):
@@ -52,22 +44,25 @@ def value_order(element: Element) -> list[int]:
     order = list(range(len(children)))
     if element.is_symmetric and not element.is_mixed:
         # Basix stores the lower triangle by rows.
-        pairs = map(sorted, np.ndindex(*[int(np.sqrt(2 * len(children)))] * 2))
-        order = [row * (row + 1) // 2 + column for column, row in pairs]
+        size = math.isqrt(2 * len(children))
+        order = [max(i, j) * (max(i, j) + 1) // 2 + min(i, j) for i, j in np.ndindex(size, size)]
     return [starts[i] + part for i in order for part in value_order(children[i])]
 
 
-def is_macro(element: Element) -> bool:
-    """Whether an element is a polynomial only on each subcell of the halved cell."""
-    return element.polyset_type != basix.PolysetType.standard
-
-
-def in_subcells(element: Element, points: np.ndarray) -> list[np.ndarray]:
-    """A copy of some reference points, shape (n, tdim), for each polynomial of an element."""
-    if not is_macro(element):
-        return [points]
-    inside = points + _INSET * (points.mean(0) - points)
-    return [np.add(shift, scale * inside) for shift, scale in _SUBCELLS[element.cell_type.name]]
+def obstacle(function: fem.Function) -> str | None:
+    """Why a Function is not one polynomial on each reference cell, or None if it is."""
+    for element, _ in parts(function.ufl_element()):
+        if element.family_name == "quadrature":
+            return (
+                f"Function '{function.name}' is in a quadrature space, so it has no value between "
+                "its points. Project it into a DG space"
+            )
+        if element.polyset_type != basix.PolysetType.standard:
+            return (
+                f"Function '{function.name}' has a macro element ({element.family_name}), which "
+                "is not supported. Interpolate it into a Lagrange space"
+            )
+    return None
 
 
 def to_reference_order(element: Element, weights: np.ndarray, msh: mesh.Mesh) -> np.ndarray:

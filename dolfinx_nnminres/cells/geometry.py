@@ -60,7 +60,7 @@ def lattice(cell_type: basix.CellType, degree: int) -> np.ndarray:
     return np.array(basix.create_lattice(cell_type, degree, kind, True, method))
 
 
-def _sorted_positions(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+def _sorted_positions(comm: MPI.Intracomm, rows: np.ndarray) -> np.ndarray:
     """The place of each row of indices, if the rows of all ranks were sorted. Collective."""
 
     def answer(received: np.ndarray) -> np.ndarray:
@@ -74,6 +74,7 @@ class Geometry:
     """The maps from the reference cell to the owned cells. Ghost cells are left out.
 
     Attributes:
+        gdim: The number of coordinates in UFL. After ``uniform_refine`` the mesh stores more.
         axes: The coordinates that vary over the mesh. A flat mesh with gdim = 3 has two.
         vertices: Their values at the vertices, shape (cells, vertices, tdim).
         degree: The degree of the maps: 1 if all cells have straight sides and evenly spaced
@@ -90,6 +91,7 @@ class Geometry:
     def __init__(self, msh: dolfinx.mesh.Mesh) -> None:
         _check_mesh(msh)
         self.mesh, self.comm, self.tdim = msh, msh.comm, msh.topology.dim
+        self.gdim = msh.ufl_domain().ufl_coordinate_element().reference_value_size
         self.cell_type = basix.CellType[msh.topology.cell_name()]
         self.num_cells = msh.topology.index_map(self.tdim).size_local
         self.corners = torch.from_numpy(np.array(basix.geometry(self.cell_type)))
@@ -178,9 +180,8 @@ class Geometry:
         index_map = topology.index_map(self.tdim - 1)
         size = index_map.size_local + index_map.num_ghosts
         neighbours = np.bincount(self.cell_facets.ravel(), minlength=size)
-        if self.comm.size > 1:
-            neighbours = sum_over_sharers(index_map, neighbours)
-        self.exterior = torch.from_numpy(neighbours[self.cell_facets] == 1)
+        counts = sum_over_sharers(index_map, neighbours) if self.comm.size > 1 else neighbours
+        self.exterior = torch.from_numpy(counts[self.cell_facets] == 1)
 
     def _name_cells(self) -> np.ndarray:
         names = compat.original_cell_index(self.mesh)[: self.num_cells]

@@ -66,7 +66,7 @@ def find_cells(geometry: Geometry, x: NDArray[np.float64]) -> tuple[Tensor, Poin
 
 def as_coordinates(geometry: Geometry, points: ArrayLike, name: str) -> NDArray[np.float64]:
     """Check points of shape (n, gdim) or (n, 3), and pad them to (n, 3). Collective."""
-    gdim = geometry.mesh.geometry.dim
+    gdim = geometry.gdim
     try:
         x = np.asarray(points, dtype=np.float64)
     except (TypeError, ValueError):

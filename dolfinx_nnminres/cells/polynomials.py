@@ -121,19 +121,13 @@ class CellPolynomial:
 def _shape_coefficients(
     element: basix.ufl._ElementBase, cell_type: basix.CellType
 ) -> tuple[Monomials, Tensor]:
-    """The shape functions of an element in monomials, shape (polynomials, dofs, monomials).
-
-    There is one polynomial for each subcell and reference component, in that order.
-    """
+    """The shape functions of an element in monomials, shape (components, dofs, monomials)."""
     span = monomials(cell_type, element.embedded_superdegree)
     nodes = span.nodes[:, 0].T.contiguous().numpy()
     if element.family_name == "real":
         return span, torch.eye(element.dim)[:, :, None]
-    parts = []
-    for points in elements.in_subcells(element, nodes):
-        values = torch.from_numpy(element.basix_element.tabulate(0, points)[0]).permute(2, 1, 0)
-        parts.append(values @ torch.linalg.inv(span(torch.from_numpy(points).T[:, None])[:, 0]))
-    return span, torch.cat(parts)
+    values = torch.from_numpy(element.basix_element.tabulate(0, nodes)[0]).permute(2, 1, 0)
+    return span, values @ span.from_values
 
 
 def is_lagrange(element: basix.ufl._ElementBase) -> bool:
@@ -201,6 +195,8 @@ def read_function(function: fem.Function, geometry: Geometry) -> list[CellPolyno
     For a scalar or vector Lagrange Function, they are its components. ``elements.parts`` says
     how they make up any other.
     """
+    if obstacle := elements.obstacle(function):
+        raise ValueError(f"{obstacle}.")
     if geometry.comm.size > 1:
         # Ghost values may be stale, and the caller's Function is not ours to update.
         function = function.copy()

@@ -103,6 +103,7 @@ class Tape(Graph):
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
         self._components: dict[Expr, np.ndarray] = {}
+        self._added: dict[Expr, int] = {}
 
     def inverse_jacobian(self, direction: int, axis: int) -> int:
         """The node of the derivative of a reference coordinate along a mesh axis."""
@@ -110,7 +111,9 @@ class Tape(Graph):
 
     def add(self, expression: Expr) -> int:
         """The node of a scalar expression without trial or test functions."""
-        return self._data(self.factorize(expression))
+        if expression not in self._added:
+            self._added[expression] = self._data(self.factorize(expression))
+        return self._added[expression]
 
     def factorize(self, expression: Expr) -> Factors:
         """Write a scalar expression as a polynomial in the jets of its arguments."""

@@ -149,7 +149,7 @@ class Determinant(Leaf):
 
     def evaluate(self, points: Points, data: Snapshot) -> Tensor:
         """Values, shape (P, Q)."""
-        is_embedded = points.geometry.mesh.geometry.dim > points.geometry.tdim
+        is_embedded = points.geometry.gdim > points.geometry.tdim
         return (points.determinant.abs() if is_embedded else points.determinant) ** self.power
 
     def reference_slope(self, graph: Graph, direction: int) -> int:

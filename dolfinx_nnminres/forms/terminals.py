@@ -1,5 +1,6 @@
 """The components of UFL's terminals, as nodes of a graph."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -57,7 +58,7 @@ _SIZES: dict[type, Callable[[Geometry], Tensor]] = {
 def _embed(graph: Graph, nodes: list[Any]) -> np.ndarray:
     """Rows of nodes for all gdim coordinates, from those for the mesh's axes. The rest are 0."""
     geometry = graph.geometry
-    result = np.full((geometry.mesh.geometry.dim, *np.shape(nodes)[1:]), graph.number(0))
+    result = np.full((geometry.gdim, *np.shape(nodes)[1:]), graph.number(0))
     result[geometry.axes] = nodes
     return result
 
@@ -87,19 +88,11 @@ def _cell_normal(graph: Graph) -> list[int]:
     return [graph.product(n, leaves.of_map(graph, leaves.Determinant(-1))) for n in normal]
 
 
-def _by_subcell(graph: Graph, nodes: list[int]) -> int:
-    """The node that takes one of some nodes on each subcell of a macro element."""
-    X = [graph.node(leaves.ReferencePosition(r), degree=1) for r in range(graph.geometry.tdim)]
-    half = graph.number(0.5)
-    right = graph.greater(X[0], half)
-    if len(X) == 1:
-        return graph.where(right, nodes[1], nodes[0])
-    upper = graph.greater(X[1], half)
-    if graph.geometry.cell_type == basix.CellType.quadrilateral:
-        top, bottom = graph.where(right, nodes[3], nodes[2]), graph.where(right, nodes[1], nodes[0])
-        return graph.where(upper, top, bottom)
-    rest = graph.where(graph.greater(graph.sum(*X), half), nodes[3], nodes[0])
-    return graph.where(right, nodes[1], graph.where(upper, nodes[2], rest))
+def _map_vector(vector: np.ndarray, graph: Graph, is_contravariant: bool) -> list[int]:
+    matrix = jacobian(graph) if is_contravariant else _inverse_transpose(graph)
+    scale = leaves.of_map(graph, leaves.Determinant(-1)) if is_contravariant else graph.number(1)
+    sums = (graph.dot(zip(row, vector.tolist(), strict=True)) for row in matrix.tolist())
+    return [graph.product(scale, node) for node in sums]
 
 
 def _push_forward(graph: Graph, map_type: str, reference: list[int]) -> list[int]:
@@ -111,32 +104,19 @@ def _push_forward(graph: Graph, map_type: str, reference: list[int]) -> list[int
     kinds = _CONTRAVARIANT[map_type]
     value = np.reshape(reference, [graph.geometry.tdim] * len(kinds))
     for index, is_contravariant in enumerate(kinds):
-        matrix = (jacobian if is_contravariant else _inverse_transpose)(graph).tolist()
-        inverse_size = leaves.of_map(graph, leaves.Determinant(-1))
-        scale = inverse_size if is_contravariant else graph.number(1)
-
-        def apply(vector: np.ndarray, matrix: list = matrix, scale: int = scale) -> list[int]:
-            sums = (graph.dot(zip(row, vector.tolist(), strict=True)) for row in matrix)
-            return [graph.product(scale, node) for node in sums]
-
-        value = np.apply_along_axis(apply, index, value)
+        value = np.apply_along_axis(_map_vector, index, value, graph, is_contravariant)
     return value.ravel().tolist()
 
 
 def _function(graph: Graph, function: fem.Function) -> list[int]:
-    values, count, orders = [], 0, (0,) * graph.geometry.tdim
+    if obstacle := elements.obstacle(function):
+        raise UnreadableError(obstacle)
+    values, indices, orders = [], itertools.count(), (0,) * graph.geometry.tdim
     for element, _ in elements.parts(function.ufl_element()):
-        if element.family_name == "quadrature":
-            raise UnreadableError(
-                f"Function '{function.name}' is in a quadrature space, so it has no value between "
-                "its points. Project it into a DG space"
-            )
-        size, degree = element.reference_value_size, element.embedded_superdegree
-        subcells = 2**graph.geometry.tdim if elements.is_macro(element) else 1
-        indices = range(count, count := count + subcells * size)
-        nodes = [leaves.Polynomial(i, degree, orders, function).node(graph) for i in indices]
-        if subcells > 1:
-            nodes = [_by_subcell(graph, nodes[component::size]) for component in range(size)]
+        nodes = [
+            leaves.Polynomial(index, element.embedded_superdegree, orders, function).node(graph)
+            for index in itertools.islice(indices, element.reference_value_size)
+        ]
         values.append(_push_forward(graph, element.map_type.name, nodes))
     return [node for part in elements.value_order(function.ufl_element()) for node in values[part]]
 

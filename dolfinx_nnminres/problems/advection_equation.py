@@ -22,10 +22,13 @@ def _varies(expression: ufl.core.expr.Expr) -> bool:
 
 def _may_jump(velocity: ufl.core.expr.Expr) -> bool:
     """Whether the way in which a velocity is written allows β·n to jump."""
-    velocity = ufl.algorithms.expand_derivatives(velocity)
+    velocity = scalarize(velocity)
     kinds = ufl.classes.Conditional, ufl.classes.Grad, ufl.classes.Abs, ufl.classes.Atan2
     functions = ufl.algorithms.extract_coefficients(velocity)
     continuous = all(f.ufl_element().sobolev_space <= ufl.H1 for f in functions)
+    # All of the geometry but the position, such as a cell's size, jumps between cells.
+    geometric = ufl.algorithms.extract_type(velocity, ufl.classes.GeometricQuantity)
+    continuous &= all(isinstance(q, ufl.SpatialCoordinate) for q in geometric)
     return not continuous or any(ufl.algorithms.extract_type(velocity, kind) for kind in kinds)
 
 
@@ -105,7 +108,7 @@ class AdvectionEquation:
         nodes = {}
         for name, parts in (self._named | {"divergence": [self._divergence]}).items():
             try:
-                nodes[name] = [tape.add(scalarize(part)) for part in parts]
+                nodes[name] = [tape.add(part) for part in parts]
             except UnreadableError as error:
                 raise ValueError(f"{name.replace('divergence', 'velocity')}: {error}.") from None
         return nodes

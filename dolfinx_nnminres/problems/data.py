@@ -54,7 +54,7 @@ def as_scalar(name: str, value: Datum, geometry: Geometry) -> ufl.core.expr.Expr
 def as_velocity(value: Datum, geometry: Geometry) -> list[ufl.core.expr.Expr]:
     """The gdim components of the velocity."""
     velocity = _as_expression("velocity", value, geometry)
-    gdim, axes = geometry.mesh.geometry.dim, geometry.axes.tolist()
+    gdim, axes = geometry.gdim, geometry.axes.tolist()
     if velocity.ufl_shape == () and geometry.tdim == 1:
         velocity = ufl.as_vector([velocity])
     if velocity.ufl_shape == (gdim,):

@@ -34,7 +34,7 @@ def piecewise_linear(pieces: Pieces, function: Callable[[Points], Tensor]) -> fe
     """A P1 Function on a mesh whose cells, the pieces, share no vertex. Collective."""
     geometry, corners = pieces.geometry, pieces.dim + 1
     positions, values = sample(pieces, function)
-    gdim = geometry.mesh.geometry.dim
+    gdim = geometry.gdim
     x = np.tile(geometry.lower[:gdim], (len(values), 1))
     x[:, geometry.axes] = positions
     first = geometry.comm.exscan(len(x)) or 0
