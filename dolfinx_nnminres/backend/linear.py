@@ -155,6 +155,10 @@ class LinearSolver:
         self._matrix.mult(self._solution, self._rhs)
         return self._rhs.array_r.copy()
 
+    def diagonal(self) -> NDArray[np.float64]:
+        """The owned entries of the matrix's diagonal."""
+        return self._matrix.getDiagonal(self._rhs).array_r.copy()
+
     def destroy(self) -> None:
         """Free the matrix and its factors now, not at the next garbage collection."""
         for item in (self._ksp, self._matrix, self._solution, self._rhs):

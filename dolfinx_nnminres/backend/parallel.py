@@ -78,6 +78,20 @@ def ask(
     return result
 
 
+def min_over_sharers(comm: MPI.Comm, index_map: Any, values: NDArray) -> NDArray[np.float64]:
+    """The least value on any rank, for each owned or ghost entry of an index map."""
+    result, first = values.astype(np.float64), index_map.local_range[0]
+    ghosts = result[index_map.size_local :]
+
+    def answer(offers: NDArray) -> NDArray:
+        owned = offers[:, 0].astype(np.int64) - first
+        np.minimum.at(result, owned, offers[:, 1])
+        return result[owned]
+
+    ghosts[:] = ask(comm, index_map.owners, np.column_stack([index_map.ghosts, ghosts]), answer)
+    return result
+
+
 @contextmanager
 def torch_defaults() -> Iterator[None]:
     """Run torch in float64 on one CPU thread, then restore the caller's settings.

@@ -241,6 +241,17 @@ def _product(a: Tensor | None, b: Tensor | None) -> Tensor | None:
     return b if a is None else a if b is None else a * b
 
 
+def _are_equal(ours: Sequence[Term], theirs: Sequence[Term]) -> bool:
+    """Whether two sums have the same terms, on the same parts of this rank's cells."""
+    difference: dict[tuple, Tensor] = {}
+    for sign, terms in ((1, ours), (-1, theirs)):
+        for term in terms:
+            key, factor = (term.entries, term.node), term.factor
+            part = sign * (torch.ones(()) if factor is None else factor)
+            difference[key] = difference.get(key, 0) + part
+    return not any(part.any() for part in difference.values())
+
+
 class WeakForm:
     """(v, v'), b(w, v) and ℓ(v), ready to integrate. It does not see later changes of data.
 
@@ -265,10 +276,8 @@ class WeakForm:
         geometry = self.geometry = tape.geometry
         self.comm, self.data, self.fixed = geometry.comm, data, fixed
         #: Whether b is the inner product, so that the residual is the error itself.
-        self.is_energy = all(
-            {(t.entries, t.node) for t in ours} == {(t.entries, t.node) for t in theirs}
-            for ours, theirs in zip(inner, operator, strict=True)
-        )
+        same = all(map(_are_equal, inner, operator))
+        self.is_energy = not anywhere(self.comm, not same)
         self._operator_terminals = tape.terminals(inner.nodes() + operator.nodes())
         self.ultraweak = not operator.exterior_facet and not any(
             t.entries[1] for t in operator.cell

@@ -93,3 +93,7 @@ class TrialSpace:
     def mass(self, vector: NDArray[np.float64]) -> NDArray[np.float64]:
         """Multiply by the mass matrix."""
         return self._solver.multiply(vector)
+
+    def mass_diagonal(self) -> NDArray[np.float64]:
+        """The diagonal of the mass matrix."""
+        return self._solver.diagonal()

@@ -5,13 +5,13 @@ from typing import Any
 
 from dolfinx import fem, mesh
 
-from ..backend.linear import SolverOptions
 from ..backend.parallel import torch_defaults
 from ..iteration.settings import Uzawa
 from ..networks.protocol import TestSpace
+from ..results.bounds import Bounds
 from . import inputs
 from .advection_equation import AdvectionEquation
-from .data import Datum
+from .data import Data, Datum
 from .inputs import PointSource
 from .minres import MinResProblem
 
@@ -28,17 +28,23 @@ class AdvectionReactionProblem(MinResProblem):
     ``residual.norm`` bounds its L² error from below.
 
     Each datum is a number, a sequence, a Constant, a Function or a UFL expression. It may jump
-    inside cells, by ``ufl.conditional``. Construction and all methods are collective.
+    inside cells, by ``ufl.conditional``. It may also be a callable, as ``Function.interpolate``
+    takes it. That is interpolated at a high degree before every solve, so its jumps stay sharp
+    only along facets, or in ``inflow``. Construction and all methods are collective.
 
     Args:
         U: The trial space: any scalar DG or Lagrange space on a 1D or 2D mesh.
         velocity: β. A scalar is fine in 1D.
         reaction: γ.
         source: f.
-        inflow: g, or a mapping from facet tags to g. Other facets then have g = 0.
+        inflow: g, or a mapping from facet tags to g, or one or more ``DirichletBC`` on any
+            scalar spaces of the mesh. Other facets then have g = 0.
         facet_tags: The tags that the keys of ``inflow`` refer to.
         point_sources: Dirac sources m_k δ(x − x_k), in 1D.
         conservative: Solve div(βu) + γu = f, for which B*v = γv − β·∇v.
+        bounds: (low, high), of which either may be None. The solution is then the closest
+            function whose nodal values keep within them and whose integral is the same, and
+            ``recovered`` is clipped to them.
         test_norm: ``"optimal"`` for ‖B*v‖², or ``"graph"`` for ‖v‖² + ‖β·∇v‖².
         test_space: See ``MinResProblem``, as for the remaining arguments.
         uzawa: Settings of the iteration.
@@ -61,6 +67,7 @@ class AdvectionReactionProblem(MinResProblem):
         facet_tags: mesh.MeshTags | None = None,
         point_sources: Sequence[PointSource] | None = None,
         conservative: bool = False,
+        bounds: tuple[float | None, float | None] | None = None,
         test_norm: str = "optimal",
         test_space: TestSpace | None = None,
         uzawa: Uzawa | None = None,
@@ -73,10 +80,9 @@ class AdvectionReactionProblem(MinResProblem):
         inputs.check_space("U", U)
         if test_norm not in ("optimal", "graph"):
             raise ValueError(f"test_norm must be 'optimal' or 'graph', not {test_norm!r}.")
-        options = SolverOptions(petsc_options_prefix + "exit_", {})
-        equation = AdvectionEquation(
-            U, velocity, reaction, source, inflow, facet_tags, conservative, test_norm, options
-        )
+        checked_bounds = None if bounds is None else Bounds.read(bounds, U)
+        data = Data(U, velocity, reaction, source, inflow, facet_tags)
+        equation = AdvectionEquation(U, data, conservative, test_norm, checked_bounds)
         super().__init__(
             equation.a,
             equation.L,
@@ -90,4 +96,4 @@ class AdvectionReactionProblem(MinResProblem):
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
         )
-        self._equation = equation
+        self._equation, self._bounds = equation, checked_bounds

@@ -1,17 +1,26 @@
 """The advection-reaction equation as UFL forms, and the reading of its data."""
 
+import warnings
 from typing import Any
 
+import torch
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
-from ..backend.linear import SolverOptions
-from ..cells.geometry import Geometry
+from ..backend.parallel import anywhere, largest, require
 from ..forms.expressions import Snapshot, Tape, UnreadableError, scalarize
+from ..forms.reading import Term
 from ..forms.weak_form import WeakForm
-from .data import Datum, as_scalar, as_velocity, inflow_parts
-from .equation import Forms
-from .well_posed import STILL, Flow
+from ..results.bounds import Bounds
+from .data import Data
+from .equation import Forms, Reading
+from .flow import STILL, Flow
+from .well_posed import Operator
+
+# Inflow data may leave the bounds by this fraction of their size, as an interpolant does.
+_INFLOW_EXCESS = 1e-3
+# The frames between a warning of this module and the user's call.
+_USER_FRAME = 6
 
 
 def _varies(expression: ufl.core.expr.Expr) -> bool:
@@ -20,9 +29,14 @@ def _varies(expression: ufl.core.expr.Expr) -> bool:
     return any(ufl.algorithms.extract_type(expression, kind) for kind in kinds)
 
 
-def _may_jump(velocity: ufl.core.expr.Expr) -> bool:
+def _may_jump(components: list[ufl.core.expr.Expr]) -> bool:
     """Whether the way in which a velocity is written allows β·n to jump."""
-    velocity = scalarize(velocity)
+    functions = ufl.algorithms.extract_coefficients(components[0])
+    if len(functions) == 1 and (whole := functions[0]).ufl_shape == (len(components),):
+        is_whole = all(part == whole[i] for i, part in enumerate(components))
+        if is_whole and whole.ufl_element().sobolev_space == ufl.HDiv:
+            return False
+    velocity = scalarize(ufl.as_vector(components))
     kinds = ufl.classes.Conditional, ufl.classes.Grad, ufl.classes.Abs, ufl.classes.Atan2
     functions = ufl.algorithms.extract_coefficients(velocity)
     continuous = all(f.ufl_element().sobolev_space <= ufl.H1 for f in functions)
@@ -44,31 +58,19 @@ class AdvectionEquation:
     def __init__(
         self,
         U: fem.FunctionSpace,
-        velocity: Datum,
-        reaction: Datum,
-        source: Datum,
-        inflow: Datum,
-        facet_tags: mesh.MeshTags | None,
+        data: Data,
         conservative: bool,
         test_norm: str,
-        options: SolverOptions,
+        bounds: Bounds | None,
     ) -> None:
-        self._options = options
-        geometry, msh = Geometry(U.mesh), U.mesh
-        components = as_velocity(velocity, geometry)
-        gamma, f = (
-            as_scalar("reaction", reaction, geometry),
-            as_scalar("source", source, geometry),
-        )
-        parts = inflow_parts(inflow, facet_tags, geometry)
+        geometry, msh = data.geometry, U.mesh
+        components, gamma = data.velocity, data.reaction
         beta, normal = ufl.as_vector(components), ufl.FacetNormal(msh)
-        self._conservative, self._may_jump = conservative, not conservative and _may_jump(beta)
-        self._named = {
-            "velocity": components,
-            "reaction": [gamma],
-            "source": [f],
-            "inflow": [g for g, _ in parts],
-        }
+        self._data, self._conservative, self._bounds = data, conservative, bounds
+        self._may_jump = not conservative and _may_jump(components)
+        # Both are kept from one solve to the next, while their data stay the same.
+        self._flow: Flow | None = None
+        self._operator: Operator | None = None
         # Both are set before each solve.
         self._still, self._per_speed = fem.Constant(msh, 0.0), fem.Constant(msh, 0.0)
         scale: Any = 1
@@ -91,8 +93,8 @@ class AdvectionEquation:
         # The network replaces the test function, so any space with gradients can stand in.
         V, dx = fem.functionspace(msh, ("Lagrange", 1)), ufl.dx(domain=msh)
         v, other, flux = ufl.TestFunction(V), ufl.TrialFunction(V), ufl.dot(beta, normal)
-        L = scale * f * v * dx
-        for g, ds in parts:
+        L = scale * data.source * v * dx
+        for g, ds in data.inflow:
             L += ufl.conditional(flux < -self._still, -scale * flux * g, 0) * v * ds
         if test_norm == "optimal":
             inner_product = adjoint(other) * adjoint(v) * dx
@@ -105,28 +107,82 @@ class AdvectionEquation:
 
     def _nodes(self, tape: Tape) -> dict[str, list[int]]:
         """The components of each datum on a tape."""
-        nodes = {}
-        for name, parts in (self._named | {"divergence": [self._divergence]}).items():
+        data, nodes = self._data, {}
+        named = {
+            "velocity": data.velocity,
+            "divergence": [self._divergence],
+            "reaction": [data.reaction],
+            "source": [data.source],
+            "inflow": [g for g, _ in data.inflow],
+        }
+        for name, parts in named.items():
             try:
                 nodes[name] = [tape.add(part) for part in parts]
             except UnreadableError as error:
                 raise ValueError(f"{name.replace('divergence', 'velocity')}: {error}.") from None
         return nodes
 
-    def read_data(self, forms: Forms) -> WeakForm:
+    def read_data(self, forms: Forms) -> Reading:
         """Take the present values of all data, and raise unless the problem is well posed."""
-        data, magnitudes = Snapshot(forms.geometry), forms.source_magnitudes()
-        flow = Flow(forms.tape, self._nodes(forms.tape), data)
+        tape, data, nodes = forms.tape, Snapshot(forms.geometry), self._nodes(forms.tape)
+        caveats: list[str | None] = [*self._data.refresh(tape, data)]
+        for name, outputs in nodes.items():
+            data.read(tape.terminals(outputs), name)
+        if self._flow is None or not self._flow.holds_for(tape, data):
+            self._flow = Flow(tape, nodes["velocity"], nodes["divergence"][0], data)
+        flow = self._flow
         self._still.value = STILL * flow.speed
-        self._per_speed.value = per_speed = self._may_jump and flow.has_normal_jumps()
-        if per_speed and not (forms.geometry.tdim == 1 and flow.is_one_way()):
+        self._per_speed.value = per_speed = self._may_jump and flow.has_normal_jumps
+        if per_speed and not (forms.geometry.tdim == 1 and flow.is_one_way):
             raise ValueError(
                 "velocity: its normal component jumps inside the mesh, so β·∇u has no weak form "
-                "here. Use a continuous or H(div) velocity, or pass conservative=True."
+                "here. Use a continuous or H(div) velocity. For the gradient of a potential, see "
+                "'A flux from a potential' in docs/workflows.md. Only if u is a density, which "
+                "may pile up where the flux jumps, pass conservative=True."
             )
+        magnitudes = forms.source_magnitudes()
         if forms.source_positions is not None:
             speeds = flow.speed_at_sources(forms.source_positions)
             magnitudes[forms.source_positions.labels] /= speeds if per_speed else 1
         form = forms.weak_form(data, flow.outflow, magnitudes)
-        flow.check(form, self._conservative, self._options)
-        return form
+        _check_finite(form, nodes)
+
+        if self._operator is None or not self._operator.holds_for(flow, data):
+            self._operator = Operator(flow, nodes["reaction"][0], form.cells, self._conservative)
+        caveats.append(self._operator.check_source(nodes["source"][0], form.cells))
+        if self._bounds is not None:
+            caveats.append(_inflow_outside(self._bounds, form, flow, per_speed))
+        self._warn_of_unused_inflow(flow)
+        return Reading(form, list(filter(None, caveats)))
+
+    def _warn_of_unused_inflow(self, flow: Flow) -> None:
+        for place, facets in self._data.inlets.items():
+            if not anywhere(flow.geometry.comm, flow.inflow.numpy()[facets].any()):
+                message = f"inflow is given on {place}, where nothing enters, so it has no effect."
+                warnings.warn(message, RuntimeWarning, stacklevel=_USER_FRAME)
+
+
+def _check_finite(form: WeakForm, nodes: dict[str, list[int]]) -> None:
+    """Raise, with the name of the datum, unless the forms are finite. Collective."""
+    for name, region, terms in (
+        ("reaction", form.cells, [Term((0,), nodes["reaction"][0])]),
+        ("source", form.cells, [Term((0,), nodes["source"][0])]),
+        ("velocity", form.cells, form.cells.operator),
+        ("inflow", form.boundary, form.boundary.load),
+    ):
+        require(form.comm, region.is_finite(terms), f"{name} evaluates to NaN or infinity.")
+
+
+def _inflow_outside(bounds: Bounds, form: WeakForm, flow: Flow, per_speed: bool) -> str | None:
+    """A caveat, if g breaks the bounds where the flow enters. Collective."""
+    parts = [torch.zeros(0)]
+    for rule in form.boundary.sample():
+        entering = -flow.normal_velocity(rule)
+        load = form.boundary.evaluate(form.boundary.load, rule).get((0,), torch.zeros(()))
+        values = load.expand(rule.shape) / (1 if per_speed else entering)
+        parts.append(values[entering > flow.rounding(rule.cells)[:, None]])
+    given = torch.cat(parts).numpy()
+    excess = largest(form.comm, bounds.excess(given))
+    if excess > _INFLOW_EXCESS * largest(form.comm, abs(given)):
+        return f"the inflow data break the bounds {bounds}, by up to {excess:.3g}"
+    return None

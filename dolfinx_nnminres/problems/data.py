@@ -1,81 +1,157 @@
 """The data of an advection problem, from what the user passes to UFL expressions."""
 
 from collections.abc import Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
+from ..backend import compat
 from ..backend.parallel import anywhere, require
 from ..cells.geometry import Geometry
+from ..forms.expressions import Snapshot, Tape
 from ..forms.reading import check_mesh_of
 from . import inputs
+from .boundary_values import BoundaryCallable, BoundaryConditions
+from .callables import EXTRA_DEGREE, Interpolant
 
-#: A number, a sequence, a Constant, a Function or a UFL expression.
+#: A number, a sequence, a Constant, a Function, a UFL expression or a callable.
 Datum = Any
 
 
-def _as_expression(name: str, value: Datum, geometry: Geometry) -> ufl.core.expr.Expr:
-    """Wrap numbers in Constants, so that UFL keeps a term whose coefficient is zero."""
-    if isinstance(value, ufl.core.expr.Expr):
-        if ufl.algorithms.extract_arguments(value) or value.ufl_free_indices:
-            raise ValueError(f"{name} must hold no trial or test function, and no free index.")
-        check_mesh_of(value, geometry, name)
-        return (
-            value if not isinstance(value, ufl.classes.Zero) else _zero(value.ufl_shape, geometry)
-        )
-    if isinstance(value, list | tuple) and any(isinstance(v, ufl.core.expr.Expr) for v in value):
-        return ufl.as_vector([as_scalar(name, entry, geometry) for entry in value])
-    array = np.asarray(value) if not isinstance(value, list | tuple) else np.array(value, object)
-    if not all(isinstance(entry, int | float | np.integer | np.floating) for entry in array.flat):
-        raise TypeError(
-            f"{name} must be a real number, a sequence of them, a Constant, a Function or a "
-            f"UFL expression, not {value!r}."
-        )
-    array = array.astype(np.float64)
-    require(geometry.comm, np.isfinite(array).all(), f"{name} contains NaN or infinity.")
-    return fem.Constant(geometry.mesh, array)
+def _is_callable(value: Datum) -> bool:
+    """Whether a datum is a Python callable. UFL's expressions can be called too."""
+    return callable(value) and not isinstance(value, Expr | ufl.Form)
 
 
-def _zero(shape: tuple[int, ...], geometry: Geometry) -> fem.Constant:
-    return fem.Constant(geometry.mesh, np.zeros(shape))
+class Data:
+    """The arguments of ``AdvectionReactionProblem``, as UFL expressions. Collective.
 
+    Attributes:
+        velocity: The gdim components of β.
+        reaction: γ.
+        source: f.
+        inflow: Each expression of g, with the measure of the facets on which it holds.
+        inlets: The parts of the boundary that the user has named for g, by a description.
+            Each has shape (cells, facets).
+    """
 
-def as_scalar(name: str, value: Datum, geometry: Geometry) -> ufl.core.expr.Expr:
-    """A scalar datum as a UFL expression."""
-    expression = _as_expression(name, value, geometry)
-    if expression.ufl_shape not in ((), (1,)):
-        raise ValueError(f"{name} must be a scalar, but has shape {expression.ufl_shape}.")
-    return expression[0] if expression.ufl_shape else expression
+    def __init__(
+        self,
+        U: fem.FunctionSpace,
+        velocity: Datum,
+        reaction: Datum,
+        source: Datum,
+        inflow: Datum,
+        facet_tags: mesh.MeshTags | None,
+    ) -> None:
+        self.geometry, self._degree = Geometry(U.mesh), U.ufl_element().embedded_superdegree
+        self._interpolants: list[Interpolant] = []
+        self._boundary_values: list[BoundaryCallable | BoundaryConditions] = []
+        self.velocity = self._velocity(velocity)
+        self.reaction = self._scalar("reaction", reaction)
+        self.source = self._scalar("source", source)
+        self.inflow: list[tuple[Expr, ufl.Measure]] = []
+        self.inlets: dict[str, NDArray[np.bool_]] = {}
+        parts = list(inflow) if isinstance(inflow, list | tuple) else [inflow]
+        if isinstance(inflow, Mapping):
+            self._add_tagged_inflow(inflow, facet_tags)
+        elif any(isinstance(part, fem.DirichletBC) for part in parts):
+            self._add_conditions(parts)
+        else:
+            self._add_inflow(inflow, self.geometry.exterior.numpy(), ufl.ds(domain=U.mesh))
 
+    def refresh(self, tape: Tape, data: Snapshot) -> list[str]:
+        """Evaluate all callables and Dirichlet conditions anew. Return any caveats."""
+        caveats = [interpolant.refresh(tape, data) for interpolant in self._interpolants]
+        caveats += [values.refresh(tape.geometry) for values in self._boundary_values]
+        return list(filter(None, caveats))
 
-def as_velocity(value: Datum, geometry: Geometry) -> list[ufl.core.expr.Expr]:
-    """The gdim components of the velocity."""
-    velocity = _as_expression("velocity", value, geometry)
-    gdim, axes = geometry.gdim, geometry.axes.tolist()
-    if velocity.ufl_shape == () and geometry.tdim == 1:
-        velocity = ufl.as_vector([velocity])
-    if velocity.ufl_shape == (gdim,):
-        return [velocity[i] for i in range(gdim)]
-    if velocity.ufl_shape == (geometry.tdim,):
-        return [velocity[axes.index(i)] if i in axes else ufl.zero() for i in range(gdim)]
-    raise ValueError(f"velocity must have shape ({gdim},), but has shape {velocity.ufl_shape}.")
+    def _expression(self, name: str, value: Datum) -> Expr:
+        """Wrap numbers in Constants, so that UFL keeps a term whose coefficient is zero."""
+        geometry = self.geometry
+        if isinstance(value, ufl.classes.Zero):
+            return fem.Constant(geometry.mesh, np.zeros(value.ufl_shape))
+        if isinstance(value, Expr):
+            if ufl.algorithms.extract_arguments(value) or value.ufl_free_indices:
+                raise ValueError(f"{name} must hold no trial or test function, and no free index.")
+            check_mesh_of(value, geometry, name)
+            return value
+        if _is_callable(value):
+            return self._interpolate(name, value, is_vector=False)
+        is_sequence = isinstance(value, list | tuple)
+        if is_sequence and any(map(callable, value)):
+            return ufl.as_vector([self._scalar(name, entry) for entry in value])
+        array = np.array(value, object) if is_sequence else np.asarray(value)
+        if not all(isinstance(entry, Real) for entry in array.flat):
+            raise TypeError(
+                f"{name} must be a real number, a sequence of them, a Constant, a Function, a "
+                f"UFL expression or a callable, not {value!r}."
+            )
+        array = array.astype(np.float64)
+        require(geometry.comm, np.isfinite(array).all(), f"{name} contains NaN or infinity.")
+        return fem.Constant(geometry.mesh, array)
 
+    def _interpolate(self, name: str, value: Datum, is_vector: bool) -> fem.Function:
+        self._interpolants.append(Interpolant(name, value, self.geometry, self._degree, is_vector))
+        return self._interpolants[-1].function
 
-def inflow_parts(
-    inflow: Datum, facet_tags: mesh.MeshTags | None, geometry: Geometry
-) -> list[tuple[ufl.core.expr.Expr, ufl.Measure]]:
-    """The inflow data, each with the part of the boundary that it is given on."""
-    if not isinstance(inflow, Mapping):
-        return [(as_scalar("inflow", inflow, geometry), ufl.ds(domain=geometry.mesh))]
-    if getattr(facet_tags, "dim", None) != geometry.tdim - 1 or facet_tags is None:
-        raise ValueError("inflow is given per tag, so facet_tags must be MeshTags of facets.")
-    inputs.check_tags("facet_tags", facet_tags, geometry)
-    ds = ufl.Measure("ds", domain=geometry.mesh, subdomain_data=facet_tags)
-    for tag in inflow:
-        found = isinstance(tag, Integral) and geometry.facet_mask(facet_tags.find(tag))
-        if not anywhere(geometry.comm, (geometry.exterior & found).any()):
-            raise ValueError(f"inflow: no boundary facet has the tag {tag!r} in facet_tags.")
-    return [(as_scalar("inflow", value, geometry), ds(int(tag))) for tag, value in inflow.items()]
+    def _scalar(self, name: str, value: Datum) -> Expr:
+        expression = self._expression(name, value)
+        if expression.ufl_shape not in ((), (1,)):
+            raise ValueError(f"{name} must be a scalar, but has shape {expression.ufl_shape}.")
+        return expression[0] if expression.ufl_shape else expression
+
+    def _velocity(self, value: Datum) -> list[Expr]:
+        geometry = self.geometry
+        if _is_callable(value) and geometry.tdim > 1:
+            value = self._interpolate("velocity", value, is_vector=True)
+        velocity = self._expression("velocity", value)
+        gdim, axes = geometry.gdim, geometry.axes.tolist()
+        if velocity.ufl_shape == () and geometry.tdim == 1:
+            velocity = ufl.as_vector([velocity])
+        if velocity.ufl_shape == (gdim,):
+            return [velocity[i] for i in range(gdim)]
+        if velocity.ufl_shape == (geometry.tdim,):
+            return [velocity[axes.index(i)] if i in axes else ufl.zero() for i in range(gdim)]
+        raise ValueError(f"velocity must have shape ({gdim},), but has shape {velocity.ufl_shape}.")
+
+    def _add_inflow(self, value: Datum, facets: NDArray[np.bool_], ds: ufl.Measure) -> None:
+        if _is_callable(value):
+            degree = self._degree + EXTRA_DEGREE[2]
+            self._add_boundary_values(BoundaryCallable(value, self.geometry, facets, degree))
+        else:
+            self.inflow.append((self._scalar("inflow", value), ds))
+
+    def _add_boundary_values(self, values: BoundaryCallable | BoundaryConditions) -> None:
+        self._boundary_values.append(values)
+        self.inflow += values.polynomials.terms
+
+    def _add_conditions(self, bcs: list[fem.DirichletBC]) -> None:
+        inputs.check_bcs("inflow", bcs, self.geometry)
+        conditions = BoundaryConditions(bcs, self.geometry)
+        message = "inflow: the DirichletBC covers no whole boundary facet."
+        if not anywhere(self.geometry.comm, conditions.mask.any()):
+            raise ValueError(message)
+        self.inlets["the facets of its DirichletBC"] = conditions.mask
+        self._add_boundary_values(conditions)
+
+    def _add_tagged_inflow(self, inflow: Mapping, tags: mesh.MeshTags | None) -> None:
+        geometry = self.geometry
+        if tags is None or getattr(tags, "dim", None) != geometry.tdim - 1:
+            raise ValueError("inflow is given per tag, so facet_tags must be MeshTags of facets.")
+        if not compat.are_tags_of(tags, geometry.mesh):
+            raise ValueError("facet_tags is defined on another mesh than the trial space.")
+        ds = ufl.Measure("ds", domain=geometry.mesh, subdomain_data=tags)
+        for tag, value in inflow.items():
+            tagged = isinstance(tag, Integral) and geometry.facet_mask(tags.find(tag))
+            facets = (geometry.exterior & tagged).numpy()
+            if not anywhere(geometry.comm, facets.any()):
+                raise ValueError(f"inflow: no boundary facet has the tag {tag!r} in facet_tags.")
+            self._add_inflow(value, facets, ds(int(tag)))
+            if not (isinstance(value, Real) and value == 0):
+                self.inlets[f"the tag {tag}"] = facets

@@ -1,7 +1,7 @@
 """From UFL forms to the weak form of one solve."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import ufl
 from dolfinx import fem, mesh
@@ -53,10 +53,17 @@ class Forms:
         return WeakForm(self.tape, data, (inner, operator, load), fixed, positions, magnitudes)
 
 
+class Reading(NamedTuple):
+    """The weak form of one solve, and the doubts that its data raise."""
+
+    form: WeakForm
+    caveats: list[str]
+
+
 class Equation(Protocol):
     """What one kind of problem knows about its data."""
 
-    def read_data(self, forms: Forms) -> WeakForm:
+    def read_data(self, forms: Forms) -> Reading:
         """Take the present values of all data, and raise if they make no sense. Collective."""
         ...
 
@@ -64,9 +71,9 @@ class Equation(Protocol):
 class GeneralEquation:
     """Forms of which nothing more is known."""
 
-    def read_data(self, forms: Forms) -> WeakForm:
+    def read_data(self, forms: Forms) -> Reading:
         """Take the present values of all data, and raise unless they are finite. Collective."""
         data = Snapshot(forms.geometry)
         form = forms.weak_form(data, forms.constrained, forms.source_magnitudes())
         form.check_finite()
-        return form
+        return Reading(form, [])

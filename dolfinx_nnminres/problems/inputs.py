@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import torch
-from dolfinx import fem, mesh
+from dolfinx import fem
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -52,15 +52,6 @@ def check_space(name: str, space: Any, geometry: Geometry | None = None) -> None
         raise ValueError(f"{name} is defined on another mesh than the trial space.")
 
 
-def check_tags(name: str, tags: mesh.MeshTags, geometry: Geometry) -> None:
-    """Raise unless some tags belong to the mesh."""
-    topology = geometry.mesh.topology
-    if getattr(tags.topology, "_cpp_object", tags.topology) is not getattr(
-        topology, "_cpp_object", topology
-    ):
-        raise ValueError(f"{name} is defined on another mesh than the trial space.")
-
-
 def check_bcs(name: str, bcs: Sequence[fem.DirichletBC], geometry: Geometry) -> None:
     """Raise unless an argument holds Dirichlet conditions on the mesh."""
     for bc in bcs:
@@ -69,12 +60,24 @@ def check_bcs(name: str, bcs: Sequence[fem.DirichletBC], geometry: Geometry) -> 
             raise ValueError(f"{name} is defined on another mesh than the trial space.")
 
 
+def check_trial_bcs(bcs: Sequence[fem.DirichletBC], space: fem.FunctionSpace) -> None:
+    """Raise unless conditions are on the trial space. DOLFINx would ignore others in silence."""
+    for bc in bcs:
+        if not space._cpp_object.contains(compat.cpp_space(bc)):
+            raise ValueError(
+                "bcs holds a condition on another space than the trial space. Even an equal "
+                "space is another one: make the condition on the trial function's own."
+            )
+
+
 def constrained_facets(bcs: Sequence[fem.DirichletBC], geometry: Geometry) -> Tensor:
     """The boundary facets whose dofs all carry a condition, shape (cells, facets). Collective."""
     check_bcs("test_bcs", bcs, geometry)
     fixed = np.zeros(geometry.exterior.shape, dtype=bool)
     for bc in bcs:
         dofmap = compat.cpp_space(bc).dofmap
+        if dofmap.index_map_bs > 1:
+            raise ValueError("test_bcs must be on a scalar space.")
         facets = range(fixed.shape[1])
         closure = [dofmap.dof_layout.entity_closure_dofs(geometry.tdim - 1, f) for f in facets]
         dofs, owned = bc.dof_indices()

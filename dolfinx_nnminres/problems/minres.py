@@ -1,5 +1,6 @@
 """Minimal residual problems for any scalar forms in a test function and its gradient."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -20,14 +21,16 @@ from ..iteration.inf_sup import inf_sup_constant
 from ..iteration.report import Report
 from ..iteration.saddle_point import TRAINING_TOLERANCE, SaddlePoint
 from ..iteration.settings import Uzawa
+from ..iteration.state import Iterate
 from ..iteration.trial import TrialSpace
 from ..iteration.uzawa import Outcome, iterate
 from ..networks.enriched.training import EnrichedReLU
 from ..networks.protocol import Span, TestSpace, Trainer
 from ..networks.shallow import ShallowReLU
+from ..results.bounds import Bounds
 from ..results.residual import Context, CutFunction, Residual
 from . import inputs
-from .equation import Equation, Forms, GeneralEquation
+from .equation import Equation, Forms, GeneralEquation, Reading
 from .inputs import PointSource
 
 
@@ -112,6 +115,7 @@ class MinResProblem:
             Forms, msh, forms, list(test_bcs or ()), list(point_sources or ())
         )
         self._equation: Equation = GeneralEquation()
+        self._bounds: Bounds | None = None
         self._bcs, self._trial_inner_product = list(bcs or ()), trial_inner_product
         self._default_test_space = ShallowReLU() if msh.topology.dim == 1 else EnrichedReLU()
         self._test_space = test_space or self._default_test_space
@@ -133,6 +137,7 @@ class MinResProblem:
         """Set up all that depends on the position of the mesh."""
         forms = self._read_forms()
         inputs.check_bcs("bcs", self._bcs, forms.geometry)
+        inputs.check_trial_bcs(self._bcs, self._space)
         self._basis = Basis(self._space, forms.geometry)
         self._trial = TrialSpace(
             self._basis,
@@ -150,7 +155,7 @@ class MinResProblem:
         self._recovery_trainer: Trainer | None = None
         self._forms = forms
 
-    def _read_data(self) -> WeakForm:
+    def _read_data(self) -> Reading:
         """The forms with the present values of all data."""
         if self._forms.geometry.has_moved():
             self._read_mesh()
@@ -172,27 +177,44 @@ class MinResProblem:
 
         Warns:
             ConvergenceWarning: If the iteration did not converge.
+            RuntimeWarning: If the data give reason to doubt the answer.
         """
-        form, trial = self._read_data(), self._trial
+        (form, data_caveats), trial = self._read_data(), self._trial
         trial.update()
         self._span = None
         self._trainer.update(form)
         system = SaddlePoint(trial, self._trainer, form.cells.optimal and trial.is_l2)
         outcome = iterate(system, self._uzawa)
-        last, report = outcome.last, outcome.report
-
+        recovered, recovery_caveat = self._recover(form, system, outcome)
+        last, bounds_caveat = self._keep_bounds(system, outcome.last)
         network = last.span.network(last.weights)
         residual = Residual(self._context(form, self._basis), network, self._cell_space)
-        recovered, recovery_caveat = self._recover(form, system, outcome)
-        failure = _failure("the solve", report)
-        caveat = "; ".join(filter(None, [failure, residual.caveat, recovery_caveat])) or None
-        self._results = _Results(replace(report, caveat=caveat), residual, recovered)
+
+        failure = _failure("the solve", outcome.report)
+        caveat = _join(failure, *data_caveats, bounds_caveat, residual.caveat, recovery_caveat)
+        self._results = _Results(replace(outcome.report, caveat=caveat), residual, recovered)
         self._span = last.span
         trial.store(last.solution, self._u)
         if failure:
-            message = f"{failure.capitalize()}. {report.reason.advice}"
+            message = f"{failure.capitalize()}. {outcome.report.reason.advice}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        if doubts := _join(*data_caveats, bounds_caveat):
+            warnings.warn(f"The answer is in doubt: {doubts}.", RuntimeWarning, stacklevel=3)
         return self._u
+
+    def _keep_bounds(self, system: SaddlePoint, last: Iterate) -> tuple[Iterate, str | None]:
+        """The closest iterate within the bounds, if there are any, and a caveat if u is not."""
+        if self._bounds is None:
+            return last, None
+        bounded = self._bounds.closest(self._trial, last.solution)
+        if bounded is last.solution:
+            return last, None
+        error = last.residual_norm if system.optimal else math.inf
+        caveat = self._bounds.violation(self._basis, self._trial.by_cell(last.solution), error)
+        # A stable span already sees every change within the trial space.
+        if last.span.stable:
+            return system.in_span(bounded, last.span), caveat
+        return system.train(bounded, trainings=0), caveat
 
     def _recover(
         self, form: WeakForm, system: SaddlePoint, outcome: Outcome
@@ -217,7 +239,7 @@ class MinResProblem:
             caveat = _failure("the solve for the recovered solution", outcome.report)
         first, last = system.by_cell(outcome.first), system.by_cell(outcome.last)
         base, network = system.trainer.recover(first, last)
-        return CutFunction(self._context(form, self._basis), network, base), caveat
+        return CutFunction(self._context(form, self._basis), network, base, self._bounds), caveat
 
     @torch_defaults()
     def estimate(self, w: fem.Function) -> Residual:
@@ -226,7 +248,7 @@ class MinResProblem:
         It needs no earlier solve, and leaves ``u``, ``report`` and ``residual`` as they are.
         """
         inputs.check_type("w", w, fem.Function)
-        form = self._read_data()
+        form, caveats = self._read_data()
         inputs.check_space("w", w.function_space, form.geometry)
         copy = w.copy()
         copy.x.scatter_forward()
@@ -244,12 +266,14 @@ class MinResProblem:
         if trainer is self._trainer:
             self._span = span
         network = span.network(span.riesz(span.defect(cell_dofs)))
-        return Residual(self._context(form, basis), network, self._cell_space)
+        residual = Residual(self._context(form, basis), network, self._cell_space)
+        residual.caveat = _join(*caveats, residual.caveat)
+        return residual
 
     @torch_defaults()
     def load_network(self, state_dict: Mapping[str, Any]) -> torch.nn.Module:
         """Restore a network from its ``state_dict``. The next training starts from it."""
-        form, self._span = self._read_data(), None
+        form, self._span = self._read_data().form, None
         self._trainer.update(form)
         return self._trainer.restore(state_dict)
 
@@ -299,6 +323,10 @@ class MinResProblem:
                 "not differentiate a trial function in L²."
             )
         return recovered
+
+
+def _join(*caveats: str | None) -> str | None:
+    return "; ".join(filter(None, caveats)) or None
 
 
 def _failure(subject: str, report: Report) -> str | None:

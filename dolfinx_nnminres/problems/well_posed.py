@@ -1,179 +1,103 @@
-"""What the data of an advection problem imply: its outflow, and whether it is well posed."""
+"""Whether an advection problem has one solution."""
 
-from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
-from dolfinx import fem
-from torch import Tensor
+from numpy.typing import NDArray
 
-from ..backend.linear import SolverOptions
-from ..backend.parallel import anywhere, largest, require, total
-from ..cells.geometry import Points
-from ..cells.polynomials import Basis
-from ..cutting.pieces import Pieces
-from ..forms.expressions import Snapshot, Tape
-from ..forms.weak_form import Integrand, WeakForm
-from ..networks.enriched.system import exit_time
+from ..backend.parallel import anywhere, require, total
+from ..forms.expressions import Snapshot
+from ..forms.weak_form import Region
+from . import trapping
+from .flow import STILL, Flow
 
-# A normal velocity below this fraction of the speed nearby is a wall's rounding error.
-_WALL = 1e-9
-#: And so is one below this fraction of the top speed.
-STILL = 1e-14
-# By dimension: the relative jump of β·n that quadrature can tell from its own error.
-_JUMP = {1: 1e-7, 2: 1e-3}
+# A computed flow may have a few spurious eddies and dead ends. So a source there is refused only
+# if it is more than these fractions of the whole source. Below them, it makes a caveat.
+_EDDY_SHARE, _ISOLATED_SHARE = 0.01, 0.1
+# A smaller fraction of the whole source is the tail of a smooth one, or a rounding error.
+_NEGLIGIBLE_SHARE = 1e-9
 
 
-class Flow:
-    """The velocity, reaction, source and inflow data, at the values of one snapshot.
+def _cell_integrals(cells: Region, node: int) -> NDArray[np.float64]:
+    """Roughly, the integral of a datum's absolute value over each cell."""
+    integrals = torch.zeros(cells.pieces.geometry.num_cells)
+    for rule in cells.sample():
+        values = cells.tape.evaluate([node], rule, cells.data)[0]
+        integrals.index_add_(0, rule.cells, (values.abs() * rule.weights).sum(1))
+    return integrals.numpy()
+
+
+class Operator:
+    """A flow with a reaction, which is refused unless it can fix a solution. Collective.
+
+    A time loop keeps it for as long as neither changes.
 
     Args:
-        tape: The tape of the problem's forms.
-        nodes: The components of each argument on that tape, and those of the ``divergence``.
-        data: The snapshot, into which they are read.
-
-    Attributes:
-        speed: The top speed.
-        outflow: The facets on any part of which the flow leaves, shape (cells, facets).
+        flow: The flow.
+        reaction: The node of γ.
+        cells: The cells, with the present data.
+        conservative: Whether the equation is in conservation form.
     """
 
-    def __init__(self, tape: Tape, nodes: Mapping[str, Sequence[int]], data: Snapshot) -> None:
-        self._tape, self._nodes, self._data = tape, nodes, data
-        geometry = self._geometry = tape.geometry
-        for name, outputs in nodes.items():
-            data.read(tape.terminals(outputs), name)
-        cells = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
-        self._pieces = tape.resolve(cells, nodes["velocity"], data)[0]
-        self._cell_speeds = torch.zeros(geometry.num_cells)
-        for rule in self._pieces.rules(2):
-            speeds = self._velocity(rule).abs().amax((0, 2))
-            self._cell_speeds.scatter_reduce_(0, rule.cells, speeds, "amax")
-        self._require_finite("velocity", self._cell_speeds.isfinite().all())
-        self.speed = largest(geometry.comm, self._cell_speeds)
-        self._find_outflow()
-
-    def _require_finite(self, name: str, finite: Tensor | bool) -> None:
-        require(self._geometry.comm, finite, f"{name} evaluates to NaN or infinity.")
-
-    def _values(self, name: str, points: Points) -> Tensor:
-        values = self._tape.evaluate(self._nodes[name], points, self._data)
-        return torch.stack([value.expand(points.shape) for value in values])
-
-    def _velocity(self, points: Points) -> Tensor:
-        return self._values("velocity", points)[self._geometry.axes]
-
-    def _find_outflow(self) -> None:
-        geometry = self._geometry
-        facets = Pieces.of_facets(geometry, geometry.exterior)
-        facets = self._tape.resolve(facets, self._nodes["velocity"], self._data)[0]
-        t = torch.linspace(1e-6, 1 - 1e-6, 17)
-        points = facets.at(torch.stack([1 - t, t], dim=1) if facets.dim else torch.ones(1, 1))
-        velocity = self._values("velocity", points)
-        self._require_finite("velocity", velocity.isfinite().all())
-        flux = (velocity[geometry.axes] * points.normal).sum(0)
-        wall = _WALL * self._cell_speeds[facets.cells] + STILL * self.speed
-        leaving = facets[flux.amax(1) > wall]
-        self.outflow = torch.zeros_like(geometry.exterior)
-        self.outflow[leaving.cells, leaving.labels] = True
-        self._has_inflow = anywhere(geometry.comm, (flux.amin(1) < -wall).any())
-
-        normal_parts = np.delete(velocity.abs().numpy(), geometry.axes, axis=0)
-        message = "velocity has a component that points out of the mesh's plane."
-        require(geometry.comm, (normal_parts <= _WALL * self.speed).all(), message)
-
-    def has_normal_jumps(self) -> bool:
-        """Whether β·n jumps across a facet or a switch, so that div β is not a function.
-
-        The divergence theorem is tested on the patch of each vertex.
-        """
-        geometry, comm = self._geometry, self._geometry.comm
-        basis = Basis(fem.functionspace(geometry.mesh, ("Lagrange", 1)), geometry)
-        nodes = self._nodes["velocity"]
-        facets = self._tape.resolve(
-            Pieces.of_facets(geometry, geometry.exterior), nodes, self._data
-        )[0]
-        imbalance = torch.zeros(basis.dofmap.shape)
-        for rule in self._pieces.rules(8):
-            jets = basis.jets(rule)
-            divergence = self._values("divergence", rule) * jets[0] + (
-                self._velocity(rule)[:, None] * jets[1:]
-            ).sum(0)
-            imbalance.index_add_(0, rule.cells, (divergence * rule.weights).sum(2).T)
-        for rule in facets.rules(8):
-            flux = (self._velocity(rule) * rule.normal).sum(0) * rule.weights
-            imbalance.index_add_(0, rule.cells, -(basis.values(rule) * flux).sum(2).T)
-        scale = (self._cell_speeds + _WALL * self.speed) * geometry.cell_diameters ** (
-            geometry.tdim - 1
-        )
-        net, allowed = (basis.sum_at_nodes(a.numpy()) for a in (imbalance, scale[:, None]))
-        return anywhere(comm, (np.abs(net) > _JUMP[geometry.tdim] * allowed).any())
-
-    def is_one_way(self) -> bool:
-        """Whether some direction has a positive component of β everywhere."""
-        sectors = np.zeros(64)
-        for rule in self._pieces.rules(2):
-            velocity = self._velocity(rule).flatten(1)
-            angles = torch.atan2(velocity[-1] * (len(velocity) > 1), velocity[0])
-            sectors += np.histogram((angles + 0.01) % (2 * np.pi), 64, (0, 2 * np.pi))[0]
-        used = np.flatnonzero(total(self._geometry.comm, sectors))
-        moving = not anywhere(self._geometry.comm, (self._cell_speeds == 0).any())
-        return moving and np.diff(used, append=used[0] + 64).max() > 32
-
-    def speed_at_sources(self, positions: Pieces) -> Tensor:
-        """The speed at the point sources of this rank, which must not be zero."""
-        speeds = self._velocity(positions.corners()).abs()[0, :, 0]
-        message = "point_sources: the velocity is zero at a source, so the solution is not in L²."
-        require(self._geometry.comm, (speeds > STILL * self.speed).all(), message)
-        return speeds
-
-    def check(self, form: WeakForm, conservative: bool, options: SolverOptions) -> None:
-        """Raise if a datum is not finite, or if the problem is not well posed."""
-        geometry, comm = self._geometry, self._geometry.comm
-        sizes = {name: torch.zeros(geometry.num_cells) for name in ("reaction", "source")}
-        for rule in form.cells.sample():
-            for name, size in sizes.items():
-                size.index_add_(
-                    0, rule.cells, (self._values(name, rule)[0].abs() * rule.weights).sum(1)
-                )
-        for name, size in sizes.items():
-            self._require_finite(name, size.isfinite().all())
-        self._require_finite("velocity", form.cells.is_finite(form.cells.operator))
-        self._require_finite("inflow", form.boundary.is_finite(form.boundary.load))
-
-        inert = sizes["reaction"] / geometry.cell_volumes * geometry.diameter <= STILL * self.speed
-        if geometry.tdim == 1 or self.speed == 0:
+    def __init__(self, flow: Flow, reaction: int, cells: Region, conservative: bool) -> None:
+        self._flow, self._conservative, self._comm = flow, conservative, flow.geometry.comm
+        self._terminals, self._data = cells.tape.terminals([reaction]), cells.data
+        geometry, comm = flow.geometry, self._comm
+        rates = _cell_integrals(cells, reaction) / geometry.cell_volumes.numpy()
+        self._reactive = rates * geometry.diameter > STILL * flow.speed
+        self._has_inert_cells = anywhere(comm, not self._reactive.all())
+        if geometry.tdim == 1 or flow.speed == 0:
             message = "velocity and reaction are both zero, on all or part of the mesh."
-            require(comm, not (inert & (self._cell_speeds == 0)).any(), message)
-        if not anywhere(comm, not inert.all()):
-            if not anywhere(comm, self.outflow.any()):
+            require(comm, (self._reactive | (flow.cell_speeds.numpy() > 0)).all(), message)
+        if not anywhere(comm, self._reactive.any()):
+            if not anywhere(comm, flow.outflow.any()):
                 raise ValueError(
                     "velocity has no outflow boundary, and reaction is zero: nothing can leave."
                 )
-            if not (self._has_inflow or conservative):
+            if not (conservative or anywhere(comm, flow.inflow.any())):
                 raise ValueError(
                     "velocity has no inflow boundary, and reaction is zero: nothing fixes u."
                 )
-        if (
-            geometry.tdim == 2
-            and anywhere(comm, (sizes["source"][inert] > 0).any())
-            and not self.is_one_way()
-        ):
-            trapped = sizes["source"][inert & _is_trapped(form, options)].sum()
-            if total(comm, trapped) > 1e-6 * total(comm, sizes["source"].sum()):
+
+    def holds_for(self, flow: Flow, data: Snapshot) -> bool:
+        """Whether the flow and the reaction are still the same."""
+        same = flow is self._flow and data.agrees_with(self._data, self._terminals)
+        return not anywhere(self._comm, not same)
+
+    @cached_property
+    def _traps(self) -> list[tuple[str, trapping.Mask, float]]:
+        """Each kind of place that a source cannot be in, its cells, and the share to refuse."""
+        flow, reactive = self._flow, self._reactive
+        traps = [("in still fluid", trapping.still_cells(flow), _NEGLIGIBLE_SHARE)]
+        if not flow.is_one_way:
+            traps.append(
+                ("inside closed streamlines", trapping.eddy_cells(flow, reactive), _EDDY_SHARE)
+            )
+            # An amount must be able to leave. A carried value must have come from somewhere.
+            isolated = trapping.isolated_cells(flow, reactive, downstream=self._conservative)
+            end = "ends in a sink" if self._conservative else "starts from a spring or a well"
+            traps.append((f"in flow that {end}", isolated, _ISOLATED_SHARE))
+        return [(place, cells & ~reactive, share) for place, cells, share in traps]
+
+    def check_source(self, source: int, cells: Region) -> str | None:
+        """Raise if a source has no steady solution. Return a caveat if a small part has none."""
+        if self._flow.geometry.tdim == 1 or not self._has_inert_cells:
+            return None
+        sizes = _cell_integrals(cells, source)
+        if not anywhere(self._comm, sizes[~self._reactive].any()):
+            return None
+        whole, *parts = total(self._comm, [sizes.sum(), *(sizes[t[1]].sum() for t in self._traps)])
+        caveat = None
+        for (place, _, allowed), share in zip(self._traps, np.divide(parts, whole), strict=True):
+            if share > allowed:
                 raise ValueError(
-                    "source is not zero inside closed streamlines or still fluid, where reaction "
-                    "is zero: there is no steady solution."
+                    f"source is not zero {place}, where reaction is zero: there is no steady "
+                    "solution. Add a reaction there, or take the source away."
                 )
-
-
-def _is_trapped(form: WeakForm, options: SolverOptions) -> Tensor:
-    """The cells inside closed streamlines.
-
-    B*z = 1 can be solved along streamlines that leave. Around a closed one, B*z has mean zero.
-    """
-    z = exit_time(form.in_optimal_norm(), 3, options)
-    means = torch.zeros(form.geometry.num_cells)
-    for rule in form.cells.rules(3, 0):
-        image = Integrand(form.cells, rule).adjoint(z.jet(rule)[:, None])[0]
-        means.index_add_(0, rule.cells, (image * rule.weights).sum(1))
-    return means < 0.2 * form.geometry.cell_volumes
+            if share > _NEGLIGIBLE_SHARE and not caveat:
+                caveat = (
+                    f"{100 * share:.2g}% of the source lies {place}, with no reaction, "
+                    "where u is not finite"
+                )
+        return caveat

@@ -18,6 +18,7 @@ from ..cutting.pieces import Pieces
 from ..forms.weak_form import Integrand, WeakForm
 from ..iteration.trial import TrialSpace
 from ..networks.protocol import Network, check_count
+from .bounds import Bounds
 from .export import piecewise_linear
 
 
@@ -39,15 +40,20 @@ class CutFunction:
     """A function on the mesh that may jump inside cells. All methods are collective."""
 
     def __init__(
-        self, context: Context, network: Network, base: CellPolynomial | None = None
+        self,
+        context: Context,
+        network: Network,
+        base: CellPolynomial | None = None,
+        bounds: Bounds | None = None,
     ) -> None:
-        self._context, self._network, self._base = context, network, base
+        self._context, self._network, self._base, self._bounds = context, network, base, bounds
 
     def _values(self, points: Points) -> Tensor:
         form = self._context.form
         jets = self._network.jet(points)[:, None]
         values = Integrand(form.cells, points).adjoint(jets)[0] if form.ultraweak else jets[0, 0]
-        return values if self._base is None else values + self._base(points)
+        values = values if self._base is None else values + self._base(points)
+        return values if self._bounds is None else values.clamp(self._bounds.low, self._bounds.high)
 
     @torch_defaults()
     def eval(self, points: ArrayLike) -> NDArray[np.float64]:

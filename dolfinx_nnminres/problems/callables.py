@@ -1,0 +1,140 @@
+"""Python callables as data. Each is interpolated anew before every solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import torch
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ..backend.parallel import total
+from ..cells.geometry import Geometry, Points, batches
+from ..cells.polynomials import Basis
+from ..cutting.pieces import cell_rules
+from ..forms.expressions import Snapshot, Tape
+
+# By dimension: how far an interpolant's degree exceeds the trial space's. Its error must stay
+# below that of the recovered solution.
+EXTRA_DEGREE = {1: 6, 2: 3}
+# Nodes move this fraction towards the cell's centre, so that a jump along a facet stays sharp.
+_INSET = 1e-10
+# The relative error of an interpolant, in L², above which the answer is in doubt.
+_MISFIT = 1e-2
+
+
+class UserCallable:
+    """A callable from coordinates of shape (3, n) to values of shape (n,) or (components, n).
+
+    It may fail on one rank alone. So a failure gives zeros, until ``check`` raises on all ranks.
+    """
+
+    def __init__(self, name: str, function: Callable, components: int) -> None:
+        self.name, self._function, self._components = name, function, components
+        self._failure: str | None = None
+
+    def __call__(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The values, shape (components, n)."""
+        count = x.shape[1]
+        if count and not self._failure:
+            try:
+                return self._as_rows(self._function(x.copy()), count)
+            except Exception as error:
+                self._failure = f"{type(error).__name__}: {error}"
+        return np.zeros((self._components, count))
+
+    def _as_rows(self, values: Any, count: int) -> NDArray[np.float64]:
+        is_nested = isinstance(values, list | tuple) or np.ndim(values) == 2
+        rows = values if is_nested and len(values) == self._components else [values]
+        if len(rows) != self._components or any(
+            np.shape(row) not in ((), (count,)) for row in rows
+        ):
+            shape = "(n,)" if self._components == 1 else f"({self._components}, n)"
+            raise ValueError(f"it must take shape (3, n) to shape {shape}")
+        array = np.array([np.broadcast_to(row, count) for row in rows])
+        if array.dtype.kind not in "biuf":
+            raise TypeError("it must return real numbers")
+        if not np.isfinite(array).all():
+            raise ValueError("it returns NaN or infinity")
+        return array.astype(np.float64)
+
+    def at(self, points: Points) -> NDArray[np.float64]:
+        """The values at points in cells, shape (components, P, Q)."""
+        geometry = points.geometry
+        x = np.repeat(geometry.lower[:, None], np.prod(points.shape), axis=1)
+        x[geometry.axes] = points.x.expand(-1, *points.shape).flatten(1).numpy()
+        return self(x).reshape(self._components, *points.shape)
+
+    def check(self, geometry: Geometry, error: float, size: float) -> str | None:
+        """Raise if a call has failed on any rank, and judge an interpolant. Collective.
+
+        Args:
+            geometry: The mesh.
+            error: This rank's share of the squared norm of the interpolant's error.
+            size: Its share of the squared norm of the callable.
+
+        Returns:
+            A caveat, if the interpolant is poor.
+        """
+        failure, self._failure = self._failure, None
+        for message in filter(None, geometry.comm.allgather(failure)):
+            raise ValueError(f"{self.name}: the callable failed ({message}).")
+        error, size = total(geometry.comm, [error, size])
+        if error <= _MISFIT**2 * size:
+            return None
+        return (
+            f"{self.name} is a callable that the mesh resolves only to "
+            f"{np.sqrt(error / max(size, error)):.0%}; as a UFL expression, with "
+            "ufl.conditional for its jumps, it would be integrated exactly"
+        )
+
+
+class Interpolant:
+    """A callable over the cells. Construction and ``refresh`` are collective.
+
+    A scalar goes into a DG space. A 2D velocity goes into an H(div) space, which keeps its normal
+    component continuous, its walls closed and, up to quadrature, its divergence zero.
+
+    Attributes:
+        function: The Function that stands for the callable in the forms.
+    """
+
+    def __init__(
+        self, name: str, function: Callable, geometry: Geometry, trial_degree: int, is_vector: bool
+    ) -> None:
+        msh, degree = geometry.mesh, trial_degree + EXTRA_DEGREE[geometry.tdim]
+        cell, gdim = geometry.cell_type, geometry.gdim
+        if not is_vector:
+            element = basix.ufl.element("DG", cell, degree)
+        elif gdim > geometry.tdim or geometry.degree > 1:
+            # Here a Piola map would not even reproduce a constant.
+            element = basix.ufl.element("Lagrange", cell, degree, shape=(gdim,))
+        else:
+            element = basix.ufl.element("BDM" if cell.name == "triangle" else "RT", cell, degree)
+        self.function = fem.Function(fem.functionspace(msh, element), name=name)
+        self._callable = UserCallable(name, function, gdim if is_vector else 1)
+        self._degree = degree
+
+    def refresh(self, tape: Tape, data: Snapshot) -> str | None:
+        """Interpolate, and read the result into a snapshot. Return a caveat if it is poor."""
+        geometry, function = tape.geometry, self.function
+        cells = torch.arange(geometry.num_cells)
+        if function.ufl_shape:
+            function.interpolate(self._callable)
+        else:
+            basis = Basis(function.function_space, geometry)
+            nodes = torch.tensor(basis.element.points).lerp(geometry.corners.mean(0), _INSET)
+            for batch in batches(len(cells), len(nodes)):
+                values = self._callable.at(Points(geometry, cells[batch], nodes.T[:, None]))
+                function.x.array[basis.dofmap[batch]] = values[0]
+        data.read([function], self._callable.name)
+
+        outputs = [tape.add(part) for part in (function if function.ufl_shape else [function])]
+        error = size = 0.0
+        for rule in cell_rules(geometry, cells, 2 * self._degree):
+            exact = torch.from_numpy(self._callable.at(rule))
+            for wanted, got in zip(exact, tape.evaluate(outputs, rule, data), strict=True):
+                error += float(((wanted - got) ** 2 * rule.weights).sum())
+                size += float((wanted**2 * rule.weights).sum())
+        return self._callable.check(geometry, error, size)

@@ -1,0 +1,139 @@
+"""The cells of a 2D flow in which a source has no steady solution.
+
+Each is found from the fluxes through the facets alone. Signs and local ratios decide, so speeds
+may differ by many orders between cells. All functions are collective.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse.csgraph
+import torch
+from numpy.typing import NDArray
+
+from ..backend.parallel import anywhere, min_over_sharers, total
+from ..cells.geometry import Geometry, Points
+from .flow import STILL, Flow
+
+Mask = NDArray[np.bool_]
+
+# Below this fraction of the top speed, a flux that only enters a cell, or only leaves it, is the
+# error of the solver that computed it.
+_SOLVER_ERROR = 1e-10
+# A cell that gains or loses this fraction of its flux opens the streamlines through it.
+_LEAK = 1e-2
+# A path out of an eddy has at most this many edges, times the root of the eddy's vertex count.
+_LONGEST_PATH = 20
+
+
+def still_cells(flow: Flow) -> Mask:
+    """The cells in which the fluid is at rest."""
+    speeds, fluxes = flow.cell_speeds.numpy(), flow.fluxes
+    one_sided = 2 * np.abs(fluxes.net.sum(1)) > fluxes.through_cells
+    return speeds <= np.where(one_sided, _SOLVER_ERROR, STILL) * flow.speed
+
+
+def isolated_cells(flow: Flow, reactive: Mask, downstream: bool) -> Mask:
+    """The cells from which no chain of cells leads to the boundary or to a reaction.
+
+    Args:
+        flow: The flow.
+        reactive: The cells with a reaction.
+        downstream: Whether chains run with the flow, or against it.
+    """
+    geometry, fluxes = flow.geometry, flow.fluxes
+    index_map, facets = geometry.mesh.topology.index_map(1), geometry.cell_facets
+    first_cell = index_map.size_local + index_map.num_ghosts
+    cells = np.broadcast_to(first_cell + np.arange(len(facets))[:, None], facets.shape)
+    crossed = (fluxes.leaving if downstream else fluxes.entering) > fluxes.rounding
+    # The nodes are the facets and then the cells. Chains are followed back from their ends.
+    ends = np.append(np.zeros(first_cell, dtype=bool), reactive)
+    ends[facets[geometry.exterior.numpy()]] = True
+    tails, heads = np.append(facets[crossed], cells), np.append(cells[crossed], facets)
+    return ~_reachable(geometry, index_map, tails, heads, ends)[first_cell:]
+
+
+def eddy_cells(flow: Flow, reactive: Mask) -> Mask:
+    """The cells within closed streamlines that meet no reaction.
+
+    Chains of cells do lead out of an eddy, since a cell mixes the streamlines that cross it. But
+    the flux through a facet is the difference of the stream function ψ between its ends, and an
+    eddy is a closed depression of ψ or of −ψ.
+    """
+    geometry, fluxes = flow.geometry, flow.fluxes
+    topology = geometry.mesh.topology
+    index_map = topology.index_map(0)
+    vertices = topology.connectivity(2, 0).array.reshape(-1, len(geometry.corners))
+    vertices = vertices[: geometry.num_cells]
+    edges = vertices[:, geometry.facet_corners.numpy()]
+    slack = _LEAK * fluxes.through_cells
+    outlets = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
+    outlets[edges[(flow.inflow | flow.outflow).numpy()]] = True
+    outlets[vertices[reactive | (np.abs(fluxes.net.sum(1)) > slack)]] = True
+
+    rises = fluxes.net * _edge_orientations(geometry)
+    tails, heads = np.append(edges[..., 0], edges[..., 1]), np.append(edges[..., 1], edges[..., 0])
+    slack = np.tile(np.repeat(slack, edges.shape[1]), 2)
+    inside = np.zeros(geometry.num_cells, dtype=bool)
+    for sign in (1, -1):
+        signed = sign * np.append(rises, -rises)
+        depths = _depths(geometry, index_map, tails, heads, signed, slack, outlets)
+        inside |= (depths[vertices] > 0).all(1)
+    return inside
+
+
+def _edge_orientations(geometry: Geometry) -> NDArray[np.float64]:
+    """1 where a facet runs anticlockwise about its cell, and else −1, shape (cells, facets)."""
+    centre = geometry.corners.mean(0)
+    turns = torch.linalg.det(geometry.corners[geometry.facet_corners] - centre)
+    centres = Points(geometry, torch.arange(geometry.num_cells), centre[:, None, None])
+    return (centres.determinant * turns).sign().numpy()
+
+
+def _reachable(
+    geometry: Geometry, index_map: Any, tails: NDArray, heads: NDArray, reached: Mask
+) -> Mask:
+    """The nodes to which edges lead from some nodes. The first nodes are those of an index map."""
+    root, shared = len(reached), index_map.size_local + index_map.num_ghosts
+    while True:
+        starts = np.flatnonzero(reached)
+        links = np.append(tails, np.full(len(starts), root)), np.append(heads, starts)
+        graph = scipy.sparse.csr_array((np.ones(len(links[0])), links), shape=(root + 1,) * 2)
+        found = scipy.sparse.csgraph.breadth_first_order(graph, root, return_predecessors=False)
+        reached = np.zeros(root, dtype=bool)
+        reached[found[1:]] = True
+        reached[:shared] = min_over_sharers(geometry.comm, index_map, ~reached[:shared]) == 0
+        if not anywhere(geometry.comm, reached.sum() > len(found) - 1):
+            return reached
+
+
+def _depths(
+    geometry: Geometry,
+    index_map: Any,
+    tails: NDArray,
+    heads: NDArray,
+    rises: NDArray[np.float64],
+    slack: NDArray[np.float64],
+    outlets: Mask,
+) -> NDArray[np.float64]:
+    """How far each vertex lies below the lowest pass between it and an outlet.
+
+    This is depression filling, by Bellman–Ford sweeps over the vertices with no way downhill.
+    Each edge has a rise from its tail to its head, and a slack within which that is uncertain.
+    """
+    uphill = rises >= -slack
+    enclosed = ~_reachable(geometry, index_map, tails[uphill], heads[uphill], outlets)
+    depths = np.where(enclosed, np.inf, 0)
+    tails, heads, rises, slack = (a[enclosed[heads]] for a in (tails, heads, rises, slack))
+    count = total(geometry.comm, enclosed[: index_map.size_local].sum())
+    for _ in range(math.ceil(_LONGEST_PATH * math.sqrt(count))):
+        offers = depths[tails] - rises
+        offers[offers <= slack] = 0
+        better = (offers + slack < depths[heads]) | ((offers == 0) & (depths[heads] > 0))
+        if not anywhere(geometry.comm, better.any()):
+            return depths
+        np.minimum.at(depths, heads[better], offers[better])
+        depths = min_over_sharers(geometry.comm, index_map, depths)
+    # Depths that keep falling belong to a spiral, which has no stream function.
+    return np.zeros_like(depths)
