@@ -1,10 +1,11 @@
 # make env PYTHON=... TORCH_INDEX=...   chooses the interpreter, and where torch comes from.
+# make accuracy TABLES=real             prints only some tables, as does make bench.
 export PYTHON TORCH_INDEX
 
 RANKS ?= 2
 RUN := PATH="$(CURDIR)/.venv/bin:$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: env demo test lint accuracy bench
+.PHONY: env demo test lint accuracy constants bench
 
 env: .venv/ready
 
@@ -25,7 +26,10 @@ lint: env
 	$(RUN) mypy
 
 accuracy: env
-	$(RUN) PYTHONPATH=demos python benchmarks/accuracy.py
+	$(RUN) PYTHONPATH=demos python benchmarks/accuracy.py $(TABLES)
+
+constants: env
+	$(RUN) PYTHONPATH=demos python benchmarks/constants.py
 
 bench: env
-	$(RUN) PYTHONPATH=demos python benchmarks/speed.py
+	$(RUN) PYTHONPATH=demos python benchmarks/speed.py $(TABLES)

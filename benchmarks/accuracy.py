@@ -1,8 +1,10 @@
 """Print the tables of docs/results.md.
 
-Usage: python benchmarks/accuracy.py [table ...], where the tables are named in TABLES.
+Usage: python benchmarks/accuracy.py [--seeds N] [table ...], with the tables named in TABLES.
+The table `real` reads the SPE10 permeabilities from the folder that SPE10_DIR names.
 """
 
+import argparse
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -10,12 +12,12 @@ from typing import Any
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
-from classical import upwind_dg
+from computed_flows import random_flow
 from generator import random_case
 from intervals import KINDS
-from measure import Measure
-from problems import PAPER_RUNS, PROBLEMS, Case, Figures, judge, paper_case
-from tables import print_table
+from problems import PAPER_RUNS, PROBLEMS, Case, Figures, judge, paper_case, upwind_ratio
+from real_flows import REAL_FLOWS, MissingDataError
+from tables import parse_tables, print_table
 
 from dolfinx_nnminres import EnrichedReLU, ShallowReLU
 
@@ -54,14 +56,16 @@ def intervals() -> Rows:
 
 def named() -> Rows:
     """The named 2D problems with default settings."""
-    yield "Problem", "Space", "N", "Neurons", "Best", "Ratio", "Effectivity", "Recovered"
+    yield "Problem", "Space", "N", "Neurons", "Best", "Ratio", "Effectivity", "Recovered", "DG(p+2)"
     runs = [(name, "DG0", n) for name in ("Oblique", "Rotating") for n in (16, 64, 256)]
     runs += [("Rotating", space, 32) for space in ("P1", "DG1")]
     runs += [("Vertical", "DG0", n) for n in (3, 15)]
     runs += [(name, "DG0", 32) for name in list(PROBLEMS)[3:]]
     for name, space, n in runs:
-        found, neurons = solve(PROBLEMS[name](n), space, depth=7 if n < 256 else 5)
-        yield name, space, n, neurons, f"{found.best:.4f}", *cells(found)
+        case, element, depth = PROBLEMS[name](n), ELEMENTS[space], 7 if n < 256 else 5
+        found, neurons = solve(case, space, depth)
+        upwind = upwind_ratio(case, element[1] + 2, element, depth)
+        yield name, space, n, neurons, f"{found.best:.4f}", *cells(found), f"{upwind:.3f}"
 
 
 def neurons() -> Rows:
@@ -71,25 +75,70 @@ def neurons() -> Rows:
         case = PROBLEMS[name](n)
         default = solve(case, depth=7)[0]
         classical = solve(case, depth=7, test_space=EnrichedReLU(max_neurons=0))[0]
-        error = Measure(case.mesh, case.exact, 7).error(upwind_dg(case.mesh, 0, **case.data))
-        yield name, n, "Upwind DG", f"{error / default.best:.4f}", "none", "none"
+        yield name, n, "Upwind DG", f"{upwind_ratio(case, 0, depth=7):.4f}", "none", "none"
         yield "", "", "Classical MinRes", *cells(classical)
         yield "", "", "Default", *cells(default)
+
+
+def summary(found: np.ndarray, titles: list[str]) -> Rows:
+    """The median and the worst of each column, for one row per seed. Effectivity is the second."""
+
+    def texts(row: np.ndarray) -> list[str]:
+        return [f"{row[0]:.4f}", *(f"{x:.3f}" for x in row[1:])]
+
+    columns = np.arange(len(titles))
+    yield f"{len(found)} problems", *titles
+    yield "Median", *texts(np.median(found, axis=0))
+    worst = np.where(columns == 1, -found, found).argmax(0)
+    pairs = zip(texts(found[worst, columns]), worst, strict=True)
+    yield "Worst", *(f"{text} (seed {seed})" for text, seed in pairs)
+    yield "Highest effectivity", "", f"{found[:, 1].max():.4f}", *[""] * (len(titles) - 2)
 
 
 def generated() -> Rows:
     """Seeded random problems in DG0."""
     found = np.array([solve(random_case(seed)[0])[0] for seed in SEEDS])[:, :3]
-    yield f"{len(SEEDS)} problems", "Ratio", "Effectivity", "Recovered"
-    yield "Median", *cells(Figures(*np.median(found, axis=0), 0))
-    worst = (found * [1, -1, 1]).argmax(0)
-    texts = cells(Figures(*found[worst, range(3)], 0))
-    yield "Worst", *(f"{text} (seed {SEEDS[i]})" for text, i in zip(texts, worst, strict=True))
-    yield "Highest effectivity", "", f"{found[:, 1].max():.4f}", ""
+    yield from summary(found, ["Ratio", "Effectivity", "Recovered"])
 
 
-TABLES = {table.__name__: table for table in (paper, intervals, named, neurons, generated)}
+def real() -> Rows:
+    """Real flows with default settings. Upwind DG is on the same mesh, as error over best."""
+    yield "Problem", "Cells", "Ratio", "Effectivity", "Recovered", "Range of u_h", "DG0", "DG2"
+    for name, make in REAL_FLOWS.items():
+        try:
+            case = make()
+        except MissingDataError as error:
+            print(f"Skipped {name}. {error}", file=sys.stderr)
+            continue
+        problem, comm = case.problem(), case.mesh.comm
+        values = np.concatenate(comm.allgather(problem.solve().x.array))
+        count, span = case.mesh.topology.index_map(2).size_global, np.sort(values)[[0, -1]]
+        upwind = (f"{upwind_ratio(case, degree):.2f}" for degree in (0, 2))
+        span = " to ".join(f"{value:,.2f}" for value in span)
+        yield name, f"{count:,}", *cells(judge(case, problem)), span, *upwind
+
+
+def computed() -> Rows:
+    """Seeded computed flows in DG0. Each seed's figures go to the standard error."""
+    found = np.zeros((len(SEEDS), 4))
+    for seed in SEEDS:
+        case, label = random_flow(seed)
+        try:
+            figures = solve(case)[0]
+            found[seed] = *figures[:3], figures.recovered / upwind_ratio(case, 2)
+        except (ValueError, RuntimeError) as error:
+            # A failure counts as the worst in every column, and the other seeds still run.
+            found[seed], label = (np.inf, 0, np.inf, np.inf), f"{label}: {error}"
+        print(seed, *(f"{x:.4f}" for x in found[seed]), label, file=sys.stderr)
+    yield from summary(found, ["Ratio", "Effectivity", "Recovered", "Recovered over DG2"])
+
+
+TABLES = {t.__name__: t for t in (paper, intervals, named, neurons, generated, real, computed)}
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or TABLES:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=len(SEEDS), help="problems in a seeded table")
+    arguments = parse_tables(parser, TABLES)
+    SEEDS = range(arguments.seeds)
+    for name in arguments.tables:
         print_table(TABLES[name].__doc__, TABLES[name]())

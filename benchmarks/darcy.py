@@ -4,7 +4,7 @@ Without wells, the pressure falls from 1 to 0 along the axis with more cells. Wi
 sides are closed.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
@@ -17,8 +17,31 @@ from oracle import Oracle, Steps
 from problems import Case
 
 
-def two_point_velocity(grid: Grid, rock: np.ndarray, wells: np.ndarray | None) -> fem.Function:
-    """Two-point fluxes with harmonic means, as a Raviart–Thomas Function on rectangles.
+class FaceVelocities(NamedTuple):
+    """Normal velocities of shapes (nx + 1, ny) and (nx, ny + 1), linear between the faces."""
+
+    grid: Grid
+    vx: np.ndarray
+    vy: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """The velocity of shape (2, n), at points of shape (2 or 3, n)."""
+        (i, j), (grid, vx, vy) = self.grid.index(x), self
+        a, b = (grid.units(x) - np.column_stack([i, j])).round(12).T
+        return np.array(
+            [(1 - a) * vx[i, j] + a * vx[i + 1, j], (1 - b) * vy[i, j] + b * vy[i, j + 1]]
+        )
+
+    def function(self, msh: mesh.Mesh) -> fem.Function:
+        """The same field, exactly, on the grid's mesh or a refinement of it."""
+        family = "BDM" if msh.topology.cell_name() == "triangle" else "RT"
+        velocity = fem.Function(fem.functionspace(msh, (family, 1)))
+        velocity.interpolate(self)
+        return velocity
+
+
+def two_point_flow(grid: Grid, rock: np.ndarray, wells: np.ndarray | None) -> FaceVelocities:
+    """Two-point fluxes with harmonic means.
 
     Args:
         grid: Rectangles without holes.
@@ -50,17 +73,7 @@ def two_point_velocity(grid: Grid, rock: np.ndarray, wells: np.ndarray | None) -
         conductance * (pressure[below] - pressure[above]) * spacing / area
         for (below, above, conductance), spacing in zip(faces, grid.spacing, strict=True)
     )
-
-    def field(x: np.ndarray) -> np.ndarray:
-        i, j = grid.index(x)
-        a, b = (grid.units(x) - np.column_stack([i, j])).round(9).T
-        return np.array(
-            [(1 - a) * vx[i, j] + a * vx[i + 1, j], (1 - b) * vy[i, j] + b * vy[i, j + 1]]
-        )
-
-    velocity = fem.Function(fem.functionspace(grid.mesh, ("RT", 1)))
-    velocity.interpolate(field)
-    return velocity
+    return FaceVelocities(grid, vx, vy)
 
 
 def mixed_velocity(
@@ -94,7 +107,7 @@ def mixed_velocity(
 def _velocity(grid: Grid, rock: np.ndarray, wells: np.ndarray | None, family: str) -> fem.Function:
     if grid.triangles:
         return mixed_velocity(grid, rock, wells, family)
-    return two_point_velocity(grid, rock, wells)
+    return two_point_flow(grid, rock, wells).function(grid.mesh)
 
 
 def plume(

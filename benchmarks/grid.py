@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -63,9 +64,9 @@ class Grid:
         a, b = self.units(x).T
         return i, j, ((b - j > a - i) & self.triangles).astype(int)
 
-    def function(self, values: np.ndarray) -> fem.Function:
-        """A DG0 Function with one value for each rectangle."""
-        function = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
+    def function(self, values: np.ndarray, msh: Any = None) -> fem.Function:
+        """A DG0 Function with one value for each rectangle, on the mesh or a refinement of it."""
+        function = fem.Function(fem.functionspace(msh or self.mesh, ("DG", 0)))
         function.interpolate(lambda x: values[self.index(x)])
         return function
 

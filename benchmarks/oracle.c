@@ -13,8 +13,8 @@ typedef struct { int i, j, half; double x[2], decay, gain; } Path;
 
 enum { LOST, BOUNDARY, INTERIOR, MOVING };
 
-#define FORGOTTEN 1e-9  /* A decay at which the rest of the path no longer counts. */
-#define STEP 0.3        /* The longest Runge–Kutta step, in cells and in radians of turn. */
+#define FORGOTTEN 1e-7  /* A decay at which the rest of the path no longer counts. */
+#define STEP 0.5        /* The longest Runge–Kutta step, in cells and in radians of turn. */
 
 static void elapse(Path *p, const Cell *cell, double time) {
     double lost = cell->reaction ? -expm1(-cell->reaction * time) : 0;
@@ -110,18 +110,22 @@ static double longest_step(const Cell *cell, const double x[2], const double v[2
 
 /* Cross one triangle. The last steps are Newton's method for the time of leaving. */
 static int runge_kutta(Path *p, const Cell *cell) {
-    double v[2], time = 0, *x = p->x;
+    double v[2], time = 0, caution = 1, *x = p->x;
     velocity(cell, x[0], x[1], v);
     double still = 1e-9 * (fabs(v[0]) + fabs(v[1]));
     for (int step = 0; step < 200 && fabs(v[0]) + fabs(v[1]) > still; step++) {
-        double longest = longest_step(cell, x, v), dt = longest;
+        double longest = longest_step(cell, x, v), dt = caution * longest;
         int leaving = -1;
         for (int side = 0; side < 3; side++) {
             double rate = -gap(p->half, side, v, 0), distance = gap(p->half, side, x, 1);
             if (rate > 0 && distance < rate * dt) dt = distance / rate, leaving = side;
         }
-        if (leaving >= 0 && (fabs(dt) < 1e-4 * longest || dt < -longest)) {
-            if (dt < -longest) dt = 0;  /* It grazes the side, and is just beyond it. */
+        /* On a path that grazes a side, Newton's method may find no root, or cycle. */
+        if (dt < 0) caution /= 2;
+        int is_close = dt < 0 && gap(p->half, leaving, x, 1) > -1e-4;
+        int grazes = dt < -longest || (is_close && caution < 0.1);
+        if (leaving >= 0 && (fabs(dt) < 1e-4 * longest || grazes)) {
+            if (grazes) dt = 0;
             x[0] += dt * v[0], x[1] += dt * v[1];
             elapse(p, cell, time + dt);
             if (leaving < 2) cross_side(p, leaving, p->half == leaving ? 1 : -1);
@@ -153,7 +157,7 @@ void trace(int nx, int ny, int halves, const Cell *cells, int crossings, long n,
             const Cell *cell = inside ? cells + (p.i * ny + p.j) * halves + p.half : 0;
             if (!inside || !cell->present) status = BOUNDARY;
             else if (p.decay < FORGOTTEN) status = INTERIOR;
-            else if (count == crossings) status = LOST;
+            else if (count == crossings) status = stay(&p, cell);
             else {
                 visited[cell - cells] = 1;
                 status = halves == 2 ? runge_kutta(&p, cell) : pollock(&p, cell);

@@ -165,7 +165,12 @@ def rotating_on(msh: mesh.Mesh, reaction: float = 0.0) -> Case:
 
 def smooth(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
     """A smooth profile, carried round the same quarter circle."""
-    msh, x, y = _square(n, comm)
+    return smooth_on(mesh.create_unit_square(comm, n, n))
+
+
+def smooth_on(msh: mesh.Mesh) -> Case:
+    """The smooth profile on any mesh of the unit square."""
+    x, y = ufl.SpatialCoordinate(msh)
     data = {"velocity": ufl.as_vector([-y, x]), "inflow": ufl.sin(6 * (x * x + y * y))}
     return Case(msh, data, lambda x: np.sin(6 * (x[0] ** 2 + x[1] ** 2)))
 

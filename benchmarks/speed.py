@@ -1,43 +1,38 @@
 """Print the tables of docs/performance.md, and draw its plot. Run it on an idle machine.
 
-Usage: python benchmarks/speed.py [table ...], where the tables are named in TABLES.
+Usage: python benchmarks/speed.py [--repeats N] [--quick] [table ...], with the tables named in
+TABLES. The SPE10 rows need their permeabilities, in the folder that SPE10_DIR names.
 """
 
+import argparse
 import json
 import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from itertools import zip_longest
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import matplotlib.pyplot as plt
-from tables import print_table
+from tables import parse_tables, print_table
 
 Rows = Iterator[tuple]
 JOBS = Path(__file__).with_name("jobs.py")
 PLOT = Path("output/work-precision.png")
+QUICK = False
 
 
-def run(*job: Any, error: bool = False, ranks: int = 1, **environment: str) -> dict:
+def size(n: int, tiny: int = 8) -> int:
+    """A size, or a tiny one if the run only checks that the tables work."""
+    return tiny if QUICK else n
+
+
+def run(*job: Any, ranks: int = 1, **environment: str) -> Any:
     """The figures of one job. This process never starts MPI, so that it can call mpirun."""
     command = ["mpirun", "-n", str(ranks)] * (ranks > 1)
-    command += [sys.executable, str(JOBS), json.dumps(job), *["error"] * error]
+    command += [sys.executable, str(JOBS), json.dumps(job)]
     return json.loads(subprocess.check_output(command, env=os.environ | environment))
-
-
-def medians(*jobs: tuple, error: bool = False, ranks: tuple[int, ...] = ()) -> list[dict]:
-    """The medians of three runs of each job, taken in turn because a machine's speed drifts."""
-    sized = list(zip_longest(jobs, ranks, fillvalue=1))
-    # The error is the same in each run, so it is measured once.
-    rounds = [[run(*job, error=error and i == 0, ranks=n) for job, n in sized] for i in range(3)]
-    return [
-        runs[0] | {key: median(r[key] for r in runs) for key in runs[-1]}
-        for runs in zip(*rounds, strict=True)
-    ]
 
 
 def cost(figures: dict) -> str:
@@ -51,54 +46,106 @@ def times(upper: dict, lower: dict, key: str = "seconds") -> str:
     return f"{upper[key] / lower[key]:.3g}×"
 
 
+def against_peer(figures: dict) -> tuple[str, str, str]:
+    """Our time, the peer's, and their ratio."""
+    ours, peer = figures["seconds"], figures["peer"]
+    return f"{ours:.3g} s", f"{peer:.3g} s", f"{ours / peer:.2f}×"
+
+
+def same_mesh() -> Rows:
+    """Our constructor, solve and recovered solution, against upwind DG2 on the same mesh."""
+    yield "Problem", "Cells", "Ours", "Upwind DG2", "Ratio"
+    real = [f"SPE10 {name}" for name in ("section", "Tarbert", "Ness", "age", "wells")]
+    real = ["Two injectors", *real, "Lattice", "Spiral", "Posts"][: size(9, 1)]
+    named = [("Rotating", 32), ("HRS", 32), ("Decaying", 32), ("HRS", 72), ("Rotating", 256)]
+    problems = [(name, None) for name in real] + [(name, size(n)) for name, n in named]
+    for found in run("same_mesh", *problems):
+        label = found["name"] + (f", N = {found['n']}" if found["n"] else "")
+        yield label, f"{found['cells']:,}", *against_peer(found)
+
+
+def time_steps() -> Rows:
+    """A step of implicit Euler for a rotating disc: DG1 on 48 × 48 quadrilaterals, Δt = 0.02."""
+    yield "Flow", "Ours", "Upwind DG2", "Ratio"
+    for name, found in run("time_step", size(48), size(8, 2)).items():
+        yield name.capitalize(), *against_peer(found)
+
+
+def million() -> Rows:
+    """Rotating, up to a million cells, in single runs. The memory is the process's whole peak."""
+    yield "N", "Cells", "Time", "Against the first", "Memory", "Ratio"
+    runs = {n: run("large", n) for n in (size(224), size(708, 16))}
+    for n, found in runs.items():
+        seconds = f"{found['seconds']:.3g} s", times(found, runs[min(runs)])
+        yield (
+            n,
+            f"{2 * n * n:,}",
+            *seconds,
+            f"{found['peak'] / 1024:.2f} GB",
+            f"{found['ratio']:.4f}",
+        )
+
+
+def smooth() -> Rows:
+    """The time to a relative error of 1e-5 on Smooth, interpolated between two meshes."""
+    yield "Method", "Last N", "Its error", "Time to 1e-5", "Against upwind DG2"
+    found = run("time_to_error", 1e-2 if QUICK else 1e-5, size(128))
+    for label, last in found.items():
+        ratio = times(last, found["Upwind DG2"])
+        yield label, last["n"], f"{last['error']:.1e}", f"{last['seconds']:.3g} s", ratio
+
+
+def ranks() -> Rows:
+    """Rotating at N = 256. The memory is that of the larger rank."""
+    yield "One rank", "Two ranks", "Speed-up"
+    one, two = (run("solve", "ours", "Rotating", size(256), ranks=count) for count in (1, 2))
+    yield cost(one), cost(two), times(one, two)
+
+
 def peers() -> Rows:
     """Against other methods."""
     yield "Problem", "Ours", "Peer", "The peer's figures", "Ours is"
-    for name in ("Rotating", "HRS", "Decaying"):
-        ours, dg = medians(("ours", name, 32), ("upwind", name, 256, 2), error=True)
+    for name in ("Rotating", "HRS", "Decaying")[: size(3, 1)]:
+        ours, dg = run("judge", "ours", name, size(32)), run("judge", "upwind", name, size(256), 2)
         verdict = f"{times(dg, ours, 'error')} as accurate, {times(dg, ours)} as fast"
         yield f"{name}, N = 32", cost(ours), "DG2, N = 256", cost(dg), verdict
-    ours, mixed = medians(("ours", "Rotating", 256), ("mixed", "Rotating", 256))
+    ours, mixed = (run("solve", method, "Rotating", size(256)) for method in ("ours", "mixed"))
     verdict = f"{times(ours, mixed)} the time, {times(ours, mixed, 'memory')} the memory"
     yield "Rotating, N = 256", cost(ours), "Mixed P3/DG0", cost(mixed), verdict
-    for number, *size in [(3, 4, 4), (1, 4, 7)]:
-        variants = {"all weights": True, "breakpoints only": False}
-        jobs = [("simplex", number, *size, all_weights) for all_weights in variants.values()]
-        ours, *simplices = medians(("ours", number, *size), *jobs, error=True)
-        for peer, simplex in zip(variants, simplices, strict=True):
+    ours, peer, ratio = against_peer(run("evaluate", "Rotating", size(32), size(10**6)))
+    yield "`eval` at 10⁶ points", ours, "Locate and `eval`, P3", peer, f"{ratio} the time"
+
+
+def nelder_mead() -> Rows:
+    """Against Nelder–Mead, the paper's optimiser."""
+    yield "Problem", "Ours", "Nelder–Mead on", "Its figures", "Ours is"
+    for number, *sizes in [(3, 1, 2)] if QUICK else [(3, 4, 4), (1, 4, 7)]:
+        ours = run("judge", "ours", number, *sizes)
+        for peer, all_weights in [("all weights", True), ("breakpoints only", False)]:
+            simplex = run("judge", "simplex", number, *sizes, all_weights)
             verdict = f"{ours['error'] / simplex['error']:.4f}× the error, "
             verdict += f"{times(simplex, ours)} as fast"
-            label = f"Case {number} {tuple(size)}"
-            yield label, cost(ours), f"Nelder–Mead, {peer}", cost(simplex), verdict
-    [found] = medians(("evaluate", "Rotating", 32))
-    verdict = f"{found['seconds'] / found['peer']:.2f}× the time"
-    seconds = (f"{found[key]:.3g} s" for key in ("seconds", "peer"))
-    yield "`eval` at 10⁶ points", next(seconds), "Locate and `eval`, P3", next(seconds), verdict
+            yield f"Case {number} {tuple(sizes)}", cost(ours), peer, cost(simplex), verdict
 
 
 def scaling() -> Rows:
     """Against itself."""
     yield "Change", "Before", "After", "Time", "Memory"
-    pairs = {
-        f"{label}, N = {small:,} to {large:,}": medians(
-            ("ours", name, small), ("ours", name, large)
-        )
-        for label, name, small, large in [
-            ("Case 1", 1, 2000, 20000),
-            ("Case 3", 3, 2000, 20000),
-            ("Rotating", "Rotating", 64, 202),
-        ]
-    }
-    job = ("ours", "Rotating", 256)
-    pairs["Rotating, N = 256, one rank to two"] = medians(job, job, ranks=(1, 2))
-    for label, (before, after) in pairs.items():
-        yield label, cost(before), cost(after), times(after, before), times(after, before, "memory")
-    for name, n in [("Rotating", 32), ("HRS", 32), ("Decaying", 64)]:
-        [found] = medians(("solve_again", name, n))
+    pairs = [
+        ("Case 1", 1, 2000, 20000),
+        ("Case 3", 3, 2000, 20000),
+        ("Rotating", "Rotating", 64, 202),
+    ]
+    for label, name, small, large in pairs[: size(3, 1)]:
+        before, after = (run("solve", "ours", name, size(n)) for n in (small, large))
+        ratios = times(after, before), times(after, before, "memory")
+        yield f"{label}, N = {small:,} to {large:,}", cost(before), cost(after), *ratios
+    for name, n in [("Rotating", 32), ("HRS", 32), ("Decaying", 64)][: size(3, 1)]:
+        found = run("solve_again", name, size(n))
         seconds = (f"{found[key]:.3g} s" for key in ("seconds", "again"))
         ratio = f"{found['again'] / found['seconds']:.2f}×"
         yield f"{name}, N = {n}, first solve to second", *seconds, ratio, ""
-    peaks = run("time_loop", "Rotating", 16)
+    peaks = run("time_loop", "Rotating", size(16, 2))
     memory = (f"{peaks[step]:.0f} MB in all" for step in ("20", "200"))
     yield "Time loop, step 20 to 200", *memory, "", f"{peaks['200'] / peaks['20']:.3f}×"
 
@@ -106,15 +153,8 @@ def scaling() -> Rows:
 def paper() -> Rows:
     """The 1D runs of Alsobhi et al."""
     yield "Case", "N", "M", "Time", "In upwind DG0 solves"
-    for number, n, neurons in run("paper_runs")["runs"]:
-        ours, dg = medians(("ours", number, n, neurons), ("upwind", 1, n, 0))
-        yield (
-            number,
-            n,
-            neurons,
-            f"{ours['seconds']:.2f} s",
-            f"{ours['seconds'] / dg['seconds']:.0f}",
-        )
+    for *sizes, ours, dg in run("paper_runs"):
+        yield *sizes, f"{ours:.2f} s", f"{ours / dg:.0f}"
 
 
 def first_run() -> Rows:
@@ -122,34 +162,28 @@ def first_run() -> Rows:
     yield "Method", "Empty form cache", "Warm form cache"
     for label, method, *options in [("Ours", "ours"), ("Upwind DG2", "upwind", 2)]:
         with tempfile.TemporaryDirectory() as folder:
-            runs = [run(method, "Rotating", 4, *options, XDG_CACHE_HOME=folder) for _ in range(2)]
+            job = "solve", method, "Rotating", 4, *options
+            runs = [run(*job, XDG_CACHE_HOME=folder) for _ in range(2)]
         yield label, *(f"{figures['first']:.2f} s" for figures in runs)
 
 
 def collectives() -> Rows:
     """Collectives of the package, on Rotating at N = 64 with two ranks."""
-    yield "Collective", "In a default solve", "In each Uzawa step"
-    for name, (in_all, per_step) in run("collectives", "Rotating", 64, ranks=2).items():
-        yield name, in_all, f"{per_step:g}"
+    yield "Collective", "In a default solve"
+    yield from run("collectives", "Rotating", size(64), ranks=2).items()
 
 
 def work_precision() -> Rows:
-    """Error and time at rising N, in single runs."""
-    methods = {
-        "Upwind DG0": (("upwind", 0), (32, 128, 512)),
-        "Upwind DG1": (("upwind", 1), (16, 64, 256)),
-        "Upwind DG2": (("upwind", 2), (16, 64, 256)),
-        "SUPG, P1": (("supg",), (32, 128, 512)),
-        "Ours, recovered": (("ours",), (8, 32, 128)),
-    }
-    yield "Problem", "Method", "N", "Figures"
-    figure, axes = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained")
-    for name, ax in zip(("Rotating", "Smooth"), axes, strict=True):
-        for label, ((method, *options), sizes) in methods.items():
-            runs = [run(method, name, n, *options, error=True) for n in sizes]
-            yield from ((name, label, n, cost(r)) for n, r in zip(sizes, runs, strict=True))
-            points = [(r["seconds"], r["error"]) for r in runs]
-            ax.loglog(*zip(*points, strict=True), "o-", label=f"{label}, N = {sizes}")
+    """Error and time on ever finer meshes, in single runs."""
+    yield "Problem", "Method", "Cells", "Time", "Relative error"
+    figure, axes = plt.subplots(1, 3, figsize=(13, 4.8), layout="constrained")
+    colours: dict[str, str] = {}
+    for name, ax in zip(("Rotating", "Wells", "Smooth"), axes, strict=True):
+        for label, points in run("work_precision", name, size(128)).items():
+            for cells, seconds, error in points:
+                yield name, label, f"{cells:,}", f"{seconds:.3g} s", f"{error:.2e}"
+            colour = colours.setdefault(label, f"C{len(colours)}")
+            ax.loglog(*list(zip(*points, strict=True))[1:], "o-", color=colour, label=label)
         ax.set(title=name, xlabel="seconds", ylabel="relative L² error")
         ax.grid(alpha=0.3)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3)
@@ -157,8 +191,14 @@ def work_precision() -> Rows:
     figure.savefig(PLOT, dpi=100)
 
 
-TABLES = {t.__name__: t for t in (peers, scaling, paper, first_run, collectives, work_precision)}
+TABLES = {t.__name__: t for t in (same_mesh, time_steps, million, smooth, ranks, work_precision)}
+TABLES |= {t.__name__: t for t in (peers, nelder_mead, scaling, paper, first_run, collectives)}
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or TABLES:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3, help="the most runs behind a median")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it works")
+    arguments = parse_tables(parser, TABLES)
+    QUICK, os.environ["BENCHMARK_REPEATS"] = arguments.quick, str(arguments.repeats)
+    for name in arguments.tables:
         print_table(TABLES[name].__doc__, TABLES[name]())

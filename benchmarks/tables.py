@@ -1,6 +1,16 @@
 """Markdown tables, printed row by row as they are measured."""
 
-from collections.abc import Iterable
+from argparse import ArgumentParser, Namespace
+from collections.abc import Collection, Iterable
+
+
+def parse_tables(parser: ArgumentParser, names: Collection[str]) -> Namespace:
+    """The command line, whose ``tables`` are all of them unless it names some."""
+    parser.add_argument("tables", nargs="*", default=list(names), help=", ".join(names))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.tables) - set(names):
+        parser.error(f"no table {', '.join(unknown)}; choose from {', '.join(names)}")
+    return arguments
 
 
 def print_table(title: str | None, rows: Iterable[tuple]) -> None:

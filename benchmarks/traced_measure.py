@@ -13,8 +13,9 @@ NODES = np.array([(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)])
 #: Its four children, by their nodes.
 CHILDREN = np.array([(0, 3, 4), (3, 1, 5), (4, 5, 2), (3, 5, 4)])
 #: The rule starts from at least this many triangles.
-FEWEST_PARTS = 4096
-ROUNDS = 12
+FEWEST_PARTS = 1500
+#: So many parts are split, and one more for every two cells, in so many rounds.
+SPLITS, ROUNDS = 6000, 12
 RANDOM_POINTS = 8
 #: Probes keep this far inside their cell, where the streamline through them is unambiguous.
 MARGIN = 1e-5
@@ -46,14 +47,14 @@ class TracedMeasure(Measure):
     Args:
         msh: A mesh of triangles or parallelograms.
         oracle: The exact solution.
-        splits: How many parts may be split in all.
+        effort: A factor on the number of parts that may be split.
         seed: Another seed shows how far the figures can be trusted.
 
     Attributes:
         kept: Whether each owned cell counts.
     """
 
-    def __init__(self, msh: mesh.Mesh, oracle: Oracle, splits: int = 12_000, seed: int = 0) -> None:
+    def __init__(self, msh: mesh.Mesh, oracle: Oracle, effort: float = 1, seed: int = 0) -> None:
         self.comm, self._oracle = msh.comm, oracle
         count, geometry = msh.topology.index_map(2).size_local, msh.geometry
         nodes = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
@@ -67,17 +68,21 @@ class TracedMeasure(Measure):
         while self.comm.allreduce(len(start[0])) < FEWEST_PARTS:
             start = _children(*start)
         parts = self._probe(*start)
+        splits = int(effort * (SPLITS + self.comm.allreduce(count) / 2))
         for _ in range(ROUNDS):
             parts = self._split(parts, splits // ROUNDS)
 
-        points, weights = basix.make_quadrature(basix.CellType.triangle, 6)
-        gauss = np.column_stack([1 - points.sum(1), points])
         spread = np.ptp(np.nan_to_num(parts.values), axis=1)
         rough = self._roughness(parts) > 0.1 * spread + 1e-9 * self._size
         rng = np.random.default_rng([seed, self.comm.rank])
         random = rng.dirichlet(np.ones(3), (rough.sum(), RANDOM_POINTS))
-        rules = [(~rough, gauss, weights), (rough, random, np.full(RANDOM_POINTS, 1 / 2))]
-        areas = _doubled_areas(parts.corners) * self._jacobians[parts.cells] / 2
+        shares = _doubled_areas(parts.corners)
+        rules = [(rough, random, np.ones(RANDOM_POINTS))]
+        # A polynomial of the cell varies little on a small part of it.
+        for at, degree in [(shares > 1 / 32, 6), (shares <= 1 / 32, 2)]:
+            points, weights = basix.make_quadrature(basix.CellType.triangle, degree)
+            rules.append((at & ~rough, np.column_stack([1 - points.sum(1), points]), weights))
+        areas = shares * self._jacobians[parts.cells] / 2
         self.cells = np.concatenate([np.repeat(parts.cells[at], len(w)) for at, _, w in rules])
         self.reference = np.vstack([(X @ parts.corners[at]).reshape(-1, 2) for at, X, _ in rules])
         self.weights = np.hstack([np.outer(areas[at], w / w.sum()).ravel() for at, _, w in rules])

@@ -3,35 +3,25 @@
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
-from petsc4py import PETSc
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import apply_lifting, assemble_matrix, assemble_vector
+from dolfinx.fem.petsc import LinearProblem
 
 
-def solve_directly(
-    a: Any, L: Any, u: fem.Function, bcs: Any = (), method: str = "lu"
-) -> fem.Function:
-    """Solve a linear problem with MUMPS. These are the steps of ``LinearProblem``."""
-    a, L = fem.form(a), fem.form(L)
-    matrix, vector = assemble_matrix(a, bcs=list(bcs)), assemble_vector(L)
-    matrix.assemble()
-    apply_lifting(vector, [a], bcs=[list(bcs)])
-    vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-    for bc in bcs:
-        bc.set(vector.array)
-    solver = PETSc.KSP().create(matrix.comm)
-    solver.setOperators(matrix)
-    solver.setType("preonly")
-    solver.getPC().setType(method)
-    solver.getPC().setFactorSolverType("mumps")
-    solver.setErrorIfNotConverged(True)
-    solver.solve(vector, u.x.petsc_vec)
-    u.x.scatter_forward()
-    for item in (solver, matrix, vector):
-        item.destroy()
+def linear_problem(a: Any, L: Any, u: fem.Function, bcs: Any = ()) -> LinearProblem:
+    """A linear problem for MUMPS. Each of its solves assembles and factorises."""
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    options["ksp_error_if_not_converged"] = True
+    prefix = {} if dolfinx.__version__.startswith("0.9") else {"petsc_options_prefix": "classical_"}
+    return LinearProblem(a, L, bcs=list(bcs), u=u, petsc_options=options, **prefix)
+
+
+def solve_directly(a: Any, L: Any, u: fem.Function, bcs: Any = ()) -> fem.Function:
+    """Solve a linear problem once."""
+    linear_problem(a, L, u, bcs).solve()
     return u
 
 
@@ -55,7 +45,12 @@ def _galerkin(U: fem.FunctionSpace, weight: Any, *data: Any) -> tuple[Any, Any, 
 
 
 def upwind_forms(
-    U: fem.FunctionSpace, velocity: Any, reaction: Any, source: Any, inflow: Any, conservative: bool
+    U: fem.FunctionSpace,
+    velocity: Any,
+    reaction: Any = 0,
+    source: Any = 0,
+    inflow: Any = 0,
+    conservative: bool = False,
 ) -> tuple[Any, Any]:
     """The bilinear and linear forms of upwind DG, for a velocity whose β·n is continuous."""
     a, L, beta = _galerkin(U, lambda v, _: v, velocity, reaction, source, inflow)

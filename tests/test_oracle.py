@@ -5,6 +5,7 @@ from mpi4py import MPI
 import darcy
 import numpy as np
 import pytest
+from computed_flows import random_flow
 from grid import Grid
 from oracle import Oracle, Steps
 from problems import upwind_ratio
@@ -69,3 +70,10 @@ def test_missing_rock_is_named(monkeypatch):
     monkeypatch.delenv("SPE10_DIR", raising=False)
     with pytest.raises(MissingDataError, match="SPE10_DIR"):
         spe10_ness()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("seed", [2, 8])
+def test_a_drawn_flow_has_the_solution_that_upwind_dg_approaches(seed):
+    case, _ = random_flow(seed)
+    assert 0.4 < upwind_ratio(case, 2) < 0.9

@@ -1,0 +1,52 @@
+"""The sweep over constant solutions, and the peers that the speed is compared with."""
+
+import itertools
+import os
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import strong_peers
+from classical import upwind_dg
+from computed_flows import Reservoir
+from constants import GOOD, attempt, sweep
+from dolfinx import mesh
+from problems import rotating, rotating_on
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("seed", range(6))
+def test_a_drawn_constant_comes_back(seed):
+    outcome, details = attempt(seed)
+    assert outcome in GOOD, details
+
+
+def misbehave(seed):
+    time.sleep(60 * (seed == 0))
+    return os._exit(1) if seed == 1 else ("solved", "")
+
+
+def test_the_sweep_survives_a_hang_and_a_crash():
+    outcomes = [outcome for _, outcome, _ in sweep([0, 2, 1], 1, misbehave)]
+    assert outcomes == ["hung", "solved", "crashed"]
+
+
+def test_tracing_gives_nearly_the_best_cell_values():
+    band, reservoir = rotating(8), Reservoir(8)
+    pairs = [
+        (band, strong_peers.traced_rotation(band.exact)),
+        (reservoir.on(reservoir.grid.mesh), strong_peers.traced_reservoir(reservoir)),
+    ]
+    for case, solution in pairs:
+        averages, measure = strong_peers.cell_averages(case.mesh, solution), case.measure(4)
+        assert measure.error(averages) < 1.01 * measure.best(averages.function_space)
+
+
+def test_adaptive_dg_beats_uniform_dg_on_as_many_cells():
+    loop = strong_peers.adaptive_dg2(rotating_on, mesh.create_unit_square(MPI.COMM_WORLD, 4, 4))
+    case, u = next(itertools.islice(loop, 6, None))
+    uniform = rotating(int(np.sqrt(case.mesh.topology.index_map(2).size_global / 2)) + 1)
+    error = uniform.measure(3).error(upwind_dg(uniform.mesh, 2, **uniform.data))
+    assert case.measure(3).error(u) < 0.8 * error
