@@ -224,6 +224,17 @@ def test_parts_of_a_mixed_function_are_data():
         np.testing.assert_allclose(solve(msh, velocity, inflow=inflow).x.array, 2, atol=1e-6)
 
 
+def test_a_flux_on_a_flat_mesh_in_3d_is_a_velocity():
+    # DOLFINx's H(div) spaces are conforming in 3D only if all cells have the same orientation.
+    msh = mapped(COMM, "triangle", 3, lambda s, t: (s, t, 0 * s), shuffled=False)
+    beta = fem.Function(fem.functionspace(msh, ("RT", 1)))
+    s, t = ufl.TrialFunction(beta.function_space), ufl.TestFunction(beta.function_space)
+    mass = fem.assemble_matrix(fem.form(ufl.dot(s, t) * ufl.dx)).to_dense()
+    moments = fem.assemble_vector(fem.form((t[0] + 0.5 * t[1]) * ufl.dx)).array
+    beta.x.array[:] = np.linalg.solve(mass, moments)
+    np.testing.assert_allclose(solve(msh, beta, inflow=1).x.array, 1, atol=1e-6)
+
+
 def test_a_cell_size_in_the_velocity_counts_as_a_jump():
     msh = MESHES["unghosted interval"](COMM)
     np.testing.assert_allclose(solve(msh, ufl.CellDiameter(msh), inflow=1).x.array, 1, atol=1e-6)

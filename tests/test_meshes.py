@@ -15,10 +15,11 @@ from dolfinx_nnminres.backend.parallel import gather, torch_defaults
 from dolfinx_nnminres.cells.geometry import Geometry, Points
 from dolfinx_nnminres.cells.locate import evaluate_at
 from dolfinx_nnminres.cells.polynomials import read_function
-from dolfinx_nnminres.cutting import Pieces, cell_rules
+from dolfinx_nnminres.cutting import Pieces, cell_rules, cut_to_resolve
 
 COMM = MPI.COMM_WORLD
-pytestmark = pytest.mark.parallel
+# The kinds whose partition or ghosts are unusual.
+ON_RANKS = "curved submesh", "uniformly refined", "unghosted interval", "wall"
 
 
 def centres(geometry):
@@ -26,6 +27,7 @@ def centres(geometry):
     return Points(geometry, torch.arange(geometry.num_cells), reference).x[:, :, 0].T.numpy()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("kind", MESHES)
 @torch_defaults()
 def test_the_boundary_encloses_the_cells_and_names_are_unique(kind):
@@ -39,6 +41,7 @@ def test_the_boundary_encloses_the_cells_and_names_are_unique(kind):
     assert len(set(names)) == len(names)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("kind", ["triangles", "curved submesh"])
 @torch_defaults()
 def test_cell_names_do_not_depend_on_the_partition(kind):
@@ -47,7 +50,9 @@ def test_cell_names_do_not_depend_on_the_partition(kind):
     np.testing.assert_allclose(centres(shared), by_name[shared.cell_names.numpy()], atol=1e-14)
 
 
-@pytest.mark.parametrize("kind", MESHES)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=[pytest.mark.parallel] * (k in ON_RANKS)) for k in MESHES]
+)
 def test_a_constant_comes_back(kind):
     msh = MESHES[kind](COMM)
     velocity = (1, 0.5) if msh.topology.dim == 2 else 1
@@ -59,6 +64,7 @@ def test_a_constant_comes_back(kind):
     np.testing.assert_allclose(problem.recovered.on_cut_mesh().x.array, 2, atol=1e-5)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 @torch_defaults()
 def test_points_are_found_where_a_cell_bulges_beyond_its_nodes(cell):
@@ -113,6 +119,21 @@ def test_errors_are_measured_on_the_curved_cells():
     assert rule.integral(rule.exact) == pytest.approx(7 * np.pi / 6, rel=1e-4)
 
 
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+@torch_defaults()
+def test_curved_cells_are_cut_along_a_straight_line(cell):
+    def bulging(s, t):
+        return s, t * (1 + s * (1 - s)) if cell == "quadrilateral" else t + s * (1 - s)
+
+    # The quadratic map is exact, and the line lies inside the domain at every x.
+    geometry = Geometry(mapped(COMM, cell, 2, bulging, 2))
+    pieces = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+    pieces = cut_to_resolve(pieces, [lambda points: points.x[1] - 0.6], quadratic=True)[0]
+    area = sum(float((rule.weights * (rule.x[1] > 0.6)).sum()) for rule in pieces.rules(4))
+    assert COMM.allreduce(area) == pytest.approx(0.4 + 1 / 6, abs=3e-4)
+
+
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "make, message",
     [

@@ -23,6 +23,13 @@ BATCH = 30_000
 # By dimension: a cell's map counts as affine up to this fraction of its size. That is rounding
 # in 2D. Curved intervals are refused, so they are also allowed the error of a mesh generator.
 _AFFINE_TOLERANCE = {1: 1e-8, 2: 1e-12}
+# Rounding in the coordinates, in units in the last place, that a sum of four nodes collects.
+_NODE_ROUNDING = 4
+# Positions differ only by rounding below these fractions of the mesh's diameter, for computed
+# points, and of its distance from the origin, for stored ones.
+_SLACK_OF_DIAMETER, _SLACK_OF_OFFSET = 1e-12, 1e-14
+# A curved cell's determinant, of up to twice the map's degree, is sampled twice as finely again.
+_SAMPLES_PER_DEGREE = 4
 
 
 def batches(count: int, points_each: int) -> Iterator[slice]:
@@ -129,32 +136,45 @@ class Geometry:
         self.origin = corner[:, 0].contiguous()
         self.edges = (corner[:, 1 : self.tdim + 1] - corner[:, :1]).contiguous()
 
-        # Differences come first, so that small cells far from the origin keep their precision.
-        nodes = nodes - nodes[:, at_corners[:1]]
+        offset = np.abs([self.lower, self.upper])[:, self.axes].max()
+        allowed = _AFFINE_TOLERANCE[self.tdim] * self.cell_diameters.numpy()
+        allowed += _NODE_ROUNDING * np.spacing(offset)
+        self.degree, self.bulge = 1, 0.0
+        self.higher_terms: dict[tuple[int, ...], Tensor] = {}
+        if self.cell_type == basix.CellType.quadrilateral:
+            twist = (corner[:, 3] - corner[:, 2]) - self.edges[:, 0]
+            if anywhere(self.comm, (twist.abs().numpy() > allowed).any()):
+                self.higher_terms = {(1, 1): twist}
+        if element.embedded_superdegree > 1:
+            # Differences come first, so that small cells far from the origin keep their precision.
+            self._read_curvature(element, nodes - nodes[:, at_corners[:1]], allowed)
+
+    def _read_curvature(
+        self, element: basix.finite_element.FiniteElement, nodes: np.ndarray, allowed: np.ndarray
+    ) -> None:
+        """Take the element's own maps, unless all cells are within ``allowed`` of straight ones.
+
+        Args:
+            element: The scalar coordinate element.
+            nodes: Positions relative to each cell's first vertex, shape (cells, nodes, tdim).
+            allowed: A distance for each cell.
+        """
         degree = element.embedded_superdegree
         points = lattice(self.cell_type, degree)
         positions = element.tabulate(0, points)[0, :, :, 0] @ nodes
         linear = basix.create_element(basix.ElementFamily.P, self.cell_type, 1)
-        straight = linear.tabulate(0, points)[0, :, :, 0] @ nodes[:, at_corners]
-        allowed = _AFFINE_TOLERANCE[self.tdim] * self.cell_diameters.numpy()[:, None, None]
-        allowed += 4 * np.spacing(np.abs([self.lower, self.upper])[:, self.axes].max())
-
-        self.degree, self.bulge = 1, 0.0
-        self.higher_terms: dict[tuple[int, ...], Tensor] = {}
-        if degree > 1 and anywhere(self.comm, (np.abs(positions - straight) > allowed).any()):
-            self.degree = degree
-            # The degree bounds the Lebesgue constant of the lattice.
-            self.bulge = degree * largest(self.comm, np.abs(positions - straight))
-            powers = exponents(self.cell_type, degree)
-            table = np.prod(points[:, None] ** np.array(powers), axis=2)
-            terms = torch.from_numpy(np.linalg.inv(table) @ positions).permute(1, 2, 0)
-            by_power = dict(zip(powers, terms.contiguous(), strict=True))
-            self.edges = torch.stack([by_power[unit] for unit in self.unit_orders], dim=1)
-            self.higher_terms = {e: c for e, c in by_power.items() if sum(e) > 1}
-        elif self.cell_type == basix.CellType.quadrilateral:
-            twist = (corner[:, 3] - corner[:, 2]) - self.edges[:, 0]
-            if anywhere(self.comm, (twist.abs().numpy() > allowed[:, 0, 0]).any()):
-                self.higher_terms = {(1, 1): twist}
+        vertices = (self.vertices - self.vertices[:, :1]).numpy()
+        distances = np.abs(positions - linear.tabulate(0, points)[0, :, :, 0] @ vertices)
+        if not anywhere(self.comm, (distances > allowed[:, None, None]).any()):
+            return
+        # Between the points, distances grow by the Lebesgue constant, which is below degree².
+        self.degree, self.bulge = degree, degree**2 * largest(self.comm, distances)
+        powers = exponents(self.cell_type, degree)
+        table = np.prod(points[:, None] ** np.array(powers), axis=2)
+        terms = torch.from_numpy(np.linalg.inv(table) @ positions).permute(1, 2, 0)
+        by_power = dict(zip(powers, terms.contiguous(), strict=True))
+        self.edges = torch.stack([by_power[unit] for unit in self.unit_orders], dim=1)
+        self.higher_terms = {e: c for e, c in by_power.items() if sum(e) > 1}
 
     def _check_maps(self) -> None:
         if self.tdim == 1 and not self.is_affine:
@@ -163,7 +183,9 @@ class Geometry:
                 "first-order intervals."
             )
         # The determinant of a bilinear map is affine, so the corners decide for it.
-        points = lattice(self.cell_type, 1 if self.degree == 1 else 4 * self.degree)
+        points = lattice(
+            self.cell_type, 1 if self.degree == 1 else _SAMPLES_PER_DEGREE * self.degree
+        )
         cells, valid = torch.arange(self.num_cells), True
         for batch in batches(self.num_cells, len(points)):
             signed = Points(self, cells[batch], torch.from_numpy(points).T[:, None]).determinant
@@ -227,7 +249,8 @@ class Geometry:
     @cached_property
     def slack(self) -> float:
         """The distance below which two positions differ only by rounding."""
-        return 1e-12 * self.diameter + 1e-14 * float(np.abs([self.lower, self.upper]).max())
+        offset = float(np.abs([self.lower, self.upper]).max())
+        return _SLACK_OF_DIAMETER * self.diameter + _SLACK_OF_OFFSET * offset
 
     @cached_property
     def search_tree(self) -> dolfinx.geometry.BoundingBoxTree:
