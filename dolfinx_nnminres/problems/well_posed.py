@@ -12,9 +12,11 @@ from ..forms.weak_form import Region
 from . import trapping
 from .flow import STILL, Flow
 
-# A computed flow may have a few spurious eddies and dead ends. So a source there is refused only
-# if it is more than these fractions of the whole source. Below them, it makes a caveat.
-_EDDY_SHARE, _ISOLATED_SHARE = 0.01, 0.1
+# A computed flow has spurious eddies and dead ends, above all where it is slow. So a source there
+# is refused only above this fraction of the whole source. Below it, it makes a caveat.
+_SPURIOUS_SHARE = 0.1
+# An eddy with this fraction of the top speed is real, and a smaller share is refused.
+_FAST, _FAST_EDDY_SHARE = 1e-3, 0.01
 # A smaller fraction of the whole source is the tail of a smooth one, or a rounding error.
 _NEGLIGIBLE_SHARE = 1e-9
 
@@ -71,13 +73,16 @@ class Operator:
         flow, reactive = self._flow, self._reactive
         traps = [("in still fluid", trapping.still_cells(flow), _NEGLIGIBLE_SHARE)]
         if not flow.is_one_way:
-            traps.append(
-                ("inside closed streamlines", trapping.eddy_cells(flow, reactive), _EDDY_SHARE)
-            )
+            eddies = trapping.eddy_cells(flow, reactive)
+            fast = flow.cell_speeds.numpy() > _FAST * flow.speed
             # An amount must be able to leave. A carried value must have come from somewhere.
             isolated = trapping.isolated_cells(flow, reactive, downstream=self._conservative)
-            end = "ends in a sink" if self._conservative else "starts from a spring or a well"
-            traps.append((f"in flow that {end}", isolated, _ISOLATED_SHARE))
+            fate = "never leaves the mesh" if self._conservative else "never entered the mesh"
+            traps += [
+                ("inside closed streamlines", eddies, _SPURIOUS_SHARE),
+                ("inside closed streamlines", eddies & fast, _FAST_EDDY_SHARE),
+                (f"in fluid that {fate}", isolated, _SPURIOUS_SHARE),
+            ]
         return [(place, cells & ~reactive, share) for place, cells, share in traps]
 
     def check_source(self, source: int, cells: Region) -> str | None:
@@ -93,7 +98,8 @@ class Operator:
             if share > allowed:
                 raise ValueError(
                     f"source is not zero {place}, where reaction is zero: there is no steady "
-                    "solution. Add a reaction there, or take the source away."
+                    "solution. A well needs its rate as a reaction: a producer in the "
+                    "conservative form, and an injector in the other."
                 )
             if share > _NEGLIGIBLE_SHARE and not caveat:
                 caveat = (
