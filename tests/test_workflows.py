@@ -96,10 +96,11 @@ def test_solving_again_sees_all_changes(dim, monkeypatch):
 
     def check(level):
         at, decay = float(edge) if dim == 2 else -1, float(rate)
-        case.exact = lambda x: (
-            solution(x, lambda c: c, np.exp, at, decay, level) + x[0] * np.exp(-decay * x[0])
-        )
-        assert_accurate(case, problem)
+
+        def exact(x):
+            return solution(x, lambda c: c, np.exp, at, decay, level) + x[0] * np.exp(-decay * x[0])
+
+        assert_accurate(Case(msh, case.data, exact), problem)
 
     check(1)
     monkeypatch.setattr(fem, "form", None)
