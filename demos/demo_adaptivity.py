@@ -1,64 +1,94 @@
-"""Your solution: estimate the error of upwind DG and SUPG, and refine where it lies."""
+"""Your solution: estimate the error of upwind DG and SUPG, and refine where it lies.
+
+The estimate needs no solve by this library. It takes any scalar Function on the mesh.
+"""
+
+from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
-from classical import supg, upwind_dg
 from dolfinx import fem, mesh
-from measure import Measure
-from show import save, say
+from dolfinx.fem.petsc import LinearProblem
 
 from dolfinx_nnminres import AdvectionReactionProblem, Residual, plot
 
 comm = MPI.COMM_WORLD
+MUMPS = {"petsc_options": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}}
+if not dolfinx.__version__.startswith("0.9"):
+    MUMPS["petsc_options_prefix"] = "demo_"
 
 
-def rotating(msh: mesh.Mesh) -> dict:
-    """A band carried round a quarter circle."""
+# The problem is a band that is carried round a quarter circle. Its formula holds everywhere, so
+# it serves as the inflow data and as the exact solution.
+def band(msh: mesh.Mesh) -> tuple[ufl.core.expr.Expr, ufl.core.expr.Expr]:
+    """The velocity and the solution."""
     x, y = ufl.SpatialCoordinate(msh)
-    inflow = ufl.conditional(abs(ufl.sqrt(x * x + y * y) - 0.555) < 0.185, 1.0, 0.0)
-    return {"velocity": ufl.as_vector([-y, x]), "inflow": inflow}
+    inside = abs(ufl.sqrt(x * x + y * y) - 0.555) < 0.185
+    return ufl.as_vector([-y, x]), ufl.conditional(inside, 1.0, 0.0)
 
 
+# This stands for your own solver.
+def solve(msh: mesh.Mesh, family: str, degree: int) -> fem.Function:
+    """Upwind DG in a DG space, and SUPG in a Lagrange space."""
+    (beta, g), U = band(msh), fem.functionspace(msh, (family, degree))
+    u, v, flux = ufl.TrialFunction(U), ufl.TestFunction(U), ufl.dot(beta, ufl.FacetNormal(msh))
+    form = ufl.dot(beta, ufl.grad(u)) * v * ufl.dx
+    form += ufl.max_value(-flux, 0) * (u - g) * v * ufl.ds(degree=20)
+    if family == "DG":
+        form += ufl.jump(u) * (abs(flux("+")) / 2 * ufl.jump(v) - flux("+") * ufl.avg(v)) * ufl.dS
+    else:
+        delay = ufl.CellDiameter(msh) / (2 * ufl.sqrt(ufl.dot(beta, beta)))
+        form += delay * ufl.dot(beta, ufl.grad(u)) * ufl.dot(beta, ufl.grad(v)) * ufl.dx
+    return LinearProblem(*ufl.system(form), **MUMPS).solve()
+
+
+# `estimate` returns the residual of a Function. Its norm is a lower bound of the L² error. The
+# effectivity is that norm over the true error.
 def estimate(w: fem.Function) -> Residual:
-    """The residual of any solution. Its norm is a lower bound of the L² error."""
-    U = w.function_space
-    return AdvectionReactionProblem(U, **rotating(U.mesh)).estimate(w)
+    """The residual of any solution."""
+    beta, g = band(w.function_space.mesh)
+    return AdvectionReactionProblem(w.function_space, beta, inflow=g).estimate(w)
 
 
 def error(w: fem.Function) -> float:
-    """The true error, for comparison."""
-    measure = Measure(w.function_space.mesh, lambda x: abs(np.hypot(*x[:2]) - 0.555) < 0.185, 4)
-    return measure.error(w)
+    """The true error, by a rule that is fine enough for a jump."""
+    _, u = band(w.function_space.mesh)
+    return comm.allreduce(fem.assemble_scalar(fem.form((u - w) ** 2 * ufl.dx(degree=30)))) ** 0.5
 
 
-msh = mesh.create_unit_square(comm, 16, 16)
-for name, method, degree in [("DG0", upwind_dg, 0), ("DG1", upwind_dg, 1), ("SUPG", supg, 1)]:
-    w = method(msh, degree, **rotating(msh))
-    say(f"Estimate: effectivity for {name} = {estimate(w).norm / error(w):.4f}")
+figures, msh = {}, mesh.create_unit_square(comm, 16, 16)
+for name, element in {"DG0": ("DG", 0), "DG1": ("DG", 1), "SUPG": ("Lagrange", 1)}.items():
+    w = solve(msh, *element)
+    figures[f"effectivity for {name}"] = estimate(w).norm / error(w)
 
-# Refine the cells whose indicators are large.
+# The indicators estimate each cell's error. Refine where they are large.
 msh = mesh.create_unit_square(comm, 8, 8)
 for _ in range(4):
-    indicators = estimate(supg(msh, 1, **rotating(msh))).indicators.x.array
-    marked = np.flatnonzero(indicators > 0.4 * comm.allreduce(indicators.max(), MPI.MAX))
+    indicators = estimate(solve(msh, "Lagrange", 1)).indicators.x.array
+    marked = np.flatnonzero(indicators > 0.4 * comm.allreduce(indicators.max(initial=0), MPI.MAX))
     edges = mesh.compute_incident_entities(msh.topology, marked.astype(np.int32), 2, 1)
     msh = mesh.refine(msh, edges)[0]
-adaptive = supg(msh, 1, **rotating(msh))
+adaptive = solve(msh, "Lagrange", 1)
 
-unknowns = adaptive.function_space.dofmap.index_map.size_global
-n = int(np.sqrt(unknowns))
-uniform_mesh = mesh.create_unit_square(comm, n, n)
-uniform = supg(uniform_mesh, 1, **rotating(uniform_mesh))
-say(f"Estimate: {unknowns} unknowns after adapting, and {(n + 1) ** 2} on a uniform mesh")
-say(f"Estimate: adaptive error = {error(adaptive):.4f}")
-say(f"Estimate: uniform error = {error(uniform):.4f}")
+# Compare with a uniform mesh that has at least as many unknowns.
+n = int(np.sqrt(adaptive.function_space.dofmap.index_map.size_global))
+uniform = solve(mesh.create_unit_square(comm, n, n), "Lagrange", 1)
+figures |= {"adaptive error": error(adaptive), "uniform error": error(uniform)}
 
-figure, axes = plt.subplots(1, 2, figsize=(8, 4.2), layout="tight")
-cell_values = fem.Function(fem.functionspace(msh, ("DG", 0)))
-plot.solution(cell_values, axes[0], cmap="Greys", edgecolors="black", linewidth=0.2)
+figure, axes = plt.subplots(1, 3, figsize=(12, 3.9), layout="compressed")
+blank = fem.Function(fem.functionspace(msh, ("DG", 0)))
+plot.solution(blank, axes[0], cmap="Greys", edgecolors="black", linewidth=0.2)
 axes[0].set_title("Adapted mesh")
-plot.solution(adaptive, axes[1]).set_title("SUPG on it")
-save(figure, "adaptivity.png")
+plot.solution(adaptive, axes[1], vmin=-0.1, vmax=1.1).set_title("SUPG on it")
+plot.solution(uniform, axes[2], vmin=-0.1, vmax=1.1).set_title("SUPG on a uniform mesh")
+figure.colorbar(axes[1].collections[0], ax=axes[1:])
+
+if comm.rank == 0:
+    for name, value in figures.items():
+        print(f"Estimate: {name} = {value:.4f}")
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/adaptivity.png", dpi=110, bbox_inches="tight")

@@ -4,16 +4,18 @@ The mesh comes from Gmsh, and the velocity is a Taylor–Hood Function, so β·n
 vanish only approximately. The tracer enters through the tagged middle of the inlet.
 """
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx
 import gmsh
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
-from classical import solve_directly
 from dolfinx import fem
-from show import FOLDER, save, say
+from dolfinx.fem.petsc import LinearProblem
 
 from dolfinx_nnminres import AdvectionReactionProblem, plot
 
@@ -22,11 +24,17 @@ try:
 except ImportError:  # DOLFINx 0.9
     from dolfinx.io.gmshio import read_from_msh
 
-comm, path = MPI.COMM_WORLD, str(FOLDER / "channel.msh")
+MUMPS = {"petsc_options": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}}
+if not dolfinx.__version__.startswith("0.9"):
+    MUMPS["petsc_options_prefix"] = "demo_"
+
+# One rank meshes the channel. The inlet has three segments, so that its middle gets its own tag.
+comm, path = MPI.COMM_WORLD, "output/channel.msh"
 CLEAN, TRACER, WALL, OUTLET = 1, 2, 3, 4
 LOW, HIGH = 0.3, 0.6
 
 if comm.rank == 0:
+    Path("output").mkdir(exist_ok=True)
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
     geo = gmsh.model.geo
@@ -49,40 +57,42 @@ msh, _, facet_tags = read_from_msh(path, comm, gdim=2)[:3]
 x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
 ds = ufl.Measure("ds", msh, subdomain_data=facet_tags)
 
-# Stokes flow with a parabolic inlet. It is solved as a correction to the inlet's profile.
+# Stokes flow with a parabolic inlet, no slip on the walls, and a free outlet.
 elements = [
     basix.ufl.element("P", "triangle", 2, shape=(2,)),
     basix.ufl.element("P", "triangle", 1),
 ]
 W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
 V, _ = W.sub(0).collapse()
-beta = fem.Function(V)
-beta.interpolate(lambda x: [4 * x[1] * (1 - x[1]) * (x[0] < 1e-9), 0 * x[0]])
+given = fem.Function(V)
+given.interpolate(lambda x: [4 * x[1] * (1 - x[1]) * (x[0] < 1e-9), 0 * x[0]])
 closed = facet_tags.indices[facet_tags.values != OUTLET]
-bc = fem.dirichletbc(
-    fem.Function(V), fem.locate_dofs_topological((W.sub(0), V), 1, closed), W.sub(0)
-)
+bc = fem.dirichletbc(given, fem.locate_dofs_topological((W.sub(0), V), 1, closed), W.sub(0))
 (w, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-form = ufl.inner(ufl.grad(w + beta), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(w + beta)
-flow = solve_directly(*ufl.system(form * ufl.dx), fem.Function(W), [bc])
-correction = fem.Function(V)
-correction.interpolate(flow.sub(0))
-beta.x.array[:] += correction.x.array
+a = (ufl.inner(ufl.grad(w), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(w)) * ufl.dx
+flow = LinearProblem(a, fem.Constant(msh, 0.0) * q * ufl.dx, bcs=[bc], **MUMPS).solve()
+beta = flow.sub(0).collapse()
 
+# `inflow` maps tags to data. On the other facets it is zero.
 U = fem.functionspace(msh, ("DG", 0))
 problem = AdvectionReactionProblem(U, beta, inflow={TRACER: 1.0}, facet_tags=facet_tags)
 uh = problem.solve()
-say(f"Channel: estimate = {problem.residual.norm:.4f}")
 
-# What enters must leave. The recovered solution shows where.
+# What enters must leave. Far from the obstacle the flow is parabolic again, so the band has its
+# first edges there.
 entering = -comm.allreduce(fem.assemble_scalar(fem.form(ufl.dot(beta, n) * ds(TRACER))))
 y = (np.arange(4000) + 0.5) / 4000
 outlet = problem.recovered.eval(np.column_stack([np.full_like(y, 2.99), y]))
-say(f"Channel: outflow over inflow = {np.mean(4 * y * (1 - y) * outlet) / entering:.4f}")
-# Far from the obstacle the flow is parabolic again, so the band has its first edges.
-say(f"Channel: mean error at the outlet = {np.abs(outlet - ((y > LOW) & (y < HIGH))).mean():.4f}")
+leaving = np.mean(4 * y * (1 - y) * outlet)
+misfit = np.abs(outlet - ((y > LOW) & (y < HIGH))).mean()
 
-figure, axes = plt.subplots(2, figsize=(8, 5.6), layout="tight")
+figure, axes = plt.subplots(2, figsize=(8.6, 5.6), layout="compressed")
 plot.solution(uh, axes[0], vmin=0, vmax=1).set_title("$u_h$")
 plot.solution(problem.recovered, axes[1], vmin=0, vmax=1).set_title("Recovered")
-save(figure, "channel.png")
+figure.colorbar(axes[0].collections[0], ax=axes)
+
+if comm.rank == 0:
+    print(f"Channel: estimate = {problem.residual.norm:.4f}")
+    print(f"Channel: outflow over inflow = {leaving / entering:.4f}")
+    print(f"Channel: mean error at the outlet = {misfit:.4f}")
+    figure.savefig("output/channel.png", dpi=110, bbox_inches="tight")

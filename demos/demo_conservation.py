@@ -4,27 +4,46 @@
 which thins out where the flow spreads.
 """
 
+from pathlib import Path
+
 from mpi4py import MPI
 
+import matplotlib.pyplot as plt
+import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from measure import Measure
-from show import say
 
-from dolfinx_nnminres import AdvectionReactionProblem
+from dolfinx_nnminres import AdvectionReactionProblem, plot
 
-msh = mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+# The flow spreads, with $\operatorname{div} \beta = 2$. Tracer enters in its lower part.
+comm = MPI.COMM_WORLD
+msh = mesh.create_unit_square(comm, 16, 16)
 U = fem.functionspace(msh, ("DG", 0))
 x, y = ufl.SpatialCoordinate(msh)
 beta, g = ufl.as_vector([1 + x, y]), ufl.conditional(y < 0.35, 1.0, 0.0)
 
-forms = {
-    "advective": lambda x: x[1] < 0.35 * (1 + x[0]),
-    "conservative": lambda x: (x[1] < 0.35 * (1 + x[0])) / (1 + x[0]) ** 2,
+# One argument chooses the form.
+problems = {
+    "advective": AdvectionReactionProblem(U, beta, inflow=g),
+    "conservative": AdvectionReactionProblem(U, beta, inflow=g, conservative=True),
 }
-for name, exact in forms.items():
-    problem = AdvectionReactionProblem(U, beta, inflow=g, conservative=name == "conservative")
-    uh, measure = problem.solve(), Measure(msh, exact)
-    best = measure.best(U)
-    say(f"Conservation: {name} ratio = {measure.error(uh) / best:.4f}")
-    say(f"Conservation: {name} recovered over best = {measure.error(problem.recovered) / best:.4f}")
+
+# Both solutions fill the wedge $y < 0.35 (1 + x)$. The value stays 1, and the density falls as
+# $(1 + x)^{-2}$. Random points measure the error of the recovered solution.
+points = np.random.default_rng(0).random((200_000, 2))
+wedge = points[:, 1] < 0.35 * (1 + points[:, 0])
+exact = {"advective": wedge, "conservative": wedge / (1 + points[:, 0]) ** 2}
+
+figure, axes = plt.subplots(1, 2, figsize=(8.6, 3.9), layout="compressed")
+for ax, (name, problem) in zip(axes, problems.items(), strict=True):
+    problem.solve()
+    error = np.sqrt(np.mean((problem.recovered.eval(points) - exact[name]) ** 2))
+    plot.solution(problem.recovered, ax, vmin=0, vmax=1).set_title(name.capitalize())
+    if comm.rank == 0:
+        print(f"Conservation: {name}, estimated error of u_h = {problem.residual.norm:.5f}")
+        print(f"Conservation: {name}, error of the recovered solution = {error:.5f}")
+figure.colorbar(axes[0].collections[0], ax=axes)
+
+if comm.rank == 0:
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/conservation.png", dpi=110, bbox_inches="tight")

@@ -1,7 +1,8 @@
-"""The three 1D cases of Alsobhi, Benny-Chacko, Brevis and van der Zee (arXiv:2509.16961).
+"""The paper's three 1D cases.
 
-Each solves β u' + γ u = f on (0, 1) with u(0) = 0, in piecewise constants on N cells. The test
-function is a ReLU network with M neurons.
+They are those of Alsobhi, Benny-Chacko, Brevis and van der Zee (arXiv:2509.16961). Each solves
+β u' + γ u = f on (0, 1) with u(0) = 0, in piecewise constants on N cells. The test function
+is a ReLU network with M neurons.
 """
 
 from mpi4py import MPI
@@ -33,7 +34,9 @@ def main() -> None:
     runs = {1: [(1, 4), (2, 6), (4, 7)], 2: [(1, 2), (3, 5)], 3: [(1, 2), (2, 3), (4, 4)]}
     say("case  N  M     error     ratio  effectivity  steps")
     for case, sizes in runs.items():
-        figure, axes = plt.subplots(2, len(sizes), figsize=(3.6 * len(sizes), 5), layout="tight")
+        figure, axes = plt.subplots(
+            2, len(sizes), sharey="row", figsize=(3.6 * len(sizes), 5), layout="tight"
+        )
         for (cells, neurons), (above, below) in zip(sizes, axes.T, strict=True):
             msh = mesh.create_unit_interval(MPI.COMM_WORLD, cells)
             data, exact = layers(msh) if case == 1 else dirac(1 / 2 if case == 2 else 2 / 3)
@@ -54,7 +57,7 @@ def main() -> None:
             above.set_title(f"Case {case}, N = {cells}, M = {neurons}")
             plot.residual(problem.residual, below, label="$r_n$")
             plot.breakpoints(problem.residual, below, label="breakpoints").legend()
-        save(figure, f"case_{case}.png")
+        save(figure, f"paper_1d_case_{case}.png")
 
 
 if __name__ == "__main__":

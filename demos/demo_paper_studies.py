@@ -47,10 +47,10 @@ def study(ax: Axes, title: str, neurons_per_cell: int, beta: float | None = None
 figure, axes = plt.subplots(1, 4, figsize=(13, 3.4), sharey=True, layout="tight")
 for ax, beta in zip(axes, [1, 0.1, 0.01, 0.001], strict=True):
     study(ax, f"β = {beta}", 4, beta)
-save(figure, "beta_study.png")
+save(figure, "paper_studies_speed.png")
 
 # The error of Case 3 lies in one cell. A few neurons represent it to rounding, even at M = N.
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True, layout="tight")
 for ax, factor in zip(axes, [1, 2, 4], strict=True):
     study(ax, f"M = {factor}N", factor)
-save(figure, "neuron_study.png")
+save(figure, "paper_studies_neurons.png")

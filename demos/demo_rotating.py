@@ -33,7 +33,7 @@ say(f"Rotating: ratio of u_h = {errors[1] / best:.4f}")
 say(f"Rotating: effectivity = {estimate / errors[1]:.4f}")
 say(f"Rotating: recovered over best = {errors[2] / best:.4f}")
 
-figure, axes = plt.subplots(1, 4, figsize=(12, 3.5), layout="tight")
+figure, axes = plt.subplots(1, 4, figsize=(12.5, 3.4), layout="compressed")
 colours = {"vmin": 0, "vmax": 1}
 plot.solution(upwind, axes[0], **colours).set_title(f"Upwind DG0\nerror {errors[0]:.3f}")
 plot.solution(uh, axes[1], **colours, edgecolors="#ffffff40", linewidth=0.4)
@@ -42,6 +42,8 @@ plot.solution(problem.recovered, axes[2], **colours)
 axes[2].set_title(f"Recovered, on the same mesh\nerror {errors[2]:.4f}")
 plot.solution(problem.residual.indicators, axes[3], cmap="magma")
 axes[3].set_title(f"Error indicators\nestimate {estimate:.3f}")
+figure.colorbar(axes[0].collections[0], ax=axes[:3])
+figure.colorbar(axes[3].collections[0], ax=axes[3])
 for ax in axes:
     ax.set(xticks=[], yticks=[])
 save(figure, "rotating.png")

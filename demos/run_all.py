@@ -1,16 +1,30 @@
-"""Run every demo in one process, so that torch and DOLFINx are imported once."""
+"""Run every demo in one process, so that torch and DOLFINx are imported once.
 
+What each prints is kept beside its pictures, for the gallery of the documentation.
+"""
+
+import contextlib
+import io
 import runpy
 from pathlib import Path
+
+from mpi4py import MPI
 
 import matplotlib.pyplot as plt
 from show import FOLDER, say
 
-NAMES = ["paper_1d", "paper_studies", "paper_2d", "rotating", "channel", "time_loop"]
-NAMES += ["adaptivity", "poisson", "own_network", "conservation", "paraview"]
+NAMES = ["paper_1d", "paper_studies", "paper_2d", "rotating", "wells", "breakthrough", "channel"]
+NAMES += ["time_loop", "adaptivity", "poisson", "own_network", "conservation", "paraview"]
 
 for name in NAMES:
     say(f"\n== demo_{name}.py")
-    runpy.run_path(str(Path(__file__).with_name(f"demo_{name}.py")), run_name="__main__")
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        runpy.run_path(str(Path(__file__).with_name(f"demo_{name}.py")), run_name="__main__")
     plt.close("all")
+    if MPI.COMM_WORLD.rank == 0:
+        (FOLDER / f"{name}.txt").write_text(printed.getvalue(), encoding="utf-8")
+        print(printed.getvalue(), end="")
+        for picture in sorted(FOLDER.glob(f"{name}*.png")):
+            say("Picture:", picture)
+(FOLDER / "finished").touch()
 say(f"\nThe pictures are in {FOLDER.resolve()}")

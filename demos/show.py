@@ -1,4 +1,4 @@
-"""Where the demos put their results, and how they print from one rank."""
+"""Where the comparisons put their pictures, and how they print from one rank."""
 
 from pathlib import Path
 
@@ -17,7 +17,6 @@ def say(*words: object) -> None:
 
 
 def save(figure: Figure, name: str) -> None:
-    """Save a picture on rank 0, and say where it is."""
+    """Save a picture on rank 0."""
     if MPI.COMM_WORLD.rank == 0:
         figure.savefig(FOLDER / name, dpi=110, bbox_inches="tight")
-    say("Picture:", FOLDER / name)
