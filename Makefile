@@ -5,7 +5,7 @@ export PYTHON TORCH_INDEX
 RANKS ?= 2
 RUN := PATH="$(CURDIR)/.venv/bin:$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: env demo test lint accuracy constants bench
+.PHONY: env demo docs test lint accuracy constants bench
 
 env: .venv/ready
 
@@ -13,8 +13,18 @@ env: .venv/ready
 	scripts/make-env.sh
 	touch $@
 
+DEMO := $(RUN) MPLBACKEND=Agg mpirun -n $(RANKS) python -m mpi4py demos/run_all.py
+
 demo: env
-	$(RUN) MPLBACKEND=Agg mpirun -n $(RANKS) python -m mpi4py demos/run_all.py
+	$(DEMO)
+
+# The gallery shows what the demos leave in output/. They run again only if their code has changed.
+output/finished: $(shell find demos dolfinx_nnminres -name '*.py') | env
+	$(DEMO)
+
+docs: env output/finished
+	$(RUN) sphinx-build -q -E -W --keep-going -c docs -d build/doctrees . build/site
+	@echo "Open build/site/index.html"
 
 test: env
 	$(RUN) python -m pytest -q -n 2 -m "not mpirun"

@@ -24,7 +24,7 @@ first_to_run() {
 # Packages are kept from one run to the next, but an activated .venv must not pass for the
 # user's own Python.
 rm -f .venv/bin/python*
-extras=demos,test,lint
+extras=demos,test,lint,docs
 python=$(first_to_run "from mpi4py import MPI; import dolfinx")
 if [ -n "$python" ]; then
     echo "Using the DOLFINx of $python"
