@@ -36,12 +36,13 @@ for name, function in {"u_h": uh, "the export": sharp}.items():
         print(f"ParaView: error of {name} = {error:.4f}")
 
 # For a quick look, `plot` draws with Matplotlib. All ranks call it, and one saves the figure.
-figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
+figure, axes = plt.subplots(1, 4, figsize=(15, 3.4), layout="constrained")
 plot.solution(uh, axes[0], vmin=0, vmax=1).set_title("$u_h$ and the neurons")
 plot.breakpoints(problem.residual, axes[0])
 plot.residual(problem.residual, axes[1], cmap="RdBu_r").set_title("$r_n$")
 plot.solution(problem.recovered, axes[2], vmin=0, vmax=1).set_title("Recovered")
-for ax in axes:
+plot.history(problem.report, axes[3])
+for ax in axes[:3]:
     figure.colorbar(ax.collections[0], ax=ax)
 if comm.rank == 0:
     figure.savefig("output/paraview.png", dpi=110, bbox_inches="tight")

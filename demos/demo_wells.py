@@ -47,9 +47,7 @@ q, produced = per_cell(first + second - producer), per_cell(producer)
 # Darcy's law, $\beta = -k \nabla p$ with $\operatorname{div} \beta = q$, in mixed finite elements.
 # They give a velocity whose normal component is continuous, which transport needs. The sides are
 # closed, so the pressure is fixed by setting it to zero in the producer.
-elements = [
-    basix.ufl.element(*kind) for kind in [("RT", "quadrilateral", 1), ("DG", "quadrilateral", 0)]
-]
+elements = [basix.ufl.element("RT", "quadrilateral", 1), U.ufl_element()]
 W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
 (flux, p), (v, w) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
 darcy = ufl.exp(-log_permeability) * ufl.dot(flux, v) - p * ufl.div(v)
