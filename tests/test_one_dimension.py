@@ -23,25 +23,25 @@ def test_the_runs_of_the_paper(number, cells, neurons):
     case = paper_case(number, cells)
     problem, figures = solve_and_judge(case, test_space=ShallowReLU(neurons))
     assert len(problem.residual.network.breakpoints) == neurons
-    assert figures.ratio <= (1.005 if number == 1 else 1.0001)
-    assert (0.9 if number == 1 else 0.999) <= figures.effectivity <= 1 + 1e-6
+    assert figures.ratio <= (1.0025 if number == 1 else 1.00001)
+    assert (0.955 if number == 1 else 0.99999) <= figures.effectivity <= 1 + 1e-6
 
 
-@pytest.mark.parametrize("cells", [1, 7, 1000])
+@pytest.mark.parametrize("cells", [1, 2, 7, 1000])
 @pytest.mark.parametrize("kind", KINDS)
 def test_defaults_give_the_best_approximation(kind, cells):
     figures = solve_and_judge(kind(cells))[1]
-    assert figures.ratio <= 1.01
-    assert 0.9 <= figures.effectivity <= 1 + 1e-5
-    assert figures.recovered <= 0.45
+    assert figures.ratio <= 1.0005
+    assert 0.988 <= figures.effectivity <= 1 + 1e-5
+    assert figures.recovered <= 0.15
 
 
 @pytest.mark.parametrize("element", [("DG", 1), ("Lagrange", 1), ("Lagrange", 2), ("DG", 3)])
 @pytest.mark.parametrize("kind", [varying, layer, conservative])
 def test_higher_degrees(kind, element):
     figures = solve_and_judge(kind(5), element)[1]
-    assert figures.ratio <= 1.01
-    assert 0.9 <= figures.effectivity <= 1 + 1e-5
+    assert figures.ratio <= 1.0005
+    assert 0.988 <= figures.effectivity <= 1 + 1e-5
 
 
 def test_a_source_on_a_node_counts_once():

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import torch
 from dolfinx import fem
+from intervals import interval
 from measure import Measure
-from problems import case_1, dirac, judge, oblique, vertical
+from problems import Case, case_1, dirac, judge, oblique, vertical
 
 from dolfinx_nnminres import ConvergenceWarning, EnrichedReLU, ShallowReLU, Uzawa
 from dolfinx_nnminres.backend.parallel import torch_defaults
@@ -71,15 +72,15 @@ def test_pythagoras_in_two_dimensions(neurons):
 
 
 @pytest.mark.parametrize(
-    "case, space",
+    "case, space, effectivity",
     [
-        (lambda: case_1(3, BETA), ShallowReLU(8)),
-        (lambda: case_1(8, 1.0), ShallowReLU()),
-        (lambda: oblique(4), EnrichedReLU(max_neurons=0)),
-        (lambda: oblique(4), EnrichedReLU()),
+        (lambda: case_1(3, BETA), ShallowReLU(8), 0.97),
+        (lambda: case_1(8, 1.0), ShallowReLU(), 0.99),
+        (lambda: oblique(4), EnrichedReLU(max_neurons=0), 0.73),
+        (lambda: oblique(4), EnrichedReLU(), 0.98),
     ],
 )
-def test_the_a_priori_and_a_posteriori_bounds(case, space):
+def test_the_a_priori_and_a_posteriori_bounds(case, space, effectivity):
     """In the optimal norm b has both constants 1, and the Fortin constant is 1 / inf_sup."""
     case = case()
     problem = case.problem(test_space=space, uzawa=Uzawa(rtol=1e-8))
@@ -87,9 +88,10 @@ def test_the_a_priori_and_a_posteriori_bounds(case, space):
     error, best, constant = rule.error(uh), rule.best(uh.function_space), problem.inf_sup()
     assert 0.1 < constant <= 1 + 1e-9
     assert best <= error <= (1 + 1e-3) * best / constant
+    assert effectivity * error <= problem.residual.norm <= (1 + 1e-3) * error
+    # B*r_n is orthogonal to the trial space. So u_h lacks of the best only what r_n has missed.
     missed = rule.norm(rule.exact - rule.values(uh) - problem.residual.correction.eval(rule.points))
-    assert problem.residual.norm <= (1 + 1e-3) * error
-    assert error <= problem.residual.norm + missed
+    assert error**2 - best**2 <= missed**2
 
 
 def test_inf_sup_vanishes_for_a_network_with_too_few_neurons():
@@ -134,6 +136,23 @@ def test_the_iteration_limit_is_reported():
         problem.solve()
     assert (problem.report.converged, problem.report.iterations) == (False, 3)
     assert "did not converge" in problem.report.caveat
+
+
+def test_a_fixed_relaxation_stalls_with_too_few_neurons():
+    problem = dirac(4, 2 / 3).problem(test_space=ShallowReLU(2), uzawa=Uzawa(relaxation=1))
+    with pytest.warns(ConvergenceWarning, match="stalled.*more neurons"):
+        problem.solve()
+    assert (problem.report.converged, problem.report.reason) == (False, "stalled")
+
+
+@pytest.mark.parallel
+def test_data_that_quadrature_cannot_resolve_make_a_caveat():
+    msh, x = interval(4)
+    for power, is_resolved in (-0.3, True), (-0.95, False):
+        case = Case(msh, {"velocity": 1.0, "source": x**power}, None)
+        problem = case.problem(test_space=ShallowReLU(2))
+        caveat = problem.estimate(problem.u).caveat
+        assert caveat is None if is_resolved else "unresolved" in caveat
 
 
 def test_a_reason_is_a_string_with_advice():

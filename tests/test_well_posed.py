@@ -40,7 +40,7 @@ def between_wells(grid, rock, conservative):
     if grid.triangles:
         velocity = darcy.mixed_velocity(grid, rock, wells, "RT")
     else:
-        velocity = darcy.two_point_velocity(grid, rock, wells)
+        velocity = darcy.two_point_flow(grid, rock, wells).function(grid.mesh)
     reaction = grid.function(np.maximum(-wells if conservative else wells, 0))
     return {"velocity": velocity, "reaction": reaction, "conservative": conservative}
 

@@ -163,7 +163,8 @@ def test_a_time_loop_keeps_no_old_tensors(dim, request):
             counts.append(sum(type(item) is torch.Tensor for item in gc.get_objects()))
     assert 0 < counts[1] <= counts[0]
     steady = Measure(msh, lambda x: 1.0 + (x[1] - 0.5 * x[0] > 0.3), depth=3)
-    assert steady.integral(steady.values(u) - steady.exact) == pytest.approx(0, abs=0.02)
+    # Each step smears u a little, since it starts from cell means.
+    assert steady.error(u) <= 1.15 * steady.best(u.function_space) + 1e-5
 
 
 def test_estimate_leaves_the_solve_alone():
@@ -209,12 +210,14 @@ def test_the_exported_solution_is_sharp(cell_type):
     assert rule.error(exported) <= 0.15 * judge(case, problem, depth=4).best
 
 
-def test_petsc_options_reach_both_solvers_and_leave_no_trace():
-    options = {"pc_type": "none", "test_pc_type": "jacobi", "test_ksp_max_it": 2}
-    with pytest.raises(RuntimeError, match="mine_test_"):
-        oblique(4).problem(petsc_options=options, petsc_options_prefix="mine_").solve()
+@pytest.mark.parametrize("key, matrix", [("", "mass matrix"), ("test_", "Gram matrix")])
+def test_petsc_options_reach_both_solvers_and_leave_no_trace(key, matrix):
+    options = {f"{key}pc_type": "none", f"{key}ksp_max_it": 1}
+    problem = oblique(4).problem(("DG", 1), petsc_options=options, petsc_options_prefix="mine_")
+    with pytest.raises(RuntimeError, match=f"{matrix}.*'mine_{key}'"):
+        problem.solve()
     assert not [key for key in PETSc.Options().getAll() if key.startswith("mine_")]
-    assert len(options) == 3
+    assert len(options) == 2
 
 
 def test_progress_goes_through_logging(caplog, capfd):

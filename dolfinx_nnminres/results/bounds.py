@@ -73,9 +73,8 @@ class Bounds:
         if not anywhere(comm, self.excess(solution).any()):
             return solution
         integrals, diagonal = trial.mass(np.ones(trial.size)), trial.mass_diagonal()
-        volume, integral, square = total(
-            comm, [integrals.sum(), integrals @ solution, diagonal @ solution**2]
-        )
+        sums = np.array([integrals.sum(), integrals @ solution, diagonal @ solution**2])
+        volume, integral, square = total(comm, sums)
         margin = _ROUNDING * math.sqrt(square * volume)
         if not self.low * volume + margin < integral < self.high * volume - margin:
             integrals, integral = np.zeros(trial.size), 0.0
