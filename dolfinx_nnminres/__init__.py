@@ -14,13 +14,14 @@ from mpi4py import MPI as _MPI  # noqa: F401
 
 from .iteration.report import Report
 from .iteration.settings import Uzawa
-from .networks.enriched.training import EnrichedReLU
+from .networks.enriched.settings import EnrichedReLU
 from .networks.shallow import ShallowReLU
 from .networks.torch_network import TorchNetwork
 from .problems.advection import AdvectionReactionProblem
 from .problems.inputs import PointSource
 from .problems.minres import ConvergenceWarning, MinResProblem
-from .results.residual import CutFunction, Residual
+from .results.cut_function import CutFunction
+from .results.residual import Residual
 
 __all__ = [
     "AdvectionReactionProblem",

@@ -19,11 +19,9 @@ from .cells.geometry import Geometry, Points
 from .cells.polynomials import read_function
 from .cutting.pieces import Pieces
 from .iteration.report import Report
-from .networks.dense.network import DenseNetwork
-from .networks.enriched.network import EnrichedNetwork
-from .networks.spline.network import LinearSpline
+from .results.cut_function import CutFunction
 from .results.export import sample
-from .results.residual import CutFunction, Residual
+from .results.residual import Residual
 
 try:
     from matplotlib import pyplot as plt
@@ -73,7 +71,7 @@ def _draw(
 def solution(u: fem.Function | CutFunction, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw a scalar Function, such as u_h or the indicators, or a recovered solution."""
     if isinstance(u, CutFunction):
-        return _draw(u._pieces(_refinements(u._network.geometry)), u._values, ax, **style)
+        return _draw(u._pieces(_refinements(u._network.geometry)), u._values_on_pieces, ax, **style)
     if not isinstance(u, fem.Function) or u.ufl_shape:
         raise TypeError("u must be a scalar Function or a CutFunction.")
     geometry = Geometry(u.function_space.mesh)
@@ -87,27 +85,19 @@ def solution(u: fem.Function | CutFunction, ax: Axes | None = None, **style: Any
 def residual(r: Residual, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the trained test function r_n."""
     pieces = r.correction._pieces(_refinements(r.network.geometry))
-    return _draw(pieces, lambda points: r.network.jet(points)[0], ax, **style)
+
+    def values(points: Points) -> Tensor:
+        r.network.keep_sides(points)
+        return r.network.jet(points)[0]
+
+    return _draw(pieces, values, ax, **style)
 
 
 @torch_defaults()
 def breakpoints(r: Residual, ax: Axes | None = None, **style: Any) -> Axes:
     """Mark where the neurons switch: as points on the graph of r_n in 1D, as curves in 2D."""
-    ax, network, geometry = ax or plt.gca(), r.network, r.network.geometry
-    style = {"color": "crimson"} | style
-    if isinstance(network, LinearSpline):
-        x = network.breakpoints
-        ax.plot(x, network(x[:, None]), **{"marker": "o", "linestyle": ""} | style)
-        return ax
-    assert isinstance(network, DenseNetwork | EnrichedNetwork)
-    corners = _cells(geometry, _refinements(geometry)).corners()
-    levels = network.level_sets(corners)
-    # Each neuron is taken as affine on each piece. Its zeros join those on two edges.
-    neurons, crossed = ((levels.amin(2) <= 0) & (levels.amax(2) > 0)).nonzero().T
-    start, x = levels[neurons, crossed], corners.x[:, crossed]
-    end, edges = start.roll(1, 1), (start > 0) != (start.roll(1, 1) > 0)
-    zeros = torch.lerp(x, x.roll(1, 2), start / (start - end))[:, edges].T
-    ends = gather(geometry.comm, zeros.reshape(-1, 2, geometry.tdim).numpy())
+    ax, geometry, style = ax or plt.gca(), r.network.geometry, {"color": "crimson"} | style
+    ends = gather(geometry.comm, r.network.kinks(_cells(geometry, _refinements(geometry))).numpy())
     if geometry.tdim == 1:
         ax.plot(ends[:, 0], r.eval(ends[:, 0]), **{"marker": "o", "linestyle": ""} | style)
     else:

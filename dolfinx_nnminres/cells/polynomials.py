@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import count
 
 import basix
 import numpy as np
@@ -55,7 +56,7 @@ class Monomials:
         if self.tdim == 1:
             return table[0]
         rows = (min(self.degree, self.total_degree - i) + 1 for i in range(self.degree + 1))
-        return torch.cat([table[0, i] * table[1, :count] for i, count in enumerate(rows)])
+        return torch.cat([table[0, i] * table[1, :length] for i, length in enumerate(rows)])
 
     def at(self, points: Points) -> Tensor:
         """The same values, computed once for each set of points."""
@@ -65,6 +66,11 @@ class Monomials:
 
 
 monomials = cache(Monomials)
+
+
+def monomials_of_size(cell_type: basix.CellType, size: int) -> Monomials:
+    """The monomials that some coefficients belong to."""
+    return next(m for degree in count() if (m := monomials(cell_type, degree)).size >= size)
 
 
 def _physical_jet(reference_jet: Tensor, points: Points) -> Tensor:
@@ -86,9 +92,10 @@ class CellPolynomial:
             return coefficients @ table[:, 0]
         return torch.bmm(coefficients.transpose(0, 1), table.transpose(0, 1)).transpose(0, 1)
 
-    def __call__(self, points: Points) -> Tensor:
-        """Values, shape (P, Q)."""
-        return self._combine(self.coefficients[None, points.cells], points)[0]
+    def __call__(self, points: Points, rows: Tensor | None = None) -> Tensor:
+        """Values, shape (P, Q), of each group's cell or else of the given rows."""
+        rows = points.cells if rows is None else rows
+        return self._combine(self.coefficients[None, rows], points)[0]
 
     def jet(self, points: Points, rows: Tensor | None = None) -> Tensor:
         """Values and physical derivatives, shape (1 + tdim, P, Q).

@@ -12,8 +12,10 @@ from torch import Tensor
 from ..backend.parallel import anywhere, require
 from ..cells.geometry import Points
 from ..cells.polynomials import Basis, CellPolynomial
+from ..cells.shapes import Shapes
 from ..cutting.pieces import Pieces, Rule, cell_rules, probe_points
 from ..cutting.resolve import FIT_DEGREE
+from ..cutting.subcells import Subcells
 from .expressions import Snapshot, Tape
 from .reading import FormTerms, Term
 
@@ -67,6 +69,29 @@ class Region:
             whole, pieces = whole[within[whole]], pieces[within[pieces.cells]]
         yield from cell_rules(pieces.geometry, whole, self.exact_degree(test, trial, False))
         yield from pieces.rules(self.exact_degree(test, trial))
+
+    def subcell_rules(
+        self, subcells: Subcells, test: int, trial: int, within: Tensor | None = None
+    ) -> Iterator[tuple[Rule, Tensor]]:
+        """The same for polynomials on subcells, each with the subcell of each group."""
+        uncut, degree = ~torch.from_numpy(subcells.is_cut), self.exact_degree(test, trial)
+        within = torch.ones_like(uncut) if within is None else within
+        yield from subcells.with_subcells(self.rules(test, trial, uncut & within))
+        if self.pieces.dim == 2:
+            for rule, found in subcells.cut_rules(self.pieces, degree):
+                if not (chosen := within[rule.cells]).all():
+                    rule = Rule(
+                        rule.geometry,
+                        rule.cells[chosen],
+                        rule.reference[:, chosen],
+                        weights=rule.weights[chosen],
+                    )
+                    rule.tables[subcells] = found = found[chosen]
+                yield rule, found
+        elif subcells.is_cut.any():
+            for rule in subcells.split(self.simplices(within & ~uncut)).rules(degree):
+                subcells.assign(rule)
+                yield rule, rule.tables[subcells]
 
     def sample(self) -> Iterator[Rule]:
         """A cheap rule with a few points on each piece, to test the data with."""
@@ -191,6 +216,19 @@ class Integrand:
     def coupling(self, jets: Tensor, trial_jets: Tensor) -> Tensor:
         """b(w, v) on each piece, shape (P, test functions, trial functions)."""
         return self._bilinear(self._operator, jets, trial_jets)
+
+    def blocks(self, shapes: Shapes, trial_jets: Tensor) -> tuple[Tensor, Tensor]:
+        """``gram`` and ``coupling`` of some shape functions."""
+        points = self.points
+        if not self.region.optimal:
+            jets = shapes.jets(points)
+            return self.gram(jets), self.coupling(jets, trial_jets)
+        # Pulling the coefficients back is cheaper than pushing the gradients forward.
+        roots, jets = self._weights.sqrt(), shapes.reference_jets(points)
+        image = jets[0] * (self._operator.get((0, 0), 0) * roots)
+        for factor, slope in zip((points.inverse * self.direction()).sum(1), jets[1:], strict=True):
+            image = torch.addcmul(image, factor * roots, slope)
+        return pair(image, image), pair(image, trial_jets[0] * roots)
 
     def load(self, jets: Tensor) -> Tensor:
         """ℓ(v) on each piece, shape (P, n)."""
@@ -342,13 +380,3 @@ class WeakForm:
         """Whether at most ℓ differs from another state of the same forms. Collective."""
         same = self.data.agrees_with(other.data, self._operator_terminals)
         return not anywhere(self.comm, not (same and torch.equal(self.fixed, other.fixed)))
-
-    def has_streamlines_of(self, other: "WeakForm") -> bool:
-        """Whether the flow is parallel to that in another state of the same forms. Collective."""
-        parallel = self.geometry.tdim == 2
-        for rule in self.cells.sample() if parallel else ():
-            new, old = (Integrand(form.cells, rule).direction() for form in (self, other))
-            cross = (new[0] * old[1] - new[1] * old[0]).abs()
-            size = new.abs().amax() * old.abs().amax()
-            parallel &= bool((cross <= 1e-12 * size).all() & (old.any() | ~new.any()))
-        return not anywhere(self.comm, not parallel)

@@ -4,6 +4,7 @@ from contextlib import closing
 from typing import NamedTuple
 
 from .conjugate import conjugate_gradients
+from .predicted import update_prediction
 from .relaxed import relaxed_uzawa
 from .report import History, Report
 from .saddle_point import SaddlePoint
@@ -21,13 +22,19 @@ class Outcome(NamedTuple):
 
 
 def iterate(system: SaddlePoint, settings: Uzawa) -> Outcome:
-    """Iterate from the u⁰ that is zero apart from its Dirichlet values. Collective."""
+    """Iterate from a prediction, or from the u⁰ that is zero apart from its Dirichlet values.
+
+    It is collective.
+    """
+    may_accelerate = settings.accelerate and not settings.relaxation
     with closing(History(system.trial.comm)) as history:
+        may_predict = may_accelerate and system.optimal and not system.trial.has_conditions
+        if may_predict and (moments := system.trainer.predict()) is not None:
+            return Outcome(*update_prediction(system, moments, history), history.report(TOLERANCE))
         first = system.train(system.trial.lifting(), trainings=0)
         highest = system.highest_quotient(first, known=0.0)
         state = State(settings, first, first, first, (first.slope,), highest)
-        accelerated = settings.accelerate and not settings.relaxation and first.span.stable
-        variant = conjugate_gradients if accelerated else relaxed_uzawa
+        variant = conjugate_gradients if may_accelerate and first.span.stable else relaxed_uzawa
         state, reason = variant(system, state, history)
         history.record(state.current.residual_norm, state.update_norm)
         last = state.current if reason == TOLERANCE else state.best

@@ -16,7 +16,7 @@ from ..backend.linear import SolverOptions
 from ..backend.parallel import torch_defaults
 from ..cells.geometry import Geometry, Points
 from ..cells.locate import evaluate_at
-from ..cells.polynomials import Basis, CellPolynomial
+from ..cells.polynomials import Basis
 from ..cutting.pieces import Pieces, Rule
 from ..forms.weak_form import Region, WeakForm
 
@@ -45,7 +45,21 @@ class Network(torch.nn.Module, ABC):
         """Rules on a region that resolve the kinks."""
         return self.split(region.simplices()).rules(region.exact_degree(self.degree, trial_degree))
 
-    def doubt(self, form: WeakForm) -> str | None:
+    def rules_on_support(self, region: Region) -> Iterator[Rule]:
+        """Rules for the square of this function. They may leave out cells where it is zero."""
+        return self.rules(region, 0)
+
+    def keep_sides(self, points: Points) -> None:
+        """Let each group of some points stay on its centre's side of any jump."""
+
+    @abstractmethod
+    def kinks(self, pieces: Pieces) -> Tensor:
+        """Where neurons switch within some pieces, as segments of shape (n, 2, tdim).
+
+        In 1D both ends of a segment are the same.
+        """
+
+    def caveat(self, form: WeakForm) -> str | None:
         """Why the norm of this function might not bound the error from below. Collective."""
         return None
 
@@ -83,6 +97,7 @@ class Span:
         riesz: Takes a functional to the weights of its Riesz representative. Collective.
         network: Takes weights to a network of its own, which later training does not change.
         stable: Whether the span is inf-sup stable by construction.
+        correction: The weights of the residual of the trainer's prediction, if it has one.
     """
 
     load: Vector
@@ -90,6 +105,7 @@ class Span:
     riesz: Callable[[Vector], Vector]
     network: Callable[[Vector], Network]
     stable: bool = False
+    correction: Vector | None = None
 
     def defect(self, cell_dofs: Vector) -> Vector:
         """The functional ℓ − b(w, ·), for w with weights of shape (cells, shape functions)."""
@@ -104,13 +120,20 @@ class Trained(NamedTuple):
     weights: Vector
 
 
+class Assessment(NamedTuple):
+    """The best estimate of a function's error, and any reason to doubt it."""
+
+    error: float
+    caveat: str | None
+
+
 class Trainer(ABC):
     """Trains one kind of network against functions of one space. Methods are collective."""
 
     def __init__(self, basis: Basis) -> None:
         self._basis, self._comm = basis, basis.geometry.comm
 
-    def recover(self, first: Trained, last: Trained) -> tuple[CellPolynomial, Network]:
+    def recover(self, first: Trained, last: Trained) -> tuple[Callable[[Points], Tensor], Network]:
         """The w and r(w) for which w + B*r(w) is closest to u, after a solve in the optimal norm.
 
         A network that is short of neurons should not spend them on the staircase of u_h, so it
@@ -138,6 +161,19 @@ class Trainer(ABC):
     def retrain(self, known: Trained, tolerance: float) -> Span:
         """The same, for a w whose residual in the last span is known."""
         return self.train(known.cell_dofs, tolerance)
+
+    def train_once(self, cell_dofs: Vector, tolerance: float) -> Trained:
+        """The residual of w, in a span that need not serve any other function."""
+        span = self.train(cell_dofs, tolerance)
+        return Trained(cell_dofs, span, span.riesz(span.defect(cell_dofs)))
+
+    def predict(self) -> Vector | None:
+        """The integrals of an approximation of u against each cell's shape functions, if any."""
+        return None
+
+    def assess(self, trained: Trained, norm: float) -> Assessment:
+        """Estimate the error of a function, whose residual in the last span has some norm."""
+        return Assessment(norm, None)
 
     @abstractmethod
     def restore(self, state: Mapping[str, Any]) -> Network:

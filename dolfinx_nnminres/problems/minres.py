@@ -24,11 +24,12 @@ from ..iteration.settings import Uzawa
 from ..iteration.state import Iterate
 from ..iteration.trial import TrialSpace
 from ..iteration.uzawa import Outcome, iterate
-from ..networks.enriched.training import EnrichedReLU
+from ..networks.enriched.settings import EnrichedReLU
 from ..networks.protocol import Span, TestSpace, Trainer
 from ..networks.shallow import ShallowReLU
 from ..results.bounds import Bounds
-from ..results.residual import Context, CutFunction, Residual
+from ..results.cut_function import Context, CutFunction
+from ..results.residual import Residual
 from . import inputs
 from .equation import Equation, Forms, GeneralEquation, Reading
 from .inputs import PointSource
@@ -187,8 +188,8 @@ class MinResProblem:
         outcome = iterate(system, self._uzawa)
         recovered, recovery_caveat = self._recover(form, system, outcome)
         last, bounds_caveat = self._keep_bounds(system, outcome.last)
-        network = last.span.network(last.weights)
-        residual = Residual(self._context(form, self._basis), network, self._cell_space)
+        context = self._context(form, self._basis)
+        residual = Residual(context, self._trainer, system.by_cell(last), self._cell_space)
 
         failure = _failure("the solve", outcome.report)
         caveat = _join(failure, *data_caveats, bounds_caveat, residual.caveat, recovery_caveat)
@@ -261,12 +262,10 @@ class MinResProblem:
                 self._other = basis, self._test_space._trainer(basis, self._test_options)
             trainer = self._other[1]
         trainer.update(form)
-        cell_dofs = copy.x.array[basis.dofmap]
-        span = trainer.train(cell_dofs, TRAINING_TOLERANCE)
+        trained = trainer.train_once(copy.x.array[basis.dofmap], TRAINING_TOLERANCE)
         if trainer is self._trainer:
-            self._span = span
-        network = span.network(span.riesz(span.defect(cell_dofs)))
-        residual = Residual(self._context(form, basis), network, self._cell_space)
+            self._span = trained.span
+        residual = Residual(self._context(form, basis), trainer, trained, self._cell_space)
         residual.caveat = _join(*caveats, residual.caveat)
         return residual
 

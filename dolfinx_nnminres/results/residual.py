@@ -1,97 +1,20 @@
-"""What a solve returns: the residual, and functions with jumps inside cells."""
+"""The trained residual of a function, and what it says of the function's error."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
-from torch import Tensor
 
 from ..backend.parallel import torch_defaults, total
-from ..cells.geometry import Points
 from ..cells.locate import evaluate_at
-from ..cells.polynomials import CellPolynomial
-from ..cutting.pieces import Pieces
-from ..forms.weak_form import Integrand, WeakForm
-from ..iteration.trial import TrialSpace
-from ..networks.protocol import Network, check_count
-from .bounds import Bounds
-from .export import piecewise_linear
+from ..forms.weak_form import Integrand
+from ..networks.protocol import Trained, Trainer
+from .cut_function import Context, CutFunction
 
-
-@dataclass(frozen=True)
-class Context:
-    """What results need of the problem that made them.
-
-    Attributes:
-        degree: The degree of the function whose residual was taken.
-        l2_space: Sets up L² projection onto a space that the user names.
-    """
-
-    form: WeakForm
-    degree: int
-    l2_space: Callable[[fem.FunctionSpace], TrialSpace]
-
-
-class CutFunction:
-    """A function on the mesh that may jump inside cells. All methods are collective."""
-
-    def __init__(
-        self,
-        context: Context,
-        network: Network,
-        base: CellPolynomial | None = None,
-        bounds: Bounds | None = None,
-    ) -> None:
-        self._context, self._network, self._base, self._bounds = context, network, base, bounds
-
-    def _values(self, points: Points) -> Tensor:
-        form = self._context.form
-        jets = self._network.jet(points)[:, None]
-        values = Integrand(form.cells, points).adjoint(jets)[0] if form.ultraweak else jets[0, 0]
-        values = values if self._base is None else values + self._base(points)
-        return values if self._bounds is None else values.clamp(self._bounds.low, self._bounds.high)
-
-    @torch_defaults()
-    def eval(self, points: ArrayLike) -> NDArray[np.float64]:
-        """The n values at points of shape (n, gdim) or (n, 3). Ranks may pass different points."""
-        return evaluate_at(self._context.form.geometry, lambda p: self._values(p)[None], points)[0]
-
-    @torch_defaults()
-    def project(self, space: fem.FunctionSpace) -> fem.Function:
-        """The L² projection onto a scalar DG or Lagrange space on the same mesh."""
-        target = self._context.l2_space(space)
-        basis, cells = target.basis, self._context.form.cells
-        degree = basis.degree + max(0, self._context.degree - self._network.degree)
-        moments = torch.zeros(basis.dofmap.shape)
-        for rule in self._network.rules(cells, degree):
-            products = basis.values(rule) * (self._values(rule) * rule.weights)
-            moments.index_add_(0, rule.cells, products.sum(2).T)
-        result = fem.Function(space, name="u")
-        target.store(target.riesz(target.assemble(moments.numpy())), result)
-        return result
-
-    @torch_defaults()
-    def on_cut_mesh(self, refinements: int = 1) -> fem.Function:
-        """A piecewise linear copy, for DOLFINx's writers, on a new mesh that follows the jumps.
-
-        Args:
-            refinements: How often to halve the cells first, to show what is not linear in them.
-        """
-        check_count("refinements", refinements, 0, 6)
-        return piecewise_linear(self._pieces(refinements), self._values)
-
-    def _pieces(self, refinements: int) -> Pieces:
-        """The cells, halved some times, and cut along the jumps."""
-        form = self._context.form
-        pieces = form.cells.simplices()
-        for _ in range(refinements):
-            coarse = pieces.sizes > 0.5 ** (refinements * pieces.dim)
-            pieces = Pieces.join([pieces[~coarse], pieces[coarse].refine()])
-        return self._network.split(pieces)
+# Data that quadrature leaves unresolved beyond this fraction call for a caveat.
+_UNRESOLVED = 1e-2
 
 
 class Residual:
@@ -99,31 +22,41 @@ class Residual:
 
     Attributes:
         norm: ‖r_n‖_V. In the optimal norm, it bounds ‖u − w‖ in L² from below.
+        error: The best estimate of ‖u − w‖: the distance to the recovered solution. It is not
+            guaranteed, and never below ``norm``. Where there is no other estimate, it is ``norm``.
         indicators: A DG0 Function with the norm of r_n on each cell. The squares of its
             entries add up to ``norm**2``.
         network: r_n as a torch module.
         correction: B*r_n, which approximates u − w in the optimal norm. If b differentiates
             the trial function, it is r_n, which approximates u − w when b is the inner product.
-        caveat: None if ``norm`` bounds the residual's norm from below. Otherwise, why it may not.
+        caveat: None, or every reason to doubt ``norm`` or ``error``.
     """
 
-    def __init__(self, context: Context, network: Network, cell_space: fem.FunctionSpace) -> None:
-        form = context.form
+    def __init__(
+        self, context: Context, trainer: Trainer, trained: Trained, cell_space: fem.FunctionSpace
+    ) -> None:
+        form, (cell_dofs, span, weights) = context.form, trained
+        network = span.network(weights)
         squares = torch.zeros(form.geometry.num_cells)
         for region in form.regions:
-            for rule in network.rules(region, 0) if region.inner else ():
+            for rule in network.rules_on_support(region) if region.inner else ():
                 gram = Integrand(region, rule).gram(network.jet(rule)[:, None])
                 squares.index_add_(0, rule.cells, gram[:, 0, 0])
-        self.norm = math.sqrt(max(float(total(form.comm, squares.sum())), 0))
+        square, value = total(form.comm, [squares.sum(), span.defect(cell_dofs) @ weights])
+        # The bound is the functional's value over the norm, so it survives an inexact solve.
+        scale = min(max(value, 0) / square, 1) if square > 0 else 0
+        squares, self.norm = scale**2 * squares, scale * math.sqrt(max(square, 0))
         self.indicators = fem.Function(cell_space, name="indicators")
         dofs = cell_space.dofmap.list[: len(squares), 0]
         self.indicators.x.array[dofs] = squares.clamp(min=0).sqrt().numpy()
         self.indicators.x.scatter_forward()
         self.network = network
         self.correction = CutFunction(context, network)
-        self.caveat = network.doubt(form)
-        if form.unresolved > 1e-2:
-            self.caveat = f"quadrature leaves {form.unresolved:.0%} of the data unresolved"
+        self.error, caveat = trainer.assess(trained, self.norm)
+        caveats = [network.caveat(form), caveat]
+        if form.unresolved > _UNRESOLVED:
+            caveats.append(f"quadrature leaves {form.unresolved:.0%} of the data unresolved")
+        self.caveat = "; ".join(filter(None, caveats)) or None
 
     @torch_defaults()
     def eval(self, points: ArrayLike) -> NDArray[np.float64]:

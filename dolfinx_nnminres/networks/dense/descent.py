@@ -12,7 +12,7 @@ from ...backend.linear import SolverOptions
 from ...backend.parallel import largest, total
 from ...cells.polynomials import Basis, CellPolynomial
 from ...forms.weak_form import Integrand, WeakForm
-from ..enriched.system import exit_time
+from ...transport.exit_time import exit_time
 from ..protocol import Network, Span, Trainer, Vector, coupling_matrix
 from .kinks import revive
 from .network import CUTOFF_DEGREE, DenseNetwork

@@ -151,12 +151,18 @@ class DenseNetwork(Network):
             * self._jets(lambda x: self.body(x).reshape(-1, 1), points)[:, 0]
         )
 
-    def level_sets(self, points: Points) -> Tensor:
-        """The inputs of the ReLU-like activations."""
-        x = points.x.flatten(1).T
+    def kinks(self, pieces: Pieces) -> Tensor:
+        """The zeros of the inputs of the ReLU-like activations, taken as affine on each piece."""
+        corners = pieces.corners()
+        x = corners.x.flatten(1).T
         layers = preactivations(self.body, torch.cat([self._centre, x]))
         columns = [x[:, :0], *(layer.reshape(len(layer), -1)[1:] for layer in layers)]
-        return torch.cat(columns, dim=1).T.unflatten(1, points.shape)
+        levels = torch.cat(columns, dim=1).T.unflatten(1, corners.shape)
+        neurons, crossed = ((levels.amin(2) <= 0) & (levels.amax(2) > 0)).nonzero().T
+        start, x = levels[neurons, crossed], corners.x[:, crossed]
+        end, edges = start.roll(1, 1), (start > 0) != (start.roll(1, 1) > 0)
+        zeros = torch.lerp(x, x.roll(1, 2), start / (start - end))[:, edges].T
+        return zeros.reshape(-1, 2, self.geometry.tdim)
 
     def split(self, pieces: Pieces) -> Pieces:
         """Cut pieces along the kinks, after making them small if the module is curved."""
@@ -194,7 +200,7 @@ class DenseNetwork(Network):
                     sums[2] -= (field * rule.normal * jet[0]).sum()
         return total(form.comm, sums.numpy())
 
-    def doubt(self, form: WeakForm) -> str | None:
+    def caveat(self, form: WeakForm) -> str | None:
         """Check that the function is continuous, and that a finer rule confirms its integrals."""
         norm, load, _, _ = self._checksums(form)
         self.refinements += 1

@@ -11,8 +11,8 @@ from ...backend.linear import SolverOptions
 from ...backend.parallel import total
 from ...cells.geometry import Geometry
 from ...cells.polynomials import Basis, CellPolynomial
-from ...forms.weak_form import Integrand
-from ..enriched.landmarks import boundary_breaks
+from ...transport.flow import flow_of
+from ...transport.jumps import inflow_jumps
 from ..protocol import Network, Span, Vector
 from .descent import DescentTrainer, lbfgs, local_system, pseudo_inverse_root
 from .network import DenseNetwork
@@ -73,11 +73,8 @@ class RidgeTrainer(DescentTrainer):
         singles = torch.stack([angles.cos(), angles.sin(), biases], dim=1)
 
         pairs = torch.zeros(0, len(_WIDTHS), 2, 3)
-        if form.is_transport:
-            ends = form.boundary.pieces.corners()
-            payload = torch.cat([ends.x, Integrand(form.cells, ends).direction()])
-            breaks, sizes, _ = boundary_breaks(form, payload)
-            jumps = torch.from_numpy(breaks[sizes > 0][:_MAX_JUMPS])
+        if flow := flow_of(form):
+            jumps = torch.from_numpy(inflow_jumps(flow)[:_MAX_JUMPS])
             normal = torch.nn.functional.normalize(
                 jumps[:, [3, 2]] * torch.tensor([1, -1]), eps=1e-300
             )

@@ -1,194 +1,150 @@
-"""Ramps of a first integral, and the test function that they enrich."""
+"""The enriched test function: polynomials on subcells, switched by ReLU ramps."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
-import basix
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...cells.geometry import Geometry, Points, batches
-from ...cells.polynomials import CellPolynomial, monomials
-from ...cutting.pieces import Pieces, Rule
-from ...cutting.resolve import cut_along
-from ...cutting.sweep import sweep
+from ...cells.geometry import Points
+from ...cells.polynomials import CellPolynomial, monomials_of_size
+from ...cutting import Pieces, Rule
+from ...cutting.curves import Curves
+from ...cutting.subcells import Subcells
 from ...forms.weak_form import Region
 from ..protocol import Network
+from .format_one import FormatOneRamps, migrate
 
-# Across a ramp below this fraction of a cell, ξ is as good as affine.
-_THIN = 0.05
-
-
-def cell_bounds(field: CellPolynomial, geometry: Geometry) -> Tensor:
-    """Lower and upper bounds of a field on each cell, shape (2, cells)."""
-    count = 2 * field.monomials.degree + 2
-    lattice = basix.create_lattice(geometry.cell_type, count, basix.LatticeType.equispaced, True)
-    table = field.monomials(torch.from_numpy(np.array(lattice)).T[:, None])[:, 0]
-    affine = torch.from_numpy(np.column_stack([np.ones(len(lattice)), lattice]))
-    curved = table - table @ affine @ torch.linalg.pinv(affine)
-    bounds = torch.zeros(2, geometry.num_cells)
-    for batch in batches(geometry.num_cells, len(lattice)):
-        low, high = (field.coefficients[batch] @ table).aminmax(dim=1)
-        # Between lattice points, the field leaves their range by a fraction of its curved part.
-        margin = 0.5 * (field.coefficients[batch] @ curved).abs().amax(1) + 1e-14
-        bounds[:, batch] = torch.stack([low - margin, high + margin])
-    return bounds
+# The width of a ramp, in cells. B* does not see a slope across streamlines, so a ramp can be
+# narrower than the tracer's tolerance, and quadrature can take it for a step.
+_RAMP_WIDTH = 1e-11
 
 
-def touching(bounds: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-    """The cells and ranges of levels that overlap, as pairs sorted by cell."""
-    cells, ranges = ((bounds[0, :, None] < high) & (bounds[1, :, None] > low)).nonzero().T
-    return cells.contiguous(), ranges.contiguous()
+def ramp(level: Tensor) -> Tensor:
+    """Two ReLU neurons that rise from 0 to 1 as a level function changes sign."""
+    height = level / _RAMP_WIDTH + 0.5
+    # The same as ReLU(h) − ReLU(h − 1), without its cancellation.
+    return 1 - torch.relu(1 - torch.relu(height))
 
 
-class Ramps:
-    """The functions [ReLU(ξ − b) − ReLU(ξ − b − ε)] / ε, and the cells on which they vary.
+class SubcellFunction:
+    """A polynomial on each subcell, with coefficients of shape (subcells, monomials)."""
 
-    A *pair* is one ramp on one such cell. Pairs are sorted by cell.
+    def __init__(self, subcells: Subcells, coefficients: Tensor) -> None:
+        self._subcells, self._coefficients = subcells, coefficients
+        self._monomials = monomials_of_size(subcells.geometry.cell_type, coefficients.shape[1])
 
-    Attributes:
-        starts: b, for each ramp.
-        widths: ε, for each ramp.
-        pair_cells: The cell of each pair.
-        pair_ramps: The ramp of each pair.
-        counts: The number of pairs on each cell.
-        first: The first pair of each cell.
-    """
+    def _gated(self, points: Points) -> Tensor:
+        """The coefficients at single points in cut cells, by two layers of ReLUs.
 
-    def __init__(
-        self,
-        xi: CellPolynomial,
-        starts: Tensor,
-        widths: Tensor,
-        pair_cells: Tensor,
-        pair_ramps: Tensor,
-    ) -> None:
-        self.xi, self.starts, self.widths = xi, starts, widths
-        self.pair_cells, self.pair_ramps = pair_cells, pair_ramps
-        self.counts = torch.bincount(pair_cells, minlength=len(xi.coefficients))
-        self.first = self.counts.cumsum(0) - self.counts
+        The first has a ramp for each streamline. The second finds the subcell that is on the
+        point's side of them all.
+        """
+        subcells, cells = self._subcells, points.cells.numpy()
+        starts, levels = subcells.curves.levels(cells, points.reference[:, :, 0].T.numpy())
+        *pairs, mismatches = subcells.mismatches(cells, starts, ramp(torch.from_numpy(levels)))
+        rows, found = map(torch.from_numpy, pairs)
+        least = torch.zeros(len(cells)).scatter_reduce(
+            0, rows, mismatches, "amin", include_self=False
+        )
+        gates = torch.relu(1 + least[rows] - mismatches)
+        gates = gates / torch.zeros(len(cells)).index_add(0, rows, gates)[rows]
+        blend = torch.zeros(len(cells), self._coefficients.shape[1])
+        return blend.index_add(0, rows, gates[:, None] * self._coefficients[found])
 
-    def pairs_of(self, cells: Tensor, count: int) -> Tensor:
-        """The pairs of some cells that each have ``count``, shape (cells, count)."""
-        return self.first[cells, None] + torch.arange(count)
+    def _evaluate(self, points: Points, derivatives: bool) -> Tensor:
+        def combine(coefficients: Tensor, at: Points) -> Tensor:
+            polynomial, rows = (
+                CellPolynomial(self._monomials, coefficients),
+                torch.arange(len(at.cells)),
+            )
+            return polynomial.jet(at, rows) if derivatives else polynomial(at, rows)[None]
 
-    def edges(self, cells: Tensor, count: int) -> Tensor:
-        """The levels at which those pairs have kinks, shape (cells, 2 count)."""
-        ramps = self.pair_ramps[self.pairs_of(cells, count)]
-        return torch.cat([self.starts[ramps], self.starts[ramps] + self.widths[ramps]], dim=1)
+        subcells, cells = self._subcells, points.cells.numpy()
+        if (known := subcells.known(points)) is not None:
+            return combine(self._coefficients[known], points)
+        result = combine(self._coefficients[subcells.starts[cells]], points)
+        if len(cut := torch.from_numpy(np.flatnonzero(subcells.is_cut[cells]))):
+            count, some = points.shape[1], points[cut]
+            reference = some.reference.expand(-1, len(cut), -1).flatten(1)[:, :, None]
+            single = Points(points.geometry, some.cells.repeat_interleave(count), reference)
+            result[:, cut] = combine(self._gated(single), single).reshape(len(result), -1, count)
+        return result
 
-    def multiply(
-        self, jets: Tensor, xi: Tensor, pairs: Tensor, offset: Tensor | float = 0
-    ) -> Tensor:
-        """Jets of shape (3, n, P, Q), times the ramp of each group's pair less an offset."""
-        ramps = self.pair_ramps[pairs, None]
-        height = (xi[0] - self.starts[ramps]) / self.widths[ramps]
-        gradient = xi[1:] * (((height > 0) & (height < 1)) / self.widths[ramps])
-        product = jets * (height.clamp(0, 1) - offset)
-        product[1:].addcmul_(jets[:1], gradient[:, None])
-        return product
+    def __call__(self, points: Points) -> Tensor:
+        """Values, shape (P, Q)."""
+        return self._evaluate(points, derivatives=False)[0]
 
-    def rules(self, region: Region, count: int, test: int, trial: int) -> Iterator[Rule]:
-        """Rules on the cells with ``count`` pairs, for polynomials of the given degrees."""
-        if count == 0:
-            yield from region.rules(test, trial, self.counts == 0)
-            return
-        pieces = region.simplices(self.counts == count)
-        levels = self.edges(pieces.cells, count)
-        corners = pieces.geometry.corners.T[:, None]
-        low, high = self.xi(Points(pieces.geometry, pieces.cells, corners)).aminmax(dim=1)
-        wide = (levels[:, count:] - levels[:, :count]).amax(1) > _THIN * (high - low)
-        # Inside a ramp, ξ raises the degree. A rule that missed it would break the lower bound.
-        for group, extra in ((~wide, 0), (wide, max(2, self.xi.monomials.degree))):
-            degree = region.exact_degree(test, trial) + extra
-            if group.any():
-                yield from (
-                    rule for rule, _ in sweep(self.xi, pieces[group], levels[group], degree)
-                )
-
-
-def _degree_of(coefficients: Tensor, geometry: Geometry) -> int:
-    sizes = (monomials(geometry.cell_type, degree).size for degree in range(1, 100))
-    return 1 + next(i for i, size in enumerate(sizes) if size >= coefficients.shape[1])
+    def jet(self, points: Points) -> Tensor:
+        """Values and derivatives beside the ramps, shape (1 + tdim, P, Q)."""
+        return self._evaluate(points, derivatives=True)
 
 
 class EnrichedNetwork(Network):
-    """v_h + Σ a_j [ReLU(ξ − b_j) − ReLU(ξ − b_j − ε_j)] / ε_j, on the cells of this rank.
+    """A Lagrange function that jumps across some streamlines, on the cells of this rank.
 
     Attributes:
-        lagrange: v_h, as monomial coefficients of shape (cells, monomials).
-        amplitudes: The a_j on each cell that their ramp touches, shape (pairs, monomials).
-        first_integral: ξ, shape (cells, monomials).
-        breakpoints: The b_j, the same on all ranks.
-        widths: The ε_j.
+        coefficients: Its monomial coefficients on each subcell, shape (subcells, monomials).
+        breakpoints: A point on each streamline, the same on all ranks, shape (ramps, 2).
     """
 
-    def __init__(
-        self, geometry: Geometry, lagrange: Tensor, amplitudes: Tensor, ramps: Ramps
-    ) -> None:
-        super().__init__(geometry)
-        self.lagrange, self.amplitudes = (
-            torch.nn.Parameter(lagrange),
-            torch.nn.Parameter(amplitudes),
-        )
-        self.first_integral = torch.nn.Parameter(ramps.xi.coefficients.clone())
-        self.breakpoints = torch.nn.Parameter(ramps.starts.clone())
-        self.widths = torch.nn.Parameter(ramps.widths.clone())
-        self.register_buffer("pairs", torch.stack([ramps.pair_cells, ramps.pair_ramps]))
-        self.register_buffer("cell_names", geometry.cell_names.clone())
-        self._index()
+    _GEOMETRY = "crossing_cells", "arc_crossings", "arcs", "subcell_cells", "subcell_codes"
 
-    def _index(self) -> None:
-        self.degree = _degree_of(self.lagrange, self.geometry)
-        pair_cells, pair_ramps = self.get_buffer("pairs")
-        xi = self._polynomial(self.first_integral)
-        self.ramps = Ramps(xi, self.breakpoints, self.widths, pair_cells, pair_ramps)
+    def __init__(self, subcells: Subcells, coefficients: Tensor, breakpoints: Tensor) -> None:
+        super().__init__(subcells.geometry)
+        self.coefficients, curves = torch.nn.Parameter(coefficients), subcells.curves
+        arrays = curves.cells, curves.crossings, curves.arcs, subcells.cells, subcells.codes
+        for name, array in zip(self._GEOMETRY, arrays, strict=True):
+            self.register_buffer(name, torch.tensor(array))
+        self.register_buffer("breakpoints", breakpoints)
+        self.register_buffer("cell_names", self.geometry.cell_names.clone())
+        self.format_one: FormatOneRamps | None = None
+        self._subcells = subcells
 
-    def _polynomial(self, coefficients: Tensor) -> CellPolynomial:
-        degree = _degree_of(coefficients, self.geometry)
-        return CellPolynomial(monomials(self.geometry.cell_type, degree), coefficients)
+    @property
+    def degree(self) -> int:  # type: ignore[override]
+        """The Lagrange degree."""
+        return monomials_of_size(self.geometry.cell_type, self.coefficients.shape[1]).degree
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         self.geometry.check_partition(state_dict.get(prefix + "cell_names"))
+        self.format_one = migrate(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        self._index()
+        cells, crossings, arcs, *subcells = (self.get_buffer(n).numpy() for n in self._GEOMETRY)
+        self._subcells = Subcells(Curves(self.geometry, cells, crossings, arcs), *subcells)
 
     def jet(self, points: Points) -> Tensor:
         """Values and derivatives, shape (1 + tdim, P, Q)."""
-        ramps, result = self.ramps, self._polynomial(self.lagrange).jet(points)
-        counts = ramps.counts[points.cells]
-        for slot in range(int(counts.max()) if len(counts) else 0):
-            groups = (counts > slot).nonzero()[:, 0]
-            some = points[groups]
-            pairs = ramps.first[some.cells] + slot
-            amplitude = self._polynomial(self.amplitudes).jet(some, pairs)[:, None]
-            result = result.index_add(
-                1, groups, ramps.multiply(amplitude, ramps.xi.jet(some), pairs)[:, 0]
-            )
-        return result
-
-    def level_sets(self, points: Points) -> Tensor:
-        """ξ less the middle of each ramp."""
-        return self.ramps.xi(points) - (self.breakpoints + self.widths / 2)[:, None, None]
+        jet = SubcellFunction(self._subcells, self.coefficients).jet(points)
+        return jet if self.format_one is None else jet + self.format_one.jet(points)
 
     def rules(self, region: Region, trial_degree: int) -> Iterator[Rule]:
-        """Rules on a region that follow the curved edges of the ramps."""
-        for count in self.ramps.counts.unique().tolist():
-            yield from self.ramps.rules(region, count, self.degree, trial_degree)
+        """Rules on a region that follow the streamlines."""
+        return (rule for rule, _ in region.subcell_rules(self._subcells, self.degree, trial_degree))
+
+    def rules_on_support(self, region: Region) -> Iterator[Rule]:
+        """The same, without the cells on which the function is zero."""
+        within = torch.zeros(self.geometry.num_cells, dtype=torch.bool)
+        within[self._subcells.cells[self.coefficients.any(1).numpy()]] = True
+        return (rule for rule, _ in region.subcell_rules(self._subcells, self.degree, 0, within))
 
     def split(self, pieces: Pieces) -> Pieces:
-        """Cut pieces along chords of the ramps' edges. Collective."""
-        touched = self.ramps.counts[pieces.cells] > 0
-        rest, pieces = pieces[~touched], pieces[touched]
-        # Cut just outside each ramp, so that the chords' error does not reach into it.
-        levels = torch.cat([self.breakpoints - self.widths, self.breakpoints + 2 * self.widths])
-        for level in levels:
-            pieces = cut_along(pieces, partial(self._height_above, level))
-        return Pieces.join([rest, pieces])
+        """Cut pieces along the streamlines: segments exactly, and triangles along chords."""
+        return self._subcells.split(pieces)
 
-    def _height_above(self, level: Tensor, points: Points) -> Tensor:
-        return self.ramps.xi(points) - level
+    def keep_sides(self, points: Points) -> None:
+        """Let each group of some points stay on its centre's side of the streamlines."""
+        self._subcells.assign(points)
+
+    def kinks(self, pieces: Pieces) -> Tensor:
+        """Chords of the streamlines, shape (n, 2, tdim)."""
+        curves = self._subcells.curves
+        if not len(curves.cells):
+            return torch.zeros(0, 2, self.geometry.tdim)
+        powers = np.linspace(0, 1, 5) ** np.arange(curves.arcs.shape[2])[:, None]
+        reference = torch.from_numpy(curves.arcs @ powers).transpose(0, 1)
+        x = Points(self.geometry, torch.from_numpy(curves.cells[curves.crossings]), reference).x
+        return x.unfold(2, 2, 1).flatten(1, 2).permute(1, 2, 0)

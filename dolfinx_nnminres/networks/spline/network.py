@@ -86,6 +86,11 @@ class LinearSpline(Network):
         """Values and derivatives, shape (2, P, Q)."""
         return self._jet_at(points.x[0])
 
+    def kinks(self, pieces: Pieces) -> Tensor:
+        """The breakpoints. Every rank knows them all, so the first one gives them."""
+        x = self.breakpoints[: 0 if self.geometry.comm.rank else None]
+        return x[:, None, None].expand(-1, 2, 1)
+
     def split(self, pieces: Pieces) -> Pieces:
         """Cut pieces at the knots."""
         if pieces.dim == 0:

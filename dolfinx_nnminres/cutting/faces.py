@@ -1,0 +1,185 @@
+"""The parts into which curves divide the facets, and the subcells that they join."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import basix
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..backend.parallel import send
+from ..backend.ragged import Indices, offsets, successors
+from ..cells.geometry import Geometry, Points, batches
+from ..cells.neighbours import neighbours
+from ..cells.shapes import half_planes
+from .curves import Array, Curves
+from .pieces import Pieces, gauss
+from .subcells import Subcells
+
+#: Positions on a facet that are closer than this are the same.
+SHORTEST = 1e-10
+
+
+class FaceRule(NamedTuple):
+    """Gauss points on some faces.
+
+    Attributes:
+        faces: Which, shape (P,).
+        points: The points, labelled by their local facet.
+        weights: In fractions of the facet, shape (P, Q).
+    """
+
+    faces: Tensor
+    points: Points
+    weights: Tensor
+
+
+def facet_ends(pieces: Pieces) -> tuple[Indices, Array]:
+    """The side that each of some pieces of facets lies on, and its two positions, (P, 2)."""
+    known = neighbours(pieces.geometry)
+    sides = (pieces.cells * known.per_cell + pieces.labels).numpy()
+    positions = known.positions(sides.repeat(2), pieces.vertices.flatten(0, 1).numpy())
+    return sides, np.sort(positions.reshape(-1, 2))
+
+
+class Faces:
+    """The faces of the subcells of this rank. Construction and ``across`` are collective.
+
+    A face is a part of one side of a facet. Both sides are divided alike, so each face inside
+    the mesh has a twin, with the same points in the same order.
+
+    Args:
+        curves: Their ends divide the facets.
+        pieces: Parts of facets, whose ends divide them too.
+
+    Attributes:
+        subcells: The subcells. Each has a face, so the faces define them.
+        sides: The side that each face lies on, in rising order.
+        ends: Its first and last position, shape (2, faces).
+        owners: Its subcell.
+        is_exterior: Whether it has no twin.
+        order: How many faces come before it on its side.
+    """
+
+    def __init__(self, curves: Curves, pieces: Pieces | None = None) -> None:
+        geometry = self.geometry = curves.geometry
+        known = self.neighbours = neighbours(geometry)
+        self._divide(*self._breaks(curves, pieces))
+        self.cells, self.facets = np.divmod(self.sides, known.per_cell)
+        self.is_exterior = known.ranks[self.sides] < 0
+        self._find_twins()
+
+        cut = np.flatnonzero(np.diff(curves.starts)[self.cells])
+        pairs = np.zeros((0, 2), np.int64)
+        inverse = np.zeros(0, np.int64)
+        if len(cut):
+            middles = known.coordinates(self.sides[cut], self.ends[:, cut].mean(0)[:, None])
+            codes = curves.boundary_codes(self.cells[cut], middles[:, :, 0].T)
+            pairs = np.column_stack([self.cells[cut], codes])
+            pairs, inverse = np.unique(pairs, axis=0, return_inverse=True)
+        counts = np.bincount(pairs[:, 0], minlength=geometry.num_cells).clip(1)
+        cells, starts = np.repeat(np.arange(len(counts)), counts), counts.cumsum() - counts
+        numbers = (
+            starts[pairs[:, 0]] + np.arange(len(pairs)) - pairs[:, 0].searchsorted(pairs[:, 0])
+        )
+        codes, self.owners = np.zeros(len(cells), np.int64), starts[self.cells]
+        codes[numbers], self.owners[cut] = pairs[:, 1], numbers[inverse.ravel()]
+        self.subcells = Subcells(curves, cells, codes)
+
+    @classmethod
+    def uncut(cls, geometry: Geometry) -> "Faces":
+        """The whole facets of the whole cells."""
+        return cls(Curves.none(geometry))
+
+    def __len__(self) -> int:
+        """Number of faces."""
+        return len(self.sides)
+
+    def _breaks(self, curves: Curves, pieces: Pieces | None) -> tuple[Indices, Array]:
+        """All places at which facets are divided, on both their sides."""
+        known, sides, positions = self.neighbours, np.zeros(0, np.int64), np.zeros(0)
+        if pieces is not None:
+            sides, ends = facet_ends(pieces)
+            sides, positions = sides.repeat(2), ends.ravel()
+        if len(curves.cells):
+            normals, limits = half_planes(self.geometry.cell_type)
+            ends = curves.ends.reshape(-1, 2)
+            met = np.tile(curves.cells, 2) * known.per_cell + (ends @ normals.T - limits).argmax(1)
+            sides, positions = (
+                np.append(sides, met),
+                np.append(positions, known.positions(met, ends)),
+            )
+        inside = np.abs(positions - 0.5) < 0.5 - SHORTEST
+        sides, positions = sides[inside], positions[inside]
+        shared = known.ranks[sides] >= 0
+        rows = np.column_stack([known.sides[sides], positions])[shared]
+        mirrored = send(self.geometry.comm, known.ranks[sides[shared]], rows)
+        return np.append(sides, mirrored[:, 0].astype(np.int64)), np.append(
+            positions, mirrored[:, 1]
+        )
+
+    def _divide(self, sides: Indices, positions: Array) -> None:
+        order = np.lexsort((positions, sides))
+        sides, positions = sides[order], positions[order]
+        repeated = successors(sides)
+        repeated = repeated[positions[repeated + 1] - positions[repeated] < SHORTEST] + 1
+        sides, positions = np.delete(sides, repeated), np.delete(positions, repeated)
+        counts = 1 + np.bincount(sides, minlength=len(self.neighbours.sides))
+        self.sides = np.repeat(np.arange(len(counts)), counts)
+        self.ends = np.repeat([[0.0], [1.0]], len(self.sides), axis=1)
+        before = sides + np.arange(len(sides))
+        self.ends[1, before] = self.ends[0, before + 1] = positions
+        self._starts = offsets(self.sides, len(counts))
+        self._is_whole = (counts == 1)[self.sides]
+
+    def _find_twins(self) -> None:
+        known, comm = self.neighbours, self.geometry.comm
+        ranks, twin_sides = known.ranks[self.sides], known.sides[self.sides]
+        self.order = np.arange(len(self)) - self._starts[self.sides]
+        self._twins = np.arange(len(self))
+        local = ranks == comm.rank
+        self._twins[local] = self._starts[twin_sides[local]] + self.order[local]
+        self._sent = np.flatnonzero(~local & ~self.is_exterior)
+        self._ranks = ranks[self._sent]
+        rows = send(comm, self._ranks, np.column_stack([twin_sides, self.order])[self._sent])
+        self._received = self._starts[rows[:, 0]] + rows[:, 1]
+
+    def across(self, values: NDArray) -> NDArray:
+        """For each face, its twin's row of some values. An exterior face gets its own."""
+        result = values[self._twins]
+        if self.geometry.comm.size > 1:
+            result[self._received] = send(self.geometry.comm, self._ranks, values[self._sent])
+        return result
+
+    def points(self, faces: Indices, fractions: Array, sides: NDArray | None = None) -> Points:
+        """The points at some fractions, shape (Q,) or (P, Q), of some faces.
+
+        Given the local facet and direction of their twins, shape (P, 2), it returns the reference
+        coordinates in the twins' cells instead, which serve only to evaluate polynomials.
+        """
+        low, high = self.ends[:, faces, None]
+        known, positions = self.neighbours, low + (high - low) * fractions
+        if sides is None:
+            reference = known.coordinates(self.sides[faces], positions)
+        else:
+            reference = known.on_facets(sides[:, 0], sides[:, 1] > 0, positions)
+        columns = self.cells[faces], reference, self.facets[faces]
+        return Points(self.geometry, *map(torch.from_numpy, columns))
+
+    def rules(self, degree: int, within: NDArray[np.bool_] | None = None) -> Iterator[FaceRule]:
+        """Gauss rules on the marked faces, or on all. Whole facets share their points."""
+        nodes, weights = gauss(basix.CellType.interval, degree)
+        kinds = 2 * self.facets + self.neighbours.is_reversed[self.sides]
+        kinds = np.where(self._is_whole, kinds, -1)
+        for kind in range(-1, 2 * self.neighbours.per_cell):
+            chosen = np.flatnonzero(kinds == kind if within is None else (kinds == kind) & within)
+            for batch in batches(len(chosen), len(weights)):
+                faces = chosen[batch]
+                points = self.points(faces if kind < 0 else faces[:1], nodes[:, 0].numpy())
+                points.cells, points.labels = (
+                    torch.from_numpy(column[faces]) for column in (self.cells, self.facets)
+                )
+                lengths = torch.from_numpy(self.ends[1, faces] - self.ends[0, faces])
+                yield FaceRule(torch.from_numpy(faces), points, lengths[:, None] * weights)

@@ -1,0 +1,107 @@
+"""The unknowns of Lagrange functions that are continuous across faces, and only there."""
+
+import numpy as np
+import scipy.sparse.csgraph
+from numpy.typing import NDArray
+
+from ..backend.gram import Unknowns
+from ..backend.parallel import ask
+from ..backend.ragged import Indices
+from ..cells.shapes import Shapes
+from .faces import Faces
+
+# The most copies into which cuts and broken faces may split one node's function.
+_MAX_COPIES = 4096
+
+
+def _nodes(faces: Faces, shapes: Shapes, cells: Indices) -> tuple[Indices, Indices]:
+    """The global name and the owner of each node on the boundary of some cells, (cells, nodes)."""
+    known, geometry = faces.neighbours, faces.geometry
+    names, owners = known.vertex_names[cells], known.vertex_owners[cells]
+    if geometry.tdim == 1:
+        return names, owners
+    count, first = shapes.degree - 1, geometry.mesh.topology.index_map(0).size_global
+    is_reversed = known.is_reversed.reshape(-1, known.per_cell, 1)[cells]
+    along = np.where(is_reversed, np.arange(count)[::-1], np.arange(count))
+    on_facets = first + count * known.facet_names[cells, :, None] + along
+    on_facets = on_facets.reshape(len(cells), count * known.per_cell)
+    facet_owners = known.facet_owners[cells].repeat(count, axis=1)
+    return np.hstack([names, on_facets]), np.hstack([owners, facet_owners])
+
+
+def _ranks_of(*columns: Indices) -> Indices:
+    """Number the distinct rows of some columns."""
+    order = np.lexsort(columns)
+    changes = np.diff(np.array(columns)[:, order], axis=1, prepend=-2).any(0)
+    result = np.empty(len(order), np.int64)
+    result[order] = changes.cumsum() - 1
+    return result
+
+
+def _connected_copies(rows: Indices) -> Indices:
+    """Split each node's function into its connected parts, and number them.
+
+    Each row has a node, a subcell and a face that joins it to another, or −1 for none.
+    """
+    nodes, subcells, faces = rows.T
+    parts, joined = _ranks_of(nodes, subcells), faces >= 0
+    links = len(rows) + _ranks_of(nodes[joined], faces[joined])
+    shape = (len(rows) + len(links),) * 2
+    graph = scipy.sparse.coo_array((np.ones(len(links)), (parts[joined], links)), shape=shape)
+    copies = _ranks_of(scipy.sparse.csgraph.connected_components(graph, False)[1][parts], nodes)
+    distinct, inverse = np.unique(nodes, return_inverse=True)
+    first = np.full(len(distinct), len(rows))
+    np.minimum.at(first, inverse, copies)
+    return copies - first[inverse]
+
+
+def number_unknowns(
+    faces: Faces, shapes: Shapes, subcells: Indices, fixed: NDArray, broken: NDArray
+) -> tuple[Unknowns, Indices]:
+    """Number the shape functions that have their node on a cell's boundary. Collective.
+
+    Args:
+        faces: The faces.
+        shapes: Lagrange shape functions.
+        subcells: The subcells that have functions, in rising order.
+        fixed: The faces on which functions vanish.
+        broken: The faces across which they may jump.
+
+    Returns:
+        The unknowns, and the one of each such shape function, shape (subcells, nodes).
+    """
+    geometry, comm, cells = faces.geometry, faces.geometry.comm, faces.subcells.cells[subcells]
+    names, owners = _nodes(faces, shapes, cells)
+    closures = np.array(shapes.element.entity_closure_dofs[geometry.tdim - 1])
+    rows = np.full(len(faces.subcells), -1)
+    rows[subcells] = np.arange(len(subcells))
+    used = np.flatnonzero(rows[faces.owners] >= 0)
+    rows, columns = rows[faces.owners[used], None], closures[faces.facets[used]]
+
+    # Only a node beside a cut or a broken face can have several copies, but any rank may see it.
+    is_marked = faces.subcells.is_cut[cells, None].repeat(names.shape[1], 1)
+    is_marked[rows[broken[used]], columns[broken[used]]] = True
+    distinct, first, inverse = np.unique(names, return_index=True, return_inverse=True)
+    inverse = inverse.reshape(names.shape)
+    marks = np.column_stack([distinct, np.bincount(inverse[is_marked], minlength=len(distinct))])
+    is_split = ask(
+        comm, owners.ravel()[first], marks, lambda m: np.isin(m[:, 0], m[m[:, 1] > 0, 0])
+    )
+    is_split = is_split[inverse]
+
+    slots = np.column_stack(np.nonzero(is_split))
+    joins, places = np.nonzero(is_split[rows, columns] & ~broken[used, None])
+    slots = np.vstack([slots, np.column_stack([rows[joins, 0], columns[joins, places]])])
+    facet_names = faces.neighbours.facet_names.ravel()[faces.sides[used[joins]]]
+    links = np.append(
+        np.full(is_split.sum(), -1), facet_names * _MAX_COPIES + faces.order[used[joins]]
+    )
+    at = tuple(slots.T)
+    questions = np.column_stack([names[at], slots[:, 0] * comm.size + comm.rank, links])
+    keys = names * _MAX_COPIES
+    keys[at] = names[at] * _MAX_COPIES + ask(comm, owners[at], questions, _connected_copies)
+
+    keys, first, dofs = np.unique(keys, return_index=True, return_inverse=True)
+    dofs, is_fixed = dofs.reshape(names.shape), np.zeros(len(keys), dtype=bool)
+    is_fixed[dofs[rows[fixed[used]], columns[fixed[used]]]] = True
+    return Unknowns(keys, owners.ravel()[first], is_fixed, np.zeros(len(keys))), dofs

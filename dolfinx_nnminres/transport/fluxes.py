@@ -1,0 +1,86 @@
+"""The flux of the velocity through the faces of subcells."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import basix
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backend.ragged import successors
+from ..cells.geometry import Points
+from ..cells.shapes import half_planes
+from ..cutting.faces import Faces, facet_ends
+from ..cutting.pieces import Pieces, Rule, gauss
+from .flow import Flow
+
+# A flux below this fraction of a cell's speed is a rounding error.
+_ROUNDING = 1e-12
+# And two sides whose fluxes differ by less than this fraction have the same one.
+_CONTINUOUS = 1e-10
+
+
+class Fluxes:
+    """β·n times the weights of a Gauss rule on each face. Construction is collective.
+
+    Attributes:
+        nodes: The rule's points, as fractions of a face, shape (Q,).
+        own: The flux out of the face's subcell, shape (faces, Q).
+        arriving: The flux out of the subcell across, where it is positive. It is zero on the
+            boundary, and differs from −``own`` only where β·n jumps.
+        speeds: The flux that each cell's top speed would send through a facet.
+        is_aligned: The interior faces that the flow runs along.
+    """
+
+    def __init__(self, flow: Flow, faces: Faces, degree: int) -> None:
+        geometry, self.degree = flow.geometry, degree
+        normals = torch.from_numpy(half_planes(geometry.cell_type)[0])
+        self.nodes = gauss(basix.CellType.interval, degree)[0][:, 0].numpy()
+        own, weights = torch.zeros(2, len(faces), len(self.nodes))
+        self.speeds = torch.zeros(geometry.num_cells)
+        for chosen, points, fractions in faces.rules(degree):
+            weights[chosen] = fractions
+            velocity = flow.velocity(_just_inside(points)) * points.determinant.abs()
+            own[chosen] = (velocity * normals[points.labels].T[:, :, None]).sum(0)
+            self.speeds.scatter_reduce_(0, points.cells, velocity.abs().amax((0, 2)), "amax")
+
+        speeds = self.speeds[faces.cells, None]
+        own = own.where(own.abs() > _ROUNDING * speeds, 0)
+        across = torch.from_numpy(faces.across(torch.cat([speeds, own], 1).numpy()))
+        is_same = (own + across[:, 1:]).abs() <= _CONTINUOUS * speeds.maximum(across[:, :1])
+        interior = torch.from_numpy(~faces.is_exterior)[:, None]
+        self.own = own * weights
+        self.arriving = torch.where(is_same, -own, across[:, 1:]).clamp(min=0) * weights * interior
+        self.is_aligned = ((own == 0) & (across[:, 1:] == 0) & interior).all(1).numpy()
+
+
+def _just_inside(points: Points) -> Points:
+    """Points on facets, moved to their own side of a switch that runs along the facet."""
+    centre = points.geometry.corners.mean(0)[:, None, None]
+    return Points(points.geometry, points.cells, points.reference.lerp(centre, 1e-13))
+
+
+class BoundaryRule(NamedTuple):
+    """A rule on parts of exterior faces, and the face that each of its groups lies in."""
+
+    rule: Rule
+    faces: Tensor
+
+
+def boundary_rules(flow: Flow, faces: Faces, degree: int) -> Iterator[BoundaryRule]:
+    """Rules on the boundary that follow both the faces and the switches of the inflow data."""
+    known, (sides, ends) = faces.neighbours, facet_ends(flow.form.boundary.pieces)
+    exterior = np.flatnonzero(faces.is_exterior)
+    # NumPy sorts complex numbers by their real part, and then by their imaginary part.
+    starts = faces.sides[exterior] + 1j * faces.ends[0, exterior]
+    breaks = np.unique(np.append(starts, sides[:, None] + 1j * ends))
+    first = successors(breaks.real)
+    sides, ends = breaks.real[first].astype(np.int64), breaks.imag[first[:, None] + [0, 1]]
+    owners = torch.from_numpy(exterior[starts.searchsorted(breaks[first], side="right") - 1])
+    cells, facets = map(torch.from_numpy, np.divmod(sides, known.per_cell))
+    vertices = torch.from_numpy(known.coordinates(sides, ends)).permute(1, 2, 0)
+    done = 0
+    for rule in Pieces(flow.geometry, cells, facets, vertices).rules(degree):
+        yield BoundaryRule(rule, owners[done : done + len(rule.cells)])
+        done += len(rule.cells)

@@ -1,0 +1,146 @@
+"""The streamlines through some points, as curves that cut the cells."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+import torch
+
+from ..backend.parallel import gather, total
+from ..backend.ragged import Indices, members, offsets, successors
+from ..cells.geometry import Points
+from ..cells.neighbours import neighbours
+from ..cells.shapes import half_planes
+from ..cutting.curves import MAX_CROSSINGS, Array, Curves
+from ..cutting.faces import SHORTEST
+from .flow import Flow
+from .tracing import Arcs, Tracer
+
+# How often a streamline may wind about a point or a cycle before it is left off.
+_TURNS = 6
+# Crossings whose ends are closer than this are the same: a closed streamline has come round.
+_REPEATED = 1e-7
+
+
+@dataclass(frozen=True)
+class Seeds:
+    """Points on facets through which to trace, listed on all ranks.
+
+    Attributes:
+        ranks: The rank that owns each one's cell.
+        sides: Its side, in that rank's numbering.
+        positions: Its position on that side.
+        precisions: The distance on the facet within which another streamline is the same one.
+    """
+
+    ranks: Indices
+    sides: Indices
+    positions: Array
+    precisions: Array
+
+    def __getitem__(self, index: slice) -> "Seeds":
+        """The selected seeds."""
+        return Seeds(*(column[index] for column in astuple(self)))
+
+    def __len__(self) -> int:
+        """How many there are."""
+        return len(self.ranks)
+
+
+class Streamlines:
+    """Traced streamlines, none of them twice. All methods are collective.
+
+    Attributes:
+        points: A point on each, the same on all ranks, shape (streamlines, 2).
+    """
+
+    def __init__(self, flow: Flow, arcs: Arcs | None = None, points: Array | None = None) -> None:
+        self._geometry, self._arcs = flow.geometry, arcs
+        self.points = np.zeros((0, 2)) if points is None else points
+
+    def __len__(self) -> int:
+        """Number of streamlines."""
+        return len(self.points)
+
+    def extended(self, flow: Flow, seeds: Seeds, limit: int) -> "Streamlines":
+        """These and the streamlines through some seeds, as far as a limit on their number."""
+        if not len(seeds):
+            return self
+        geometry, known = self._geometry, neighbours(self._geometry)
+        mine = np.flatnonzero(seeds.ranks == geometry.comm.rank)
+        sides, cells = seeds.sides[mine], seeds.sides[mine] // known.per_cell
+        starts = known.coordinates(sides, seeds.positions[mine, None])
+        paths = (2 * (len(self) + mine) + [[0], [1]]).ravel()
+        signs, twice = np.repeat([1.0, -1.0], len(mine)), np.tile(starts[:, :, 0], 2)
+        arcs = Tracer(flow, _TURNS).streamlines(np.tile(cells, 2), twice, signs, paths)
+        if self._arcs is not None:
+            arcs = Arcs(*map(np.concatenate, zip(self._arcs, arcs, strict=True)))
+
+        kept = np.append(np.ones(len(self), dtype=bool), ~self._is_repeated(arcs, seeds))
+        kept &= kept.cumsum() <= limit
+        arcs = Arcs(*(column[kept[arcs.paths // 2]] for column in arcs))
+        arcs = arcs._replace(paths=2 * (kept.cumsum() - 1)[arcs.paths // 2] + arcs.paths % 2)
+        points = np.zeros((len(seeds), 2))
+        points[mine] = (
+            Points(geometry, *map(torch.from_numpy, (cells, starts))).x[:, :, 0].T.numpy()
+        )
+        return Streamlines(flow, arcs, np.vstack([self.points, total(geometry.comm, points)])[kept])
+
+    def _is_repeated(self, arcs: Arcs, seeds: Seeds) -> np.ndarray:
+        """Which seeds an earlier streamline passes."""
+        geometry, known = self._geometry, neighbours(self._geometry)
+        mine = np.flatnonzero(seeds.ranks == geometry.comm.rank)
+        starts = known.coordinates(seeds.sides[mine], seeds.positions[mine, None])[:, :, 0].T
+        order = np.argsort(arcs.cells, kind="stable")
+        lists = offsets(arcs.cells, geometry.num_cells)
+        rows, found = members(lists, seeds.sides[mine] // known.per_cell)
+        steps = arcs.coefficients[order[found]]
+        gaps = np.abs(np.stack([steps[:, :, 0], steps.sum(2)]) - starts[rows]).max(2).min(0)
+        earlier = arcs.paths[order[found]] // 2 < len(self) + mine[rows]
+        passed = mine[rows[earlier & (gaps <= seeds.precisions[mine[rows]])]]
+        return total(geometry.comm, np.bincount(passed, minlength=len(seeds))) > 0
+
+    def curves(self) -> Curves:
+        """The crossings of this rank's cells. One that ends inside its cell is left out."""
+        geometry, arcs = self._geometry, self._arcs
+        if arcs is None or not len(arcs.paths):
+            return Curves.none(geometry)
+        is_first = np.append(True, (np.diff(arcs.paths) != 0) | (np.diff(arcs.visits) != 0))
+        crossings, first = is_first.cumsum() - 1, np.flatnonzero(is_first)
+        last, steps = np.append(first[1:], len(crossings)) - 1, arcs.coefficients.copy()
+        # Close the gap at a point of rest.
+        following = successors(crossings) + 1
+        gaps = steps[following, :, 0] - steps[following - 1].sum(2)
+        steps[following, :, 0] -= gaps
+        steps[following, :, 1] += gaps
+
+        normals, limits = half_planes(geometry.cell_type)
+        middles = steps @ 0.5 ** np.arange(steps.shape[2])
+        depths = np.maximum.reduceat((limits - middles @ normals.T).min(1), first)
+        chosen = np.flatnonzero(arcs.exits[last] & (depths > SHORTEST))
+        chosen = chosen[np.argsort(arcs.cells[first[chosen]], kind="stable")]
+        ends = np.stack([steps[first[chosen], :, 0], steps[last[chosen]].sum(2)], axis=1)
+        chosen = chosen[_distinct(arcs.cells[first[chosen]], ends, geometry.num_cells)]
+        crossings, indices = members(np.append(first, len(steps)), chosen)
+        return Curves(geometry, arcs.cells[first[chosen]], crossings, steps[indices])
+
+
+def _distinct(cells: Indices, ends: Array, num_cells: int) -> Indices:
+    """The crossings that repeat no earlier one of their cell, as many as a cell can have."""
+    rows, others = members(offsets(cells, num_cells), cells)
+    gaps = (np.abs(ends[rows] - both[others]).max((1, 2)) for both in (ends, ends[:, ::-1]))
+    repeats = rows[(np.minimum(*gaps) < _REPEATED) & (others < rows)]
+    kept = np.delete(np.arange(len(cells)), repeats)
+    return kept[np.arange(len(kept)) - cells[kept].searchsorted(cells[kept]) < MAX_CROSSINGS]
+
+
+def listed(flow: Flow, sides: Indices, positions: Array, precisions: Array, sizes: Array) -> Seeds:
+    """The seeds of all ranks, the largest jump first, in an order that no partition changes."""
+    geometry, known = flow.geometry, neighbours(flow.geometry)
+    cells, facets = np.divmod(sides, known.per_cell)
+    along = np.where(known.is_reversed[sides], 1 - positions, positions)
+    names = geometry.cell_names.numpy()[cells]
+    own = np.full(len(sides), geometry.comm.rank), sides, positions, precisions
+    rows = gather(geometry.comm, np.column_stack([*own, along, facets, names, sizes]))
+    rows[:, -1] = -np.round(np.log(rows[:, -1] + 1e-300) + 0.01, 1)
+    ranks, sides, positions, precisions = rows[np.lexsort(rows[:, 4:].T), :4].T
+    return Seeds(ranks.astype(np.int64), sides.astype(np.int64), positions, precisions)

@@ -1,0 +1,296 @@
+"""Follow many streamlines at once, cell by cell, and hand them from rank to rank.
+
+A step solves dX/dt = β in the reference cell by Lobatto collocation. That gives the path as a
+polynomial, whose exit from the cell is a root.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import basix
+import numpy as np
+import torch
+from numpy.polynomial import legendre, polynomial
+from numpy.typing import NDArray
+
+from ..backend.parallel import anywhere, send
+from ..cells.geometry import Points
+from ..cells.neighbours import neighbours
+from ..cells.shapes import half_planes
+from .flow import Array, FittedField, Flow
+
+_NODES = np.sort(np.append(legendre.Legendre.basis(5).deriv().roots().real, [-1, 1]) + 1) / 2
+_POWERS = np.arange(len(_NODES) + 1)
+# From a rate at the nodes: its integral's coefficients, its integral at the nodes, and the
+# highest Legendre coefficient of the rate, which measures the error.
+_ANTIDERIVATIVE = polynomial.polyint(np.linalg.inv(np.vander(_NODES, increasing=True)))
+_INTEGRAL = _NODES[:, None] ** _POWERS @ _ANTIDERIVATIVE
+_TAIL = np.linalg.inv(legendre.legvander(2 * _NODES - 1, len(_NODES) - 1))[-1]
+# That measure is far above the error of a smooth step, and about that of a step across a jump.
+_TAIL_TOLERANCE = 1e-5
+# The longest step: in cells, in e-foldings of the velocity, and in e-foldings of the reaction.
+_REACH, _STRETCH, _DECAY = 1.5, 0.7, 0.7
+_PICARD_STEPS = 14
+# Where a step is looked at for an exit.
+_SAMPLES = np.linspace(0, 1, 13)
+# How far outside a cell a path may lie by rounding, as one along a facet does.
+_SLACK = 1e-11
+# A path has come to rest at this fraction of its cell's speed.
+_RESTING = 1e-8
+# Or after so many more steps that were shorter than this fraction of a cell than were longer.
+_PATIENCE, _SHORT = 150, 1e-3
+# What lies upstream no longer matters once reaction has cut it to this fraction.
+_FORGOTTEN = 1e-7
+
+
+class End(IntEnum):
+    """How a path ended."""
+
+    MOVING = 0
+    BOUNDARY = 1
+    REST = 2
+    CIRCLING = 3
+    FORGOTTEN = 4
+
+
+class Arcs(NamedTuple):
+    """The steps that paths took in the cells of this rank, in order along each path.
+
+    Attributes:
+        paths: The number of each step's path.
+        visits: How many cells that path had left before.
+        cells: The cell.
+        coefficients: X(τ) for τ in [0, 1] in rising powers, shape (n, tdim, powers).
+        exits: Whether the step ends on a facet.
+    """
+
+    paths: NDArray[np.int64]
+    visits: NDArray[np.int64]
+    cells: NDArray[np.int64]
+    coefficients: Array
+    exits: NDArray[np.bool_]
+
+
+def _state_type(tdim: int) -> np.dtype:
+    integers = "home", "path", "cell", "facet", "visits", "idle", "reflected", "end"
+    reals = "sign", "stride", "heading", "turning", "weight", "value"
+    return np.dtype(
+        [*((n, np.int64) for n in integers), *((n, float) for n in reals), ("at", float, (tdim,))]
+    )
+
+
+class Tracer:
+    """Traces the streamlines of a flow. Construction and all methods are collective.
+
+    Args:
+        flow: The flow.
+        turns: How often a path may turn full circle before it is given up.
+        tolerance: The error allowed in each cell, as a fraction of it.
+    """
+
+    def __init__(self, flow: Flow, turns: float, tolerance: float = 1e-10) -> None:
+        geometry = flow.geometry
+        self._flow, self._turns, self._tolerance = flow, turns, tolerance
+        self._comm, self._tdim = geometry.comm, geometry.tdim
+        self._velocity, self._neighbours = flow.fitted_velocity, neighbours(geometry)
+        self._normals, self._offsets = half_planes(geometry.cell_type)
+        sizes = np.abs(self._velocity.coefficients).max(1).reshape(-1, self._size)
+        degrees = np.indices(self._velocity.coefficients.shape[2:]).sum(0).ravel()
+        # Bounds of the speed and of its gradient, on a cell whose radius is a half.
+        self._speeds, self._gradients = sizes @ 0.5**degrees, sizes @ (2 * degrees * 0.5**degrees)
+        centre = torch.from_numpy(basix.geometry(geometry.cell_type).mean(0))[:, None, None]
+        jacobian = Points(geometry, torch.arange(geometry.num_cells), centre).jacobian.numpy()
+        self._headings = (jacobian[0] + 1j * jacobian[-1])[:, :, 0]
+
+    @property
+    def _size(self) -> int:
+        return int(np.prod(self._velocity.coefficients.shape[2:]))
+
+    def _start(self, cells: NDArray, reference: Array, signs: Array | float) -> NDArray:
+        state = np.zeros(len(cells), _state_type(self._tdim))
+        state["home"], state["path"] = self._comm.rank, np.arange(len(cells))
+        state["cell"], state["at"], state["sign"] = cells, reference.T, signs
+        state["stride"], state["weight"], state["heading"] = 1, 1, np.nan
+        return state
+
+    def streamlines(self, cells: NDArray, reference: Array, signs: Array, paths: NDArray) -> Arcs:
+        """The paths from some points (tdim, n), forwards (+1) or backwards (−1), by number."""
+        state = self._start(cells, reference, signs)
+        state["path"] = paths
+        empty = np.zeros(0, np.int64)
+        none = Arcs(empty, empty, empty, np.zeros((0, self._tdim, len(_POWERS))), empty > 0)
+        record = [none]
+        self._run(state, record)
+        arcs = Arcs(*map(np.concatenate, zip(*record, strict=True)))
+        order = np.lexsort((arcs.visits, arcs.paths))
+        return Arcs(*(column[order] for column in arcs))
+
+    def solution(self, cells: NDArray, reference: Array) -> Array:
+        """The exact u at some points of shape (tdim, n), or NaN where it depends on no data."""
+        state = self._run(self._start(cells, reference, -1.0), None)
+        entered = state[state["end"] == End.BOUNDARY]
+        points = Points(
+            self._flow.geometry,
+            torch.from_numpy(entered["cell"].copy()),
+            torch.from_numpy(entered["at"].T[:, :, None].copy()),
+            torch.from_numpy(entered["facet"].copy()),
+        )
+        upstream = np.full(len(state), np.nan)
+        upstream[state["end"] == End.BOUNDARY] = self._flow.inflow(points)[:, 0].numpy()
+        # Toward a source, the speed may fall as fast as the weight, and reach its floor first.
+        upstream[np.isnan(upstream) & (state["weight"] < 100 * _FORGOTTEN)] = 0
+        rows = np.column_stack([state["path"], state["value"] + state["weight"] * upstream])
+        paths, values = send(self._comm, state["home"], rows).T
+        return values[np.argsort(paths)]
+
+    def _run(self, state: NDArray, record: list[Arcs] | None) -> NDArray:
+        """Step until all paths have ended, and return those that ended here."""
+        # The first use of a fit is collective.
+        data = self._flow.fitted_data if record is None else None
+        ended = [state[:0]]
+        while True:
+            leaving, ranks = [state[:0]], [np.zeros(0, np.int64)]
+            while len(state):
+                with np.errstate(all="ignore"):
+                    destinations = self._step(state, data, record)
+                done, away = state["end"] > 0, destinations != self._comm.rank
+                if (gone := done | away).any():
+                    ended.append(state[done])
+                    leaving.append(state[away & ~done])
+                    ranks.append(destinations[away & ~done])
+                    state = state[~gone]
+                self._arrive(state)
+            if not anywhere(self._comm, sum(map(len, ranks))):
+                return np.concatenate(ended)
+            state = send(self._comm, np.concatenate(ranks), np.concatenate(leaving))
+            self._arrive(state)
+
+    def _arrive(self, state: NDArray) -> None:
+        """Turn the side and position that paths have just crossed into a cell and coordinates."""
+        if len(crossed := np.flatnonzero(state["cell"] < 0)):
+            sides = -1 - state["cell"][crossed]
+            state["at"][crossed] = self._neighbours.coordinates(sides, state["at"][crossed, :1]).T[
+                0
+            ]
+            state["cell"][crossed] = sides // self._neighbours.per_cell
+
+    def _step(
+        self, state: NDArray, data: FittedField | None, record: list[Arcs] | None
+    ) -> NDArray[np.int64]:
+        """Advance all paths in place, and return the rank that each is now on."""
+        cells, start = state["cell"].copy(), state["at"].T[:, None].copy()
+        velocity = self._velocity.on(cells)
+        first = velocity(start)
+        speed = np.abs(first[:, 0]).max(0)
+        rate = np.maximum(speed / _REACH, self._gradients[cells] / _STRETCH)
+        rate = np.maximum(rate, self._exit_rate(start[:, 0], state["sign"] * first[:, 0]))
+        if data:
+            fields = data.on(cells)
+            rate = np.maximum(rate, np.abs(fields(start)[0, 0]) / _DECAY)
+        duration = np.where(rate > 0, state["stride"] / rate, 0)
+
+        signed = state["sign"] * duration
+        nodes = start + first * signed * _NODES[:, None]
+        for _ in range(_PICARD_STEPS):
+            slopes = velocity(nodes) * signed
+            previous, nodes = nodes, start + _INTEGRAL @ slopes
+            change = np.abs(nodes - previous)
+            if not change.max() > self._tolerance:
+                break
+        error = np.maximum(np.abs(_TAIL @ slopes).max(0), change.max((0, 1)) * 100)
+        path = _ANTIDERIVATIVE @ slopes
+        path[:, 0] = start[:, 0]
+        fraction, facets = self._exit(path)
+        powers = fraction ** _POWERS[:, None]
+        end = (path * powers).sum(1)
+
+        if data:
+            reaction, source = fields(nodes) * duration
+            gained = source * np.exp(-_INTEGRAL @ reaction)
+            scale = np.abs(gained).max(0) / state["stride"] + 1e-300
+            error = np.maximum(error, np.abs(_TAIL @ reaction))
+            error = np.maximum(error, np.abs(_TAIL @ gained) / scale)
+        taken = (error <= _TAIL_TOLERANCE) | (np.isfinite(error) & (state["stride"] < 1e-9))
+        state["stride"] = np.minimum(state["stride"] * np.where(taken, 2, 0.25), 1)
+        if data:
+            increments = (_ANTIDERIVATIVE @ np.stack([gained, reaction]) * powers).sum(1)
+            state["value"] += np.where(taken, state["weight"] * increments[0], 0)
+            state["weight"] *= np.where(taken, np.exp(-increments[1]), 1)
+        end = np.where(taken, end, start[:, 0])
+        state["at"], exits = end.T, taken & (facets >= 0)
+
+        is_short = np.abs(end - start[:, 0]).max(0) < _SHORT
+        state["idle"] = np.maximum(state["idle"] + 2 * is_short - 1, 0)
+        resting = (speed <= _RESTING * self._speeds[cells]) & (not data)
+        resting |= (rate == 0) | (state["idle"] > _PATIENCE)
+        self._turn(state, cells, first[:, 0])
+        ends = np.where(np.abs(state["turning"]) > 2 * np.pi * self._turns, End.CIRCLING, 0)
+        ends[resting] = End.REST
+        ends[state["weight"] < _FORGOTTEN] = End.FORGOTTEN
+        state["end"], visits = ends, state["visits"].copy()
+        destinations = self._cross(state, np.flatnonzero(exits), facets[exits])
+        if record is not None:
+            columns = state["path"], visits, cells, (path * powers).transpose(2, 0, 1), exits
+            record.append(Arcs(*(column[taken] for column in columns)))
+            self._reflect(state, exits, np.sign(signed) * first[:, 0] / speed)
+        return destinations
+
+    def _reflect(self, state: NDArray, exits: NDArray, direction: Array) -> None:
+        """Go on beyond a point of rest, against the flow, until the cell is cut in two."""
+        state["end"][exits & (state["reflected"] > 0)] = End.REST
+        resting = (state["end"] == End.REST) & (state["reflected"] == 0) & ~exits
+        if (resting := resting & np.isfinite(direction[0])).any():
+            state["at"][resting] += 100 * _RESTING * direction.T[resting]
+            state["sign"][resting] *= -1
+            state["reflected"][resting], state["end"][resting], state["idle"][resting] = 1, 0, 0
+
+    def _exit_rate(self, start: Array, velocity: Array) -> Array:
+        """A bound on the step that keeps it from reaching far beyond the nearest facet."""
+        distances = self._offsets[:, None] - self._normals @ start
+        return (self._normals @ velocity / (_REACH * distances + 0.05)).max(0)
+
+    def _turn(self, state: NDArray, cells: NDArray, velocity: Array) -> None:
+        heading = np.angle((self._headings[:, cells] * velocity).sum(0))
+        turn = (heading - state["heading"] + np.pi) % (2 * np.pi) - np.pi
+        state["turning"] += np.where(np.isnan(turn), 0, turn)
+        state["heading"] = heading
+
+    def _exit(self, path: Array) -> tuple[Array, NDArray[np.int64]]:
+        """The fraction of each step that lies in its cell, and the facet that it meets, or −1."""
+        beyond = np.tensordot(self._normals, path, 1)
+        beyond[:, 0] -= self._offsets[:, None]
+        outside = (_SAMPLES[1:, None] ** _POWERS @ beyond).max(0) > _SLACK
+        fraction, facets = np.ones(path.shape[2]), np.full(path.shape[2], -1)
+        if not len(leaving := np.flatnonzero(outside.any(0))):
+            return fraction, facets
+        first = outside[:, leaving].argmax(0)
+        low, high, beyond = _SAMPLES[first], _SAMPLES[first + 1], beyond[:, :, leaving]
+        slope, columns = beyond[:, 1:] * _POWERS[1:, None], np.arange(len(leaving))
+        # Newton's method from outside, since the step may also start on that facet.
+        root = high
+        for _ in range(30):
+            powers = root ** _POWERS[:, None]
+            values = (beyond * powers).sum(1)
+            rates = (slope * powers[:-1]).sum(1)
+            # A facet that the path only runs along is not the one that it leaves by.
+            facet = np.where(rates > _SLACK, values, -np.inf).argmax(0)
+            step = values[facet, columns] / rates[facet, columns]
+            previous, root = root, np.fmin(np.fmax(root - step, low), high)
+            if np.abs(root - previous).max() < 1e-7:
+                break
+        fraction[leaving], facets[leaving] = root, facet
+        return fraction, facets
+
+    def _cross(self, state: NDArray, crossing: NDArray, facets: NDArray) -> NDArray[np.int64]:
+        """Put paths on the far side of a facet, as a negative cell and a position."""
+        known, destinations = self._neighbours, np.full(len(state), self._comm.rank)
+        sides = state["cell"][crossing] * known.per_cell + facets
+        state["facet"][crossing] = facets
+        inside = known.ranks[sides] >= 0
+        state["end"][crossing[~inside]] = End.BOUNDARY
+        crossing, sides = crossing[inside], sides[inside]
+        state["at"][crossing, 0] = known.positions(sides, state["at"][crossing])
+        state["cell"][crossing] = -1 - known.sides[sides]
+        state["visits"][crossing] += 1
+        destinations[crossing] = known.ranks[sides]
+        return destinations
