@@ -24,12 +24,12 @@ class Case:
     mesh: mesh.Mesh
     data: dict[str, Any]
     exact: Field
-    _measures: dict[int | None, Measure] = field(default_factory=dict, init=False, repr=False)
+    _measures: dict[tuple, Measure] = field(default_factory=dict, init=False, repr=False)
 
     def measure(self, depth: int | None = None) -> Measure:
         """The rule for errors, built once. A traced solution chooses its own depth."""
         is_traced = isinstance(self.exact, Oracle)
-        key = None if is_traced else depth
+        key = self.exact, None if is_traced else depth
         if key not in self._measures:
             self._measures[key] = (
                 TracedMeasure(self.mesh, self.exact)

@@ -4,10 +4,11 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from ..backend.parallel import ask
-from .geometry import Geometry
+from .geometry import Geometry, Points
 
 Indices = NDArray[np.int64]
 
@@ -93,3 +94,11 @@ def neighbours(geometry: Geometry) -> Neighbours:
     if geometry not in _KNOWN:
         _KNOWN[geometry] = Neighbours(geometry)
     return _KNOWN[geometry]
+
+
+def on_sides(geometry: Geometry, sides: NDArray, positions: NDArray) -> Points:
+    """The points at positions of shape (P, Q) on some sides, labelled by their local facet."""
+    known = neighbours(geometry)
+    cells, facets = np.divmod(sides, known.per_cell)
+    columns = cells, known.coordinates(sides, positions), facets
+    return Points(geometry, *map(torch.from_numpy, columns))

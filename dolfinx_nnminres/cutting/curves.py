@@ -114,7 +114,7 @@ class Curves:
 
     def heights(self, branches: Indices, s: Array) -> Array:
         """The t at which some branches (n,) have the given s, shape (..., n)."""
-        coefficients = self.branches[:, branches].reshape(-1, *[1] * (s.ndim - 1), len(branches))
+        coefficients = np.expand_dims(self.branches[:, branches], tuple(range(1, s.ndim)))
         return horner(coefficients.imag, root(coefficients.real, s, *self.taus[:, branches]))
 
     def _is_right(self, crossings: Indices, points: Array) -> NDArray[np.bool_]:

@@ -99,7 +99,9 @@ class Subcells:
 
     def _reference(self, cells: Indices, s: Array, t: Array) -> Array:
         """Reference coordinates, shape (2, P, Q), of frame coordinates of shape (P, ...)."""
-        points = (s + 1j * t).reshape(len(cells), -1) / self.curves.frames[cells, None]
+        points = (s + 1j * t).reshape(
+            len(cells), np.prod(t.shape[1:], dtype=int)
+        ) / self.curves.frames[cells, None]
         return np.stack([points.real, points.imag])
 
     def _sweep(self, whole: Tensor, pieces: Pieces, degree: int) -> list[tuple[Tensor, ...]]:

@@ -19,10 +19,16 @@ from .flow import Flow
 _ROUNDING = 1e-12
 # And two sides whose fluxes differ by less than this fraction have the same one.
 _CONTINUOUS = 1e-10
+# The highest degree in which a velocity is integrated exactly along a facet.
+_VELOCITY_DEGREE = 4
+# The divergence theorem fails if it is off by this fraction of the flux through a cell.
+_IMBALANCE = 1e-3
 
 
 class Fluxes:
     """β·n times the weights of a Gauss rule on each face. Construction is collective.
+
+    The rule is for β·n times polynomials of the given degree.
 
     Attributes:
         nodes: The rule's points, as fractions of a face, shape (Q,).
@@ -31,10 +37,14 @@ class Fluxes:
             boundary, and differs from −``own`` only where β·n jumps.
         speeds: The flux that each cell's top speed would send through a facet.
         is_aligned: The interior faces that the flow runs along.
+        has_normal_jump: The cells inside which β·n jumps, so that div β is not a function.
+        leaks: The cells whose curves let the flow through, so that they are no streamlines.
     """
 
     def __init__(self, flow: Flow, faces: Faces, degree: int) -> None:
-        geometry, self.degree = flow.geometry, degree
+        geometry, self.faces = flow.geometry, faces
+        degrees = (flow.form.cells.tape.degrees[term.node] for term in flow.velocity_terms)
+        degree = self.degree = degree + int(min(max(degrees, default=0), _VELOCITY_DEGREE))
         normals = torch.from_numpy(half_planes(geometry.cell_type)[0])
         self.nodes = gauss(basix.CellType.interval, degree)[0][:, 0].numpy()
         own, weights = torch.zeros(2, len(faces), len(self.nodes))
@@ -53,6 +63,36 @@ class Fluxes:
         self.own = own * weights
         self.arriving = torch.where(is_same, -own, across[:, 1:]).clamp(min=0) * weights * interior
         self.is_aligned = ((own == 0) & (across[:, 1:] == 0) & interior).all(1).numpy()
+        self.has_normal_jump, self.leaks = self._check_divergence(flow)
+
+    def _check_divergence(self, flow: Flow) -> tuple[Tensor, Tensor]:
+        """Test the divergence theorem on the subcells of cut cells, and of those where β switches."""
+        region, subcells = flow.form.cells, self.faces.subcells
+        cells, owners = torch.from_numpy(subcells.cells), torch.from_numpy(self.faces.owners)
+        switches, is_cut = (
+            torch.zeros(len(self.speeds), dtype=torch.bool),
+            torch.from_numpy(subcells.is_cut),
+        )
+        switches[region.pieces.cells] = bool(
+            region.tape.level_sets(t.node for t in flow.velocity_terms)
+        )
+        leaving, entering, made = torch.zeros(3, len(subcells))
+        leaving.index_add_(0, owners, self.own.clamp(min=0).sum(1))
+        entering.index_add_(0, owners, -self.own.clamp(max=0).sum(1))
+        for rule, found in region.subcell_rules(subcells, 0, 0, switches | is_cut):
+            made.index_add_(
+                0, found, ((flow.reaction(rule) - flow.loss(rule)) * rule.weights).sum(1)
+            )
+
+        def by_cell(values: Tensor) -> Tensor:
+            return torch.zeros_like(self.speeds).index_add(0, cells, values)
+
+        net, allowed = leaving - entering - made, _IMBALANCE * by_cell(leaving + entering)
+        jumps = switches & (by_cell(net).abs() > allowed)
+        # However thin, a subcell that has lost its inflow would amplify any source.
+        is_starved = leaving > 10 * (entering + made.abs()) + 1e-9 * self.speeds[cells]
+        is_off = net.abs() > allowed[cells] + 10 * _IMBALANCE * made.abs()
+        return jumps, is_cut & ~jumps & (by_cell((is_starved | is_off).double()) > 0)
 
 
 def _just_inside(points: Points) -> Points:

@@ -10,12 +10,11 @@ from numpy.typing import NDArray
 
 from ..backend.parallel import anywhere, gather, largest, sum_over_sharers, total
 from ..backend.ragged import Indices, successors
-from ..cells.geometry import Points
-from ..cells.neighbours import neighbours
+from ..cells.neighbours import neighbours, on_sides
 from ..cutting.faces import Faces, facet_ends
 from .flow import Array, Flow
 from .streamlines import Seeds, listed
-from .tracing import Tracer
+from .tracing import Accuracy, Tracer
 
 #: A jump pays if it holds this fraction of the squared best error. That is about 1% of the error.
 WORTH = 1e-4
@@ -26,6 +25,10 @@ _WEIGHTS = np.gradient(_SAMPLES)
 _PARTS = 48
 # A zoom by tracing is dear. Two leave 4e-5 of a facet, and so about 1% of the best error.
 _ZOOMS = 2
+# Probes only have to tell the two sides of a jump apart.
+_ACCURACY = Accuracy(turns=6, tolerance=1e-7, forgotten=1e-3)
+# A feature is too thin for a finer mesh to resolve as cheaply, if polynomials miss this much of it.
+_THIN = 0.01
 # The most faces to probe at once.
 _PROBES = 24
 # How often a layer of the inflow data may be divided.
@@ -82,14 +85,7 @@ def _steepest(values: Array) -> tuple[Indices, NDArray[np.bool_]]:
 
 
 def _inflow_sampler(flow: Flow) -> Sampler:
-    known = neighbours(flow.geometry)
-
-    def sample(sides: Indices, positions: Array) -> Array:
-        cells, facets = map(torch.from_numpy, np.divmod(sides, known.per_cell))
-        reference = torch.from_numpy(known.coordinates(sides, positions))
-        return flow.inflow(Points(flow.geometry, cells, reference, facets)).numpy()
-
-    return sample
+    return lambda sides, positions: flow.inflow(on_sides(flow.geometry, sides, positions)).numpy()
 
 
 def _inflow_jumps(flow: Flow, sampler: Sampler) -> tuple[Indices, Array, Array]:
@@ -120,13 +116,23 @@ def _inflow_jumps(flow: Flow, sampler: Sampler) -> tuple[Indices, Array, Array]:
     return np.append(sides[inner], sides[rows]), positions, np.nan_to_num(np.abs(heights))
 
 
+def _ends_of_inflow(flow: Flow) -> NDArray[np.complex128]:
+    """The side plus i times the position of each place within a facet where the inflow ends."""
+    sides, ends = facet_ends(flow.form.boundary.pieces)
+    order = np.lexsort((ends[:, 0], sides))
+    sides, ends = sides[order], ends[order]
+    enters = flow.influx(on_sides(flow.geometry, sides, ends.mean(1)[:, None]))[:, 0].numpy() > 0
+    inner = successors(sides)
+    inner = inner[enters[inner] != enters[inner + 1]]
+    return sides[inner] + 1j * ends[inner, 1]
+
+
 def inflow_jumps(flow: Flow) -> Array:
     """For each jump of the inflow data on any rank, x and β, shape (jumps, 4). Collective."""
-    geometry, known = flow.geometry, neighbours(flow.geometry)
+    geometry = flow.geometry
     sides, positions, heights = _inflow_jumps(flow, _inflow_sampler(flow))
     large = heights**2 > WORTH * largest(geometry.comm, heights) ** 2
-    reference = torch.from_numpy(known.coordinates(sides[large], positions[large, None]))
-    points = Points(geometry, torch.from_numpy(sides[large] // known.per_cell), reference)
+    points = on_sides(geometry, sides[large], positions[large, None])
     rows = gather(geometry.comm, torch.cat([points.x, flow.direction(points)])[:, :, 0].T.numpy())
     return rows[np.argsort(rows[:, 0] + np.pi / 4 * rows[:, 1])]
 
@@ -146,57 +152,65 @@ def in_inflow(flow: Flow, degree: int, trial_degree: int) -> Seeds:
     threshold = WORTH * total(comm, best @ lengths[exterior] + sizes.sum())
     sides, positions, sizes = (column[sizes > threshold] for column in (sides, positions, sizes))
 
+    edges = np.r_[exterior, exterior + 1j, _ends_of_inflow(flow)]
     for _ in range(_DEPTH):
-        breaks = np.unique(np.r_[exterior, exterior + 1j, sides + 1j * positions])
+        breaks = np.unique(np.append(edges, sides + 1j * positions))
         first = successors(breaks.real)
         segments = Segments(breaks.real[first].astype(np.int64), *breaks.imag[[first, first + 1]])
         values = segments.sample(sampler, _SAMPLES)
-        misfits = _misfit(values, degree) * lengths[segments.sides] * (segments.high - segments.low)
+        misfits = _misfit(values, degree)
+        misfits *= misfits > _THIN * _misfit(values, 0)
+        misfits *= lengths[segments.sides] * (segments.high - segments.low)
         if not anywhere(comm, (rough := misfits > threshold).any()):
             break
         parts = segments.select(rough).part(_SAMPLES, _steepest(values[rough] @ _residuals(1))[0])
         sides, sizes = np.append(sides, parts.sides), np.append(sizes, misfits[rough])
         positions = np.append(positions, (parts.low + parts.high) / 2)
-    return listed(flow, sides, positions, np.full(len(sides), 1e-9), sizes)
+    return listed(flow.geometry, sides, positions, np.full(len(sides), 1e-9), sizes)
 
 
-def _draw(flow: Flow, faces: Faces, weights: Array) -> Indices:
+def _draw(faces: Faces, weights: Array) -> Indices:
     """Some faces, drawn in proportion to their weights, alike on any partition."""
     candidates = np.flatnonzero(weights > 0)
-    names = flow.geometry.cell_names.numpy()[faces.cells[candidates]]
-    along = np.abs(faces.ends[:, candidates].mean(0) - 0.5)
-    # Multiples of the golden ratio stand in for random numbers.
-    uniform = (0.6180339887 * (4 * names + faces.facets[candidates] + 1) + along) % 1
+    geometry, middles = faces.geometry, faces.ends[:, candidates].mean(0)[:, None]
+    x = on_sides(geometry, faces.sides[candidates], middles).x[:, :, 0].numpy()
+    # A fast wave over the mesh stands in for random numbers.
+    uniform = (
+        [7919 * np.e, 7907 * np.pi]
+        @ (x - geometry.lower[geometry.axes, None])
+        / geometry.diameter
+        % 1
+    )
     keys = -np.log(0.001 + 0.998 * uniform) / weights[candidates]
-    drawn = np.sort(gather(flow.geometry.comm, np.sort(keys)[:_PROBES]))[:_PROBES]
+    drawn = np.sort(gather(geometry.comm, np.sort(keys)[:_PROBES]))[:_PROBES]
     return candidates[keys <= drawn.max(initial=0)]
 
 
-def by_probing(flow: Flow, faces: Faces, roughness: Array, degree: int, threshold: float) -> Seeds:
+def by_probing(
+    tracer: Tracer, faces: Faces, roughness: Array, degree: int, threshold: float
+) -> Seeds:
     """Jumps that no datum announces, from the exact solution on rough faces. Collective.
 
     Args:
-        flow: The flow.
+        tracer: The tracer of the flow.
         faces: The faces of the present subcells.
         roughness: How much squared error each face suggests.
         degree: The degree of the polynomials on the subcells.
         threshold: The squared error in a cell from which a jump pays.
     """
-    geometry, known = flow.geometry, faces.neighbours
-    tracer = Tracer(flow, turns=6, tolerance=1e-8)
+    geometry, known = faces.geometry, faces.neighbours
 
     def sampler(sides: Indices, positions: Array) -> Array:
         cells = (sides // known.per_cell).repeat(positions.shape[1])
         reference = known.coordinates(sides, positions).reshape(2, -1)
-        return tracer.solution(cells, reference).reshape(positions.shape)
+        return tracer.solution(cells, reference, _ACCURACY).reshape(positions.shape)
 
-    chosen = _draw(flow, faces, roughness)
+    chosen = _draw(faces, roughness)
     segments = Segments(faces.sides[chosen], *faces.ends[:, chosen])
     values = segments.sample(sampler, _SAMPLES)
     misfits = _misfit(values, degree)
     sizes = misfits * geometry.cell_volumes.numpy()[faces.cells[chosen]]
-    # What a finer mesh would resolve as well is not worth a streamline.
-    sharp = (sizes > threshold) & (misfits > 0.03 * _misfit(values, 0))
+    sharp = (sizes > threshold) & (misfits > _THIN * _misfit(values, 0))
     segments, sizes = segments.select(sharp), sizes[sharp]
     widths = segments.high - segments.low
     segments = segments.part(_SAMPLES, _steepest(values[sharp] @ _residuals(1))[0])
@@ -210,4 +224,4 @@ def by_probing(flow: Flow, faces: Faces, roughness: Array, degree: int, threshol
         parts = segments.select(rows).part(fractions, index).select(is_jump[rows])
         segments.low[is_jump], segments.high[is_jump] = parts.low, parts.high
     precisions = np.where(is_jump, 2e-3, 0.1) * widths
-    return listed(flow, segments.sides, (segments.low + segments.high) / 2, precisions, sizes)
+    return listed(geometry, segments.sides, (segments.low + segments.high) / 2, precisions, sizes)

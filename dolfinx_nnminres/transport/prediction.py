@@ -10,15 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.parallel import total
+from ..backend.parallel import anywhere, total
 from ..cells.geometry import Points
 from ..cells.shapes import legendre
 from ..cutting.faces import Faces
 from ..cutting.pieces import Rule
 from . import jumps
 from .flow import Array, Flow
-from .fluxes import boundary_rules
+from .fluxes import Fluxes, boundary_rules
 from .streamlines import Seeds, Streamlines
+from .tracing import Tracer
 from .upwind import Upwind
 
 logger = logging.getLogger(__package__)
@@ -113,11 +114,13 @@ class Predictor:
 
     Attributes:
         trial_degree: The degree of the trial space. That of w is two higher.
+        test_degree: The highest degree of the functions that will test its residual.
         limit: The most streamlines to cut along.
         prefix: The prefix of the upwind solver's PETSc options.
     """
 
     trial_degree: int
+    test_degree: int
     limit: int
     prefix: str
 
@@ -128,26 +131,31 @@ class Predictor:
     def predict(self, flow: Flow, previous: Prediction | None) -> Prediction:
         """Solve for w. An earlier prediction with the same operator is reused, or destroyed."""
         seeds = jumps.in_inflow(flow, self._degree, self.trial_degree)[: self.limit]
+        tracer = Tracer(flow)
         if previous is not None:
             if _agree(seeds, previous.seeds):
                 upwind = previous.upwind
                 warm = Prediction(flow, seeds, previous.streamlines, upwind, upwind.solve(flow))
                 # Streamlines that probing found for other data would only pile up.
                 if len(warm.streamlines) <= len(seeds):
-                    return self._refine(warm)
-                if not len(self._probe(warm)):
+                    return self._refine(warm, tracer)
+                if not len(self._probe(warm, tracer)):
                     return warm
             previous.upwind.destroy()
-        streamlines = Streamlines(flow).extended(flow, seeds, self.limit)
-        return self._refine(self._solve(flow, seeds, streamlines))
+        streamlines = Streamlines(flow.geometry).extended(tracer, seeds, self.limit)
+        return self._refine(self._solve(flow, seeds, streamlines), tracer)
 
     def _solve(self, flow: Flow, seeds: Seeds, streamlines: Streamlines) -> Prediction:
         logger.info("Upwind DG%d, cut along %d streamlines", self._degree, len(streamlines))
-        faces = Faces(streamlines.curves(), flow.facet_pieces())
-        upwind = Upwind(flow, faces, self._degree, self.prefix)
+        pieces, degree = flow.facet_pieces(), self._degree + max(self._degree, self.test_degree)
+        fluxes = Fluxes(flow, Faces(streamlines.curves(), pieces), degree)
+        if anywhere(flow.geometry.comm, fluxes.leaks.any()):
+            logger.info("Leaving %d cells uncut, whose curves leak", fluxes.leaks.sum())
+            fluxes = Fluxes(flow, Faces(streamlines.curves(fluxes.leaks.numpy()), pieces), degree)
+        upwind = Upwind(flow, fluxes, self._degree, self.prefix)
         return Prediction(flow, seeds, streamlines, upwind, upwind.solve(flow))
 
-    def _probe(self, prediction: Prediction) -> Seeds:
+    def _probe(self, prediction: Prediction, tracer: Tracer) -> Seeds:
         """Seeds on the jumps that a prediction smears."""
         flow, faces = prediction.flow, prediction.upwind.faces
         worth = jumps.WORTH * prediction.best_error(self.trial_degree) + prediction.noise
@@ -156,15 +164,16 @@ class Predictor:
         # A jump is taken to cross about as many cells as lie along an edge of the mesh.
         length = math.sqrt(total(flow.geometry.comm, flow.geometry.num_cells))
         roughness = prediction.roughness * ~faces.is_exterior
-        return jumps.by_probing(flow, faces, roughness, self._degree, worth / length)
+        return jumps.by_probing(tracer, faces, roughness, self._degree, worth / length)
 
-    def _refine(self, prediction: Prediction) -> Prediction:
+    def _refine(self, prediction: Prediction, tracer: Tracer) -> Prediction:
         """Cut along further jumps, while there are any and it pays."""
         flow = prediction.flow
         for _ in range(_ROUNDS):
             if len(prediction.streamlines) >= self.limit:
                 break
-            streamlines = prediction.streamlines.extended(flow, self._probe(prediction), self.limit)
+            seeds = self._probe(prediction, tracer)
+            streamlines = prediction.streamlines.extended(tracer, seeds, self.limit)
             if len(streamlines) == len(prediction.streamlines):
                 break
             before = prediction.total_roughness

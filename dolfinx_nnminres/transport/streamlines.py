@@ -3,20 +3,19 @@
 from dataclasses import astuple, dataclass
 
 import numpy as np
-import torch
+from numpy.typing import NDArray
 
 from ..backend.parallel import gather, total
 from ..backend.ragged import Indices, members, offsets, successors
-from ..cells.geometry import Points
-from ..cells.neighbours import neighbours
+from ..cells.geometry import Geometry
+from ..cells.neighbours import neighbours, on_sides
 from ..cells.shapes import half_planes
 from ..cutting.curves import MAX_CROSSINGS, Array, Curves
 from ..cutting.faces import SHORTEST
-from .flow import Flow
-from .tracing import Arcs, Tracer
+from .tracing import Accuracy, Arcs, Tracer
 
-# How often a streamline may wind about a point or a cycle before it is left off.
-_TURNS = 6
+# A streamline that winds about a point or a cycle is left off after some turns.
+_ACCURACY = Accuracy(turns=6, tolerance=1e-10)
 # Crossings whose ends are closer than this are the same: a closed streamline has come round.
 _REPEATED = 1e-7
 
@@ -53,15 +52,17 @@ class Streamlines:
         points: A point on each, the same on all ranks, shape (streamlines, 2).
     """
 
-    def __init__(self, flow: Flow, arcs: Arcs | None = None, points: Array | None = None) -> None:
-        self._geometry, self._arcs = flow.geometry, arcs
+    def __init__(
+        self, geometry: Geometry, arcs: Arcs | None = None, points: Array | None = None
+    ) -> None:
+        self._geometry, self._arcs = geometry, arcs
         self.points = np.zeros((0, 2)) if points is None else points
 
     def __len__(self) -> int:
         """Number of streamlines."""
         return len(self.points)
 
-    def extended(self, flow: Flow, seeds: Seeds, limit: int) -> "Streamlines":
+    def extended(self, tracer: Tracer, seeds: Seeds, limit: int) -> "Streamlines":
         """These and the streamlines through some seeds, as far as a limit on their number."""
         if not len(seeds):
             return self
@@ -71,7 +72,7 @@ class Streamlines:
         starts = known.coordinates(sides, seeds.positions[mine, None])
         paths = (2 * (len(self) + mine) + [[0], [1]]).ravel()
         signs, twice = np.repeat([1.0, -1.0], len(mine)), np.tile(starts[:, :, 0], 2)
-        arcs = Tracer(flow, _TURNS).streamlines(np.tile(cells, 2), twice, signs, paths)
+        arcs = tracer.streamlines(np.tile(cells, 2), twice, signs, paths, _ACCURACY)
         if self._arcs is not None:
             arcs = Arcs(*map(np.concatenate, zip(self._arcs, arcs, strict=True)))
 
@@ -80,12 +81,12 @@ class Streamlines:
         arcs = Arcs(*(column[kept[arcs.paths // 2]] for column in arcs))
         arcs = arcs._replace(paths=2 * (kept.cumsum() - 1)[arcs.paths // 2] + arcs.paths % 2)
         points = np.zeros((len(seeds), 2))
-        points[mine] = (
-            Points(geometry, *map(torch.from_numpy, (cells, starts))).x[:, :, 0].T.numpy()
+        points[mine] = on_sides(geometry, sides, seeds.positions[mine, None]).x[:, :, 0].T.numpy()
+        return Streamlines(
+            geometry, arcs, np.vstack([self.points, total(geometry.comm, points)])[kept]
         )
-        return Streamlines(flow, arcs, np.vstack([self.points, total(geometry.comm, points)])[kept])
 
-    def _is_repeated(self, arcs: Arcs, seeds: Seeds) -> np.ndarray:
+    def _is_repeated(self, arcs: Arcs, seeds: Seeds) -> NDArray[np.bool_]:
         """Which seeds an earlier streamline passes."""
         geometry, known = self._geometry, neighbours(self._geometry)
         mine = np.flatnonzero(seeds.ranks == geometry.comm.rank)
@@ -99,8 +100,8 @@ class Streamlines:
         passed = mine[rows[earlier & (gaps <= seeds.precisions[mine[rows]])]]
         return total(geometry.comm, np.bincount(passed, minlength=len(seeds))) > 0
 
-    def curves(self) -> Curves:
-        """The crossings of this rank's cells. One that ends inside its cell is left out."""
+    def curves(self, without: NDArray[np.bool_] | None = None) -> Curves:
+        """The crossings of this rank's cells, but for any marked ones, from facet to facet."""
         geometry, arcs = self._geometry, self._arcs
         if arcs is None or not len(arcs.paths):
             return Curves.none(geometry)
@@ -117,6 +118,8 @@ class Streamlines:
         middles = steps @ 0.5 ** np.arange(steps.shape[2])
         depths = np.maximum.reduceat((limits - middles @ normals.T).min(1), first)
         chosen = np.flatnonzero(arcs.exits[last] & (depths > SHORTEST))
+        if without is not None:
+            chosen = chosen[~without[arcs.cells[first[chosen]]]]
         chosen = chosen[np.argsort(arcs.cells[first[chosen]], kind="stable")]
         ends = np.stack([steps[first[chosen], :, 0], steps[last[chosen]].sum(2)], axis=1)
         chosen = chosen[_distinct(arcs.cells[first[chosen]], ends, geometry.num_cells)]
@@ -133,14 +136,14 @@ def _distinct(cells: Indices, ends: Array, num_cells: int) -> Indices:
     return kept[np.arange(len(kept)) - cells[kept].searchsorted(cells[kept]) < MAX_CROSSINGS]
 
 
-def listed(flow: Flow, sides: Indices, positions: Array, precisions: Array, sizes: Array) -> Seeds:
+def listed(
+    geometry: Geometry, sides: Indices, positions: Array, precisions: Array, sizes: Array
+) -> Seeds:
     """The seeds of all ranks, the largest jump first, in an order that no partition changes."""
-    geometry, known = flow.geometry, neighbours(flow.geometry)
-    cells, facets = np.divmod(sides, known.per_cell)
-    along = np.where(known.is_reversed[sides], 1 - positions, positions)
-    names = geometry.cell_names.numpy()[cells]
+    x = on_sides(geometry, sides, positions[:, None]).x[:, :, 0].numpy()
+    # Sizes that differ by rounding alone are ordered by position.
+    keys = x[0] + np.pi / 4 * x[1], -np.round(np.log(sizes + 1e-300) + 0.01, 1)
     own = np.full(len(sides), geometry.comm.rank), sides, positions, precisions
-    rows = gather(geometry.comm, np.column_stack([*own, along, facets, names, sizes]))
-    rows[:, -1] = -np.round(np.log(rows[:, -1] + 1e-300) + 0.01, 1)
+    rows = gather(geometry.comm, np.column_stack([*own, *keys]))
     ranks, sides, positions, precisions = rows[np.lexsort(rows[:, 4:].T), :4].T
     return Seeds(ranks.astype(np.int64), sides.astype(np.int64), positions, precisions)

@@ -5,9 +5,9 @@ polynomial, whose exit from the cell is a root.
 """
 
 from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple
 
-import basix
 import numpy as np
 import torch
 from numpy.polynomial import legendre, polynomial
@@ -17,7 +17,8 @@ from ..backend.parallel import anywhere, send
 from ..cells.geometry import Points
 from ..cells.neighbours import neighbours
 from ..cells.shapes import half_planes
-from .flow import Array, FittedField, Flow
+from .fitted import FittedField
+from .flow import Array, Flow
 
 _NODES = np.sort(np.append(legendre.Legendre.basis(5).deriv().roots().real, [-1, 1]) + 1) / 2
 _POWERS = np.arange(len(_NODES) + 1)
@@ -30,17 +31,31 @@ _TAIL = np.linalg.inv(legendre.legvander(2 * _NODES - 1, len(_NODES) - 1))[-1]
 _TAIL_TOLERANCE = 1e-5
 # The longest step: in cells, in e-foldings of the velocity, and in e-foldings of the reaction.
 _REACH, _STRETCH, _DECAY = 1.5, 0.7, 0.7
-_PICARD_STEPS = 14
+_PICARD_STEPS, _NEWTON_STEPS = 14, 30
 # Where a step is looked at for an exit.
-_SAMPLES = np.linspace(0, 1, 13)
+_SAMPLES = np.linspace(0, 1, 9)
+_AT_SAMPLES = _SAMPLES[:, None] ** _POWERS
+_SLOPE_AT_SAMPLES = _POWERS * np.roll(_AT_SAMPLES, 1, axis=1)
 # How far outside a cell a path may lie by rounding, as one along a facet does.
 _SLACK = 1e-11
 # A path has come to rest at this fraction of its cell's speed.
 _RESTING = 1e-8
 # Or after so many more steps that were shorter than this fraction of a cell than were longer.
 _PATIENCE, _SHORT = 150, 1e-3
-# What lies upstream no longer matters once reaction has cut it to this fraction.
-_FORGOTTEN = 1e-7
+
+
+class Accuracy(NamedTuple):
+    """How far and how well to trace.
+
+    Attributes:
+        turns: How often a path may turn full circle before it is given up.
+        tolerance: The error allowed in each step, as a fraction of a cell.
+        forgotten: What lies upstream is ignored once reaction has cut it to this fraction.
+    """
+
+    turns: float
+    tolerance: float
+    forgotten: float = 0.0
 
 
 class End(IntEnum):
@@ -80,31 +95,39 @@ def _state_type(tdim: int) -> np.dtype:
 
 
 class Tracer:
-    """Traces the streamlines of a flow. Construction and all methods are collective.
+    """Traces the streamlines of a flow. All methods are collective."""
 
-    Args:
-        flow: The flow.
-        turns: How often a path may turn full circle before it is given up.
-        tolerance: The error allowed in each cell, as a fraction of it.
-    """
-
-    def __init__(self, flow: Flow, turns: float, tolerance: float = 1e-10) -> None:
-        geometry = flow.geometry
-        self._flow, self._turns, self._tolerance = flow, turns, tolerance
+    def __init__(self, flow: Flow) -> None:
+        geometry, self.flow = flow.geometry, flow
         self._comm, self._tdim = geometry.comm, geometry.tdim
-        self._velocity, self._neighbours = flow.fitted_velocity, neighbours(geometry)
+        self._neighbours = neighbours(geometry)
         self._normals, self._offsets = half_planes(geometry.cell_type)
-        sizes = np.abs(self._velocity.coefficients).max(1).reshape(-1, self._size)
-        degrees = np.indices(self._velocity.coefficients.shape[2:]).sum(0).ravel()
-        # Bounds of the speed and of its gradient, on a cell whose radius is a half.
-        self._speeds, self._gradients = sizes @ 0.5**degrees, sizes @ (2 * degrees * 0.5**degrees)
-        centre = torch.from_numpy(basix.geometry(geometry.cell_type).mean(0))[:, None, None]
-        jacobian = Points(geometry, torch.arange(geometry.num_cells), centre).jacobian.numpy()
-        self._headings = (jacobian[0] + 1j * jacobian[-1])[:, :, 0]
 
-    @property
-    def _size(self) -> int:
-        return int(np.prod(self._velocity.coefficients.shape[2:]))
+    @cached_property
+    def _velocity(self) -> FittedField:
+        return FittedField(self.flow.form, self.flow.velocity_terms, self.flow.velocity)
+
+    @cached_property
+    def _data(self) -> FittedField:
+        flow = self.flow
+        terms = [*flow.reaction_terms, *flow.form.cells.load]
+        return FittedField(flow.form, terms, flow.reaction_and_source)
+
+    @cached_property
+    def _bounds(self) -> Array:
+        """Bounds of the speed and of its gradient on each cell, shape (2, cells)."""
+        sizes = np.abs(self._velocity.coefficients).max(1)
+        degrees = np.indices(sizes.shape[1:]).sum(0)
+        factors = np.stack([0.5**degrees, 2 * degrees * 0.5**degrees], axis=-1)
+        return np.tensordot(sizes, factors, self._tdim).T
+
+    @cached_property
+    def _headings(self) -> NDArray[np.complex128]:
+        """The image of each reference axis in each cell, as a complex number."""
+        geometry = self.flow.geometry
+        centre = geometry.corners.mean(0)[:, None, None]
+        jacobian = Points(geometry, torch.arange(geometry.num_cells), centre).jacobian.numpy()
+        return (jacobian[0] + 1j * jacobian[-1])[:, :, 0]
 
     def _start(self, cells: NDArray, reference: Array, signs: Array | float) -> NDArray:
         state = np.zeros(len(cells), _state_type(self._tdim))
@@ -113,46 +136,49 @@ class Tracer:
         state["stride"], state["weight"], state["heading"] = 1, 1, np.nan
         return state
 
-    def streamlines(self, cells: NDArray, reference: Array, signs: Array, paths: NDArray) -> Arcs:
+    def streamlines(
+        self, cells: NDArray, reference: Array, signs: Array, paths: NDArray, accuracy: Accuracy
+    ) -> Arcs:
         """The paths from some points (tdim, n), forwards (+1) or backwards (−1), by number."""
         state = self._start(cells, reference, signs)
         state["path"] = paths
         empty = np.zeros(0, np.int64)
         none = Arcs(empty, empty, empty, np.zeros((0, self._tdim, len(_POWERS))), empty > 0)
         record = [none]
-        self._run(state, record)
+        self._run(state, accuracy, record)
         arcs = Arcs(*map(np.concatenate, zip(*record, strict=True)))
         order = np.lexsort((arcs.visits, arcs.paths))
         return Arcs(*(column[order] for column in arcs))
 
-    def solution(self, cells: NDArray, reference: Array) -> Array:
+    def solution(self, cells: NDArray, reference: Array, accuracy: Accuracy) -> Array:
         """The exact u at some points of shape (tdim, n), or NaN where it depends on no data."""
-        state = self._run(self._start(cells, reference, -1.0), None)
+        state = self._run(self._start(cells, reference, -1.0), accuracy, None)
         entered = state[state["end"] == End.BOUNDARY]
         points = Points(
-            self._flow.geometry,
+            self.flow.geometry,
             torch.from_numpy(entered["cell"].copy()),
             torch.from_numpy(entered["at"].T[:, :, None].copy()),
             torch.from_numpy(entered["facet"].copy()),
         )
         upstream = np.full(len(state), np.nan)
-        upstream[state["end"] == End.BOUNDARY] = self._flow.inflow(points)[:, 0].numpy()
-        # Toward a source, the speed may fall as fast as the weight, and reach its floor first.
-        upstream[np.isnan(upstream) & (state["weight"] < 100 * _FORGOTTEN)] = 0
+        upstream[state["end"] == End.BOUNDARY] = self.flow.inflow(points)[:, 0].numpy()
+        # What is all but forgotten is taken to be like the rest of the path.
+        faint = np.isnan(upstream) & (state["weight"] < 100 * accuracy.forgotten)
+        upstream[faint] = state["value"][faint] / (1 - state["weight"][faint])
         rows = np.column_stack([state["path"], state["value"] + state["weight"] * upstream])
         paths, values = send(self._comm, state["home"], rows).T
         return values[np.argsort(paths)]
 
-    def _run(self, state: NDArray, record: list[Arcs] | None) -> NDArray:
+    def _run(self, state: NDArray, accuracy: Accuracy, record: list[Arcs] | None) -> NDArray:
         """Step until all paths have ended, and return those that ended here."""
-        # The first use of a fit is collective.
-        data = self._flow.fitted_data if record is None else None
+        # The first use of a fit is collective, and a rank may have no path to step.
+        data, _ = self._data if record is None else None, self._velocity
         ended = [state[:0]]
         while True:
             leaving, ranks = [state[:0]], [np.zeros(0, np.int64)]
             while len(state):
                 with np.errstate(all="ignore"):
-                    destinations = self._step(state, data, record)
+                    destinations = self._step(state, accuracy, data, record)
                 done, away = state["end"] > 0, destinations != self._comm.rank
                 if (gone := done | away).any():
                     ended.append(state[done])
@@ -175,14 +201,18 @@ class Tracer:
             state["cell"][crossed] = sides // self._neighbours.per_cell
 
     def _step(
-        self, state: NDArray, data: FittedField | None, record: list[Arcs] | None
+        self,
+        state: NDArray,
+        accuracy: Accuracy,
+        data: FittedField | None,
+        record: list[Arcs] | None,
     ) -> NDArray[np.int64]:
         """Advance all paths in place, and return the rank that each is now on."""
         cells, start = state["cell"].copy(), state["at"].T[:, None].copy()
         velocity = self._velocity.on(cells)
         first = velocity(start)
         speed = np.abs(first[:, 0]).max(0)
-        rate = np.maximum(speed / _REACH, self._gradients[cells] / _STRETCH)
+        rate = np.maximum(speed / _REACH, self._bounds[1, cells] / _STRETCH)
         rate = np.maximum(rate, self._exit_rate(start[:, 0], state["sign"] * first[:, 0]))
         if data:
             fields = data.on(cells)
@@ -195,7 +225,7 @@ class Tracer:
             slopes = velocity(nodes) * signed
             previous, nodes = nodes, start + _INTEGRAL @ slopes
             change = np.abs(nodes - previous)
-            if not change.max() > self._tolerance:
+            if not change.max() > accuracy.tolerance:
                 break
         error = np.maximum(np.abs(_TAIL @ slopes).max(0), change.max((0, 1)) * 100)
         path = _ANTIDERIVATIVE @ slopes
@@ -221,12 +251,12 @@ class Tracer:
 
         is_short = np.abs(end - start[:, 0]).max(0) < _SHORT
         state["idle"] = np.maximum(state["idle"] + 2 * is_short - 1, 0)
-        resting = (speed <= _RESTING * self._speeds[cells]) & (not data)
+        resting = (speed <= _RESTING * self._bounds[0, cells]) & (not data)
         resting |= (rate == 0) | (state["idle"] > _PATIENCE)
         self._turn(state, cells, first[:, 0])
-        ends = np.where(np.abs(state["turning"]) > 2 * np.pi * self._turns, End.CIRCLING, 0)
+        ends = np.where(np.abs(state["turning"]) > 2 * np.pi * accuracy.turns, End.CIRCLING, 0)
         ends[resting] = End.REST
-        ends[state["weight"] < _FORGOTTEN] = End.FORGOTTEN
+        ends[state["weight"] < accuracy.forgotten] = End.FORGOTTEN
         state["end"], visits = ends, state["visits"].copy()
         destinations = self._cross(state, np.flatnonzero(exits), facets[exits])
         if record is not None:
@@ -257,28 +287,34 @@ class Tracer:
 
     def _exit(self, path: Array) -> tuple[Array, NDArray[np.int64]]:
         """The fraction of each step that lies in its cell, and the facet that it meets, or −1."""
-        beyond = np.tensordot(self._normals, path, 1)
+        beyond = (self._normals @ path.reshape(self._tdim, -1)).reshape(-1, *path.shape[1:])
         beyond[:, 0] -= self._offsets[:, None]
-        outside = (_SAMPLES[1:, None] ** _POWERS @ beyond).max(0) > _SLACK
+        values, slopes = _AT_SAMPLES @ beyond, _SLOPE_AT_SAMPLES @ beyond
+        # A path that grazes a facet may leave and come back between two samples.
+        rising, falling = slopes[:, :-1], slopes[:, 1:]
+        peaks = np.where((rising > 0) & (falling < 0), rising / (rising - falling), 1) * _SAMPLES[1]
+        grazes = peaks < _SAMPLES[1]
+        outside = np.where(grazes, values[:, :-1] + rising * peaks / 2, values[:, 1:]) > _SLACK
         fraction, facets = np.ones(path.shape[2]), np.full(path.shape[2], -1)
-        if not len(leaving := np.flatnonzero(outside.any(0))):
+        facet, column = np.nonzero(outside.any(1))
+        if not len(column):
             return fraction, facets
-        first = outside[:, leaving].argmax(0)
-        low, high, beyond = _SAMPLES[first], _SAMPLES[first + 1], beyond[:, :, leaving]
-        slope, columns = beyond[:, 1:] * _POWERS[1:, None], np.arange(len(leaving))
+        first = outside[facet, :, column].argmax(1)
+        low, beyond = _SAMPLES[first], beyond[facet, :, column]
+        high, slope = low + peaks[facet, first, column], beyond[:, 1:] * _POWERS[1:]
         # Newton's method from outside, since the step may also start on that facet.
-        root = high
-        for _ in range(30):
-            powers = root ** _POWERS[:, None]
-            values = (beyond * powers).sum(1)
-            rates = (slope * powers[:-1]).sum(1)
-            # A facet that the path only runs along is not the one that it leaves by.
-            facet = np.where(rates > _SLACK, values, -np.inf).argmax(0)
-            step = values[facet, columns] / rates[facet, columns]
+        root = np.where(grazes[facet, first, column], (low + high) / 2, high)
+        for _ in range(_NEWTON_STEPS):
+            powers = np.vander(root, len(_POWERS), increasing=True)
+            step = np.einsum("ij,ij->i", beyond, powers) / np.einsum(
+                "ij,ij->i", slope, powers[:, :-1]
+            )
             previous, root = root, np.fmin(np.fmax(root - step, low), high)
             if np.abs(root - previous).max() < 1e-7:
                 break
-        fraction[leaving], facets[leaving] = root, facet
+        # The earliest root is written last.
+        order = np.argsort(-root, kind="stable")
+        fraction[column[order]], facets[column[order]] = root[order], facet[order]
         return fraction, facets
 
     def _cross(self, state: NDArray, crossing: NDArray, facets: NDArray) -> NDArray[np.int64]:

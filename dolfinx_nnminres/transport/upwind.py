@@ -18,7 +18,6 @@ from ..backend.blocks import BlockSystem
 from ..backend.parallel import anywhere
 from ..cells.geometry import Points
 from ..cells.shapes import Shapes, legendre
-from ..cutting.faces import Faces
 from ..forms.weak_form import pair
 from .flow import Flow
 from .fluxes import Fluxes, boundary_rules
@@ -29,10 +28,6 @@ _SLIVER_DIFFUSION = 1e-9
 _EDDY_DIFFUSION = 1e-7
 # A solver that misses a constant by this much has met such a place.
 _CONSTANT_ERROR = 1e-9
-# Where the divergence theorem fails by this fraction, β·n jumps inside the cell.
-_NORMAL_JUMP = 1e-3
-# The highest degree in which a velocity is integrated exactly along a facet.
-_VELOCITY_DEGREE = 4
 
 
 def _flow_order(upstream: NDArray, downstream: NDArray, headings: NDArray) -> NDArray[np.int64]:
@@ -58,17 +53,14 @@ class Upwind:
     Functions are weights of ``shapes``, with shape (subcells, n). All methods are collective.
     """
 
-    def __init__(self, flow: Flow, faces: Faces, degree: int, prefix: str) -> None:
-        geometry, self.faces, self.subcells = flow.geometry, faces, faces.subcells
-        self.shapes, self._prefix = legendre(geometry.cell_type, degree), prefix
-        degrees = (flow.form.cells.tape.degrees[term.node] for term in flow.velocity_terms)
-        extra = int(min(max(degrees, default=0), _VELOCITY_DEGREE))
-        # Enough for the test functions too, whose degree may be up to three higher.
-        self.fluxes = Fluxes(flow, faces, 2 * degree + extra + 3 * (extra > 0) + (extra == 0))
+    def __init__(self, flow: Flow, fluxes: Fluxes, degree: int, prefix: str) -> None:
+        faces = fluxes.faces
+        self.fluxes, self.faces, self.subcells = fluxes, faces, faces.subcells
+        self.shapes, self._prefix = legendre(flow.geometry.cell_type, degree), prefix
         self._owners = torch.from_numpy(faces.owners)
         own_sides = np.column_stack([faces.facets, faces.neighbours.is_reversed[faces.sides]])
         self._twin_sides = faces.across(own_sides)
-        self._is_weak = self._with_normal_jumps(flow)
+        self._is_weak = fluxes.has_normal_jump
         # The factor of the subcell's own trace, and of the one across, at each point of a face.
         signs = torch.where(self._is_weak[faces.cells, None], 1, -1)
         self._own = (signs * self.fluxes.own).clamp(min=0)
@@ -77,20 +69,6 @@ class Upwind:
             self._system = self._factorise(flow, direct=False)
         except RuntimeError:
             self._system = self._factorise(flow, direct=True)
-
-    def _with_normal_jumps(self, flow: Flow) -> Tensor:
-        """The cells in which β·∇w is not a function, so that they need the weak form."""
-        region, cells = flow.form.cells, torch.from_numpy(self.faces.cells)
-        net, gross = torch.zeros(2, flow.geometry.num_cells)
-        if not region.tape.level_sets(term.node for term in flow.velocity_terms):
-            return net > 0
-        net.index_add_(0, cells, self.fluxes.own.sum(1))
-        gross.index_add_(0, cells, self.fluxes.own.abs().sum(1))
-        for rule in region.rules(0, 0):
-            divergence = flow.reaction(rule) - flow.loss(rule)
-            net.index_add_(0, rule.cells, -(divergence * rule.weights).sum(1))
-        net[region.whole] = 0
-        return net.abs() > _NORMAL_JUMP * gross
 
     def _boundary_factor(self, flow: Flow, points: Points) -> Tensor:
         """The factor of w on the boundary."""

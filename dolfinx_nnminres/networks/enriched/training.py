@@ -77,7 +77,7 @@ class EnrichedTrainer(Trainer):
     def __init__(self, basis: Basis, degrees: range, ramps: int, options: SolverOptions) -> None:
         super().__init__(basis)
         self._degrees, self._options = degrees, options
-        self._predictor = Predictor(basis.degree, ramps, options.prefix + "upwind_")
+        self._predictor = Predictor(basis.degree, degrees[-1], ramps, options.prefix + "upwind_")
         self._present: _State | None = None
 
     @property
