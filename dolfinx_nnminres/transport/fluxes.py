@@ -66,7 +66,7 @@ class Fluxes:
         self.has_normal_jump, self.leaks = self._check_divergence(flow)
 
     def _check_divergence(self, flow: Flow) -> tuple[Tensor, Tensor]:
-        """Test the divergence theorem on the subcells of cut cells, and of those where β switches."""
+        """Test the divergence theorem on the subcells of cut cells, and where β switches."""
         region, subcells = flow.form.cells, self.faces.subcells
         cells, owners = torch.from_numpy(subcells.cells), torch.from_numpy(self.faces.owners)
         switches, is_cut = (
