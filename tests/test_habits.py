@@ -8,6 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from measure import Measure
+from meshes import MESHES
 from problems import step
 
 from dolfinx_nnminres import AdvectionReactionProblem, MinResProblem
@@ -49,6 +50,13 @@ def test_a_jump_of_a_callable_inflow_stays_sharp(cell_type):
     rule = Measure(U.mesh, lambda x: abs(x[1] - 0.3 * x[0] - 0.185) < 0.185, depth=5)
     assert rule.error(uh) <= 1.01 * rule.best(U)
     assert rule.error(problem.recovered) <= 0.1 * rule.best(U)
+
+
+@pytest.mark.parametrize("kind", ["quadrilaterals", "second-order triangles", "uniformly refined"])
+def test_callables_on_other_meshes(kind):
+    U = fem.functionspace(MESHES[kind](COMM), ("DG", 0))
+    data = {"reaction": lambda x: 1 + x[0], "source": lambda x: 2 + 2 * x[0], "inflow": lambda x: 2}
+    np.testing.assert_allclose(solved(U, lambda x: (1 + 0.2 * x[1], 0.4), **data), 2, atol=1e-6)
 
 
 def test_layers_of_callables_along_facets_stay_sharp():

@@ -107,8 +107,9 @@ class Interpolant:
         cell, gdim = geometry.cell_type, geometry.gdim
         if not is_vector:
             element = basix.ufl.element("DG", cell, degree)
-        elif gdim > geometry.tdim or geometry.degree > 1:
-            # Here a Piola map would not even reproduce a constant.
+        elif msh.geometry.dim > geometry.tdim or geometry.degree > 1:
+            # DOLFINx cannot interpolate into H(div) on every embedded mesh, and on curved cells
+            # that space lacks the constants.
             element = basix.ufl.element("Lagrange", cell, degree, shape=(gdim,))
         else:
             element = basix.ufl.element("BDM" if cell.name == "triangle" else "RT", cell, degree)
