@@ -117,10 +117,9 @@ class TracedMeasure(Measure):
     def _split(self, parts: Parts, count: int) -> Parts:
         """Split the roughest parts of all ranks."""
         areas = _doubled_areas(parts.corners)
-        squares = self.comm.allreduce(
-            np.array([np.nansum(areas * parts.values[:, 3] ** 2), areas.sum()])
-        )
-        self._size = np.sqrt(squares[0] / squares[1])
+        # A plume may be so thin that no node has met it yet.
+        largest = np.abs(np.nan_to_num(parts.values)).max(initial=0)
+        self._size = max(self.comm.allgather(largest)) or 1.0
         scores = areas * self._roughness(parts) ** 2
         # Equal scores are common, and would all be split at once.
         scores *= 1 + 1e-3 * np.random.default_rng(0).random(len(scores))

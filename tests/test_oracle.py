@@ -57,7 +57,7 @@ def test_the_rule_sees_a_thin_plume_and_a_thinner_error():
     inflow = Steps(1, [1.23, 1.23 + width], [0, 1, 0])
     rule = TracedMeasure(grid.mesh, Oracle(grid, lambda x: [[1], [0.3]] * x[0] ** 0, inflow=inflow))
     x, y, _ = rule.points.T
-    assert rule.norm(rule.exact) == pytest.approx(width**0.5, rel=0.01)
+    assert rule.norm(rule.exact) == pytest.approx(width**0.5, rel=0.003)
     shifted = inflow([x, y - 0.3 * (x - 1) - shift])
     assert rule.norm(rule.exact - shifted) == pytest.approx((2 * shift) ** 0.5, rel=0.1)
 
