@@ -56,7 +56,9 @@ def upwind_forms(
     a, L, beta = _galerkin(U, lambda v, _: v, velocity, reaction, source, inflow)
     u, v = ufl.TrialFunction(U), ufl.TestFunction(U)
     flux = ufl.dot(beta, ufl.FacetNormal(U.mesh))("+")
-    a += ufl.jump(u) * (abs(flux) / 2 * ufl.jump(v) - flux * ufl.avg(v)) * ufl.dS
+    # With fewer points, a triangle in a closed corner has a singular block.
+    dS = ufl.dS(degree=2 * U.ufl_element().degree + 3)
+    a += ufl.jump(u) * (abs(flux) / 2 * ufl.jump(v) - flux * ufl.avg(v)) * dS
     if conservative and not isinstance(beta, fem.Constant):
         a += ufl.div(beta) * u * v * ufl.dx
     return a, L
