@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -13,12 +14,24 @@ from ..cells.geometry import Points, batches
 from ..cells.polynomials import monomials
 from .curves import Array, Curves
 from .pieces import Pieces, Rule, cell_rules, gauss
-from .sweep import Layers, sweep
+from .sweep import Layers
 
 # A curve raises the degree of an integrand along it.
 _CURVATURE_DEGREE = 3
 # Straight pieces follow each arc in this many chords.
 _CHORDS = 3
+# Along a side that is shorter than this fraction of a cell, a rule needs no more than this degree.
+_SMALL, _SMALL_DEGREE = 0.12, 7
+
+
+class _Located(NamedTuple):
+    """Layers, with the subcell of each and its length and height, and their rules by degree."""
+
+    vertices: Tensor
+    layers: Layers
+    subcells: Indices
+    extents: tuple[Array, Array]
+    rules: dict[int, list[tuple[Tensor, ...]]]
 
 
 class Subcells:
@@ -38,7 +51,8 @@ class Subcells:
         self.curves, self.geometry, self.cells, self.codes = curves, curves.geometry, cells, codes
         self.starts = offsets(cells, self.geometry.num_cells)
         self.is_cut = np.diff(self.starts) > 1
-        self._swept: dict[tuple[int, bool], tuple[Tensor, list[tuple[Tensor, ...]]]] = {}
+        # By whether triangles stand in for some cells.
+        self._located: dict[bool, _Located] = {}
 
     def __len__(self) -> int:
         """Number of subcells."""
@@ -85,44 +99,55 @@ class Subcells:
             subcells[cut] = self.locate(cells[cut], centres[cut])
         points.tables[self] = torch.from_numpy(subcells)
 
-    def _layers(
-        self, whole: Tensor, pieces: Pieces, nodes: Array, parts: int = 1
-    ) -> tuple[Indices, Layers]:
-        """The layers of some whole cells and some triangles, and their cells."""
+    def _layers(self, whole: Tensor, pieces: Pieces) -> Layers:
+        """The layers of some whole cells and some triangles."""
         corners = self.geometry.corners.numpy()
         in_turn = [0, 1, 3, 2] if len(corners) == 4 else [0, 1, 2, 2]
         outlines = np.broadcast_to(corners[in_turn], (len(whole), 4, 2))
         polygons = np.concatenate([outlines, pieces.vertices.numpy()[:, [0, 1, 2, 2]]])
-        cells = torch.cat([whole, pieces.cells]).numpy()
-        layers = sweep(self.curves, cells, polygons, nodes, parts)
-        return cells[layers.polygons], layers
+        return Layers(self.curves, torch.cat([whole, pieces.cells]).numpy(), polygons, len(whole))
 
     def _reference(self, cells: Indices, s: Array, t: Array) -> Array:
-        """Reference coordinates, shape (2, P, Q), of frame coordinates of shape (P, ...)."""
-        points = (s + 1j * t).reshape(
-            len(cells), np.prod(t.shape[1:], dtype=int)
-        ) / self.curves.frames[cells, None]
+        """Reference coordinates, shape (2, P, Q), of frame coordinates of shape (P, Q)."""
+        points = (s + 1j * t) / self.curves.frames[cells, None]
         return np.stack([points.real, points.imag])
 
-    def _sweep(self, whole: Tensor, pieces: Pieces, degree: int) -> list[tuple[Tensor, ...]]:
+    def _located_layers(self, pieces: Pieces) -> _Located:
+        """The layers of the cut cells, with some triangles in place of their cells."""
+        known = self._located.get(bool(len(pieces)))
+        if known is None or not torch.equal(known.vertices, pieces.vertices):
+            whole = torch.from_numpy(self.is_cut.copy())
+            whole[pieces.cells] = False
+            layers = self._layers(whole.nonzero()[:, 0], pieces)
+            s, bottom, top = layers.lines(np.arange(len(layers.cells)), np.array([0, 0.5, 1]))
+            centres = self._reference(layers.cells, s, (bottom + top) / 2)[:, :, 1].T
+            extents = np.ptp([s, bottom, top], axis=2).max(0), (top - bottom).max(1)
+            known = _Located(
+                pieces.vertices, layers, self.locate(layers.cells, centres), extents, {}
+            )
+            self._located[bool(len(pieces))] = known
+        return known
+
+    def _sweep(self, located: _Located, degree: int) -> Iterator[tuple[Tensor, ...]]:
         """In batches: the cells, subcells, reference points and reference weights of a rule."""
-        interval = basix.CellType.interval
-        # An odd number of lines has one in the middle, where a layer is identified.
-        lines = (degree + _CURVATURE_DEGREE) // 2 + 1 | 1
-        outer, outer_weights = (a.numpy().ravel() for a in gauss(interval, 2 * lines - 1))
-        inner, inner_weights = (a.numpy().ravel() for a in gauss(interval, degree))
-        cells, (_, s, bottom, top, widths) = self._layers(whole, pieces, outer)
-        middle = np.abs(outer - 0.5).argmin()
-        centres = self._reference(cells, s[:, middle], (bottom + top)[:, middle] / 2)
-        subcells, result = self.locate(cells, centres[:, :, 0].T), []
-        for batch in batches(len(cells), lines * len(inner)):
-            heights = (top - bottom)[batch, :, None]
-            t = bottom[batch, :, None] + heights * inner
-            weights = widths[batch, None, None] * outer_weights[:, None] * heights * inner_weights
-            reference = self._reference(cells[batch], s[batch, :, None], t)
-            columns = cells[batch], subcells[batch], reference, weights.reshape(len(t), -1)
-            result.append(tuple(map(torch.from_numpy, columns)))
-        return result
+        layers, interval = located.layers, basix.CellType.interval
+        kinds = 2 * (located.extents[0] < _SMALL) + (located.extents[1] < _SMALL)
+        for kind in np.unique(kinds):
+            degrees = degree + _CURVATURE_DEGREE, degree
+            (outer, outer_weights), (inner, inner_weights) = (
+                [a.numpy().ravel() for a in gauss(interval, min(d, _SMALL_DEGREE) if small else d)]
+                for d, small in zip(degrees, divmod(kind, 2), strict=True)
+            )
+            chosen = np.flatnonzero(kinds == kind)
+            s, bottom, top = (a[:, :, None] for a in layers.lines(chosen, outer))
+            weights = np.diff(layers.spans[:, chosen], axis=0).T[:, :, None] * (top - bottom)
+            weights = (weights * np.outer(outer_weights, inner_weights)).reshape(len(chosen), -1)
+            t = (bottom + (top - bottom) * inner).reshape(weights.shape)
+            cells, subcells = layers.cells[chosen], located.subcells[chosen]
+            reference = self._reference(cells, s[:, :, 0].repeat(len(inner), 1), t)
+            for batch in batches(*weights.shape):
+                columns = cells[batch], subcells[batch], reference[:, batch].copy(), weights[batch]
+                yield tuple(map(torch.from_numpy, columns))
 
     def cut_rules(self, pieces: Pieces | None, degree: int) -> Iterator[tuple[Rule, Tensor]]:
         """Rules on the cut cells, each with the subcell of each group.
@@ -133,14 +158,11 @@ class Subcells:
         """
         if not self.is_cut.any():
             return
-        whole = torch.from_numpy(self.is_cut.copy())
-        pieces = Pieces.of_cells(self.geometry, whole[:0].long()) if pieces is None else pieces
-        pieces = pieces[whole[pieces.cells]]
-        whole[pieces.cells] = False
-        key = degree, bool(len(pieces))
-        if key not in self._swept or not torch.equal(self._swept[key][0], pieces.vertices):
-            self._swept[key] = pieces.vertices, self._sweep(whole.nonzero()[:, 0], pieces, degree)
-        for cells, subcells, reference, weights in self._swept[key][1]:
+        pieces = Pieces.of_cells(self.geometry, torch.arange(0)) if pieces is None else pieces
+        located = self._located_layers(pieces[torch.from_numpy(self.is_cut)[pieces.cells]])
+        if degree not in located.rules:
+            located.rules[degree] = list(self._sweep(located, degree))
+        for cells, subcells, reference, weights in located.rules[degree]:
             rule = Rule(self.geometry, cells, reference, weights=weights)
             rule.weights, rule.tables[self] = weights * rule.determinant.abs(), subcells
             yield rule, subcells
@@ -163,11 +185,14 @@ class Subcells:
             return pieces
         if pieces.dim == 1:
             return Pieces.join([pieces[~cut], self._split_segments(pieces[cut])])
-        cells, layers = self._layers(pieces.cells[:0], pieces[cut], np.array([0.0, 1.0]), _CHORDS)
-        t = np.hstack([layers.bottom, layers.top])
-        corners = self._reference(cells, np.tile(layers.s, 2), t).transpose(1, 2, 0)
-        owners = torch.from_numpy(cells).repeat_interleave(2)
-        vertices = torch.from_numpy(corners[:, [0, 1, 2, 1, 3, 2]].reshape(-1, 3, 2))
+        layers = self._layers(pieces.cells[:0], pieces[cut])
+        s, *ends = layers.lines(np.arange(len(layers.cells)), np.linspace(0, 1, _CHORDS + 1))
+        corners = self._reference(layers.cells, np.tile(s, 2), np.hstack(ends)).transpose(1, 2, 0)
+        first = np.array([0, 1, _CHORDS + 1, 1, _CHORDS + 2, _CHORDS + 1])
+        vertices = torch.from_numpy(
+            corners[:, first + np.arange(_CHORDS)[:, None]].reshape(-1, 3, 2)
+        )
+        owners = torch.from_numpy(layers.cells).repeat_interleave(2 * _CHORDS)
         parts = Pieces(self.geometry, owners, torch.zeros_like(owners), vertices)
         return Pieces.join([pieces[~cut], parts[parts.sizes > 0]])
 

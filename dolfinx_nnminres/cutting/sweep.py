@@ -1,11 +1,10 @@
-"""Quadrature between curves, by dimension reduction as in Saye's method.
+"""The trapezoidal decomposition of polygons by curves, for quadrature as in Saye's method.
 
-A polygon is divided into strips at each s where something ends or meets. Each strip is swept by
-lines of constant s, and each line is cut where it meets the curves. The weights are positive, so
-the Gram matrix of the thinnest sliver is semi-definite.
+A polygon is divided into strips at each s where something ends or meets, and each strip into
+layers between its edges and curves. Neighbouring layers with the same bounds are joined. Lines of
+constant s then sweep each layer. The weights are positive, so the Gram matrix of the thinnest
+sliver is semi-definite.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,25 +12,7 @@ from ..backend.ragged import Indices, members, offsets, successors
 from .curves import Array, Curves, horner, zeros
 
 # Strips and layers thinner than this, in reference coordinates, are rounding errors.
-_THINNEST = 1e-13
-
-
-class Layers(NamedTuple):
-    """Parts of strips between two curves or edges, in the frames of their cells.
-
-    Attributes:
-        polygons: The polygon that each lies in, shape (P,).
-        s: The positions of its lines, shape (P, S).
-        bottom: Where they start.
-        top: Where they end.
-        widths: The width of its strip, shape (P,).
-    """
-
-    polygons: Indices
-    s: Array
-    bottom: Array
-    top: Array
-    widths: Array
+_THINNEST = 1e-12
 
 
 def _meetings(curves: Curves, corners: Array, branches: Indices) -> tuple[Indices, Array]:
@@ -45,58 +26,95 @@ def _meetings(curves: Curves, corners: Array, branches: Indices) -> tuple[Indice
     return found // corners.shape[1], horner(paths[:, found].real, taus)
 
 
-def _extent(corners: Array, s: Array) -> tuple[Array, Array]:
-    """The lowest and highest t of convex polygons (P, corners) along lines (P, S) in a strip."""
-    start, end = corners[:, :, None], np.roll(corners, -1, 1)[:, :, None]
-    middle = s.mean(1)[:, None, None]
-    spanning = (start.real < middle) != (end.real < middle)
-    slope = (end - start).imag / np.where(spanning, (end - start).real, 1)
-    t = start.imag + slope * (s[:, None] - start.real)
-    return np.where(spanning, t, np.inf).min(1), np.where(spanning, t, -np.inf).max(1)
-
-
-def sweep(curves: Curves, cells: Indices, polygons: Array, nodes: Array, parts: int = 1) -> Layers:
-    """Divide convex polygons into layers.
+class Layers:
+    """The layers of some convex polygons, in the frames of their cells.
 
     Args:
         curves: What to cut along.
         cells: The cell of each polygon, shape (P,).
         polygons: Reference coordinates of their corners in turn, shape (P, corners, 2).
-        nodes: Where to put the lines, as fractions of each strip, symmetric about one half.
-        parts: Into how many strips to divide each branch at least.
+        whole: How many of them, from the first, are whole cells. Curves only end on their edges.
+
+    Attributes:
+        cells: The cell of each layer.
+        spans: Its first and last s, shape (2, layers).
     """
-    corners = (polygons[..., 0] + 1j * polygons[..., 1]) * curves.frames[cells, None]
-    left, right = corners.real.min(1), corners.real.max(1)
-    owners, branches = members(curves.branch_starts, cells)
-    low, high = curves.spans[:, branches]
-    near = (low < right[owners]) & (high > left[owners])
-    owners, branches = owners[near], branches[near]
 
-    ends = np.linspace(low[near], high[near], parts + 1, axis=1)
-    met, meetings = _meetings(curves, corners[owners], branches)
-    every = np.repeat(np.arange(len(cells)), corners.shape[1])
-    strips = np.concatenate([every, np.repeat(owners, parts + 1), owners[met]])
-    cuts = np.concatenate([corners.real.ravel(), ends.ravel(), meetings])
-    cuts = cuts.clip(left[strips], right[strips])
-    order = np.lexsort((cuts, strips))
-    strips, cuts = strips[order], cuts[order]
-    first = successors(strips)
-    first = first[cuts[first + 1] - cuts[first] > 100 * _THINNEST]
-    strips, widths = strips[first], cuts[first + 1] - cuts[first]
-    s = cuts[first, None] + widths[:, None] * nodes
+    def __init__(self, curves: Curves, cells: Indices, polygons: Array, whole: int) -> None:
+        self._curves = curves
+        self._corners = (polygons[..., 0] + 1j * polygons[..., 1]) * curves.frames[cells, None]
+        s = self._corners.real
+        owners, branches = members(curves.branch_starts, cells)
+        near = (curves.spans[0, branches] < s.max(1)[owners]) & (
+            curves.spans[1, branches] > s.min(1)[owners]
+        )
+        owners, branches = owners[near], branches[near]
+        strips, spans = self._strips(owners, branches, whole)
+        rows, bounds = self._stack(strips, spans.mean(0), offsets(owners, len(cells)), branches)
 
-    bottom, top = _extent(corners[strips], s)
-    rows, pairs = members(offsets(owners, len(cells)), strips)
-    middle, branches = s.mean(1)[rows], branches[pairs]
-    over = (curves.spans[0, branches] < middle) & (middle < curves.spans[1, branches])
-    rows, branches = rows[over], branches[over]
-    heights = curves.heights(branches, s[rows].T).T.clip(bottom[rows], top[rows])
+        order = np.lexsort((rows, *bounds, strips[rows]))
+        rows, bounds = rows[order], bounds[:, order]
+        is_first = np.ones(len(rows), dtype=bool)
+        is_first[1:] = (np.diff(rows) > 1) | (np.diff(strips[rows]) > 0) | np.diff(bounds).any(0)
+        self._polygons, self._bounds = strips[rows[is_first]], bounds[:, is_first]
+        self.spans = np.stack([spans[0, rows[is_first]], spans[1, rows[np.roll(is_first, -1)]]])
+        self.cells = cells[self._polygons]
 
-    every = np.arange(len(strips))
-    rows, heights = np.concatenate([every, rows, every]), np.vstack([bottom, heights, top])
-    order = np.lexsort((heights.sum(1), rows))
-    rows, heights = rows[order], heights[order]
-    first = successors(rows)
-    first = first[(heights[first + 1] - heights[first]).max(1) > _THINNEST]
-    rows, bottom = rows[first], heights[first]
-    return Layers(strips[rows], s[rows], bottom, heights[first + 1].clip(bottom), widths[rows])
+    def _strips(self, owners: Indices, branches: Indices, whole: int) -> tuple[Indices, Array]:
+        """The polygon of each strip, and its first and last s, given the polygons' branches."""
+        s, partial = self._corners.real, owners >= whole
+        met, meetings = _meetings(self._curves, self._corners[owners[partial]], branches[partial])
+        every = np.repeat(np.arange(len(s)), s.shape[1])
+        polygons = np.concatenate([every, owners, owners, owners[partial][met]])
+        cuts = np.concatenate([s.ravel(), *self._curves.spans[:, branches], meetings])
+        cuts = cuts.clip(s.min(1)[polygons], s.max(1)[polygons])
+        order = np.lexsort((cuts, polygons))
+        polygons, cuts = polygons[order], cuts[order]
+        first = successors(polygons)
+        first = first[cuts[first + 1] - cuts[first] > _THINNEST]
+        return polygons[first], np.stack([cuts[first], cuts[first + 1]])
+
+    def _stack(
+        self, strips: Indices, middles: Array, starts: Indices, branches: Indices
+    ) -> tuple[Indices, Indices]:
+        """The strip of each layer, and its two bounds: a branch, or −1 less an edge."""
+        corners, curves, every = self._corners[strips], self._curves, np.arange(len(strips))
+        start, end = corners, np.roll(corners, -1, 1)
+        spanning = (start.real < middles[:, None]) != (end.real < middles[:, None])
+        t = _on_edges(start, end, middles[:, None])
+        lowest = np.where(spanning, t, np.inf).argmin(1)
+        highest = np.where(spanning, t, -np.inf).argmax(1)
+        bottom, top = t[every, lowest], t[every, highest]
+
+        rows, pairs = members(starts, strips)
+        s, branches = middles[rows], branches[pairs]
+        over = (curves.spans[0, branches] < s) & (s < curves.spans[1, branches])
+        rows, branches = rows[over], branches[over]
+        heights = curves.heights(branches, s[over])
+        inside = (bottom[rows] < heights) & (heights < top[rows])
+        rows, heights = np.r_[every, rows[inside], every], np.r_[bottom, heights[inside], top]
+        order = np.lexsort((heights, rows))
+        bounds = np.r_[-1 - lowest, branches[inside], -1 - highest][order]
+        first = successors(rows[order])
+        first = first[np.diff(heights[order])[first] > _THINNEST]
+        return rows[order][first], np.stack([bounds[first], bounds[first + 1]])
+
+    def lines(self, layers: Indices, fractions: Array) -> tuple[Array, Array, Array]:
+        """The s of lines at some fractions of some layers, and the t at which they start and end.
+
+        Each has shape (layers, fractions).
+        """
+        (left, right), corners = self.spans[:, layers, None], self._corners[self._polygons[layers]]
+        s, bounds = left + (right - left) * fractions, self._bounds[:, layers]
+        edges, every = (-1 - bounds).clip(0), np.arange(len(layers))
+        start, end = (corners[every, (edges + i) % corners.shape[1], None] for i in (0, 1))
+        t = _on_edges(start, end, s)
+        sides, rows = np.nonzero(bounds >= 0)
+        t[sides, rows] = self._curves.heights(bounds[sides, rows], s[rows].T).T
+        return s, t[0], np.maximum(t[1], t[0])
+
+
+def _on_edges(start: Array, end: Array, s: Array) -> Array:
+    """The t at which the lines through some edges have an s."""
+    run = (end - start).real
+    return start.imag + (end - start).imag / np.where(run == 0, 1, run) * (s - start.real)

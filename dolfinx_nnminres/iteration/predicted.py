@@ -20,7 +20,9 @@ def update_prediction(
     trial = system.trial
     start = trial.riesz(trial.assemble(moments))
     cell_dofs, span, weights = system.trainer.train_once(trial.by_cell(start), TRAINING_TOLERANCE)
-    gradient = trial.assemble(span.coupling.T @ span.correction)
+    # Training may have sharpened the prediction.
+    sharpened = system.trainer.predict()
+    gradient = trial.assemble((sharpened - moments).ravel() + span.coupling.T @ span.correction)
     update = trial.riesz(gradient)
     products = (span.defect(cell_dofs), weights), (gradient, update)
     norms = (math.sqrt(max(system.dot(*pair), 0)) for pair in products)

@@ -18,7 +18,7 @@ from ..cells.geometry import Geometry, Points
 from ..cells.locate import evaluate_at
 from ..cells.polynomials import Basis
 from ..cutting.pieces import Pieces, Rule
-from ..forms.weak_form import Region, WeakForm
+from ..forms.weak_form import Integrand, Region, WeakForm
 
 Vector = NDArray[np.float64]
 
@@ -48,6 +48,15 @@ class Network(torch.nn.Module, ABC):
     def rules_on_support(self, region: Region) -> Iterator[Rule]:
         """Rules for the square of this function. They may leave out cells where it is zero."""
         return self.rules(region, 0)
+
+    def energies(self, form: WeakForm) -> Tensor:
+        """The square of this function's norm on each cell."""
+        squares = torch.zeros(form.geometry.num_cells)
+        for region in form.regions:
+            for rule in self.rules_on_support(region) if region.inner else ():
+                gram = Integrand(region, rule).gram(self.jet(rule)[:, None])
+                squares.index_add_(0, rule.cells, gram[:, 0, 0])
+        return squares
 
     def keep_sides(self, points: Points) -> None:
         """Let each group of some points stay on its centre's side of any jump."""

@@ -3,13 +3,11 @@
 import math
 
 import numpy as np
-import torch
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from ..backend.parallel import torch_defaults, total
 from ..cells.locate import evaluate_at
-from ..forms.weak_form import Integrand
 from ..networks.protocol import Trained, Trainer
 from .cut_function import Context, CutFunction
 
@@ -37,11 +35,7 @@ class Residual:
     ) -> None:
         form, (cell_dofs, span, weights) = context.form, trained
         network = span.network(weights)
-        squares = torch.zeros(form.geometry.num_cells)
-        for region in form.regions:
-            for rule in network.rules_on_support(region) if region.inner else ():
-                gram = Integrand(region, rule).gram(network.jet(rule)[:, None])
-                squares.index_add_(0, rule.cells, gram[:, 0, 0])
+        squares = network.energies(form)
         square, value = total(form.comm, [squares.sum(), span.defect(cell_dofs) @ weights])
         # The bound is the functional's value over the norm, so it survives an inexact solve.
         scale = min(max(value, 0) / square, 1) if square > 0 else 0

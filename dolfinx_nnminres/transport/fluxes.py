@@ -13,7 +13,7 @@ from ..cells.geometry import Points
 from ..cells.shapes import half_planes
 from ..cutting.faces import Faces, facet_ends
 from ..cutting.pieces import Pieces, Rule, gauss
-from .flow import Flow
+from .flow import Array, Flow
 
 # A flux below this fraction of a cell's speed is a rounding error.
 _ROUNDING = 1e-12
@@ -64,6 +64,15 @@ class Fluxes:
         self.arriving = torch.where(is_same, -own, across[:, 1:]).clamp(min=0) * weights * interior
         self.is_aligned = ((own == 0) & (across[:, 1:] == 0) & interior).all(1).numpy()
         self.has_normal_jump, self.leaks = self._check_divergence(flow)
+
+    def inflows(self) -> Array:
+        """The flux into each cell, or infinity where there is none."""
+        sums = np.bincount(self.faces.cells, self.own.clamp(max=0).sum(1).numpy(), len(self.speeds))
+        return np.where(sums < 0, -sums, np.inf)
+
+    def entering_shares(self) -> Array:
+        """Each face's share of the flux into its cell."""
+        return -self.own.clamp(max=0).sum(1).numpy() / self.inflows()[self.faces.cells]
 
     def _check_divergence(self, flow: Flow) -> tuple[Tensor, Tensor]:
         """Test the divergence theorem on the subcells of cut cells, and where β switches."""

@@ -1,33 +1,22 @@
 """A causal and sharp approximation w of u: upwind DG, on cells cut along the jumps of u."""
 
-import logging
-import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.parallel import anywhere, total
+from ..backend.parallel import total
 from ..cells.geometry import Points
 from ..cells.shapes import legendre
-from ..cutting.faces import Faces
 from ..cutting.pieces import Rule
-from . import jumps
 from .flow import Array, Flow
-from .fluxes import Fluxes, boundary_rules
+from .fluxes import boundary_rules
 from .streamlines import Seeds, Streamlines
-from .tracing import Tracer
 from .upwind import Upwind
 
-logger = logging.getLogger(__package__)
-
-# The most rounds of probing for further jumps.
-_ROUNDS = 5
-# A round is the last if it leaves this fraction of the roughness.
-_PROGRESS = 0.6
 # An error below this fraction of the solution is that of rounding and of the solvers.
 _NOISE = 1e-7
 
@@ -40,6 +29,7 @@ class Prediction:
         seeds: The jumps of the inflow data.
         streamlines: Theirs, and those that probing has found.
         weights: w in the shape functions of ``upwind``, shape (subcells, n).
+        tolerated: The roughness that the last probing left, relative to ``best_error``.
     """
 
     flow: Flow
@@ -47,6 +37,7 @@ class Prediction:
     streamlines: Streamlines
     upwind: Upwind
     weights: Tensor
+    tolerated: float
 
     def _samples(self, degree: int) -> Iterator[tuple[Rule, Tensor]]:
         """Rules for products of w with functions of a degree, and w at their points."""
@@ -68,9 +59,10 @@ class Prediction:
             result.index_add_(0, rule.cells, ((values - function(rule)) ** 2 * rule.weights).sum(1))
         return result
 
-    def best_error(self, degree: int) -> float:
-        """About the squared distance from w to the DG space of a degree."""
-        geometry = self.flow.geometry
+    @cached_property
+    def best_error(self) -> float:
+        """About the squared distance from w to the DG space of two degrees less."""
+        geometry, degree = self.flow.geometry, self.upwind.shapes.degree - 2
         shapes = legendre(geometry.cell_type, degree)
         moments = self.moments(
             lambda p: shapes.values(p) / p.determinant.abs(), shapes.size, degree
@@ -87,10 +79,15 @@ class Prediction:
         return _NOISE**2 * float(total(geometry.comm, means**2 @ geometry.cell_volumes[uncut]))
 
     @cached_property
+    def traces(self) -> tuple[Tensor, Tensor]:
+        """W at the points of each face, and across it, each with shape (faces, Q)."""
+        return self.upwind.traces(self.weights)
+
+    @cached_property
     def roughness(self) -> Array:
         """The squared error that each face suggests, from the jump of w where the flow enters."""
         flow, upwind, faces = self.flow, self.upwind, self.upwind.faces
-        own, across = upwind.traces(self.weights)
+        own, across = self.traces
         arriving, entering = upwind.fluxes.arriving, (-upwind.fluxes.own).clamp(min=0)
         squares = ((arriving * across - entering * own) ** 2 / entering).nan_to_num(0, 0).sum(1)
         squares[faces.is_exterior] = 0
@@ -98,94 +95,23 @@ class Prediction:
             trace = upwind.shapes.evaluate(self.weights[faces.owners[chosen.numpy()]], rule)[0]
             misfits = (flow.inflow(rule) - trace).nan_to_num(0) ** 2 * flow.influx(rule)
             squares.index_add_(0, chosen, (misfits * rule.weights).sum(1))
-        inflows = np.bincount(faces.cells, entering.sum(1).numpy(), flow.geometry.num_cells)
-        shares = flow.geometry.cell_volumes.numpy() / np.where(inflows > 0, inflows, np.inf)
-        return squares.numpy() * shares[faces.cells]
+        return (
+            squares.numpy()
+            * (flow.geometry.cell_volumes.numpy() / upwind.fluxes.inflows())[faces.cells]
+        )
 
     @cached_property
     def total_roughness(self) -> float:
         """The sum of ``roughness`` over all ranks."""
         return float(total(self.flow.geometry.comm, self.roughness.sum()))
 
+    def ends(self) -> Array:
+        """W at the first and last quadrature point of each face, shape (faces, 2)."""
+        return self.traces[0][:, np.argsort(self.upwind.fluxes.nodes)[[0, -1]]].numpy()
 
-@dataclass(frozen=True)
-class Predictor:
-    """Makes predictions. All methods are collective.
-
-    Attributes:
-        trial_degree: The degree of the trial space. That of w is two higher.
-        test_degree: The highest degree of the functions that will test its residual.
-        limit: The most streamlines to cut along.
-        prefix: The prefix of the upwind solver's PETSc options.
-    """
-
-    trial_degree: int
-    test_degree: int
-    limit: int
-    prefix: str
-
-    @property
-    def _degree(self) -> int:
-        return self.trial_degree + 2
-
-    def predict(self, flow: Flow, previous: Prediction | None) -> Prediction:
-        """Solve for w. An earlier prediction with the same operator is reused, or destroyed."""
-        seeds = jumps.in_inflow(flow, self._degree, self.trial_degree)[: self.limit]
-        tracer = Tracer(flow)
-        if previous is not None:
-            if _agree(seeds, previous.seeds):
-                upwind = previous.upwind
-                warm = Prediction(flow, seeds, previous.streamlines, upwind, upwind.solve(flow))
-                # Streamlines that probing found for other data would only pile up.
-                if len(warm.streamlines) <= len(seeds):
-                    return self._refine(warm, tracer)
-                if not len(self._probe(warm, tracer)):
-                    return warm
-            previous.upwind.destroy()
-        streamlines = Streamlines(flow.geometry).extended(tracer, seeds, self.limit)
-        return self._refine(self._solve(flow, seeds, streamlines), tracer)
-
-    def _solve(self, flow: Flow, seeds: Seeds, streamlines: Streamlines) -> Prediction:
-        logger.info("Upwind DG%d, cut along %d streamlines", self._degree, len(streamlines))
-        pieces, degree = flow.facet_pieces(), self._degree + max(self._degree, self.test_degree)
-        fluxes = Fluxes(flow, Faces(streamlines.curves(), pieces), degree)
-        if anywhere(flow.geometry.comm, fluxes.leaks.any()):
-            logger.info("Leaving %d cells uncut, whose curves leak", fluxes.leaks.sum())
-            fluxes = Fluxes(flow, Faces(streamlines.curves(fluxes.leaks.numpy()), pieces), degree)
-        upwind = Upwind(flow, fluxes, self._degree, self.prefix)
-        return Prediction(flow, seeds, streamlines, upwind, upwind.solve(flow))
-
-    def _probe(self, prediction: Prediction, tracer: Tracer) -> Seeds:
-        """Seeds on the jumps that a prediction smears."""
-        flow, faces = prediction.flow, prediction.upwind.faces
-        worth = jumps.WORTH * prediction.best_error(self.trial_degree) + prediction.noise
-        if prediction.total_roughness <= worth:
-            return prediction.seeds[:0]
-        # A jump is taken to cross about as many cells as lie along an edge of the mesh.
-        length = math.sqrt(total(flow.geometry.comm, flow.geometry.num_cells))
-        roughness = prediction.roughness * ~faces.is_exterior
-        return jumps.by_probing(tracer, faces, roughness, self._degree, worth / length)
-
-    def _refine(self, prediction: Prediction, tracer: Tracer) -> Prediction:
-        """Cut along further jumps, while there are any and it pays."""
-        flow = prediction.flow
-        for _ in range(_ROUNDS):
-            if len(prediction.streamlines) >= self.limit:
-                break
-            seeds = self._probe(prediction, tracer)
-            streamlines = prediction.streamlines.extended(tracer, seeds, self.limit)
-            if len(streamlines) == len(prediction.streamlines):
-                break
-            before = prediction.total_roughness
-            prediction.upwind.destroy()
-            prediction = self._solve(flow, prediction.seeds, streamlines)
-            if prediction.total_roughness > _PROGRESS * before:
-                break
-        return prediction
-
-
-def _agree(new: Seeds, old: Seeds) -> bool:
-    """Whether two lists hold the same points, in any order."""
-    a, b = (np.array([seeds.ranks, seeds.sides, seeds.positions]) for seeds in (new, old))
-    a, b = (rows[:, np.lexsort(rows[::-1])] for rows in (a, b))
-    return a.shape == b.shape and bool(np.allclose(a, b, rtol=0, atol=1e-12))
+    def tolerating(self) -> "Prediction":
+        """The same, with its present roughness as the one that probing has left."""
+        result = replace(self, tolerated=self.total_roughness / (self.best_error or 1))
+        # The cached properties stand too.
+        result.__dict__.update({k: v for k, v in self.__dict__.items() if k != "tolerated"})
+        return result

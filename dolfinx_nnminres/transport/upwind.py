@@ -177,7 +177,9 @@ class Upwind:
             own[chosen] = self.shapes.evaluate(w[self._owners[chosen]], points)[0]
         return own, torch.from_numpy(self.faces.across(own.numpy()))
 
-    def defect(self, flow: Flow, w: Tensor, test: Shapes, within: Tensor) -> tuple[Tensor, Tensor]:
+    def defect(
+        self, flow: Flow, w: Tensor, traces: tuple[Tensor, Tensor], test: Shapes, within: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """ℓ(v) − b(w, v) and b(w, v), for shape functions v on the subcells of the marked cells.
 
         Each has shape (subcells, test functions). Their sums are right for any v in V.
@@ -193,7 +195,7 @@ class Upwind:
             density = (flow.source(rule) - applied * ~weak) * rule.weights
             image.index_add_(0, subcells, local)
             defect.index_add_(0, subcells, test.moments(density[None], rule) - weak * local)
-        own, across = self.traces(w)
+        own, across = traces
         densities = self.fluxes.arriving * across - self._own * own
         for chosen, points, _ in faces.rules(self.fluxes.degree, within.numpy()[faces.cells]):
             defect.index_add_(

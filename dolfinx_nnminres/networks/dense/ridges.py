@@ -12,7 +12,7 @@ from ...backend.parallel import total
 from ...cells.geometry import Geometry
 from ...cells.polynomials import Basis, CellPolynomial
 from ...transport.flow import flow_of
-from ...transport.jumps import inflow_jumps
+from ...transport.inflow import inflow_jumps
 from ..protocol import Network, Span, Vector
 from .descent import DescentTrainer, lbfgs, local_system, pseudo_inverse_root
 from .network import DenseNetwork

@@ -73,7 +73,7 @@ class EnrichedSystem:
         if prediction is None:
             return Span(system.load(form), self._coupling, system.riesz, network, True), None
         parts = prediction.upwind.defect(
-            prediction.flow, prediction.weights, system.shapes, system.within
+            prediction.flow, prediction.weights, prediction.traces, system.shapes, system.within
         )
         defect, image = (system.share(part[system.subcells]) for part in parts)
         correction = self._correction(defect) if form.cells.optimal else np.zeros(system.size)

@@ -20,7 +20,8 @@ from ...cutting.subcells import Subcells
 from ...forms.lagrange_system import LagrangeSystem
 from ...forms.weak_form import WeakForm
 from ...transport.flow import flow_of
-from ...transport.prediction import Prediction, Predictor
+from ...transport.prediction import Prediction
+from ...transport.predictor import Predictor
 from ..protocol import Assessment, Network, Span, Trained, Trainer, Vector
 from .network import EnrichedNetwork, SubcellFunction
 from .span import EnrichedSystem
@@ -33,12 +34,14 @@ _LARGE_MESH = 10_000
 _LEFT_OUT = 1e-3
 # and lie at least this many cells from the others.
 _MARGIN = 3
-# Below this effectivity, the whole mesh is taken after all.
-_CONFINED = 0.85
-# Below this one, the default degree rises,
-_EFFECTIVITY = 0.93
-# but never to more unknowns than this.
-_AFFORDABLE = 100_000
+# Below this effectivity, the whole mesh is taken after all, and then ramps are added,
+_LOW = 0.88
+# so many at a time, for as long as they gain this much,
+_RAMPS_PER_ROUND, _GAIN = 6, 0.01
+# unless w itself is rough by this fraction of the squared error, as in layers across the flow.
+_RESOLVED = 0.01
+# Below this effectivity the default degree rises, within a number of unknowns.
+_GOOD, _AFFORDABLE = 0.95, 40_000
 # Below this one, the error is reported to be far above its bound.
 _LOOSE = 0.7
 # Roughness of w beyond this multiple of the squared error shows features that it misses.
@@ -88,11 +91,12 @@ class EnrichedTrainer(Trainer):
     def update(self, form: WeakForm) -> None:
         """Predict the solution. Keep all factors if only ℓ has changed, and no jump has moved."""
         old, self._present = self._present, None
-        if old is not None and not form.has_operator_of(old.form):
-            old = _destroy(old)
+        same_operator = old is not None and form.has_operator_of(old.form)
+        previous, system = (old.prediction, old.system) if old else (None, None)
+        if system and not same_operator:
+            system = system.lagrange.destroy()
         flow = flow_of(form) if form.geometry.tdim == 2 else None
-        prediction = flow and self._predictor.predict(flow, old and old.prediction)
-        system = old and old.system
+        prediction = flow and self._predictor.predict(flow, previous, same_operator)
         if system and prediction and system.lagrange.faces is not prediction.upwind.faces:
             system = system.lagrange.destroy()
         self._present = _State(form, prediction, system)
@@ -138,27 +142,54 @@ class EnrichedTrainer(Trainer):
         return self._span(self._degrees[0], self._everywhere())
 
     def train_once(self, cell_dofs: Vector, tolerance: float) -> Trained:
-        """Widen the support, and raise the degree, until the residual is close to the error."""
+        """Widen the support, add ramps and raise the degree, while the residual misses the error."""
         form, prediction = self._state.form, self._state.prediction
         if prediction is None or not form.cells.optimal or not self._predictor.limit:
             return super().train_once(cell_dofs, tolerance)
         distances = self._distances(cell_dofs)
         degree, within = self._degrees[0], self._support(prediction, distances)
+        # What the last ramps must have raised the effectivity to, for more to be tried.
+        wanted = 0.0 if self._state.system is None else 1.0
         while True:
             span = self._span(degree, within)
             assert self._state.system is not None
             lagrange, defect = self._state.system.lagrange, span.defect(cell_dofs)
             trained = Trained(cell_dofs, span, span.riesz(defect))
             seen = total(self._comm, defect @ trained.weights) + prediction.noise
-            effectivity = math.sqrt(max(seen, 0) / (self._squared_error(trained, distances) or 1))
-            degree, count = lagrange.shapes.degree + 1, total(self._comm, lagrange.within.sum())
-            unknowns = count * degree**2 / (5 - len(form.geometry.corners))
-            if effectivity < _CONFINED and anywhere(self._comm, not lagrange.within.all()):
-                degree, within = self._degrees[0], self._everywhere()
-            elif (
-                effectivity > _EFFECTIVITY or degree not in self._degrees or unknowns > _AFFORDABLE
-            ):
+            error = self._squared_error(trained, distances)
+            effectivity = math.sqrt(max(seen, 0) / error) if error else 1
+            if effectivity < _LOW and anywhere(self._comm, not lagrange.within.all()):
+                within = self._everywhere()
+            elif wanted <= effectivity < _LOW and self._is_resolved(prediction, error):
+                wanted = effectivity + _GAIN
+                prediction = self._add_ramps(prediction, trained, distances)
+                distances = self._distances(cell_dofs)
+            elif effectivity < _GOOD and self._affords(lagrange.shapes.degree + 1, lagrange.within):
+                degree, wanted = lagrange.shapes.degree + 1, 1.0
+            else:
                 return trained
+
+    def _is_resolved(self, prediction: Prediction, squared_error: float) -> bool:
+        return prediction.total_roughness < _RESOLVED * squared_error
+
+    def _affords(self, degree: int, within: Tensor) -> bool:
+        cells_per_vertex = 5 - len(self._basis.geometry.corners)
+        unknowns = total(self._comm, within.sum()) * degree**2 / cells_per_vertex
+        return degree in self._degrees and unknowns <= _AFFORDABLE
+
+    def _add_ramps(self, prediction: Prediction, trained: Trained, distances: Tensor) -> Prediction:
+        """Add ramps through the cells whose error the residual misses.
+
+        The test function that would see it runs upstream in a tube that is thinner than a cell.
+        """
+        form, system = self._state.form, self._state.system
+        energies = trained.span.network(trained.weights).energies(form)
+        missed = (distances.sqrt() - energies.clamp(min=0).sqrt()).clamp(min=0) ** 2
+        extended = self._predictor.cut_through(prediction, missed.numpy(), _RAMPS_PER_ROUND)
+        if extended is not prediction and system is not None:
+            system.lagrange.destroy()
+            self._present = _State(form, extended)
+        return extended
 
     def _distances(self, cell_dofs: Vector) -> Tensor:
         assert self._state.prediction is not None
@@ -219,11 +250,3 @@ class EnrichedTrainer(Trainer):
         network = EnrichedNetwork(subcells, torch.zeros(len(cells), 1), torch.zeros(0, 2))
         network.load_state_dict(state)
         return network
-
-
-def _destroy(state: _State) -> None:
-    """Free the factors now, so that two sets never coexist."""
-    if state.system is not None:
-        state.system.lagrange.destroy()
-    if state.prediction is not None:
-        state.prediction.upwind.destroy()

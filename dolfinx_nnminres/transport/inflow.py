@@ -1,0 +1,102 @@
+"""The jumps and thin layers of the inflow data."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ..backend.parallel import anywhere, gather, largest, sum_over_sharers, total
+from ..backend.ragged import Indices, successors
+from ..cells.neighbours import neighbours, on_sides
+from ..cutting.faces import facet_ends
+from .flow import Array, Flow
+from .segments import WORTH, Sampler, Segments, misfit, thin_misfit
+from .streamlines import Seeds, listed
+
+# How often a layer may be divided.
+_DEPTH = 5
+# The rounding error of a position on a facet.
+_ROUNDING = 1e-9
+
+
+def _inflow_sampler(flow: Flow) -> Sampler:
+    return lambda sides, positions: flow.inflow(on_sides(flow.geometry, sides, positions)).numpy()
+
+
+def _inflow_jumps(flow: Flow, sampler: Sampler) -> tuple[Indices, Array, Array]:
+    """The side, position and height of each jump at a switch of the data, or at a vertex."""
+    geometry, known = flow.geometry, neighbours(flow.geometry)
+    sides, ends = facet_ends(flow.form.boundary.pieces)
+    # A switch that rounding has put beside a vertex is at that vertex.
+    order = np.lexsort((ends[:, 0], sides))
+    order = order[np.ptp(ends[order], axis=1) > _ROUNDING]
+    sides, ends = sides[order], ends[order]
+    values = sampler(sides, ends + [1e-6, -1e-6] * np.diff(ends))
+    inner = successors(sides)
+
+    rows, columns = np.nonzero((np.abs(ends - [0, 1]) < 10 * _ROUNDING) & np.isfinite(values))
+    cells, facets = np.divmod(sides[rows], known.per_cell)
+    corners = geometry.facet_corners.numpy()[facets, columns ^ known.is_reversed[sides[rows]]]
+    vertices, index_map = known.vertices[cells, corners], geometry.mesh.topology.index_map(0)
+    size, at_vertex = index_map.size_local + index_map.num_ghosts, values[rows, columns]
+    count, sums = (
+        sum_over_sharers(index_map, np.bincount(vertices, weights, size))[vertices]
+        for weights in (None, at_vertex)
+    )
+    # Of the two facets at a vertex, the one with the higher value takes the jump.
+    heights = np.append(
+        values[inner + 1, 0] - values[inner, 1], (at_vertex - sums / count).clip(0) * 2
+    )
+    positions = np.append(ends[inner, 1], columns)
+    return np.append(sides[inner], sides[rows]), positions, np.nan_to_num(np.abs(heights))
+
+
+def _ends_of_inflow(flow: Flow) -> NDArray[np.complex128]:
+    """The side plus i times the position of each place within a facet where the inflow ends."""
+    sides, ends = facet_ends(flow.form.boundary.pieces)
+    order = np.lexsort((ends[:, 0], sides))
+    sides, ends = sides[order], ends[order]
+    enters = flow.influx(on_sides(flow.geometry, sides, ends.mean(1)[:, None]))[:, 0].numpy() > 0
+    inner = successors(sides)
+    inner = inner[enters[inner] != enters[inner + 1]]
+    return sides[inner] + 1j * ends[inner, 1]
+
+
+def inflow_jumps(flow: Flow) -> Array:
+    """For each jump of the inflow data on any rank, x and β, shape (jumps, 4). Collective."""
+    geometry = flow.geometry
+    sides, positions, heights = _inflow_jumps(flow, _inflow_sampler(flow))
+    large = heights**2 > WORTH * largest(geometry.comm, heights) ** 2
+    points = on_sides(geometry, sides[large], positions[large, None])
+    rows = gather(geometry.comm, torch.cat([points.x, flow.direction(points)])[:, :, 0].T.numpy())
+    return rows[np.argsort(rows[:, 0] + np.pi / 4 * rows[:, 1])]
+
+
+def seeds(flow: Flow, degree: int, trial_degree: int) -> Seeds:
+    """The jumps of the inflow data, and places that divide its layers. Collective.
+
+    Between them, polynomials of a degree fit the data well, compared with those of a trial space.
+    """
+    geometry, comm, sampler = flow.geometry, flow.geometry.comm, _inflow_sampler(flow)
+    lengths = geometry.cell_diameters.numpy().repeat(neighbours(geometry).per_cell)
+    exterior = np.flatnonzero(geometry.exterior.numpy())
+    values = Segments(exterior, 0.0 * exterior, 1.0 + 0 * exterior).sample(sampler)
+    sides, positions, heights = _inflow_jumps(flow, sampler)
+    sizes = heights**2 * lengths[sides] / 12
+    best = misfit(values, trial_degree) + 1e-12 * np.square(values).mean(1)
+    threshold = WORTH * total(comm, best @ lengths[exterior] + sizes.sum())
+    sides, positions, sizes = (column[sizes > threshold] for column in (sides, positions, sizes))
+
+    edges = np.r_[exterior, exterior + 1j, _ends_of_inflow(flow)]
+    for _ in range(_DEPTH):
+        breaks = np.unique(np.append(edges, sides + 1j * positions))
+        first = successors(breaks.real)
+        segments = Segments(breaks.real[first].astype(np.int64), *breaks.imag[[first, first + 1]])
+        values = segments.sample(sampler)
+        misfits = thin_misfit(values, degree)
+        misfits *= lengths[segments.sides] * (segments.high - segments.low)
+        if not anywhere(comm, (rough := misfits > threshold).any()):
+            break
+        parts = segments.select(rough).steepest(values[rough])[0]
+        sides, sizes = np.append(sides, parts.sides), np.append(sizes, misfits[rough])
+        positions = np.append(positions, parts.middles)
+    return listed(flow.geometry, sides, positions, np.full(len(sides), _ROUNDING), sizes)

@@ -1,0 +1,94 @@
+"""Find the jumps that no datum announces, by tracing back from the faces on which w varies."""
+
+import numpy as np
+
+from ..backend.parallel import anywhere, gather
+from ..backend.ragged import Indices
+from ..cells.neighbours import on_sides
+from ..cutting.faces import Faces
+from .flow import Array
+from .segments import SAMPLES, Segments, thin_misfit
+from .streamlines import Seeds, listed
+from .tracing import Accuracy, Tracer
+
+# Probes only have to tell the two sides of a jump apart.
+_ACCURACY = Accuracy(turns=6, tolerance=1e-7, forgotten=1e-3)
+# How many faces are screened at their ends by each criterion, and how many are then sampled.
+_SCREENED, _SAMPLED = 64, 10
+# Into how many parts a zoom divides the interval that holds a jump.
+_PARTS = 32
+# A zoom by tracing is dear. Two leave 8e-5 of a facet, and so about 1% of the best error.
+_ZOOMS = 2
+# The fraction of a face within which another streamline is the same jump, or the same layer.
+_SAME_JUMP, _SAME_LAYER = 4e-3, 0.1
+
+
+def draw(faces: Faces, weights: Array, count: int) -> Indices:
+    """Some faces of all ranks, in proportion to their weights, alike on any partition. Collective."""
+    geometry, candidates = faces.geometry, np.flatnonzero(weights > 0)
+    # No face with a weight far below the largest can win, so most need no position.
+    candidates = candidates[np.argsort(-weights[candidates])[: 1000 * count]]
+    x = on_sides(geometry, faces.sides[candidates], faces.ends[:, candidates].mean(0)[:, None]).x
+    scaled = (x[:, :, 0].numpy() - geometry.lower[geometry.axes, None]) / geometry.diameter
+    # A fast wave over the mesh stands in for random numbers.
+    uniform = [7919 * np.e, 7907 * np.pi] @ scaled % 1
+    keys = -np.log(0.001 + 0.998 * uniform) / weights[candidates]
+    drawn = np.sort(gather(geometry.comm, np.sort(keys)[:count]))[:count]
+    return candidates[keys <= drawn.max(initial=0)]
+
+
+def through(faces: Faces, weights: Array, count: int) -> Seeds:
+    """Seeds in the middle of some faces, drawn by their weights. Collective."""
+    chosen = draw(faces, weights, count)
+    (low, high), sides = faces.ends[:, chosen], faces.sides[chosen]
+    return listed(
+        faces.geometry, sides, (low + high) / 2, _SAME_LAYER * (high - low), weights[chosen]
+    )
+
+
+def find_jumps(
+    tracer: Tracer, faces: Faces, roughness: Array, ends: Array, degree: int, threshold: float
+) -> Seeds:
+    """Seeds on the jumps and thin layers that an approximation w smears. Collective.
+
+    Args:
+        tracer: The tracer of the flow.
+        faces: The faces of w's subcells.
+        roughness: How much squared error each face suggests. It is zero where nothing enters.
+        ends: w near the two ends of each face, shape (faces, 2).
+        degree: The degree of w.
+        threshold: The squared error in a cell from which a jump pays.
+    """
+    geometry, known = faces.geometry, faces.neighbours
+    volumes, rises = geometry.cell_volumes.numpy()[faces.cells], ends[:, 1] - ends[:, 0]
+
+    def sampler(sides: Indices, positions: Array) -> Array:
+        cells = (sides // known.per_cell).repeat(positions.shape[1])
+        reference = known.coordinates(sides, positions).reshape(2, -1)
+        return tracer.solution(cells, reference, _ACCURACY).reshape(positions.shape)
+
+    def segments_of(chosen: Indices) -> Segments:
+        return Segments(faces.sides[chosen], *faces.ends[:, chosen])
+
+    # DG may put its own jumps cells away from the true one, which then lies where w is steep.
+    criteria = roughness, rises**2 * volumes * (roughness > 0)
+    chosen = np.union1d(*(draw(faces, weights, _SCREENED) for weights in criteria))
+    values = segments_of(chosen).sample(sampler, np.array([SAMPLES[0], 0.5, SAMPLES[-1]]))
+    missed = np.ptp(values - rises[chosen, None] * [0, 0.5, 1], axis=1)
+    scores = np.zeros(len(faces))
+    scores[chosen] = np.minimum(np.ptp(values, axis=1), missed) ** 2 * volumes[chosen] / 12
+
+    chosen = draw(faces, scores * (scores > threshold), _SAMPLED)
+    values = segments_of(chosen).sample(sampler)
+    sizes = thin_misfit(values, degree) * volumes[chosen]
+    chosen, values, sizes = (column[sizes > threshold] for column in (chosen, values, sizes))
+    segments, is_jump = segments_of(chosen).steepest(values)[0], np.ones(len(chosen), dtype=bool)
+    fractions = np.linspace(0, 1, _PARTS + 1)
+    for _ in range(_ZOOMS):
+        if not anywhere(geometry.comm, is_jump.any()):
+            break
+        rows, jumps = np.flatnonzero(is_jump), segments.select(is_jump)
+        parts, is_jump[rows] = jumps.steepest(jumps.sample(sampler, fractions), fractions)
+        _, segments.low[is_jump], segments.high[is_jump] = parts.select(is_jump[rows])
+    precisions = np.where(is_jump, _SAME_JUMP, _SAME_LAYER) * np.ptp(faces.ends[:, chosen], axis=0)
+    return listed(geometry, segments.sides, segments.middles, precisions, sizes)

@@ -1,0 +1,77 @@
+"""Sample a solution along parts of facets, and see where it jumps."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..backend.ragged import Indices
+from .flow import Array
+
+#: A jump pays if it holds this fraction of the squared best error. That is about 1% of the error.
+WORTH = 1e-4
+#: Where a segment is sampled: densely toward its ends, but clear of any jumps at them.
+SAMPLES = 0.5 - 0.4995 * np.cos(np.linspace(0, np.pi, 20))
+_WEIGHTS = np.gradient(SAMPLES)
+# A feature is thin if polynomials miss this much of it. A finer mesh resolves others as cheaply.
+_THIN = 0.01
+
+#: The solution at positions of shape (P, Q) on some sides of shape (P,). It may be NaN.
+Sampler = Callable[[Indices, Array], Array]
+
+
+class Segments(NamedTuple):
+    """Parts of sides, from one position to another."""
+
+    sides: Indices
+    low: Array
+    high: Array
+
+    def sample(self, sampler: Sampler, fractions: Array = SAMPLES) -> Array:
+        """Values at some fractions of each, shape (P, Q). Unknown ones repeat a known one."""
+        values = sampler(self.sides, self.low[:, None] + np.outer(self.high - self.low, fractions))
+        known = np.isfinite(values)
+        before = np.maximum.accumulate(known * np.arange(len(fractions)), axis=1)
+        columns = np.maximum(before, known.argmax(1)[:, None])
+        return np.nan_to_num(np.take_along_axis(values, columns, 1), posinf=0, neginf=0)
+
+    def select(self, chosen: NDArray) -> "Segments":
+        """Some of them."""
+        return Segments(*(column[chosen] for column in self))
+
+    def steepest(self, values: Array, fractions: Array = SAMPLES) -> tuple["Segments", NDArray]:
+        """The part of each with the largest step off the trend, and whether that is a jump."""
+        steps = np.diff(values)
+        steps = np.abs(
+            steps - np.median(steps / np.diff(fractions), 1)[:, None] * np.diff(fractions)
+        )
+        # The tilt decides between mirror images, which rounding would order at random.
+        index = (steps * (1 + 1e-6 * np.arange(steps.shape[1]))).argmax(1)
+        ends = (self.low + (self.high - self.low) * fractions[index + i] for i in (0, 1))
+        return Segments(self.sides, *ends), 2 * steps.max(1) > np.abs(np.diff(values)).sum(1)
+
+    @property
+    def middles(self) -> Array:
+        """Their positions halfway."""
+        return (self.low + self.high) / 2
+
+
+@cache
+def _residuals(degree: int) -> Array:
+    """The map from samples to what a polynomial of some degree leaves of them."""
+    table = np.polynomial.legendre.legvander(2 * SAMPLES - 1, min(degree, len(SAMPLES) // 2))
+    roots = np.sqrt(_WEIGHTS)[:, None]
+    return (np.eye(len(table)) - table @ np.linalg.pinv(roots * table) * roots.T).T
+
+
+def misfit(values: Array, degree: int) -> Array:
+    """The mean square that a polynomial of some degree leaves of the values at ``SAMPLES``."""
+    return (values @ _residuals(degree)) ** 2 @ _WEIGHTS
+
+
+def thin_misfit(values: Array, degree: int) -> Array:
+    """The same where it comes from a thin feature, and zero elsewhere."""
+    result = misfit(values, degree)
+    return result * (result > _THIN * misfit(values, 0))
