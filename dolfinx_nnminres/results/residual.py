@@ -49,7 +49,9 @@ class Residual:
         self.error, caveat = trainer.assess(trained, self.norm)
         caveats = [network.caveat(form), caveat]
         if form.unresolved > _UNRESOLVED:
-            caveats.append(f"quadrature leaves {form.unresolved:.0%} of the data unresolved")
+            caveats.append(
+                f"quadrature leaves {min(form.unresolved, 1):.0%} of the data unresolved"
+            )
         self.caveat = "; ".join(filter(None, caveats)) or None
 
     @torch_defaults()

@@ -5,8 +5,10 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from ..backend.parallel import anywhere, total
+from ..cells.geometry import Points
 from ..cutting.faces import Faces
 from . import inflow, probing
 from .flow import Array, Flow
@@ -23,6 +25,8 @@ logger = logging.getLogger(__package__)
 _SMOOTH = 5e-4
 # Nor does roughness that has grown by less than this factor since the last probing.
 _GROWTH = 2
+# A jump that makes up less than this fraction of the roughness is not worth another solve.
+_SHARE = 0.02
 # The most rounds of probing.
 _ROUNDS = 6
 # A round is the last if it leaves more than this fraction of the roughness.
@@ -98,24 +102,36 @@ class Predictor:
 
     def _probe(self, prediction: Prediction, tracer: Tracer) -> Prediction:
         """Cut along the jumps that a prediction smears, while there are any and it pays."""
-        geometry = prediction.flow.geometry
-        # A jump is taken to cross about as many cells as lie along an edge of the mesh.
-        length = math.sqrt(total(geometry.comm, geometry.num_cells))
         for _ in range(_ROUNDS):
             if len(prediction.streamlines) >= self.limit or not self._calls_for_probing(prediction):
                 return prediction
             faces, before = prediction.upwind.faces, prediction.total_roughness
             roughness, worth = (
                 prediction.roughness * ~faces.is_exterior,
-                WORTH * prediction.best_error,
+                max(WORTH * prediction.best_error, _SHARE * before),
             )
             seeds = probing.find_jumps(
-                tracer, faces, roughness, prediction.ends(), self._degree, worth / length
+                tracer,
+                faces,
+                roughness,
+                prediction.ends(),
+                self._degree,
+                worth / _lengths(prediction),
             )
             prediction = self._extend(prediction, tracer, seeds)
             if prediction.total_roughness > _PROGRESS * before:
                 break
         return prediction.tolerating()
+
+
+def _lengths(prediction: Prediction) -> Array:
+    """How many cells a jump in each cell may cross: an edge of the mesh, unless it decays sooner."""
+    flow, geometry = prediction.flow, prediction.flow.geometry
+    centre = geometry.corners.mean(0)[:, None, None]
+    centres = Points(geometry, torch.arange(geometry.num_cells), centre)
+    decay = flow.velocity(centres).abs().amax(0) / (2 * flow.reaction(centres)).clamp(min=0)
+    edge = math.sqrt(total(geometry.comm, geometry.num_cells))
+    return decay[:, 0].abs().nan_to_num(1).clamp(1, max(edge, 1)).numpy()
 
 
 def _agree(new: Seeds, old: Seeds) -> bool:

@@ -24,7 +24,7 @@ _SAME_JUMP, _SAME_LAYER = 4e-3, 0.1
 
 
 def draw(faces: Faces, weights: Array, count: int) -> Indices:
-    """Some faces of all ranks, in proportion to their weights, alike on any partition. Collective."""
+    """Some faces, in proportion to their weights, alike on any partition. Collective."""
     geometry, candidates = faces.geometry, np.flatnonzero(weights > 0)
     # No face with a weight far below the largest can win, so most need no position.
     candidates = candidates[np.argsort(-weights[candidates])[: 1000 * count]]
@@ -47,7 +47,7 @@ def through(faces: Faces, weights: Array, count: int) -> Seeds:
 
 
 def find_jumps(
-    tracer: Tracer, faces: Faces, roughness: Array, ends: Array, degree: int, threshold: float
+    tracer: Tracer, faces: Faces, roughness: Array, ends: Array, degree: int, thresholds: Array
 ) -> Seeds:
     """Seeds on the jumps and thin layers that an approximation w smears. Collective.
 
@@ -57,7 +57,7 @@ def find_jumps(
         roughness: How much squared error each face suggests. It is zero where nothing enters.
         ends: w near the two ends of each face, shape (faces, 2).
         degree: The degree of w.
-        threshold: The squared error in a cell from which a jump pays.
+        thresholds: The squared error in each cell from which a jump pays.
     """
     geometry, known = faces.geometry, faces.neighbours
     volumes, rises = geometry.cell_volumes.numpy()[faces.cells], ends[:, 1] - ends[:, 0]
@@ -78,10 +78,12 @@ def find_jumps(
     scores = np.zeros(len(faces))
     scores[chosen] = np.minimum(np.ptp(values, axis=1), missed) ** 2 * volumes[chosen] / 12
 
-    chosen = draw(faces, scores * (scores > threshold), _SAMPLED)
+    thresholds = thresholds[faces.cells]
+    chosen = draw(faces, scores * (scores > thresholds), _SAMPLED)
     values = segments_of(chosen).sample(sampler)
     sizes = thin_misfit(values, degree) * volumes[chosen]
-    chosen, values, sizes = (column[sizes > threshold] for column in (chosen, values, sizes))
+    pays = sizes > thresholds[chosen]
+    chosen, values, sizes = (column[pays] for column in (chosen, values, sizes))
     segments, is_jump = segments_of(chosen).steepest(values)[0], np.ones(len(chosen), dtype=bool)
     fractions = np.linspace(0, 1, _PARTS + 1)
     for _ in range(_ZOOMS):

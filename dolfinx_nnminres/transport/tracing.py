@@ -87,8 +87,9 @@ class Arcs(NamedTuple):
 
 
 def _state_type(tdim: int) -> np.dtype:
-    integers = "home", "path", "cell", "facet", "visits", "idle", "reflected", "end"
-    reals = "sign", "stride", "heading", "turning", "weight", "value"
+    integers = "home", "path", "cell", "facet", "visits", "idle", "reflected", "end", "first_side"
+    reals: tuple[str, ...] = "sign", "stride", "heading", "turning", "weight", "value"
+    reals += "first_position", "first_weight", "first_value"
     return np.dtype(
         [*((n, np.int64) for n in integers), *((n, float) for n in reals), ("at", float, (tdim,))]
     )
@@ -163,7 +164,7 @@ class Tracer:
         upstream = np.full(len(state), np.nan)
         upstream[state["end"] == End.BOUNDARY] = self.flow.inflow(points)[:, 0].numpy()
         # What is all but forgotten is taken to be like the rest of the path.
-        faint = np.isnan(upstream) & (state["weight"] < 100 * accuracy.forgotten)
+        faint = np.isnan(upstream) & (state["weight"] <= 100 * accuracy.forgotten)
         upstream[faint] = state["value"][faint] / (1 - state["weight"][faint])
         rows = np.column_stack([state["path"], state["value"] + state["weight"] * upstream])
         paths, values = send(self._comm, state["home"], rows).T
@@ -259,11 +260,32 @@ class Tracer:
         ends[state["weight"] < accuracy.forgotten] = End.FORGOTTEN
         state["end"], visits = ends, state["visits"].copy()
         destinations = self._cross(state, np.flatnonzero(exits), facets[exits])
+        self._close(state, destinations, accuracy)
         if record is not None:
             columns = state["path"], visits, cells, (path * powers).transpose(2, 0, 1), exits
             record.append(Arcs(*(column[taken] for column in columns)))
             self._reflect(state, exits, np.sign(signed) * first[:, 0] / speed)
         return destinations
+
+    def _close(self, state: NDArray, ranks: NDArray, accuracy: Accuracy) -> None:
+        """End the paths that cross their first facet again, in the same place."""
+        crossed, sides = state["cell"] < 0, state["cell"] * self._comm.size + ranks
+        if (is_first := crossed & (state["visits"] == 1)).any():
+            present = sides, state["at"][:, 0], state["weight"], state["value"]
+            for name, column in zip(("side", "position", "weight", "value"), present, strict=True):
+                state["first_" + name][is_first] = column[is_first]
+        closed = crossed & (sides == state["first_side"]) & (np.abs(state["turning"]) > np.pi)
+        if closed.any():
+            closed &= np.abs(state["at"][:, 0] - state["first_position"]) < 1e3 * accuracy.tolerance
+            state["end"][closed] = End.CIRCLING
+            # Further rounds would add a geometric series.
+            decay = state["weight"] / state["first_weight"]
+            summed = closed & (decay < 1 - accuracy.tolerance)
+            gain = (state["value"] - state["first_value"]) / (1 - decay)
+            state["value"][summed], state["weight"][summed] = (
+                (state["first_value"] + gain)[summed],
+                0,
+            )
 
     def _reflect(self, state: NDArray, exits: NDArray, direction: Array) -> None:
         """Go on beyond a point of rest, against the flow, until the cell is cut in two."""

@@ -8,6 +8,8 @@ so that a constant on either side of a jump is exact, and the errors of quadratu
 proportion to the residual, not to w.
 """
 
+import logging
+
 import numpy as np
 import scipy.sparse.csgraph
 import torch
@@ -15,19 +17,21 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..backend.blocks import BlockSystem
-from ..backend.parallel import anywhere
+from ..backend.parallel import anywhere, largest
 from ..cells.geometry import Points
 from ..cells.shapes import Shapes, legendre
 from ..forms.weak_form import pair
 from .flow import Flow
 from .fluxes import Fluxes, boundary_rules
 
+logger = logging.getLogger(__package__)
+
 # On a sliver, polynomials are nearly dependent. This much diffusion picks the flattest.
 _SLIVER_DIFFUSION = 1e-9
 # Where no streamline brings data, as in an eddy, this much diffusion brings them instead.
 _EDDY_DIFFUSION = 1e-7
-# A solver that misses a constant by this much has met such a place.
-_CONSTANT_ERROR = 1e-9
+# A solver that misses a constant by this much has met such a place. Slivers cost some digits.
+_CONSTANT_ERROR, _CONSTANT_ERROR_IF_CUT = 1e-8, 1e-5
 
 
 def _flow_order(upstream: NDArray, downstream: NDArray, headings: NDArray) -> NDArray[np.int64]:
@@ -67,7 +71,8 @@ class Upwind:
         self._own[faces.is_exterior] = 0
         try:
             self._system = self._factorise(flow, direct=False)
-        except RuntimeError:
+        except RuntimeError as failure:
+            logger.info("Sweeps along the flow do not serve. %s", failure)
             self._system = self._factorise(flow, direct=True)
 
     def _boundary_factor(self, flow: Flow, points: Points) -> Tensor:
@@ -136,8 +141,11 @@ class Upwind:
         if not direct:
             try:
                 error = system.solve(images) - torch.eye(self.shapes.size)[0]
-                if anywhere(comm, (error[~is_cut].abs() > _CONSTANT_ERROR).any()):
-                    raise RuntimeError("The upwind matrix is singular.")
+                allowed = (
+                    _CONSTANT_ERROR_IF_CUT if anywhere(comm, is_cut.any()) else _CONSTANT_ERROR
+                )
+                if (missed := largest(comm, error[~is_cut].abs())) > allowed:
+                    raise RuntimeError(f"They miss a constant by {missed:.1e}.")
             except RuntimeError:
                 system.destroy()
                 raise

@@ -142,7 +142,7 @@ class EnrichedTrainer(Trainer):
         return self._span(self._degrees[0], self._everywhere())
 
     def train_once(self, cell_dofs: Vector, tolerance: float) -> Trained:
-        """Widen the support, add ramps and raise the degree, while the residual misses the error."""
+        """Widen the support, add ramps and raise the degree, until the residual sees the error."""
         form, prediction = self._state.form, self._state.prediction
         if prediction is None or not form.cells.optimal or not self._predictor.limit:
             return super().train_once(cell_dofs, tolerance)
