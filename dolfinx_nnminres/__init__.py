@@ -21,6 +21,7 @@ from .problems.advection import AdvectionReactionProblem
 from .problems.inputs import PointSource
 from .problems.minres import ConvergenceWarning, MinResProblem
 from .results.cut_function import CutFunction
+from .results.intervals import ErrorInterval
 from .results.residual import Residual
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "ConvergenceWarning",
     "CutFunction",
     "EnrichedReLU",
+    "ErrorInterval",
     "MinResProblem",
     "PointSource",
     "Report",

@@ -19,6 +19,7 @@ from ..cells.locate import evaluate_at
 from ..cells.polynomials import Basis
 from ..cutting.pieces import Pieces, Rule
 from ..forms.weak_form import Integrand, Region, WeakForm
+from ..transport.prediction import Prediction
 
 Vector = NDArray[np.float64]
 
@@ -178,6 +179,11 @@ class Trainer(ABC):
 
     def predict(self) -> Vector | None:
         """The integrals of an approximation of u against each cell's shape functions, if any."""
+        return None
+
+    @property
+    def prediction(self) -> Prediction | None:
+        """That approximation itself, for the present data."""
         return None
 
     def assess(self, trained: Trained, norm: float) -> Assessment:

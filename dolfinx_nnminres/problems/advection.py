@@ -9,6 +9,14 @@ from ..backend.parallel import torch_defaults
 from ..iteration.settings import Uzawa
 from ..networks.protocol import TestSpace
 from ..results.bounds import Bounds
+from ..results.cut_function import CutFunction
+from ..results.intervals import (
+    ErrorInterval,
+    Request,
+    holds_solution,
+    verify_function,
+    verify_recovered,
+)
 from . import inputs
 from .advection_equation import AdvectionEquation
 from .data import Data, Datum
@@ -97,3 +105,36 @@ class AdvectionReactionProblem(MinResProblem):
             jit_options=jit_options,
         )
         self._equation, self._bounds = equation, checked_bounds
+
+    @torch_defaults()
+    def verify(
+        self,
+        w: fem.Function | CutFunction | None = None,
+        *,
+        confidence: float = 0.99,
+        rtol: float = 0.05,
+        seed: int = 0,
+    ) -> ErrorInterval:
+        """Bound the L² error ‖u − w‖ from both sides, however well the network is trained.
+
+        In 2D, streamlines traced back from random points give u there. In 1D nothing is random:
+        the equation is solved again, to about nine digits.
+
+        Args:
+            w: By default ``u``. That and ``recovered`` are checked against the data of their
+                solve. Any other scalar DG or Lagrange Function is checked against the present
+                data, at the added cost of ``estimate``, and needs no earlier solve.
+            confidence: The least probability that the interval holds the error.
+            rtol: The half-width to aim at, relative to the error.
+            seed: The same seed gives the same interval, on any number of ranks.
+        """
+        request = Request(confidence, rtol, seed)
+        if isinstance(w, CutFunction):
+            if w not in self._recovered:
+                raise ValueError("w must be a Function, or a recovered solution of this problem.")
+            return verify_recovered(w, request)
+        function = self._u if w is None else w
+        inputs.check_type("w", function, fem.Function)
+        if w is None or (w is self._u and self._results and holds_solution(w, self.residual)):
+            return verify_function(function, self.residual, request)
+        return verify_function(function, self.estimate(function), request)

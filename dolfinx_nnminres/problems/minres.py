@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 import torch
@@ -29,6 +30,8 @@ from ..networks.protocol import Span, TestSpace, Trainer
 from ..networks.shallow import ShallowReLU
 from ..results.bounds import Bounds
 from ..results.cut_function import Context, CutFunction
+from ..results.functionals import assemble
+from ..results.reference import Reference
 from ..results.residual import Residual
 from . import inputs
 from .equation import Equation, Forms, GeneralEquation, Reading
@@ -133,6 +136,8 @@ class MinResProblem:
         self._u = u if u is not None else fem.Function(self._space, name="u")
         self._cell_space = fem.functionspace(msh, ("DG", 0))
         self._results: _Results | None = None
+        # The recovered solutions of this and earlier solves, while the user keeps them.
+        self._recovered: WeakSet[CutFunction] = WeakSet()
 
     def _read_mesh(self) -> None:
         """Set up all that depends on the position of the mesh."""
@@ -162,9 +167,13 @@ class MinResProblem:
             self._read_mesh()
         return self._equation.read_data(self._forms)
 
-    def _context(self, form: WeakForm, basis: Basis) -> Context:
+    def _context(self, form: WeakForm, basis: Basis, trainer: Trainer) -> Context:
         l2_space = partial(_l2_space, form.geometry, self._mass_options, self._compiler_options)
-        return Context(form, basis.degree, l2_space)
+        # Another test space may have spared ramps that an accurate prediction needs.
+        is_default = self._test_space == self._default_test_space
+        known = trainer.prediction if is_default or trainer is self._recovery_trainer else None
+        reference = Reference(form, basis.degree, self._test_options.prefix + "upwind_", known)
+        return Context(form, basis.degree, l2_space, reference)
 
     @torch_defaults()
     def solve(self) -> fem.Function:
@@ -186,15 +195,17 @@ class MinResProblem:
         self._trainer.update(form)
         system = SaddlePoint(trial, self._trainer, form.cells.optimal and trial.is_l2)
         outcome = iterate(system, self._uzawa)
-        recovered, recovery_caveat = self._recover(form, system, outcome)
+        context = self._context(form, self._basis, self._trainer)
+        recovered, recovery_caveat = self._recover(context, system, outcome)
         last, bounds_caveat = self._keep_bounds(system, outcome.last)
-        context = self._context(form, self._basis)
         residual = Residual(context, self._trainer, system.by_cell(last), self._cell_space)
 
         failure = _failure("the solve", outcome.report)
         caveat = _join(failure, *data_caveats, bounds_caveat, residual.caveat, recovery_caveat)
         self._results = _Results(replace(outcome.report, caveat=caveat), residual, recovered)
         self._span = last.span
+        if recovered is not None:
+            self._recovered.add(recovered)
         trial.store(last.solution, self._u)
         if failure:
             message = f"{failure.capitalize()}. {outcome.report.reason.advice}"
@@ -218,14 +229,14 @@ class MinResProblem:
         return system.train(bounded, trainings=0), caveat
 
     def _recover(
-        self, form: WeakForm, system: SaddlePoint, outcome: Outcome
+        self, context: Context, system: SaddlePoint, outcome: Outcome
     ) -> tuple[CutFunction | None, str | None]:
         """The recovered solution, if the forms have one, and any reason to doubt it."""
-        caveat = None
+        form, caveat = context.form, None
         if not system.optimal and form.is_energy:
             cell_dofs, span, weights = system.by_cell(outcome.last)
             base, network = self._basis.combine(cell_dofs), span.network(weights)
-            return CutFunction(self._context(form, self._basis), network, base), None
+            return CutFunction(context, network, base), None
         if not (form.ultraweak and self._trial.is_l2):
             return None, None
         if not system.optimal:
@@ -237,10 +248,11 @@ class MinResProblem:
             self._recovery_trainer.update(form)
             system = SaddlePoint(self._trial, self._recovery_trainer, optimal=True)
             outcome = iterate(system, Uzawa())
+            context = self._context(form, self._basis, self._recovery_trainer)
             caveat = _failure("the solve for the recovered solution", outcome.report)
         first, last = system.by_cell(outcome.first), system.by_cell(outcome.last)
         base, network = system.trainer.recover(first, last)
-        return CutFunction(self._context(form, self._basis), network, base, self._bounds), caveat
+        return CutFunction(context, network, base, self._bounds), caveat
 
     @torch_defaults()
     def estimate(self, w: fem.Function) -> Residual:
@@ -265,9 +277,24 @@ class MinResProblem:
         trained = trainer.train_once(copy.x.array[basis.dofmap], TRAINING_TOLERANCE)
         if trainer is self._trainer:
             self._span = trained.span
-        residual = Residual(self._context(form, basis), trainer, trained, self._cell_space)
+        context = self._context(form, basis, trainer)
+        residual = Residual(context, trainer, trained, self._cell_space)
         residual.caveat = _join(*caveats, residual.caveat)
         return residual
+
+    @torch_defaults()
+    def assemble(self, form: ufl.Form) -> float:
+        """The value of a scalar form in ``u``, with ``recovered`` in its place, over all ranks.
+
+        The form may be nonlinear in ``u``, and have ``dx`` and ``ds`` with subdomains. It is
+        integrated along the jumps, and nothing is compiled. On the boundary of a transport
+        problem, ``u`` is g where the flow enters, and a conservative upwind value elsewhere.
+        Other Constants and Functions have their present values.
+
+        Raises:
+            ValueError: If the form has ``dS``, a derivative of ``u``, or a test or trial function.
+        """
+        return assemble(form, self._u, self.recovered)
 
     @torch_defaults()
     def load_network(self, state_dict: Mapping[str, Any]) -> torch.nn.Module:

@@ -18,6 +18,7 @@ from ..iteration.trial import TrialSpace
 from ..networks.protocol import Network, check_count
 from .bounds import Bounds
 from .export import piecewise_linear
+from .reference import Reference
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,13 @@ class Context:
     Attributes:
         degree: The degree of the function whose residual was taken.
         l2_space: Sets up L² projection onto a space that the user names.
+        reference: An accurate solution for the data of ``form``.
     """
 
     form: WeakForm
     degree: int
     l2_space: Callable[[fem.FunctionSpace], TrialSpace]
+    reference: Reference
 
 
 class CutFunction:
@@ -50,7 +53,9 @@ class CutFunction:
         form = self._context.form
         jets = self._network.jet(points)[:, None]
         values = Integrand(form.cells, points).adjoint(jets)[0] if form.ultraweak else jets[0, 0]
-        values = values if self._base is None else values + self._base(points)
+        return self._clip(values if self._base is None else values + self._base(points))
+
+    def _clip(self, values: Tensor) -> Tensor:
         return values if self._bounds is None else values.clamp(self._bounds.low, self._bounds.high)
 
     def _values_on_pieces(self, points: Points) -> Tensor:

@@ -44,7 +44,7 @@ class Residual:
         dofs = cell_space.dofmap.list[: len(squares), 0]
         self.indicators.x.array[dofs] = squares.clamp(min=0).sqrt().numpy()
         self.indicators.x.scatter_forward()
-        self.network = network
+        self.network, self._context, self._cell_dofs = network, context, cell_dofs
         self.correction = CutFunction(context, network)
         self.error, caveat = trainer.assess(trained, self.norm)
         caveats = [network.caveat(form), caveat]

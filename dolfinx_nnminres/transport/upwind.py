@@ -176,7 +176,11 @@ class Upwind:
         for rule, faces in boundary_rules(flow, self.faces, self._boundary_degree(flow, shapes)):
             density = self._load(flow, rule) * rule.weights * (flow.influx(rule) > 0)
             rhs.index_add_(0, self._owners[faces], shapes.moments(density[None], rule))
-        return self._system.solve(rhs)
+        return self.respond(rhs)
+
+    def respond(self, moments: Tensor) -> Tensor:
+        """The solution for a load with given integrals against the shape functions."""
+        return self._system.solve(moments)
 
     def traces(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """A function at the points of each face, and across it, each with shape (faces, Q)."""

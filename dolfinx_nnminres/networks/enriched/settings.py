@@ -7,7 +7,7 @@ from ...cells.polynomials import Basis
 from ..protocol import TestSpace, Trainer, check_count
 from .training import EnrichedTrainer
 
-_DEFAULT_RAMPS, _MAX_RAMPS = 32, 255
+DEFAULT_RAMPS, _MAX_RAMPS = 32, 255
 # The highest degree at which monomials keep enough digits.
 _MAX_DEGREE = 10
 
@@ -44,6 +44,6 @@ class EnrichedReLU(TestSpace):
                 f"test_space: degree {degree} is not inf-sup stable for this space; "
                 f"use at least {lowest}."
             )
-        ramps = _DEFAULT_RAMPS if self.max_neurons is None else self.max_neurons
+        ramps = DEFAULT_RAMPS if self.max_neurons is None else self.max_neurons
         highest = degree + 2 if self.degree is None and ramps else degree
         return EnrichedTrainer(basis, range(degree, highest + 1), ramps, options)

@@ -101,6 +101,11 @@ class EnrichedTrainer(Trainer):
             system = system.lagrange.destroy()
         self._present = _State(form, prediction, system)
 
+    @property
+    def prediction(self) -> Prediction | None:
+        """The upwind solution for the present data."""
+        return self._state.prediction
+
     def predict(self) -> Vector | None:
         """The integrals of the upwind solution against the shape functions."""
         basis, prediction = self._basis, self._state.prediction
