@@ -21,3 +21,11 @@ def members(starts: Indices, lists: NDArray) -> tuple[Indices, Indices]:
 def successors(owners: NDArray) -> Indices:
     """The items that are followed by another of the same list."""
     return np.flatnonzero(owners[1:] == owners[:-1])
+
+
+def intervals(owners: NDArray, breaks: NDArray) -> tuple[Indices, NDArray[np.float64]]:
+    """The intervals between each list's distinct breaks: their list, and their ends, (n, 2)."""
+    # NumPy sorts complex numbers by their real part, and then by their imaginary part.
+    keys = np.unique(owners + 1j * breaks)
+    first = successors(keys.real)
+    return keys.real[first].astype(np.int64), keys.imag[first[:, None] + np.arange(2)]

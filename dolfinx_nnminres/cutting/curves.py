@@ -1,5 +1,7 @@
 """Curves that cross cells from facet to facet, and the side of them that a point is on."""
 
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
@@ -8,7 +10,8 @@ from ..backend.ragged import Indices, members, offsets
 from ..cells.geometry import Geometry
 from ..cells.shapes import half_planes
 
-Array = NDArray[np.float64]
+#: Real, or complex where a point (s, t) is written s + it.
+Array = NDArray[Any]
 
 #: The most crossings of one cell: each takes a bit of an integer.
 MAX_CROSSINGS = 60

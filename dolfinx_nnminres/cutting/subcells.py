@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.ragged import Indices, members, offsets, successors
+from ..backend.ragged import Indices, intervals, members, offsets
 from ..cells.geometry import Points, batches
 from ..cells.polynomials import monomials
 from .curves import Array, Curves
@@ -203,9 +203,8 @@ class Subcells:
         along = (offset * edge).sum(2) / (edge * edge).sum(1)
         is_on = np.abs(offset - along[..., None] * edge).max(2) < 1e-9
         every = np.arange(len(pieces))
-        breaks = np.unique(np.r_[every, every + 1j, (rows + 1j * along.clip(0, 1))[is_on]])
-        first = successors(breaks.real)
-        parts = pieces[torch.from_numpy(breaks.real[first]).long()]
-        fractions = torch.from_numpy(breaks.imag[first[:, None] + [0, 1], None])
+        owners = np.concatenate([every, every, np.tile(rows, (2, 1))[is_on]])
+        rows, ends = intervals(owners, np.r_[0 * every, 1 + 0 * every, along[is_on].clip(0, 1)])
+        parts, fractions = pieces[torch.from_numpy(rows)], torch.from_numpy(ends)[:, :, None]
         vertices = torch.lerp(parts.vertices[:, :1], parts.vertices[:, 1:], fractions)
         return replace(parts, vertices=vertices)

@@ -298,6 +298,8 @@ class WeakForm:
         regions: The cells, then whichever of boundary and point sources have terms.
         ultraweak: Whether b(w, v) = ∫ w B*v, with no derivative or trace of w.
         is_transport: Whether, besides, V limits only the derivative that B* takes.
+        has_continuous_fluxes: Whether the coefficients of ∇v in b are meant to have no normal
+            jump across facets. A problem that knows its equation may set it.
         unresolved: The relative part of the data that quadrature does not resolve.
     """
 
@@ -313,6 +315,7 @@ class WeakForm:
         inner, operator, load = forms
         geometry = self.geometry = tape.geometry
         self.comm, self.data, self.fixed = geometry.comm, data, fixed
+        self.has_continuous_fluxes = False
         #: Whether b is the inner product, so that the residual is the error itself.
         same = all(map(_are_equal, inner, operator))
         self.is_energy = not anywhere(self.comm, not same)

@@ -22,6 +22,7 @@ def update_prediction(
     cell_dofs, span, weights = system.trainer.train_once(trial.by_cell(start), TRAINING_TOLERANCE)
     # Training may have sharpened the prediction.
     sharpened = system.trainer.predict()
+    assert sharpened is not None
     gradient = trial.assemble((sharpened - moments).ravel() + span.coupling.T @ span.correction)
     update = trial.riesz(gradient)
     products = (span.defect(cell_dofs), weights), (gradient, update)

@@ -28,12 +28,16 @@ def iterate(system: SaddlePoint, settings: Uzawa) -> Outcome:
     """
     may_accelerate = settings.accelerate and not settings.relaxation
     with closing(History(system.trial.comm)) as history:
-        may_predict = may_accelerate and system.optimal and not system.trial.has_conditions
-        if may_predict and (moments := system.trainer.predict()) is not None:
+        trial, trainer = system.trial, system.trainer
+        may_predict = may_accelerate and trial.is_l2 and not trial.has_conditions
+        moments = trainer.predict() if may_predict else None
+        if moments is not None and system.optimal and trainer.corrects_prediction:
             return Outcome(*update_prediction(system, moments, history), history.report(TOLERANCE))
-        first = system.train(system.trial.lifting(), trainings=0)
+        first = start = system.train(trial.lifting(), trainings=0)
         highest = system.highest_quotient(first, known=0.0)
-        state = State(settings, first, first, first, (first.slope,), highest)
+        if moments is not None:
+            start = system.in_span(trial.riesz(trial.assemble(moments)), first.span)
+        state = State(settings, first, start, start, (start.slope,), highest)
         variant = conjugate_gradients if may_accelerate and first.span.stable else relaxed_uzawa
         state, reason = variant(system, state, history)
         history.record(state.current.residual_norm, state.update_norm)

@@ -140,6 +140,9 @@ class Assessment(NamedTuple):
 class Trainer(ABC):
     """Trains one kind of network against functions of one space. Methods are collective."""
 
+    #: Whether one update from ``predict`` is to be the answer, and no iteration from it.
+    corrects_prediction = False
+
     def __init__(self, basis: Basis) -> None:
         self._basis, self._comm = basis, basis.geometry.comm
 

@@ -29,13 +29,17 @@ def _varies(expression: ufl.core.expr.Expr) -> bool:
     return any(ufl.algorithms.extract_type(expression, kind) for kind in kinds)
 
 
+def _is_flux(components: list[ufl.core.expr.Expr]) -> bool:
+    """Whether a velocity is a Function in H(div)."""
+    functions = ufl.algorithms.extract_coefficients(components[0])
+    if len(functions) != 1 or (whole := functions[0]).ufl_shape != (len(components),):
+        return False
+    is_whole = all(part == whole[i] for i, part in enumerate(components))
+    return is_whole and whole.ufl_element().sobolev_space == ufl.HDiv
+
+
 def _may_jump(components: list[ufl.core.expr.Expr]) -> bool:
     """Whether the way in which a velocity is written allows β·n to jump."""
-    functions = ufl.algorithms.extract_coefficients(components[0])
-    if len(functions) == 1 and (whole := functions[0]).ufl_shape == (len(components),):
-        is_whole = all(part == whole[i] for i, part in enumerate(components))
-        if is_whole and whole.ufl_element().sobolev_space == ufl.HDiv:
-            return False
     velocity = scalarize(ufl.as_vector(components))
     kinds = ufl.classes.Conditional, ufl.classes.Grad, ufl.classes.Abs, ufl.classes.Atan2
     functions = ufl.algorithms.extract_coefficients(velocity)
@@ -67,7 +71,9 @@ class AdvectionEquation:
         components, gamma = data.velocity, data.reaction
         beta, normal = ufl.as_vector(components), ufl.FacetNormal(msh)
         self._data, self._conservative, self._bounds = data, conservative, bounds
-        self._may_jump = not conservative and _may_jump(components)
+        is_flux = _is_flux(components)
+        self._may_jump = not (conservative or is_flux) and _may_jump(components)
+        self._is_embedded_flux = is_flux and geometry.gdim > geometry.tdim
         # Both are kept from one solve to the next, while their data stay the same.
         self._flow: Flow | None = None
         self._operator: Operator | None = None
@@ -140,11 +146,17 @@ class AdvectionEquation:
                 "'A flux from a potential' in docs/workflows.md. Only if u is a density, which "
                 "may pile up where the flux jumps, pass conservative=True."
             )
+        if self._is_embedded_flux and flow.has_normal_jumps:
+            caveats.append(
+                "the normal component of velocity jumps, since DOLFINx's H(div) spaces on an "
+                "embedded mesh conform only if all cells have the same orientation"
+            )
         magnitudes = forms.source_magnitudes()
         if forms.source_positions is not None:
             speeds = flow.speed_at_sources(forms.source_positions)
             magnitudes[forms.source_positions.labels] /= speeds if per_speed else 1
         form = forms.weak_form(data, flow.outflow, magnitudes)
+        form.has_continuous_fluxes = not self._conservative
         _check_finite(form, nodes)
 
         if self._operator is None or not self._operator.holds_for(flow, data):

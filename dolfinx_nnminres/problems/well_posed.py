@@ -53,11 +53,14 @@ class Operator:
             message = "velocity and reaction are both zero, on all or part of the mesh."
             require(comm, (self._reactive | (flow.cell_speeds.numpy() > 0)).all(), message)
         if not anywhere(comm, self._reactive.any()):
-            if not anywhere(comm, flow.outflow.any()):
+            has_inflow = anywhere(comm, flow.inflow.any())
+            # A carried value may end in a sink, where an amount would pile up.
+            may_sink = has_inflow and geometry.tdim == 2 and not conservative
+            if not (may_sink or anywhere(comm, flow.outflow.any())):
                 raise ValueError(
                     "velocity has no outflow boundary, and reaction is zero: nothing can leave."
                 )
-            if not (conservative or anywhere(comm, flow.inflow.any())):
+            if not (conservative or has_inflow):
                 raise ValueError(
                     "velocity has no inflow boundary, and reaction is zero: nothing fixes u."
                 )

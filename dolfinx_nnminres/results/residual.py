@@ -36,7 +36,9 @@ class Residual:
         form, (cell_dofs, span, weights) = context.form, trained
         network = span.network(weights)
         squares = network.energies(form)
-        square, value = total(form.comm, [squares.sum(), span.defect(cell_dofs) @ weights])
+        square, value = total(
+            form.comm, [float(squares.sum()), float(span.defect(cell_dofs) @ weights)]
+        )
         # The bound is the functional's value over the norm, so it survives an inexact solve.
         scale = min(max(value, 0) / square, 1) if square > 0 else 0
         squares, self.norm = scale**2 * squares, scale * math.sqrt(max(square, 0))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.ragged import successors
+from ..backend.ragged import intervals
 from ..cells.geometry import Points
 from ..cells.shapes import half_planes
 from ..cutting.faces import Faces, facet_ends
@@ -59,6 +59,8 @@ class Fluxes:
         own = own.where(own.abs() > _ROUNDING * speeds, 0)
         across = torch.from_numpy(faces.across(torch.cat([speeds, own], 1).numpy()))
         is_same = (own + across[:, 1:]).abs() <= _CONTINUOUS * speeds.maximum(across[:, :1])
+        # Where β·n is meant to be continuous, a difference is an error of the data.
+        is_same |= flow.form.has_continuous_fluxes
         interior = torch.from_numpy(~faces.is_exterior)[:, None]
         self.own = own * weights
         self.arriving = torch.where(is_same, -own, across[:, 1:]).clamp(min=0) * weights * interior
@@ -121,12 +123,10 @@ def boundary_rules(flow: Flow, faces: Faces, degree: int) -> Iterator[BoundaryRu
     """Rules on the boundary that follow both the faces and the switches of the inflow data."""
     known, (sides, ends) = faces.neighbours, facet_ends(flow.form.boundary.pieces)
     exterior = np.flatnonzero(faces.is_exterior)
-    # NumPy sorts complex numbers by their real part, and then by their imaginary part.
-    starts = faces.sides[exterior] + 1j * faces.ends[0, exterior]
-    breaks = np.unique(np.append(starts, sides[:, None] + 1j * ends))
-    first = successors(breaks.real)
-    sides, ends = breaks.real[first].astype(np.int64), breaks.imag[first[:, None] + [0, 1]]
-    owners = torch.from_numpy(exterior[starts.searchsorted(breaks[first], side="right") - 1])
+    starts = faces.sides[exterior], faces.ends[0, exterior]
+    sides, ends = intervals(np.append(starts[0], sides.repeat(2)), np.append(starts[1], ends))
+    found = (starts[0] + 1j * starts[1]).searchsorted(sides + 1j * ends[:, 0], side="right")
+    owners = torch.from_numpy(exterior[found - 1])
     cells, facets = map(torch.from_numpy, np.divmod(sides, known.per_cell))
     vertices = torch.from_numpy(known.coordinates(sides, ends)).permute(1, 2, 0)
     done = 0

@@ -2,10 +2,9 @@
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from ..backend.parallel import anywhere, gather, largest, sum_over_sharers, total
-from ..backend.ragged import Indices, successors
+from ..backend.ragged import Indices, intervals, successors
 from ..cells.neighbours import neighbours, on_sides
 from ..cutting.faces import facet_ends
 from .flow import Array, Flow
@@ -16,6 +15,8 @@ from .streamlines import Seeds, listed
 _DEPTH = 5
 # The rounding error of a position on a facet.
 _ROUNDING = 1e-9
+# How far inside a piece its own side of a switch is sampled.
+_INSET = 1e-6
 
 
 def _inflow_sampler(flow: Flow) -> Sampler:
@@ -30,7 +31,7 @@ def _inflow_jumps(flow: Flow, sampler: Sampler) -> tuple[Indices, Array, Array]:
     order = np.lexsort((ends[:, 0], sides))
     order = order[np.ptp(ends[order], axis=1) > _ROUNDING]
     sides, ends = sides[order], ends[order]
-    values = sampler(sides, ends + [1e-6, -1e-6] * np.diff(ends))
+    values = sampler(sides, ends + _INSET * (ends[:, ::-1] - ends))
     inner = successors(sides)
 
     rows, columns = np.nonzero((np.abs(ends - [0, 1]) < 10 * _ROUNDING) & np.isfinite(values))
@@ -50,15 +51,15 @@ def _inflow_jumps(flow: Flow, sampler: Sampler) -> tuple[Indices, Array, Array]:
     return np.append(sides[inner], sides[rows]), positions, np.nan_to_num(np.abs(heights))
 
 
-def _ends_of_inflow(flow: Flow) -> NDArray[np.complex128]:
-    """The side plus i times the position of each place within a facet where the inflow ends."""
+def _ends_of_inflow(flow: Flow) -> tuple[Indices, Array]:
+    """The side and position of each place within a facet where the inflow ends."""
     sides, ends = facet_ends(flow.form.boundary.pieces)
     order = np.lexsort((ends[:, 0], sides))
     sides, ends = sides[order], ends[order]
     enters = flow.influx(on_sides(flow.geometry, sides, ends.mean(1)[:, None]))[:, 0].numpy() > 0
     inner = successors(sides)
     inner = inner[enters[inner] != enters[inner + 1]]
-    return sides[inner] + 1j * ends[inner, 1]
+    return sides[inner], ends[inner, 1]
 
 
 def inflow_jumps(flow: Flow) -> Array:
@@ -79,18 +80,19 @@ def seeds(flow: Flow, degree: int, trial_degree: int) -> Seeds:
     geometry, comm, sampler = flow.geometry, flow.geometry.comm, _inflow_sampler(flow)
     lengths = geometry.cell_diameters.numpy().repeat(neighbours(geometry).per_cell)
     exterior = np.flatnonzero(geometry.exterior.numpy())
-    values = Segments(exterior, 0.0 * exterior, 1.0 + 0 * exterior).sample(sampler)
+    whole = Segments(exterior, np.zeros(len(exterior)), np.ones(len(exterior)))
+    values = whole.sample(sampler)
     sides, positions, heights = _inflow_jumps(flow, sampler)
     sizes = heights**2 * lengths[sides] / 12
     best = misfit(values, trial_degree) + 1e-12 * np.square(values).mean(1)
     threshold = WORTH * total(comm, best @ lengths[exterior] + sizes.sum())
     sides, positions, sizes = (column[sizes > threshold] for column in (sides, positions, sizes))
 
-    edges = np.r_[exterior, exterior + 1j, _ends_of_inflow(flow)]
+    ends = _ends_of_inflow(flow)
+    edges = np.r_[exterior, exterior, ends[0]], np.r_[whole.low, whole.high, ends[1]]
     for _ in range(_DEPTH):
-        breaks = np.unique(np.append(edges, sides + 1j * positions))
-        first = successors(breaks.real)
-        segments = Segments(breaks.real[first].astype(np.int64), *breaks.imag[[first, first + 1]])
+        owners, spans = intervals(np.append(edges[0], sides), np.append(edges[1], positions))
+        segments = Segments(owners, *spans.T)
         values = segments.sample(sampler)
         misfits = thin_misfit(values, degree)
         misfits *= lengths[segments.sides] * (segments.high - segments.low)

@@ -1,7 +1,7 @@
 """A causal and sharp approximation w of u: upwind DG, on cells cut along the jumps of u."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..backend.parallel import total
 from ..cells.geometry import Points
-from ..cells.shapes import legendre
-from ..cutting.pieces import Rule
+from ..cells.polynomials import Basis, CellPolynomial
+from ..cells.shapes import Shapes, legendre
+from ..cutting import Rule
 from .flow import Array, Flow
 from .fluxes import boundary_rules
 from .streamlines import Seeds, Streamlines
@@ -21,13 +22,15 @@ from .upwind import Upwind
 _NOISE = 1e-7
 
 
-@dataclass(frozen=True)
+@dataclass
 class Prediction:
-    """The upwind solution w of a flow. All methods are collective.
+    """The upwind solution w of a flow. All methods and properties are collective.
 
     Attributes:
+        flow: The flow.
         seeds: The jumps of the inflow data.
-        streamlines: Theirs, and those that probing has found.
+        streamlines: Theirs, and those that were found later.
+        upwind: The operator, on the cells cut along them.
         weights: w in the shape functions of ``upwind``, shape (subcells, n).
         tolerated: The roughness that the last probing left, relative to ``best_error``.
     """
@@ -39,79 +42,90 @@ class Prediction:
     weights: Tensor
     tolerated: float
 
-    def _samples(self, degree: int) -> Iterator[tuple[Rule, Tensor]]:
-        """Rules for products of w with functions of a degree, and w at their points."""
+    @cached_property
+    def _samples(self) -> list[tuple[Rule, Tensor]]:
+        """Rules for products of w with functions of at most its degree, and w at their points."""
         shapes = self.upwind.shapes
-        for rule, subcells in self.upwind.subcells.polynomial_rules(max(shapes.degree, degree)):
-            yield rule, shapes.evaluate(self.weights[subcells], rule)[0]
+        rules = self.upwind.subcells.polynomial_rules(shapes.degree)
+        samples = [(rule, shapes.evaluate(self.weights[at], rule)[0]) for rule, at in rules]
+        for rule, _ in samples:
+            del rule.tables[shapes.monomials]
+        return samples
 
-    def moments(self, functions: Callable[[Points], Tensor], size: int, degree: int) -> Tensor:
-        """The integrals of w times some polynomials on each cell, shape (cells, size)."""
-        result = torch.zeros(self.flow.geometry.num_cells, size)
-        for rule, values in self._samples(degree):
-            result.index_add_(0, rule.cells, (functions(rule) * (values * rule.weights)).sum(2).T)
+    def _moments(self, shapes: Basis | Shapes) -> Iterator[tuple[Rule, Tensor]]:
+        for rule, values in self._samples:
+            yield rule, shapes.values(rule) * (values * rule.weights)
+
+    def moments(self, basis: Basis) -> Tensor:
+        """The integrals of w times the shape functions of a trial space, shape (cells, n)."""
+        result = torch.zeros(basis.dofmap.shape)
+        for rule, products in self._moments(basis):
+            result.index_add_(0, rule.cells, products.sum(2).T)
         return result
 
-    def distances(self, function: Callable[[Points], Tensor], degree: int) -> Tensor:
-        """The squared distance from w to a polynomial on each cell."""
+    def distances(self, function: CellPolynomial) -> Tensor:
+        """The squared distance from w to a function of a trial space, on each cell."""
         result = torch.zeros(self.flow.geometry.num_cells)
-        for rule, values in self._samples(degree):
+        for rule, values in self._samples:
             result.index_add_(0, rule.cells, ((values - function(rule)) ** 2 * rule.weights).sum(1))
         return result
+
+    def defect(self, test: Shapes, within: Tensor) -> tuple[Tensor, Tensor]:
+        """ℓ(v) − b(w, v) and b(w, v), as ``Upwind.defect`` gives them."""
+        return self.upwind.defect(self.flow, self.weights, self.traces, test, within)
 
     @cached_property
     def best_error(self) -> float:
         """About the squared distance from w to the DG space of two degrees less."""
-        geometry, degree = self.flow.geometry, self.upwind.shapes.degree - 2
-        shapes = legendre(geometry.cell_type, degree)
-        moments = self.moments(
-            lambda p: shapes.values(p) / p.determinant.abs(), shapes.size, degree
-        )
-        distances = self.distances(shapes.combine(moments.numpy()), degree)
-        return float(total(geometry.comm, distances.sum()))
+        geometry = self.flow.geometry
+        shapes = legendre(geometry.cell_type, self.upwind.shapes.degree - 2)
+        weights = torch.zeros(geometry.num_cells, shapes.size)
+        for rule, products in self._moments(shapes):
+            weights.index_add_(0, rule.cells, (products / rule.determinant.abs()).sum(2).T)
+        return float(total(geometry.comm, self.distances(shapes.combine(weights.numpy())).sum()))
 
     @cached_property
     def noise(self) -> float:
         """The squared error below which the tolerances of the solvers make any estimate moot."""
-        geometry, subcells = self.flow.geometry, self.upwind.subcells
-        uncut = ~subcells.is_cut
-        means = self.weights[subcells.starts[:-1][uncut], 0]
-        return _NOISE**2 * float(total(geometry.comm, means**2 @ geometry.cell_volumes[uncut]))
+        squares = sum(float((values**2 * rule.weights).sum()) for rule, values in self._samples)
+        return _NOISE**2 * float(total(self.flow.geometry.comm, squares))
 
     @cached_property
     def traces(self) -> tuple[Tensor, Tensor]:
-        """W at the points of each face, and across it, each with shape (faces, Q)."""
+        """The values of w at the points of each face, and across it, each of shape (faces, Q)."""
         return self.upwind.traces(self.weights)
+
+    def ends(self) -> Array:
+        """The values of w at the first and last point of each face, shape (faces, 2)."""
+        return self.traces[0][:, np.argsort(self.upwind.fluxes.nodes)[[0, -1]]].numpy()
 
     @cached_property
     def roughness(self) -> Array:
-        """The squared error that each face suggests, from the jump of w where the flow enters."""
+        """The squared error that each face suggests, from the jump of w where the flow enters.
+
+        Such a jump is taken to last until the flow has left the cell, or reaction has damped it.
+        """
         flow, upwind, faces = self.flow, self.upwind, self.upwind.faces
-        own, across = self.traces
-        arriving, entering = upwind.fluxes.arriving, (-upwind.fluxes.own).clamp(min=0)
-        squares = ((arriving * across - entering * own) ** 2 / entering).nan_to_num(0, 0).sum(1)
-        squares[faces.is_exterior] = 0
+        (own, across), entering = self.traces, (-upwind.fluxes.own).clamp(min=0)
+        jumps = upwind.fluxes.arriving * across - entering * own
+        squares = (jumps**2 / entering).nan_to_num(0, 0).sum(1)
+        squares[torch.from_numpy(faces.is_exterior)] = 0
         for rule, chosen in boundary_rules(flow, faces, upwind.fluxes.degree):
             trace = upwind.shapes.evaluate(self.weights[faces.owners[chosen.numpy()]], rule)[0]
             misfits = (flow.inflow(rule) - trace).nan_to_num(0) ** 2 * flow.influx(rule)
             squares.index_add_(0, chosen, (misfits * rule.weights).sum(1))
-        return (
-            squares.numpy()
-            * (flow.geometry.cell_volumes.numpy() / upwind.fluxes.inflows())[faces.cells]
-        )
+        rates = upwind.fluxes.inflows() / flow.geometry.cell_volumes.numpy() + self.damping
+        return squares.numpy() / rates[faces.cells]
+
+    @cached_property
+    def damping(self) -> Array:
+        """The rate at which reaction lowers a squared error in each cell."""
+        geometry = self.flow.geometry
+        centre = geometry.corners.mean(0)[:, None, None]
+        centres = Points(geometry, torch.arange(geometry.num_cells), centre)
+        return 2 * self.flow.reaction(centres)[:, 0].nan_to_num(0).clamp(min=0).numpy()
 
     @cached_property
     def total_roughness(self) -> float:
         """The sum of ``roughness`` over all ranks."""
         return float(total(self.flow.geometry.comm, self.roughness.sum()))
-
-    def ends(self) -> Array:
-        """W at the first and last quadrature point of each face, shape (faces, 2)."""
-        return self.traces[0][:, np.argsort(self.upwind.fluxes.nodes)[[0, -1]]].numpy()
-
-    def tolerating(self) -> "Prediction":
-        """The same, with its present roughness as the one that probing has left."""
-        result = replace(self, tolerated=self.total_roughness / (self.best_error or 1))
-        # The cached properties stand too.
-        result.__dict__.update({k: v for k, v in self.__dict__.items() if k != "tolerated"})
-        return result

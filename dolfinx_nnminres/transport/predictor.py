@@ -5,10 +5,8 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from ..backend.parallel import anywhere, total
-from ..cells.geometry import Points
 from ..cutting.faces import Faces
 from . import inflow, probing
 from .flow import Array, Flow
@@ -110,7 +108,7 @@ class Predictor:
                 prediction.roughness * ~faces.is_exterior,
                 max(WORTH * prediction.best_error, _SHARE * before),
             )
-            seeds = probing.find_jumps(
+            seeds, has_jumps = probing.find_jumps(
                 tracer,
                 faces,
                 roughness,
@@ -119,19 +117,19 @@ class Predictor:
                 worth / _lengths(prediction),
             )
             prediction = self._extend(prediction, tracer, seeds)
-            if prediction.total_roughness > _PROGRESS * before:
+            # Layers have no end, and each round of them gains less.
+            if not has_jumps or prediction.total_roughness > _PROGRESS * before:
                 break
-        return prediction.tolerating()
+        prediction.tolerated = prediction.total_roughness / (prediction.best_error or 1)
+        return prediction
 
 
 def _lengths(prediction: Prediction) -> Array:
-    """How many cells a jump in each cell may cross: an edge of the mesh, unless it decays sooner."""
-    flow, geometry = prediction.flow, prediction.flow.geometry
-    centre = geometry.corners.mean(0)[:, None, None]
-    centres = Points(geometry, torch.arange(geometry.num_cells), centre)
-    decay = flow.velocity(centres).abs().amax(0) / (2 * flow.reaction(centres)).clamp(min=0)
+    """How many cells a jump in each cell may cross: an edge of the mesh, unless it fades sooner."""
+    geometry = prediction.flow.geometry
+    passage = prediction.upwind.fluxes.inflows() / geometry.cell_volumes.numpy()
     edge = math.sqrt(total(geometry.comm, geometry.num_cells))
-    return decay[:, 0].abs().nan_to_num(1).clamp(1, max(edge, 1)).numpy()
+    return 1 + 1 / (prediction.damping / passage + 1 / edge)
 
 
 def _agree(new: Seeds, old: Seeds) -> bool:

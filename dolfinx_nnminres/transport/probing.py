@@ -48,7 +48,7 @@ def through(faces: Faces, weights: Array, count: int) -> Seeds:
 
 def find_jumps(
     tracer: Tracer, faces: Faces, roughness: Array, ends: Array, degree: int, thresholds: Array
-) -> Seeds:
+) -> tuple[Seeds, bool]:
     """Seeds on the jumps and thin layers that an approximation w smears. Collective.
 
     Args:
@@ -58,6 +58,9 @@ def find_jumps(
         ends: w near the two ends of each face, shape (faces, 2).
         degree: The degree of w.
         thresholds: The squared error in each cell from which a jump pays.
+
+    Returns:
+        The seeds, and whether any is on a jump.
     """
     geometry, known = faces.geometry, faces.neighbours
     volumes, rises = geometry.cell_volumes.numpy()[faces.cells], ends[:, 1] - ends[:, 0]
@@ -93,4 +96,5 @@ def find_jumps(
         parts, is_jump[rows] = jumps.steepest(jumps.sample(sampler, fractions), fractions)
         _, segments.low[is_jump], segments.high[is_jump] = parts.select(is_jump[rows])
     precisions = np.where(is_jump, _SAME_JUMP, _SAME_LAYER) * np.ptp(faces.ends[:, chosen], axis=0)
-    return listed(geometry, segments.sides, segments.middles, precisions, sizes)
+    seeds = listed(geometry, segments.sides, segments.middles, precisions, sizes)
+    return seeds, anywhere(geometry.comm, is_jump.any())

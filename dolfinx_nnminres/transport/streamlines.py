@@ -74,11 +74,11 @@ class Streamlines:
         signs, twice = np.repeat([1.0, -1.0], len(mine)), np.tile(starts[:, :, 0], 2)
         arcs = tracer.streamlines(np.tile(cells, 2), twice, signs, paths, _ACCURACY)
         if self._arcs is not None:
-            arcs = Arcs(*map(np.concatenate, zip(self._arcs, arcs, strict=True)))
+            arcs = Arcs.join([self._arcs, arcs])
 
         kept = np.append(np.ones(len(self), dtype=bool), ~self._is_repeated(arcs, seeds))
         kept &= kept.cumsum() <= limit
-        arcs = Arcs(*(column[kept[arcs.paths // 2]] for column in arcs))
+        arcs = arcs.select(kept[arcs.paths // 2])
         arcs = arcs._replace(paths=2 * (kept.cumsum() - 1)[arcs.paths // 2] + arcs.paths % 2)
         points = np.zeros((len(seeds), 2))
         points[mine] = on_sides(geometry, sides, seeds.positions[mine, None]).x[:, :, 0].T.numpy()

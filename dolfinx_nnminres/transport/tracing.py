@@ -4,6 +4,7 @@ A step solves dX/dt = β in the reference cell by Lobatto collocation. That give
 polynomial, whose exit from the cell is a root.
 """
 
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -85,6 +86,15 @@ class Arcs(NamedTuple):
     coefficients: Array
     exits: NDArray[np.bool_]
 
+    @staticmethod
+    def join(parts: Sequence["Arcs"]) -> "Arcs":
+        """All the steps of several lists."""
+        return Arcs._make(np.concatenate(column) for column in zip(*parts, strict=True))
+
+    def select(self, chosen: NDArray) -> "Arcs":
+        """Some of them."""
+        return Arcs._make(column[chosen] for column in self)
+
 
 def _state_type(tdim: int) -> np.dtype:
     integers = "home", "path", "cell", "facet", "visits", "idle", "reflected", "end", "first_side"
@@ -147,9 +157,8 @@ class Tracer:
         none = Arcs(empty, empty, empty, np.zeros((0, self._tdim, len(_POWERS))), empty > 0)
         record = [none]
         self._run(state, accuracy, record)
-        arcs = Arcs(*map(np.concatenate, zip(*record, strict=True)))
-        order = np.lexsort((arcs.visits, arcs.paths))
-        return Arcs(*(column[order] for column in arcs))
+        arcs = Arcs.join(record)
+        return arcs.select(np.lexsort((arcs.visits, arcs.paths)))
 
     def solution(self, cells: NDArray, reference: Array, accuracy: Accuracy) -> Array:
         """The exact u at some points of shape (tdim, n), or NaN where it depends on no data."""
@@ -263,7 +272,7 @@ class Tracer:
         self._close(state, destinations, accuracy)
         if record is not None:
             columns = state["path"], visits, cells, (path * powers).transpose(2, 0, 1), exits
-            record.append(Arcs(*(column[taken] for column in columns)))
+            record.append(Arcs(*columns).select(taken))
             self._reflect(state, exits, np.sign(signed) * first[:, 0] / speed)
         return destinations
 

@@ -1,0 +1,51 @@
+"""Where the error of a function lies, by its distance from a prediction, and when to doubt that."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...backend.parallel import total
+from ...transport.prediction import Prediction
+
+# On meshes with more cells than this, test functions are kept to where the error lies.
+_LARGE_MESH = 10_000
+# The cells left out hold at most this fraction of the squared error,
+_LEFT_OUT = 1e-3
+# and lie at least this many cells from the others.
+_MARGIN = 3
+# Roughness of the prediction beyond this fraction of the squared error makes the estimate moot.
+_UNRESOLVED = 0.25
+# Below this effectivity, the lower bound is reported to be loose.
+_LOOSE = 0.75
+
+
+def support(prediction: Prediction, distances: Tensor) -> Tensor:
+    """The cells that test functions need, given the squared error on each. Collective."""
+    faces, everywhere = prediction.upwind.faces, torch.ones(len(distances), dtype=torch.bool)
+    errors = distances.numpy() + np.bincount(faces.cells, prediction.roughness, len(distances))
+    count, error = total(faces.geometry.comm, [len(errors), errors.sum()])
+    if count <= _LARGE_MESH:
+        return everywhere
+    within = errors > _LEFT_OUT * error / count
+    for _ in range(_MARGIN):
+        within[faces.cells[faces.across(within[faces.cells])]] = True
+    # Changing data would soon outgrow a support that saves little.
+    is_small = 2 * total(faces.geometry.comm, within.sum()) < count
+    return torch.from_numpy(within) if is_small else everywhere
+
+
+def caveat(prediction: Prediction, ramps: int, error: float, bound: float | None) -> str | None:
+    """Why an estimate of the error, or its lower bound, may be far off. Collective.
+
+    Args:
+        prediction: What the estimate comes from.
+        ramps: The most ramps that it could have had.
+        error: The estimate.
+        bound: The lower bound, if the norm gives one.
+    """
+    if prediction.total_roughness > _UNRESOLVED * error**2 + prediction.noise:
+        advice = "raise max_neurons" if len(prediction.streamlines) >= ramps else "refine the mesh"
+        return f"the solution has layers or jumps that no ramp resolves; {advice}"
+    if bound is not None and bound**2 + prediction.noise < (_LOOSE * error) ** 2:
+        return f"the lower bound is only {bound / error:.0%} of the estimated error"
+    return None
