@@ -21,7 +21,9 @@ logger = logging.getLogger(__package__)
 
 # Roughness below this fraction of the squared best error calls for no probing.
 _SMOOTH = 5e-4
-# Nor does roughness that has grown by less than this factor since the last probing.
+# Layers are pursued beyond one round only above this fraction.
+_ROUGH = 4e-3
+# Roughness that has grown by less than this factor since the last probing calls for none.
 _GROWTH = 2
 # A jump that makes up less than this fraction of the roughness is not worth another solve.
 _SHARE = 0.02
@@ -118,7 +120,10 @@ class Predictor:
             )
             prediction = self._extend(prediction, tracer, seeds)
             # Layers have no end, and each round of them gains less.
-            if not has_jumps or prediction.total_roughness > _PROGRESS * before:
+            after = prediction.total_roughness
+            if after > _PROGRESS * before or not (
+                has_jumps or after > _ROUGH * prediction.best_error
+            ):
                 break
         prediction.tolerated = prediction.total_roughness / (prediction.best_error or 1)
         return prediction

@@ -19,8 +19,8 @@ _SCREENED, _SAMPLED = 64, 10
 _PARTS = 32
 # A zoom by tracing is dear. Two leave 8e-5 of a facet, and so about 1% of the best error.
 _ZOOMS = 2
-# The fraction of a face within which another streamline is the same jump, or the same layer.
-_SAME_JUMP, _SAME_LAYER = 4e-3, 0.1
+# A streamline through the middle of a face is not worth having this close to another.
+_APART = 0.1
 
 
 def draw(faces: Faces, weights: Array, count: int) -> Indices:
@@ -41,9 +41,7 @@ def through(faces: Faces, weights: Array, count: int) -> Seeds:
     """Seeds in the middle of some faces, drawn by their weights. Collective."""
     chosen = draw(faces, weights, count)
     (low, high), sides = faces.ends[:, chosen], faces.sides[chosen]
-    return listed(
-        faces.geometry, sides, (low + high) / 2, _SAME_LAYER * (high - low), weights[chosen]
-    )
+    return listed(faces.geometry, sides, (low + high) / 2, _APART * (high - low), weights[chosen])
 
 
 def find_jumps(
@@ -94,7 +92,8 @@ def find_jumps(
             break
         rows, jumps = np.flatnonzero(is_jump), segments.select(is_jump)
         parts, is_jump[rows] = jumps.steepest(jumps.sample(sampler, fractions), fractions)
-        _, segments.low[is_jump], segments.high[is_jump] = parts.select(is_jump[rows])
-    precisions = np.where(is_jump, _SAME_JUMP, _SAME_LAYER) * np.ptp(faces.ends[:, chosen], axis=0)
+        _, segments.low[rows], segments.high[rows] = parts
+    # An error of tracing may grow along a streamline, so the test for the same one is generous.
+    precisions = _PARTS * (segments.high - segments.low) * np.where(is_jump, 2, 0.1)
     seeds = listed(geometry, segments.sides, segments.middles, precisions, sizes)
     return seeds, anywhere(geometry.comm, is_jump.any())

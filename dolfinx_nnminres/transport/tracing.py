@@ -41,15 +41,19 @@ _SLOPE_AT_SAMPLES = _POWERS * np.roll(_AT_SAMPLES, 1, axis=1)
 _SLACK = 1e-11
 # A path has come to rest at this fraction of its cell's speed.
 _RESTING = 1e-8
-# Or after so many more steps that were shorter than this fraction of a cell than were longer.
-_PATIENCE, _SHORT = 150, 1e-3
+# It is given up after so many steps without leaving a cell by one longer than this fraction of it.
+_PATIENCE, _SHORT = 250, 1e-3
+# It is closed if it comes back within this multiple of the tolerance.
+_CLOSED = 1e3
+# The factor by which the intervals between its marks grow.
+_MARK_GROWTH = 6
 
 
 class Accuracy(NamedTuple):
     """How far and how well to trace.
 
     Attributes:
-        turns: How often a path may turn full circle before it is given up.
+        turns: How often a path may come round before it is given up.
         tolerance: The error allowed in each step, as a fraction of a cell.
         forgotten: What lies upstream is ignored once reaction has cut it to this fraction.
     """
@@ -96,10 +100,13 @@ class Arcs(NamedTuple):
         return Arcs._make(column[chosen] for column in self)
 
 
+_MARKS = "marked_side", "marked_position", "marked_weight", "marked_value", "marked_visits"
+
+
 def _state_type(tdim: int) -> np.dtype:
-    integers = "home", "path", "cell", "facet", "visits", "idle", "reflected", "end", "first_side"
-    reals: tuple[str, ...] = "sign", "stride", "heading", "turning", "weight", "value"
-    reals += "first_position", "first_weight", "first_value"
+    """What a path carries along. Between two cells, ``cell`` is −1 less the side it enters by."""
+    integers = "home", "path", "cell", "facet", "visits", "laps", "idle", "reflected", "end"
+    reals = "sign", "stride", "weight", "value", *_MARKS
     return np.dtype(
         [*((n, np.int64) for n in integers), *((n, float) for n in reals), ("at", float, (tdim,))]
     )
@@ -132,19 +139,11 @@ class Tracer:
         factors = np.stack([0.5**degrees, 2 * degrees * 0.5**degrees], axis=-1)
         return np.tensordot(sizes, factors, self._tdim).T
 
-    @cached_property
-    def _headings(self) -> NDArray[np.complex128]:
-        """The image of each reference axis in each cell, as a complex number."""
-        geometry = self.flow.geometry
-        centre = geometry.corners.mean(0)[:, None, None]
-        jacobian = Points(geometry, torch.arange(geometry.num_cells), centre).jacobian.numpy()
-        return (jacobian[0] + 1j * jacobian[-1])[:, :, 0]
-
     def _start(self, cells: NDArray, reference: Array, signs: Array | float) -> NDArray:
         state = np.zeros(len(cells), _state_type(self._tdim))
         state["home"], state["path"] = self._comm.rank, np.arange(len(cells))
         state["cell"], state["at"], state["sign"] = cells, reference.T, signs
-        state["stride"], state["weight"], state["heading"] = 1, 1, np.nan
+        state["stride"], state["weight"] = 1, 1
         return state
 
     def streamlines(
@@ -259,13 +258,10 @@ class Tracer:
         end = np.where(taken, end, start[:, 0])
         state["at"], exits = end.T, taken & (facets >= 0)
 
-        is_short = np.abs(end - start[:, 0]).max(0) < _SHORT
-        state["idle"] = np.maximum(state["idle"] + 2 * is_short - 1, 0)
+        moved_on = exits & (np.abs(end - start[:, 0]).max(0) > _SHORT)
+        state["idle"] = np.where(moved_on, 0, state["idle"] + 1)
         resting = (speed <= _RESTING * self._bounds[0, cells]) & (not data)
-        resting |= (rate == 0) | (state["idle"] > _PATIENCE)
-        self._turn(state, cells, first[:, 0])
-        ends = np.where(np.abs(state["turning"]) > 2 * np.pi * accuracy.turns, End.CIRCLING, 0)
-        ends[resting] = End.REST
+        ends = np.where(resting | (rate == 0), End.REST, (state["idle"] > _PATIENCE) * End.CIRCLING)
         ends[state["weight"] < accuracy.forgotten] = End.FORGOTTEN
         state["end"], visits = ends, state["visits"].copy()
         destinations = self._cross(state, np.flatnonzero(exits), facets[exits])
@@ -277,24 +273,25 @@ class Tracer:
         return destinations
 
     def _close(self, state: NDArray, ranks: NDArray, accuracy: Accuracy) -> None:
-        """End the paths that cross their first facet again, in the same place."""
+        """End the paths that come round to a marked facet too often, or in the same place.
+
+        The mark moves ahead at ever longer intervals, as in Brent's search for a cycle.
+        """
         crossed, sides = state["cell"] < 0, state["cell"] * self._comm.size + ranks
-        if (is_first := crossed & (state["visits"] == 1)).any():
-            present = sides, state["at"][:, 0], state["weight"], state["value"]
-            for name, column in zip(("side", "position", "weight", "value"), present, strict=True):
-                state["first_" + name][is_first] = column[is_first]
-        closed = crossed & (sides == state["first_side"]) & (np.abs(state["turning"]) > np.pi)
-        if closed.any():
-            closed &= np.abs(state["at"][:, 0] - state["first_position"]) < 1e3 * accuracy.tolerance
-            state["end"][closed] = End.CIRCLING
-            # Further rounds would add a geometric series.
-            decay = state["weight"] / state["first_weight"]
-            summed = closed & (decay < 1 - accuracy.tolerance)
-            gain = (state["value"] - state["first_value"]) / (1 - decay)
-            state["value"][summed], state["weight"][summed] = (
-                (state["first_value"] + gain)[summed],
-                0,
-            )
+        if (returned := crossed & (sides == state["marked_side"])).any():
+            state["laps"] += returned
+            gaps = np.abs(state["at"][:, 0] - state["marked_position"])
+            closed = returned & (gaps < _CLOSED * accuracy.tolerance)
+            state["end"][closed | (state["laps"] >= accuracy.turns)] = End.CIRCLING
+            # Further laps would add a geometric series.
+            decay = state["weight"] / state["marked_weight"]
+            summed = closed & (decay < 1 - _CLOSED * accuracy.tolerance)
+            total = state["marked_value"] + (state["value"] - state["marked_value"]) / (1 - decay)
+            state["value"][summed], state["weight"][summed] = total[summed], 0
+        if (due := crossed & (state["visits"] >= _MARK_GROWTH * state["marked_visits"])).any():
+            present = sides, state["at"][:, 0], state["weight"], state["value"], state["visits"]
+            for name, column in zip(_MARKS, present, strict=True):
+                state[name][due] = column[due]
 
     def _reflect(self, state: NDArray, exits: NDArray, direction: Array) -> None:
         """Go on beyond a point of rest, against the flow, until the cell is cut in two."""
@@ -309,12 +306,6 @@ class Tracer:
         """A bound on the step that keeps it from reaching far beyond the nearest facet."""
         distances = self._offsets[:, None] - self._normals @ start
         return (self._normals @ velocity / (_REACH * distances + 0.05)).max(0)
-
-    def _turn(self, state: NDArray, cells: NDArray, velocity: Array) -> None:
-        heading = np.angle((self._headings[:, cells] * velocity).sum(0))
-        turn = (heading - state["heading"] + np.pi) % (2 * np.pi) - np.pi
-        state["turning"] += np.where(np.isnan(turn), 0, turn)
-        state["heading"] = heading
 
     def _exit(self, path: Array) -> tuple[Array, NDArray[np.int64]]:
         """The fraction of each step that lies in its cell, and the facet that it meets, or −1."""
