@@ -37,12 +37,17 @@ problem = AdvectionReactionProblem(
 )
 uh = problem.solve()
 
-# The breakthrough curve is the solution along $x = 1$. The exact one is the pulse, delayed and
-# weakened.
+# The breakthrough curve is the solution along $x = 1$, where the normal is $(1, 0)$. `assemble`
+# gives its moments: the mass that arrives, and its mean time of arrival.
+at_outlet = ufl.max_value(ufl.FacetNormal(msh)[0], 0)
+mass = problem.assemble(at_outlet * uh * ufl.ds)
+arrival = problem.assemble(at_outlet * t * uh * ufl.ds) / mass
+
+# The exact curve is the pulse, delayed and weakened.
+delay, height = (1 + RETARDATION) / 2, np.exp(-DECAY / 2)
 times = np.linspace(0, END, 3000)
 outlet = problem.recovered.eval(np.column_stack([np.ones_like(times), times]))
-entered = times - (1 + RETARDATION) / 2
-exact = np.exp(-DECAY / 2) * ((entered > ON) & (entered < OFF))
+exact = height * ((times > ON + delay) & (times < OFF + delay))
 
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained", width_ratios=[2, 2, 3])
 for ax, (title, u) in zip(
@@ -56,7 +61,8 @@ axes[2].set(title="Breakthrough curve", xlabel="t", ylabel="u at the outlet")
 axes[2].legend()
 
 if comm.rank == 0:
-    print(f"Breakthrough: mass over the exact mass = {outlet.sum() / exact.sum():.4f}")
+    print(f"Breakthrough: mass over the exact mass = {mass / (height * (OFF - ON)):.6f}")
+    print(f"Breakthrough: mean delay = {arrival - (ON + OFF) / 2:.6f}")
     print(f"Breakthrough: relative L¹ error = {np.abs(outlet - exact).sum() / exact.sum():.4f}")
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/breakthrough.png", dpi=110)

@@ -12,7 +12,6 @@ import basix.ufl
 import dolfinx
 import gmsh
 import matplotlib.pyplot as plt
-import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
@@ -78,13 +77,15 @@ U = fem.functionspace(msh, ("DG", 0))
 problem = AdvectionReactionProblem(U, beta, inflow={TRACER: 1.0}, facet_tags=facet_tags)
 uh = problem.solve()
 
-# What enters must leave. Far from the obstacle the flow is parabolic again, so the band has its
-# first edges there.
-entering = -comm.allreduce(fem.assemble_scalar(fem.form(ufl.dot(beta, n) * ds(TRACER))))
-y = (np.arange(4000) + 0.5) / 4000
-outlet = problem.recovered.eval(np.column_stack([np.full_like(y, 2.99), y]))
-leaving = np.mean(4 * y * (1 - y) * outlet)
-misfit = np.abs(outlet - ((y > LOW) & (y < HIGH))).mean()
+# `assemble` puts the recovered solution in the place of `uh`. What enters must leave. Far from the
+# obstacle the flow is parabolic again, so the band has its first edges there.
+entering = -problem.assemble(ufl.dot(beta, n) * uh * ds(TRACER))
+leaving = problem.assemble(ufl.dot(beta, n) * uh * ds(OUTLET))
+band = ufl.conditional(ufl.And(x[1] > LOW, x[1] < HIGH), 1.0, 0.0)
+misfit = problem.assemble((uh - band) ** 2 * ds(OUTLET))
+
+# No exact solution is known, but `verify` bounds the error of $u_h$ from both sides.
+interval = problem.verify()
 
 figure, axes = plt.subplots(2, figsize=(8.6, 5.6), layout="compressed")
 plot.solution(uh, axes[0], vmin=0, vmax=1).set_title("$u_h$")
@@ -92,7 +93,9 @@ plot.solution(problem.recovered, axes[1], vmin=0, vmax=1).set_title("Recovered")
 figure.colorbar(axes[0].collections[0], ax=axes)
 
 if comm.rank == 0:
-    print(f"Channel: estimate = {problem.residual.norm:.4f}")
-    print(f"Channel: outflow over inflow = {leaving / entering:.4f}")
-    print(f"Channel: mean error at the outlet = {misfit:.4f}")
+    print(f"Channel: guaranteed lower bound = {problem.residual.norm:.4f}")
+    print(f"Channel: estimated error = {problem.residual.error:.4f}")
+    print(f"Channel: verified upper bound = {interval.upper:.4f}")
+    print(f"Channel: outflow over inflow = {leaving / entering:.6f}")
+    print(f"Channel: mean squared error at the outlet = {misfit:.5f}")
     figure.savefig("output/channel.png", dpi=110, bbox_inches="tight")

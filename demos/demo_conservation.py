@@ -9,7 +9,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import matplotlib.pyplot as plt
-import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
@@ -29,19 +28,19 @@ problems = {
 }
 
 # Both solutions fill the wedge $y < 0.35 (1 + x)$. The value stays 1, and the density falls as
-# $(1 + x)^{-2}$. Random points measure the error of the recovered solution.
-points = np.random.default_rng(0).random((200_000, 2))
-wedge = points[:, 1] < 0.35 * (1 + points[:, 0])
-exact = {"advective": wedge, "conservative": wedge / (1 + points[:, 0]) ** 2}
+# $(1 + x)^{-2}$. `assemble` measures the error of the recovered solution, which it puts in the
+# place of `uh`.
+wedge = ufl.conditional(y < 0.35 * (1 + x), 1.0, 0.0)
+exact = {"advective": wedge, "conservative": wedge / (1 + x) ** 2}
 
 figure, axes = plt.subplots(1, 2, figsize=(8.6, 3.9), layout="compressed")
 for ax, (name, problem) in zip(axes, problems.items(), strict=True):
-    problem.solve()
-    error = np.sqrt(np.mean((problem.recovered.eval(points) - exact[name]) ** 2))
+    uh = problem.solve()
+    error = problem.assemble((uh - exact[name]) ** 2 * ufl.dx) ** 0.5
     plot.solution(problem.recovered, ax, vmin=0, vmax=1).set_title(name.capitalize())
     if comm.rank == 0:
-        print(f"Conservation: {name}, estimated error of u_h = {problem.residual.norm:.5f}")
-        print(f"Conservation: {name}, error of the recovered solution = {error:.5f}")
+        print(f"Conservation: {name}, estimated error of u_h = {problem.residual.error:.5f}")
+        print(f"Conservation: {name}, error of the recovered solution = {error:.1e}")
 figure.colorbar(axes[0].collections[0], ax=axes)
 
 if comm.rank == 0:

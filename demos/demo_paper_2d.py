@@ -25,7 +25,7 @@ half = fem.Function(U)
 half.x.array[:] = 0.5
 residual = problem.estimate(half)
 
-measure = Measure(msh, lambda x: (x[0] > 0.5) - 0.5, depth=13)
+measure = Measure(msh, lambda x: (x[0] > 0.5) - 0.5, depth=12)
 say(f"Vertical test: norm of r_n = {residual.norm:.6f}")
 say(f"Vertical test: relative error of B*r_n = {measure.error(residual.correction) / 0.5:.5f}")
 

@@ -15,7 +15,7 @@ from show import save, say
 
 from dolfinx_nnminres import AdvectionReactionProblem, ShallowReLU
 
-CELLS = [4, 8, 16, 32, 64]
+CELLS = [4, 8, 16, 32]
 
 
 def study(ax: Axes, title: str, neurons_per_cell: int, beta: float | None = None) -> None:

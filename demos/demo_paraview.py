@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import ufl
 from dolfinx import fem, io, mesh
 
-from dolfinx_nnminres import AdvectionReactionProblem, plot
+from dolfinx_nnminres import AdvectionReactionProblem, Uzawa, plot
 
 comm = MPI.COMM_WORLD
 msh = mesh.create_unit_square(comm, 8, 8)
@@ -35,13 +35,18 @@ for name, function in {"u_h": uh, "the export": sharp}.items():
     if comm.rank == 0:
         print(f"ParaView: error of {name} = {error:.4f}")
 
+# The default takes one step. A fixed relaxation gives the paper's iteration, and a history to draw.
+uzawa = Uzawa(relaxation=1.0)
+iterated = AdvectionReactionProblem(uh.function_space, (1, 0.4), inflow=g, uzawa=uzawa)
+iterated.solve()
+
 # For a quick look, `plot` draws with Matplotlib. All ranks call it, and one saves the figure.
 figure, axes = plt.subplots(1, 4, figsize=(15, 3.4), layout="constrained")
-plot.solution(uh, axes[0], vmin=0, vmax=1).set_title("$u_h$ and the neurons")
+plot.solution(uh, axes[0], vmin=0, vmax=1).set_title("$u_h$ and the ramp")
 plot.breakpoints(problem.residual, axes[0])
 plot.residual(problem.residual, axes[1], cmap="RdBu_r").set_title("$r_n$")
 plot.solution(problem.recovered, axes[2], vmin=0, vmax=1).set_title("Recovered")
-plot.history(problem.report, axes[3])
+plot.history(iterated.report, axes[3]).set_title("The iteration with ρ = 1")
 for ax in axes[:3]:
     figure.colorbar(ax.collections[0], ax=ax)
 if comm.rank == 0:

@@ -84,21 +84,27 @@ def integral(integrand: ufl.core.expr.Expr) -> float:
 
 
 # Half of the produced water comes from the first injector. Its mean age is the volume over the
-# rate, which is 1. The exact $u$ is 0 or 1, so the mean of $|u(1 - u)|$ measures smearing.
+# rate, which is 1. The exact $u$ is 0 or 1, so the norm of $u(1 - u)$ measures smearing.
+# `assemble` takes it for the recovered solution, and `verify` bounds the error of $u_h$.
 upwind = {name: [upwind_dg(degree, f) for degree in (0, 2)] for name, f in sources.items()}
-sharp = problems["Swept region"].recovered.eval(np.random.default_rng(0).random((100_000, 2)))
-dg2 = upwind["Swept region"][1]
+sweep, dg2 = problems["Swept region"], upwind["Swept region"][1]
+mixed = (swept * (1 - swept)) ** 2
+interval = sweep.verify(rtol=0.1)
 figures = {
     "share of the first injector": integral(produced * swept),
     "mean age at the producer": integral(produced * age),
-    "smearing of upwind DG2": integral(abs(dg2 * (1 - dg2))),
-    "smearing of the recovered solution": np.abs(sharp * (1 - sharp)).mean(),
+    "smearing of upwind DG2": integral((dg2 * (1 - dg2)) ** 2) ** 0.5,
+    "smearing of the recovered solution": sweep.assemble(mixed * ufl.dx) ** 0.5,
+    "error of u_h, at least": interval.lower,
+    "error of u_h, at most": interval.upper,
 }
 
+# The time of flight is unbounded where the flow stagnates, and the layers that start there are
+# thinner than a cell. So its recovered solution oscillates beside the walls.
 figure, axes = plt.subplots(2, 4, figsize=(13, 6), layout="compressed")
 plot.solution(log_permeability, axes[0, 0], cmap="cividis").set_title("ln k, and the wells")
 axes[0, 0].scatter(*((np.argwhere(first + second + producer) + 0.5) / N).T, color="red")
-indicators = problems["Swept region"].residual.indicators
+indicators = sweep.residual.indicators
 plot.solution(indicators, axes[1, 0], cmap="magma").set_title("Indicators of the swept region")
 scales = [{"vmin": 0, "vmax": 1}, {"vmin": 0, "vmax": 2, "cmap": "turbo"}]
 for row, (name, problem), scale in zip(axes, problems.items(), scales, strict=True):

@@ -1,4 +1,4 @@
-"""Run every demo in one process, so that torch and DOLFINx are imported once.
+"""Run every demo, or those that are named, in one process, so that the imports are paid once.
 
 What each prints is kept beside its pictures, for the gallery of the documentation.
 """
@@ -6,6 +6,7 @@ What each prints is kept beside its pictures, for the gallery of the documentati
 import contextlib
 import io
 import runpy
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -16,7 +17,7 @@ from show import FOLDER, say
 NAMES = ["paper_1d", "paper_studies", "paper_2d", "rotating", "wells", "breakthrough", "channel"]
 NAMES += ["time_loop", "adaptivity", "poisson", "own_network", "conservation", "paraview"]
 
-for name in NAMES:
+for name in sys.argv[1:] or NAMES:
     say(f"\n== demo_{name}.py")
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         runpy.run_path(str(Path(__file__).with_name(f"demo_{name}.py")), run_name="__main__")
@@ -26,5 +27,6 @@ for name in NAMES:
         print(printed.getvalue(), end="")
         for picture in sorted(FOLDER.glob(f"{name}*.png")):
             say("Picture:", picture)
-(FOLDER / "finished").touch()
+if not sys.argv[1:]:
+    (FOLDER / "finished").touch()
 say(f"\nThe pictures are in {FOLDER.resolve()}")

@@ -36,6 +36,7 @@ html_show_copyright = html_copy_source = False
 
 #: Pages in their order in the side bar. The others follow by their names.
 FIRST = ["installation", "tutorial", "from-upwind-dg", "workflows", "gallery", "reference"]
+FIRST += ["method", "limits", "results", "performance"]
 
 
 def add_contents(app: Any, name: str, source: list[str]) -> None:

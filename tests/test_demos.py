@@ -1,4 +1,4 @@
-"""Run the demos, in serial and under mpirun, and check the figures that they print."""
+"""Run all demos under mpirun and the quick ones in serial, and check their figures."""
 
 import os
 import re
@@ -18,24 +18,30 @@ RANGES = {
     "Vertical test: norm of r_n": (0.499, 0.5),
     "Vertical test: relative error of B*r_n": (0, 0.01),
     "Rotating: ratio of upwind DG": (1.5, inf),
-    "Rotating: ratio of u_h": (1, 1.02),
-    "Rotating: effectivity": (0.95, 1),
-    "Rotating: recovered over best": (0, 0.1),
+    "Rotating: ratio of u_h": (1, 1.001),
+    "Rotating: effectivity": (0.98, 1),
+    "Rotating: recovered over best": (0, 0.005),
+    "Rotating: estimate over error": (0.998, 1.002),
+    "Rotating: verified lower bound over error": (0.98, 1),
+    "Rotating: verified upper bound over error": (1, 1.05),
     "Wells: share of the first injector": (0.499, 0.501),
     "Wells: mean age at the producer": (0.999, 1.001),
-    "Wells: smearing of upwind DG2": (0.006, 0.007),
-    "Wells: smearing of the recovered solution": (0, 0.0005),
-    "Breakthrough: mass over the exact mass": (0.999, 1.001),
+    "Wells: smearing of upwind DG2": (0.03, 0.032),
+    "Wells: smearing of the recovered solution": (0, 0.001),
+    "Wells: error of u_h, at least": (0.07, 0.0779),
+    "Wells: error of u_h, at most": (0.0779, 0.09),
+    "Breakthrough: mass over the exact mass": (0.99999, 1.00001),
+    "Breakthrough: mean delay": (1.84999, 1.85001),
     "Breakthrough: relative L¹ error": (0, 0.002),
-    "Channel: outflow over inflow": (0.99, 1.01),
-    "Channel: mean error at the outlet": (0, 0.005),
+    "Channel: outflow over inflow": (0.9999, 1.0001),
+    "Channel: mean squared error at the outlet": (0, 0.0005),
     "Time loop: mass out": (0.999, 1.001),
     "Time loop: mass back": (0.999, 1.001),
     "Time loop: shift out": (0.199, 0.201),
     "Time loop: shift back": (-0.001, 0.001),
-    "Estimate: effectivity for DG0": (0.9, 1.002),
-    "Estimate: effectivity for DG1": (0.9, 1.002),
-    "Estimate: effectivity for SUPG": (0.9, 1.002),
+    "Estimate: effectivity for DG0": (0.98, 1.002),
+    "Estimate: effectivity for DG1": (0.98, 1.002),
+    "Estimate: effectivity for SUPG": (0.98, 1.002),
     "Poisson 1D: estimate of the energy error": (0.1596, 0.1597),
     "Poisson 1D: largest error of the recovered solution": (0, 1e-9),
     "Poisson 2D: L² error": (0, 1.2e-3),
@@ -43,25 +49,40 @@ RANGES = {
     "Own network: relative error of B*r_n": (0, 0.05),
     "Own network: change on reloading": (0, 0),
     # The best errors in DG0 are 0.0855 and 0.0474.
-    "Conservation: advective, estimated error of u_h": (0.0812, 0.0872),
-    "Conservation: conservative, estimated error of u_h": (0.0450, 0.0484),
-    "Conservation: advective, error of the recovered solution": (0, 0.003),
-    "Conservation: conservative, error of the recovered solution": (0, 0.002),
-    "ParaView: error of the export": (0, 0.01),
+    "Conservation: advective, estimated error of u_h": (0.0854, 0.0856),
+    "Conservation: conservative, estimated error of u_h": (0.0473, 0.0475),
+    "Conservation: advective, error of the recovered solution": (0, 1e-6),
+    "Conservation: conservative, error of the recovered solution": (0, 1e-5),
+    "ParaView: error of the export": (0, 0.001),
 }
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpirun)])
-def test_demos(ranks, tmp_path):
-    folder = Path(os.environ.get("DEMO_FOLDER", tmp_path)) if ranks > 1 else tmp_path
-    output = run_python(ROOT / "demos" / "run_all.py", ranks=ranks, cwd=folder)
+def checked_figures(output, titles):
+    figures = {name: float(x) for name, x in re.findall(r"^(.*) = (\S+)$", output, re.M)}
+    for name, (low, high) in RANGES.items():
+        if name.startswith(titles):
+            assert low <= figures[name] <= high, name
+    return figures
+
+
+def test_the_quick_demos_in_serial(tmp_path):
+    titles = "Breakthrough", "Conservation", "Poisson", "ParaView"
+    names = map(str.lower, titles)
+    checked_figures(run_python(ROOT / "demos" / "run_all.py", *names, cwd=tmp_path), titles)
+
+
+@pytest.mark.mpirun
+def test_all_demos_on_two_ranks(tmp_path):
+    folder = Path(os.environ.get("DEMO_FOLDER", tmp_path))
+    output = run_python(ROOT / "demos" / "run_all.py", ranks=2, cwd=folder)
     scripts = {path.name for path in (ROOT / "demos").glob("demo_*.py")}
     assert set(re.findall(r"^== (.*)", output, re.M)) == scripts
 
-    figures = {name: float(x) for name, x in re.findall(r"^(.*) = (\S+)$", output, re.M)}
-    for name, (low, high) in RANGES.items():
-        assert low <= figures[name] <= high, name
-    assert figures["Estimate: adaptive error"] < 0.8 * figures["Estimate: uniform error"]
+    figures = checked_figures(output, titles="")
+    assert figures["Estimate: adaptive error"] < 0.6 * figures["Estimate: uniform error"]
+    names = "guaranteed lower bound", "estimated error", "verified upper bound"
+    lower, estimate, upper = (figures[f"Channel: {name}"] for name in names)
+    assert lower <= estimate <= upper <= 1.1 * lower
 
     rows = re.findall(r"^ +\d +\d +\d +\S+ +(\S+) +(\S+) +\d+$", output, re.M)
     assert len(rows) == 8
@@ -86,7 +107,7 @@ def test_the_demos_of_workflows_import_no_sibling():
 
 
 def test_the_lower_bound_holds_beside_the_walls_of_the_channel(tmp_path, monkeypatch):
-    """The first integral is flat at a no-slip wall, so a ramp there is hard to integrate."""
+    """The velocity vanishes at a no-slip wall, where B* hardly sees a test function."""
     monkeypatch.chdir(tmp_path)
     channel = runpy.run_path(ROOT / "demos" / "demo_channel.py")
     msh, beta, x = (channel[name] for name in ("msh", "beta", "x"))

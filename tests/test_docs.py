@@ -7,7 +7,9 @@ from mpi4py import MPI
 import pytest
 from launch import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+import dolfinx_nnminres
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
 
 
@@ -43,3 +45,17 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
             assert anchor in [heading.replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    assert set(re.findall(r"auto(?:class|exception):: (\w+)", text)) == set(
+        dolfinx_nnminres.__all__
+    )
+
+
+def test_the_files_that_the_guide_names_exist():
+    names = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", (ROOT / "CONTRIBUTING.md").read_text())
+    folders = ROOT, ROOT / "dolfinx_nnminres", ROOT / "dolfinx_nnminres" / "networks"
+    missing = {name for name in names if not any((folder / name).exists() for folder in folders)}
+    assert len(names) > 30 and missing <= {"build/site"}
