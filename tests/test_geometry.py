@@ -18,8 +18,9 @@ from dolfinx_nnminres.backend.parallel import torch_defaults
 from dolfinx_nnminres.cells.geometry import Geometry
 from dolfinx_nnminres.cells.locate import evaluate_at
 from dolfinx_nnminres.cells.polynomials import read_function
+from dolfinx_nnminres.cutting.curves import Curves
 from dolfinx_nnminres.cutting.pieces import Pieces
-from dolfinx_nnminres.cutting.sweep import sweep
+from dolfinx_nnminres.cutting.sweep import Layers
 from dolfinx_nnminres.networks.dense.kinks import split_at_kinks
 
 SQUARE = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]])
@@ -75,14 +76,20 @@ def test_the_divergence_theorem_on_any_cell(moves, is_triangle, mirrored):
 
 @given(st.floats(0.2, 0.9), st.floats(-7, -1.5))
 @torch_defaults()
-def test_a_sweep_measures_a_thin_ring(radius, exponent):
-    pieces, width = cell(SQUARE), 10**exponent
-    field = polynomial(pieces, 2, lambda x: x[0] ** 2 + x[1] ** 2)[1]
-    low, high = radius**2, radius**2 + width
-    rules = [rule for rule, _ in sweep(field, pieces, torch.tensor([[low, high]] * 2), 8)]
-    assert integral(rules, lambda rule: 1) == pytest.approx(1)
-    ring = integral(rules, lambda rule: (field(rule) > low) & (field(rule) < high))
-    assert ring == pytest.approx(np.pi / 4 * width, rel=1e-5)
+def test_a_sweep_measures_a_thin_band(height, exponent):
+    """It lies between two parabolas y = c (1 − x²), which cross the square from left to right."""
+    width, cells = 10**exponent, np.zeros(2, np.int64)
+    arcs = np.array([[[0, 1, 0], [0.05 + c, 0, -c]] for c in (height, height + width)])
+    curves = Curves(cell(SQUARE).geometry, cells, np.arange(2), arcs)
+    layers = Layers(curves, cells[:1], SQUARE[None, [0, 1, 3, 2]], whole=1)
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    s, low, high = layers.lines(np.arange(len(layers.cells)), (1 + nodes) / 2)
+    areas = (high - low) * weights / 2 * np.diff(layers.spans.T)
+    middles = (s + 0.5j * (low + high)) / curves.frames[0]
+    level = (middles.imag - 0.05) / (1 - middles.real**2)
+    assert areas.sum() == pytest.approx(1)
+    band = areas[(level > height) & (level < height + width)].sum()
+    assert band == pytest.approx(2 / 3 * width, rel=1e-5)
 
 
 @given(numbers((4, 2), 0.2), numbers((5, 2), 0.5))
