@@ -16,10 +16,10 @@ on_ranks = pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="runs under mpiru
 @pytest.mark.mpirun
 @pytest.mark.parametrize("ranks, tests", [(2, "tests"), (3, "tests/test_parallel.py")])
 def test_under_mpirun(ranks, tests):
-    options = "-q", "-m", "parallel", "-p", "no:cacheprovider"
+    options = "-q", "-rs", "-m", "parallel", "-p", "no:cacheprovider"
     output = run_python("-m", "pytest", tests, *options, ranks=ranks)
     assert output.count(" passed") == ranks
-    assert "skipped" not in output
+    assert output.count("SKIPPED") == output.count("this DOLFINx has no")
 
 
 def assert_same_as_serial(make_case, tolerance, element=("DG", 0), **options):
