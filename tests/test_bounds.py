@@ -30,6 +30,12 @@ def extremes(u):
     return values.min(), values.max()
 
 
+@pytest.fixture(scope="module")
+def band():
+    """One case for several tests, which then share its rule for errors."""
+    return rotating(8)
+
+
 @pytest.mark.parametrize(
     "case, element, bounds",
     [
@@ -66,10 +72,9 @@ def test_the_solution_is_the_closest_with_the_same_integral(case, element, bound
 
 @parallel
 @pytest.mark.parametrize("element", [("DG", 0), ("DG", 1), ("Lagrange", 1)])
-def test_the_results_belong_to_the_bounded_solution(element):
-    case = rotating(8)
-    free, bounded = case.problem(element), case.problem(element, bounds=(0, 1))
-    before, uh, rule = free.solve(), bounded.solve(), Measure(case.mesh, case.exact, depth=5)
+def test_the_results_belong_to_the_bounded_solution(band, element):
+    free, bounded = band.problem(element), band.problem(element, bounds=(0, 1))
+    before, uh, rule = free.solve(), bounded.solve(), band.measure(5)
     assert extremes(uh)[0] >= 0 and extremes(uh)[1] <= 1
     assert integral(uh) == pytest.approx(integral(before), rel=1e-12)
     assert 0.95 <= bounded.residual.norm / rule.error(uh) <= 1.001

@@ -13,7 +13,8 @@ from problems import step
 
 from dolfinx_nnminres import AdvectionReactionProblem, MinResProblem
 
-pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::RuntimeWarning")]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+parallel = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 CELLS = [mesh.CellType.triangle, mesh.CellType.quadrilateral]
 
@@ -42,7 +43,7 @@ def test_smooth_callables_give_what_ufl_gives(cell_type):
     np.testing.assert_allclose(solved(U, **callables), expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("cell_type", CELLS)
+@pytest.mark.parametrize("cell_type", [pytest.param(CELLS[0], marks=parallel), CELLS[1]])
 def test_a_jump_of_a_callable_inflow_stays_sharp(cell_type):
     U = constants(6, cell_type)
     problem = AdvectionReactionProblem(U, (1, 0.3), inflow=lambda x: on_left(x) & (x[1] < 0.37))
@@ -52,6 +53,7 @@ def test_a_jump_of_a_callable_inflow_stays_sharp(cell_type):
     assert rule.error(problem.recovered) <= 0.1 * rule.best(U)
 
 
+@parallel
 @pytest.mark.parametrize("kind", ["quadrilaterals", "second-order triangles", "uniformly refined"])
 def test_callables_on_other_meshes(kind):
     U = fem.functionspace(MESHES[kind](COMM), ("DG", 0))
@@ -59,6 +61,7 @@ def test_callables_on_other_meshes(kind):
     np.testing.assert_allclose(solved(U, lambda x: (1 + 0.2 * x[1], 0.4), **data), 2, atol=1e-6)
 
 
+@parallel
 def test_layers_of_callables_along_facets_stay_sharp():
     U = fem.functionspace(mesh.create_unit_square(COMM, 4, 4), ("DG", 1))
     uh = AdvectionReactionProblem(
@@ -68,6 +71,7 @@ def test_layers_of_callables_along_facets_stay_sharp():
     assert rule.error(uh) < 1e-6
 
 
+@parallel
 def test_callables_in_one_dimension_are_called_at_every_solve():
     U, level = fem.functionspace(mesh.create_unit_interval(COMM, 4), ("DG", 1)), [1.0]
     problem = AdvectionReactionProblem(
@@ -79,6 +83,7 @@ def test_callables_in_one_dimension_are_called_at_every_solve():
         np.testing.assert_allclose(problem.solve().x.array, expected, atol=1e-6)
 
 
+@parallel
 def test_a_callable_that_jumps_inside_cells_is_reported():
     problem = AdvectionReactionProblem(constants(4), (1, 0), source=lambda x: x[0] > 0.37)
     with pytest.warns(RuntimeWarning, match=r"source is a callable.*ufl\.conditional"):
@@ -86,6 +91,7 @@ def test_a_callable_that_jumps_inside_cells_is_reported():
     assert "source is a callable" in problem.report.caveat
 
 
+@parallel
 @pytest.mark.parametrize(
     "data, message",
     [
@@ -108,6 +114,7 @@ def condition(V, value, marker):
     return fem.dirichletbc(value, dofs, *[V] * (not isinstance(value, fem.Function)))
 
 
+@parallel
 @pytest.mark.parametrize("cell_type", CELLS)
 def test_conditions_on_other_spaces_meet_in_a_jump_and_follow_their_values(cell_type):
     U = constants(4, cell_type)
@@ -127,6 +134,7 @@ def test_conditions_on_other_spaces_meet_in_a_jump_and_follow_their_values(cell_
         np.testing.assert_allclose(problem.solve().x.array, expected, atol=2e-3)
 
 
+@parallel
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
 @pytest.mark.parametrize("dim", [1, 2])
 def test_conditions_that_cover_the_inlet_together(dim, element):
@@ -137,6 +145,7 @@ def test_conditions_that_cover_the_inlet_together(dim, element):
     np.testing.assert_allclose(solved(V, (1, 0)[:dim], inflow=bcs), 3, atol=1e-6)
 
 
+@parallel
 def test_bad_conditions_are_refused():
     U = constants(3)
     V, vectors = (fem.functionspace(U.mesh, ("Lagrange", 1, shape)) for shape in ((), (2,)))
@@ -152,6 +161,7 @@ def test_bad_conditions_are_refused():
             solved(U, (1, 0), inflow=inflow)
 
 
+@parallel
 def test_inflow_where_nothing_enters_gives_a_warning():
     U = constants(3)
     facets = mesh.locate_entities_boundary(U.mesh, 1, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
@@ -167,6 +177,7 @@ def test_inflow_where_nothing_enters_gives_a_warning():
         solved(U, (-1, 0), inflow=condition(fem.functionspace(U.mesh, ("P", 1)), 1.0, on_left))
 
 
+@parallel
 def test_own_forms_refuse_conditions_on_another_space():
     msh = constants(3).mesh
     V, twin, vectors = (fem.functionspace(msh, ("P", 1, shape)) for shape in ((), (), (2,)))
@@ -178,6 +189,7 @@ def test_own_forms_refuse_conditions_on_another_space():
         MinResProblem(a, L, a, bcs=own, test_bcs=[condition(vectors, np.ones(2), on_left)])
 
 
+@parallel
 def test_a_form_that_differs_on_a_subdomain_is_not_the_inner_product():
     msh = mesh.create_unit_interval(COMM, 8)
     V, right = fem.functionspace(msh, ("P", 1)), mesh.locate_entities(msh, 1, lambda x: x[0] > 0.7)

@@ -9,7 +9,7 @@ from problems import PAPER_RUNS, Case, case_1, dirac, judge, paper_case
 
 from dolfinx_nnminres import ShallowReLU, Uzawa
 
-pytestmark = pytest.mark.parallel
+parallel = pytest.mark.parallel
 
 
 def solve_and_judge(case, element=("DG", 0), **options):
@@ -27,7 +27,9 @@ def test_the_runs_of_the_paper(number, cells, neurons):
     assert (0.955 if number == 1 else 0.99999) <= figures.effectivity <= 1 + 1e-6
 
 
-@pytest.mark.parametrize("cells", [1, 2, 7, 1000])
+@pytest.mark.parametrize(
+    "cells", [pytest.param(1, marks=parallel), 2, pytest.param(7, marks=parallel), 1000]
+)
 @pytest.mark.parametrize("kind", KINDS)
 def test_defaults_give_the_best_approximation(kind, cells):
     figures = solve_and_judge(kind(cells))[1]
@@ -36,6 +38,7 @@ def test_defaults_give_the_best_approximation(kind, cells):
     assert figures.recovered <= 0.15
 
 
+@parallel
 @pytest.mark.parametrize("element", [("DG", 1), ("Lagrange", 1), ("Lagrange", 2), ("DG", 3)])
 @pytest.mark.parametrize("kind", [varying, layer, conservative])
 def test_higher_degrees(kind, element):
@@ -44,6 +47,7 @@ def test_higher_degrees(kind, element):
     assert 0.988 <= figures.effectivity <= 1 + 1e-5
 
 
+@parallel
 def test_a_source_on_a_node_counts_once():
     case = dirac(4, 0.5)
     problem = case.problem()
@@ -51,6 +55,7 @@ def test_a_source_on_a_node_counts_once():
     assert problem.residual.norm < 1e-9
 
 
+@parallel
 @pytest.mark.parametrize("uzawa", [Uzawa(), Uzawa(accelerate=False, max_iterations=3000)])
 @pytest.mark.parametrize("neurons", [None, 8])
 def test_the_graph_norm_is_quasi_optimal(uzawa, neurons):
@@ -66,6 +71,7 @@ def test_acceleration_does_not_change_the_answer():
     np.testing.assert_allclose(fast.x.array, plain.x.array, atol=1e-4)
 
 
+@parallel
 def test_the_residual_of_a_step():
     """With u = [x > 2/3] and w = 0, r' = −u and r(1) = 0."""
     case = dirac(3, 2 / 3)

@@ -13,23 +13,31 @@ import torch
 import ufl
 from dolfinx import fem, io, mesh
 from measure import Measure
-from problems import Case, judge, oblique, rotating, step
+from problems import Case, oblique, rotating, step
 
 from dolfinx_nnminres import AdvectionReactionProblem, MinResProblem, PointSource, ShallowReLU
 
-pytestmark = pytest.mark.parallel
+parallel = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 
 
-def assert_accurate(case, problem):
-    problem.solve()
-    figures = judge(case, problem, depth=5 if case.mesh.topology.dim == 2 else None)
-    assert figures.ratio <= 1.02
-    assert 0.95 <= figures.effectivity <= 1.001
-    return figures
+def assert_accurate(case, problem, recovered=None):
+    """`recovered` limits the error of the recovered solution, over the best error."""
+    uh, rule = problem.solve(), case.measure(5 if case.mesh.topology.dim == 2 else None)
+    error, best = rule.error(uh), rule.best(uh.function_space)
+    assert error <= 1.02 * best
+    assert 0.95 <= problem.residual.norm / error <= 1.001
+    if recovered is not None:
+        assert rule.error(problem.recovered) <= recovered * best
 
 
-@pytest.mark.parametrize("velocity", [(1.0, 0.3), (1.0, 0.3, 0.0)])
+@pytest.fixture(scope="module")
+def band():
+    """One case for several tests, which then share its rules for errors."""
+    return rotating(8)
+
+
+@pytest.mark.parametrize("velocity", [pytest.param((1.0, 0.3), marks=parallel), (1.0, 0.3, 0.0)])
 def test_a_flat_mesh_in_three_coordinates(velocity):
     flat = mesh.create_unit_square(MPI.COMM_SELF, 5, 5)
     cells = mesh.entities_to_geometry(flat, 2, np.arange(50, dtype=np.int32)).astype(np.int64)
@@ -40,9 +48,10 @@ def test_a_flat_mesh_in_three_coordinates(velocity):
     x = ufl.SpatialCoordinate(msh)
     data = {"velocity": velocity, "inflow": x[2] * step(x[1] > 0.33)}
     case = Case(msh, data, lambda x: 2 * (x[1] - 0.3 * x[0] > 0.33))
-    assert assert_accurate(case, case.problem()).recovered <= 0.1
+    assert_accurate(case, case.problem(), recovered=0.1)
 
 
+@parallel
 def test_inflow_by_tag_on_an_unghosted_mesh():
     msh = mesh.create_unit_square(COMM, 6, 6, ghost_mode=mesh.GhostMode.none)
     facets = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 0))
@@ -60,6 +69,7 @@ def test_inflow_by_tag_on_an_unghosted_mesh():
         case.problem()
 
 
+@parallel
 def test_a_mesh_and_tags_from_xdmf(tmp_path):
     path, original = COMM.bcast(tmp_path) / "mesh.xdmf", mesh.create_unit_square(COMM, 6, 6)
     facets = mesh.locate_entities_boundary(original, 1, lambda x: np.isclose(x[0], 0))
@@ -74,9 +84,10 @@ def test_a_mesh_and_tags_from_xdmf(tmp_path):
         msh.topology.create_connectivity(1, 2)
         data = {"inflow": {4: 1.0}, "facet_tags": file.read_meshtags(msh, "inlet")}
     case = Case(msh, data | {"velocity": (1, 0.6)}, lambda x: x[1] > 0.6 * x[0])
-    assert assert_accurate(case, case.problem()).recovered <= 0.1
+    assert_accurate(case, case.problem(), recovered=0.1)
 
 
+@parallel
 @pytest.mark.parametrize("dim", [1, 2])
 def test_solving_again_sees_all_changes(dim, monkeypatch):
     msh = mesh.create_unit_interval(COMM, 9) if dim == 1 else mesh.create_unit_square(COMM, 7, 7)
@@ -112,6 +123,7 @@ def test_solving_again_sees_all_changes(dim, monkeypatch):
     check(3)
 
 
+@parallel
 def test_solving_again_finds_a_jump_that_has_grown():
     msh = mesh.create_unit_square(COMM, 12, 12)
     x, height = ufl.SpatialCoordinate(msh), fem.Constant(msh, 0.002)
@@ -122,9 +134,10 @@ def test_solving_again_finds_a_jump_that_has_grown():
     assert len(problem.residual.network.breakpoints) == 0
     height.value = 0.08
     case.exact = lambda x: x[1] - 0.4 * x[0] + 0.08 * (x[1] - 0.4 * x[0] > 0.3)
-    assert assert_accurate(case, problem).recovered <= 0.1
+    assert_accurate(case, problem, recovered=0.1)
 
 
+@parallel
 def test_a_moved_mesh_is_seen():
     case = oblique(6)
     problem = case.problem()
@@ -133,6 +146,7 @@ def test_a_moved_mesh_is_seen():
     assert_accurate(case, problem)
 
 
+@parallel
 def test_the_network_stays_small_while_a_jump_wanders():
     msh = mesh.create_unit_square(COMM, 6, 6)
     x, edge = ufl.SpatialCoordinate(msh), fem.Constant(msh, 0.0)
@@ -142,7 +156,7 @@ def test_the_network_stays_small_while_a_jump_wanders():
         problem.solve()
         sizes.append(len(problem.residual.network.breakpoints))
     case.exact = lambda x: x[1] - 0.2 * x[0] > 0.7
-    assert assert_accurate(case, problem).recovered <= 0.2
+    assert_accurate(case, problem, recovered=0.2)
     assert max(sizes) <= 8
 
 
@@ -167,13 +181,13 @@ def test_a_time_loop_keeps_no_old_tensors(dim, request):
     assert steady.error(u) <= 1.15 * steady.best(u.function_space) + 1e-5
 
 
-def test_estimate_leaves_the_solve_alone():
-    case = rotating(8)
-    problem = case.problem()
-    uh, rule = problem.solve(), Measure(case.mesh, case.exact, depth=5)
+@parallel
+def test_estimate_leaves_the_solve_alone(band):
+    problem = band.problem()
+    uh, rule = problem.solve(), band.measure(5)
     before = uh.x.array.copy(), problem.residual.norm, problem.recovered.eval([[0.3, 0.3]])
     for element in (("DG", 0), ("Lagrange", 2)):
-        w = fem.Function(fem.functionspace(case.mesh, element))
+        w = fem.Function(fem.functionspace(band.mesh, element))
         w.interpolate(lambda x: x[0] * x[1])
         assert 0.95 <= problem.estimate(w).norm / rule.error(w) <= 1.001
     after = uh.x.array, problem.residual.norm, problem.recovered.eval([[0.3, 0.3]])
@@ -181,24 +195,25 @@ def test_estimate_leaves_the_solve_alone():
         np.testing.assert_array_equal(old, new)
 
 
-def test_indicators_are_the_errors_on_the_cells():
-    case = rotating(8)
-    problem = case.problem()
-    uh, rule = problem.solve(), Measure(case.mesh, case.exact)
+@parallel
+def test_indicators_are_the_errors_on_the_cells(band):
+    problem = band.problem()
+    uh, rule = problem.solve(), band.measure()
     squares = np.bincount(rule.cells, rule.weights * (rule.exact - rule.values(uh)) ** 2)
     indicators = problem.residual.indicators.x.array[: len(squares)]
     np.testing.assert_allclose(indicators, np.sqrt(squares), atol=0.2 * squares.max() ** 0.5)
 
 
+@parallel
 @pytest.mark.parametrize("element", [("DG", 0), ("DG", 2), ("Lagrange", 1)])
-def test_the_projection_of_the_recovered_solution_is_the_best(element):
-    case = rotating(8)
-    problem = case.problem()
+def test_the_projection_of_the_recovered_solution_is_the_best(band, element):
+    problem = band.problem()
     problem.solve()
-    rule, space = Measure(case.mesh, case.exact, depth=5), fem.functionspace(case.mesh, element)
+    rule, space = band.measure(5), fem.functionspace(band.mesh, element)
     assert rule.error(problem.recovered.project(space)) <= 1.005 * rule.best(space)
 
 
+@parallel
 @pytest.mark.parametrize("cell_type", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
 def test_the_exported_solution_is_sharp(cell_type):
     case = rotating(8, cell_type=cell_type)
@@ -207,9 +222,10 @@ def test_the_exported_solution_is_sharp(cell_type):
     exported = problem.recovered.on_cut_mesh()
     rule = Measure(exported.function_space.mesh, case.exact, depth=3)
     assert rule.integral(np.ones(len(rule.weights))) == pytest.approx(1)
-    assert rule.error(exported) <= 0.15 * judge(case, problem, depth=4).best
+    assert rule.error(exported) <= 0.15 * case.measure(4).best(problem.u.function_space)
 
 
+@parallel
 @pytest.mark.parametrize("key, matrix", [("", "mass matrix"), ("test_", "Gram matrix")])
 def test_petsc_options_reach_both_solvers_and_leave_no_trace(key, matrix):
     options = {f"{key}pc_type": "none", f"{key}ksp_max_it": 1}
@@ -220,6 +236,7 @@ def test_petsc_options_reach_both_solvers_and_leave_no_trace(key, matrix):
     assert len(options) == 2
 
 
+@parallel
 def test_progress_goes_through_logging(caplog, capfd):
     with caplog.at_level(logging.INFO, "dolfinx_nnminres"):
         oblique(3).problem().solve()
@@ -239,6 +256,7 @@ def poisson(msh, degree, source, boundary, **options):
     return MinResProblem(a, source * v * ufl.dx, a, bcs=bcs, test_bcs=bcs, **options)
 
 
+@parallel
 @pytest.mark.parametrize(
     "options", [{}, {"trial_inner_product": None}, {"test_space": ShallowReLU(6)}]
 )
@@ -257,6 +275,7 @@ def test_poisson_with_a_point_load_is_exact_at_the_nodes(options):
     assert Measure(msh, exact).error(problem.recovered) < 1e-4
 
 
+@parallel
 @pytest.mark.parametrize("degree", [1, 2])
 def test_poisson_with_a_jumping_source(degree):
     def exact(x):
@@ -272,6 +291,7 @@ def test_poisson_with_a_jumping_source(degree):
     assert np.log(errors[0] / errors[1]) / np.log(4) > (1.8, 2.3)[degree - 1]
 
 
+@parallel
 def test_robin_terms_and_subdomains():
     """−(k u')' = 0, with k = 1 then 3, u' = u at the left end, and k u' = 1 at the right."""
     msh = mesh.create_unit_interval(COMM, 4)
