@@ -61,6 +61,13 @@ def escape_bars(
             lines[index] = re.sub(r"(`+[^`]*`+)|\|", lambda match: match[1] or r"\|", line)
 
 
+def escape_letters(
+    _app: Any, _what: str, _name: str, _object: Any, _options: Any, lines: list
+) -> None:
+    """Keep a description such as "f." from being read as an item of a list."""
+    lines[:] = [re.sub(r"(: [a-z])\.$", r"\1\\.", line) for line in lines]
+
+
 def add_index(app: Any, error: Exception | None) -> None:
     """Web servers look for index.html."""
     if error is None:
@@ -71,4 +78,5 @@ def setup(app: Any) -> None:
     """Sphinx calls this."""
     app.connect("source-read", add_contents)
     app.connect("autodoc-process-docstring", escape_bars, priority=400)
+    app.connect("autodoc-process-docstring", escape_letters, priority=400)
     app.connect("build-finished", add_index)

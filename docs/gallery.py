@@ -46,11 +46,16 @@ def demo_page(name: str, script: str) -> str:
     return "\n\n".join([*parts, "It prints:", f"```text\n{printed}```"])
 
 
+def _short_title(name: str) -> str:
+    """A demo's title up to its colon or comma, for the side bar."""
+    script = (ROOT / f"demos/demo_{name}.py").read_text(encoding="utf-8")
+    return re.split(r"[:,.]", ast.get_docstring(ast.parse(script)))[0]
+
+
 def overview() -> str:
     """A link to each demo, with its first picture."""
-    parts = [
-        "\n".join(["```{toctree}", ":hidden:", *(f"/demos/demo_{n}" for n in _names()), "```"])
-    ]
+    entries = [f"{_short_title(name)} </demos/demo_{name}>" for name in _names()]
+    parts = ["\n".join(["```{toctree}", ":hidden:", *entries, "```"])]
     for name in _names():
         parts += [f"{{doc}}`/demos/demo_{name}`", *_pictures(name)[:1]]
     return "\n\n".join(parts)
