@@ -32,7 +32,7 @@ class Prediction:
         streamlines: Theirs, and those that were found later.
         upwind: The operator, on the cells cut along them.
         weights: w in the shape functions of ``upwind``, shape (subcells, n).
-        tolerated: The roughness that the last probing left, relative to ``best_error``.
+        tolerated: The ``relative_mixing`` that the last probing left.
     """
 
     flow: Flow
@@ -100,11 +100,8 @@ class Prediction:
         return self.traces[0][:, np.argsort(self.upwind.fluxes.nodes)[[0, -1]]].numpy()
 
     @cached_property
-    def roughness(self) -> Array:
-        """The squared error that each face suggests, from the jump of w where the flow enters.
-
-        Such a jump is taken to last until the flow has left the cell, or reaction has damped it.
-        """
+    def dissipation(self) -> Array:
+        """∫ |β·n| [w]² over each face where the flow enters: the rate at which upwinding mixes."""
         flow, upwind, faces = self.flow, self.upwind, self.upwind.faces
         (own, across), entering = self.traces, (-upwind.fluxes.own).clamp(min=0)
         jumps = upwind.fluxes.arriving * across - entering * own
@@ -114,18 +111,33 @@ class Prediction:
             trace = upwind.shapes.evaluate(self.weights[faces.owners[chosen.numpy()]], rule)[0]
             misfits = (flow.inflow(rule) - trace).nan_to_num(0) ** 2 * flow.influx(rule)
             squares.index_add_(0, chosen, (misfits * rule.weights).sum(1))
-        rates = upwind.fluxes.inflows() / flow.geometry.cell_volumes.numpy() + self.damping
-        return squares.numpy() / rates[faces.cells]
+        return squares.numpy()
 
     @cached_property
-    def damping(self) -> Array:
-        """The rate at which reaction lowers a squared error in each cell."""
+    def roughness(self) -> Array:
+        """The squared error that the jump of w on each face suggests, within its own cell."""
         geometry = self.flow.geometry
         centre = geometry.corners.mean(0)[:, None, None]
         centres = Points(geometry, torch.arange(geometry.num_cells), centre)
-        return 2 * self.flow.reaction(centres)[:, 0].nan_to_num(0).clamp(min=0).numpy()
+        damping = 2 * self.flow.reaction(centres)[:, 0].nan_to_num(0).clamp(min=0).numpy()
+        rates = self.upwind.fluxes.inflows() / geometry.cell_volumes.numpy() + damping
+        return self.dissipation / rates[self.upwind.faces.cells]
 
     @cached_property
     def total_roughness(self) -> float:
         """The sum of ``roughness`` over all ranks."""
         return float(total(self.flow.geometry.comm, self.roughness.sum()))
+
+    @cached_property
+    def mixing(self) -> Array:
+        """The same all the way downstream. It fits a smeared jump, and overstates smooth errors."""
+        return self.dissipation * self.upwind.persistence.numpy()
+
+    @cached_property
+    def relative_mixing(self) -> float:
+        """The sum of ``mixing`` over ``best_error``, or zero if w has no jumps but for noise."""
+        if self.total_roughness <= self.noise:
+            return 0.0
+        return float(total(self.flow.geometry.comm, self.mixing.sum())) / (
+            self.best_error + self.noise
+        )

@@ -1,12 +1,11 @@
 """Choose the streamlines along which to cut, and keep them while the data allow."""
 
 import logging
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backend.parallel import anywhere, total
+from ..backend.parallel import anywhere
 from ..cutting.faces import Faces
 from . import inflow, probing
 from .flow import Array, Flow
@@ -19,18 +18,17 @@ from .upwind import Upwind
 
 logger = logging.getLogger(__package__)
 
-# Roughness below this fraction of the squared best error calls for no probing.
-_SMOOTH = 5e-4
-# Layers are pursued beyond one round only above this fraction.
-_ROUGH = 4e-3
-# Roughness that has grown by less than this factor since the last probing calls for none.
+# Mixing below this fraction of the squared best error calls for no probing.
+_SMOOTH = 3e-3
+# After one round, thin layers are pursued down to this fraction beside jumps, whose sharpness they
+# would spoil, and down to this one in a solution without any.
+_BESIDE_JUMPS, _WITHOUT_JUMPS = 0.015, 0.25
+# Mixing that has grown by less than this factor since the last probing calls for none.
 _GROWTH = 2
-# A jump that makes up less than this fraction of the roughness is not worth another solve.
-_SHARE = 0.02
+# A jump that makes up less than this fraction of the mixing is not worth another solve.
+_SHARE = 0.005
 # The most rounds of probing.
 _ROUNDS = 6
-# A round is the last if it leaves more than this fraction of the roughness.
-_PROGRESS = 0.7
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ class Predictor:
             has_probed_lines = len(previous.streamlines) > len(previous.seeds)
             if same_operator and _agree(seeds, previous.seeds):
                 warm = replace(previous, flow=flow, weights=previous.upwind.solve(flow))
-                if not (has_probed_lines and self._calls_for_probing(warm)):
+                if not (has_probed_lines and _calls_for_probing(warm)):
                     return self._probe(warm, tracer)
             # Otherwise start afresh, since the streamlines of other data would only pile up.
             tolerated = 0.0 if has_probed_lines else previous.tolerated
@@ -95,46 +93,26 @@ class Predictor:
         old.upwind.destroy()
         return self._solve(old.flow, old.seeds, streamlines, old.tolerated)
 
-    def _calls_for_probing(self, prediction: Prediction) -> bool:
-        excess = prediction.total_roughness - prediction.noise
-        allowed = max(_SMOOTH, _GROWTH * prediction.tolerated)
-        return excess > 0 and excess > allowed * prediction.best_error
-
     def _probe(self, prediction: Prediction, tracer: Tracer) -> Prediction:
         """Cut along the jumps that a prediction smears, while there are any and it pays."""
+        has_jumps = len(prediction.seeds) > 0
         for _ in range(_ROUNDS):
-            if len(prediction.streamlines) >= self.limit or not self._calls_for_probing(prediction):
+            if len(prediction.streamlines) >= self.limit or not _calls_for_probing(prediction):
                 return prediction
-            faces, before = prediction.upwind.faces, prediction.total_roughness
-            roughness, worth = (
-                prediction.roughness * ~faces.is_exterior,
-                max(WORTH * prediction.best_error, _SHARE * before),
-            )
-            seeds, has_jumps = probing.find_jumps(
-                tracer,
-                faces,
-                roughness,
-                prediction.ends(),
-                self._degree,
-                worth / _lengths(prediction),
-            )
-            prediction = self._extend(prediction, tracer, seeds)
+            before = prediction
+            worth = max(WORTH, _SHARE * before.relative_mixing) * before.best_error
+            seeds, found_jumps = probing.find_jumps(tracer, before, worth)
+            prediction, has_jumps = self._extend(before, tracer, seeds), has_jumps or found_jumps
             # Layers have no end, and each round of them gains less.
-            after = prediction.total_roughness
-            if after > _PROGRESS * before or not (
-                has_jumps or after > _ROUGH * prediction.best_error
-            ):
+            enough = 0 if found_jumps else _BESIDE_JUMPS if has_jumps else _WITHOUT_JUMPS
+            if prediction is before or prediction.relative_mixing <= enough:
                 break
-        prediction.tolerated = prediction.total_roughness / (prediction.best_error or 1)
+        prediction.tolerated = prediction.relative_mixing
         return prediction
 
 
-def _lengths(prediction: Prediction) -> Array:
-    """How many cells a jump in each cell may cross: an edge of the mesh, unless it fades sooner."""
-    geometry = prediction.flow.geometry
-    passage = prediction.upwind.fluxes.inflows() / geometry.cell_volumes.numpy()
-    edge = math.sqrt(total(geometry.comm, geometry.num_cells))
-    return 1 + 1 / (prediction.damping / passage + 1 / edge)
+def _calls_for_probing(prediction: Prediction) -> bool:
+    return prediction.relative_mixing > max(_SMOOTH, _GROWTH * prediction.tolerated)
 
 
 def _agree(new: Seeds, old: Seeds) -> bool:

@@ -7,6 +7,7 @@ from ..backend.ragged import Indices
 from ..cells.neighbours import on_sides
 from ..cutting.faces import Faces
 from .flow import Array
+from .prediction import Prediction
 from .segments import SAMPLES, Segments, thin_misfit
 from .streamlines import Seeds, listed
 from .tracing import Accuracy, Tracer
@@ -44,24 +45,21 @@ def through(faces: Faces, weights: Array, count: int) -> Seeds:
     return listed(faces.geometry, sides, (low + high) / 2, _APART * (high - low), weights[chosen])
 
 
-def find_jumps(
-    tracer: Tracer, faces: Faces, roughness: Array, ends: Array, degree: int, thresholds: Array
-) -> tuple[Seeds, bool]:
-    """Seeds on the jumps and thin layers that an approximation w smears. Collective.
+def find_jumps(tracer: Tracer, prediction: Prediction, worth: float) -> tuple[Seeds, bool]:
+    """Seeds on the jumps and thin layers that a prediction smears. Collective.
 
     Args:
         tracer: The tracer of the flow.
-        faces: The faces of w's subcells.
-        roughness: How much squared error each face suggests. It is zero where nothing enters.
-        ends: w near the two ends of each face, shape (faces, 2).
-        degree: The degree of w.
-        thresholds: The squared error in each cell from which a jump pays.
+        prediction: The prediction w.
+        worth: The squared error from which a jump pays.
 
     Returns:
         The seeds, and whether any is on a jump.
     """
-    geometry, known = faces.geometry, faces.neighbours
-    volumes, rises = geometry.cell_volumes.numpy()[faces.cells], ends[:, 1] - ends[:, 0]
+    upwind, faces = prediction.upwind, prediction.upwind.faces
+    geometry, known, rises = faces.geometry, faces.neighbours, np.diff(prediction.ends())[:, 0]
+    # The area that each face feeds.
+    areas = (upwind.fluxes.arriving.sum(1) * upwind.persistence).numpy()
 
     def sampler(sides: Indices, positions: Array) -> Array:
         cells = (sides // known.per_cell).repeat(positions.shape[1])
@@ -72,18 +70,17 @@ def find_jumps(
         return Segments(faces.sides[chosen], *faces.ends[:, chosen])
 
     # DG may put its own jumps cells away from the true one, which then lies where w is steep.
-    criteria = roughness, rises**2 * volumes * (roughness > 0)
+    criteria = prediction.mixing * (areas > 0), rises**2 * areas
     chosen = np.union1d(*(draw(faces, weights, _SCREENED) for weights in criteria))
     values = segments_of(chosen).sample(sampler, np.array([SAMPLES[0], 0.5, SAMPLES[-1]]))
     missed = np.ptp(values - rises[chosen, None] * [0, 0.5, 1], axis=1)
     scores = np.zeros(len(faces))
-    scores[chosen] = np.minimum(np.ptp(values, axis=1), missed) ** 2 * volumes[chosen] / 12
+    scores[chosen] = np.minimum(np.ptp(values, axis=1), missed) ** 2 * areas[chosen] / 12
 
-    thresholds = thresholds[faces.cells]
-    chosen = draw(faces, scores * (scores > thresholds), _SAMPLED)
+    chosen = draw(faces, scores * (scores > worth), _SAMPLED)
     values = segments_of(chosen).sample(sampler)
-    sizes = thin_misfit(values, degree) * volumes[chosen]
-    pays = sizes > thresholds[chosen]
+    sizes = thin_misfit(values, upwind.shapes.degree) * areas[chosen]
+    pays = sizes > worth
     chosen, values, sizes = (column[pays] for column in (chosen, values, sizes))
     segments, is_jump = segments_of(chosen).steepest(values)[0], np.ones(len(chosen), dtype=bool)
     fractions = np.linspace(0, 1, _PARTS + 1)

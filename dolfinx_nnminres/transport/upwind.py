@@ -9,6 +9,7 @@ proportion to the residual, not to w.
 """
 
 import logging
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -23,6 +24,7 @@ from ..cells.shapes import Shapes, legendre
 from ..forms.weak_form import pair
 from .flow import Flow
 from .fluxes import Fluxes, boundary_rules
+from .persistence import persistence
 
 logger = logging.getLogger(__package__)
 
@@ -69,6 +71,7 @@ class Upwind:
         signs = torch.where(self._is_weak[faces.cells, None], 1, -1)
         self._own = (signs * self.fluxes.own).clamp(min=0)
         self._own[faces.is_exterior] = 0
+        self._flow, self._places = flow, self._order(flow)
         try:
             self._system = self._factorise(flow, direct=False)
         except RuntimeError as failure:
@@ -134,7 +137,7 @@ class Upwind:
         penalty = (diffusion[self._owners] * lengths)[:, None]
         coupled, blocks = self._add_faces(diagonal, self._own + penalty, fluxes.arriving + penalty)
 
-        numbers = (comm.exscan(len(diagonal)) or 0) + self._order(flow)
+        numbers = (comm.exscan(len(diagonal)) or 0) + self._places
         rows, columns = faces.owners[coupled], faces.across(numbers[faces.owners])[coupled]
         images = diagonal[:, :, 0].index_add(0, self._owners[coupled], blocks[:, :, 0])
         system = BlockSystem(comm, numbers, diagonal, rows, columns, blocks, direct, self._prefix)
@@ -159,6 +162,11 @@ class Upwind:
         x, y = flow.direction(Points(geometry, torch.from_numpy(self.subcells.cells), centre))
         upstream = faces.across(faces.owners)[entering]
         return _flow_order(upstream, faces.owners[entering], torch.atan2(y, x)[:, 0].numpy())
+
+    @cached_property
+    def persistence(self) -> Tensor:
+        """The time for which a squared error that enters by each face stays in the mesh."""
+        return persistence(self._flow, self.fluxes, self._places, self._prefix)[self._owners]
 
     def _load(self, flow: Flow, rule: Points) -> Tensor:
         """The boundary's load, less any on the outflow, where test functions vanish."""

@@ -13,8 +13,10 @@ _LARGE_MESH = 10_000
 _LEFT_OUT = 1e-3
 # and lie at least this many cells from the others.
 _MARGIN = 3
-# Roughness of the prediction beyond this fraction of the squared error makes the estimate moot.
+# An error of the prediction beyond this fraction of the squared error makes the estimate moot.
 _UNRESOLVED = 0.25
+# Mixing overstates a smooth error, so it counts up to this multiple of the roughness.
+_SPREAD = 10
 # Below this effectivity, the lower bound is reported to be loose.
 _LOOSE = 0.75
 
@@ -43,7 +45,11 @@ def caveat(prediction: Prediction, ramps: int, error: float, bound: float | None
         error: The estimate.
         bound: The lower bound, if the norm gives one.
     """
-    if prediction.total_roughness > _UNRESOLVED * error**2 + prediction.noise:
+    mixing = prediction.relative_mixing * prediction.best_error
+    if (
+        min(mixing, _SPREAD * prediction.total_roughness)
+        > _UNRESOLVED * error**2 + prediction.noise
+    ):
         advice = "raise max_neurons" if len(prediction.streamlines) >= ramps else "refine the mesh"
         return f"the solution has layers or jumps that no ramp resolves; {advice}"
     if bound is not None and bound**2 + prediction.noise < (_LOOSE * error) ** 2:

@@ -34,7 +34,9 @@ _RAMPS_PER_ROUND, _GAIN = 6, 0.01
 # unless the prediction is rough by this fraction of the squared error, as in thin layers.
 _RESOLVED = 0.01
 # Below this effectivity the default degree rises, within a number of unknowns.
-_GOOD, _AFFORDABLE = 0.95, 40_000
+_GOOD, _AFFORDABLE = 0.95, 50_000
+# The unknowns of a cut cell count so many times, for their quadrature.
+_CUT_COST = 4
 
 
 @dataclass(frozen=True)
@@ -143,15 +145,17 @@ class EnrichedTrainer(Trainer):
             elif earns_ramps <= effectivity < _LOW and is_resolved:
                 prediction = self._add_ramps(prediction, trained, distances)
                 earns_ramps, distances = effectivity + _GAIN, prediction.distances(function)
-            elif effectivity < _GOOD and self._affords(self._state.degree + 1, within):
+            elif effectivity < _GOOD and self._affords(self._state.degree + 1, loaded.system):
                 self._present = replace(self._state, degree=self._state.degree + 1)
                 earns_ramps = math.inf
             else:
                 return trained
 
-    def _affords(self, degree: int, within: Tensor) -> bool:
+    def _affords(self, degree: int, system: EnrichedSystem) -> bool:
         cells_per_vertex = 2 if len(self._basis.geometry.corners) == 3 else 1
-        unknowns = float(total(self._comm, within.sum())) * degree**2 / cells_per_vertex
+        subcells = system.lagrange.faces.subcells
+        costs = np.where(subcells.is_cut, _CUT_COST, 1)[subcells.cells[system.lagrange.subcells]]
+        unknowns = float(total(self._comm, costs.sum())) * degree**2 / cells_per_vertex
         return degree in self._degrees and unknowns <= _AFFORDABLE
 
     def _add_ramps(self, prediction: Prediction, trained: Trained, distances: Tensor) -> Prediction:
