@@ -1,9 +1,10 @@
 # make env PYTHON=... TORCH_INDEX=...   chooses the interpreter, and where torch comes from.
+# make env DOLFINX=0.9                 chooses the release that comes from conda-forge.
 # make accuracy TABLES=real             prints only some tables, as does make bench.
-export PYTHON TORCH_INDEX
+export PYTHON DOLFINX TORCH_INDEX
 
 RANKS ?= 2
-RUN := PATH="$(CURDIR)/.venv/bin:$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+RUN := PATH="$(CURDIR)/.venv/bin:$(CURDIR)/.conda/bin:$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 .PHONY: env demo docs test lint accuracy constants bench
 
