@@ -17,8 +17,10 @@ from torch import Tensor
 
 from ..backend.parallel import anywhere, largest, require, total
 from ..cells.geometry import Points
-from ..cells.polynomials import Basis, read_function
+from ..cells.polynomials import read_function
+from ..cells.shapes import Basis
 from ..cutting.pieces import Pieces
+from ..networks.enriched.network import SubcellFunction
 from ..networks.protocol import Network, check_count
 from ..transport.dissipation import has_normal_jumps
 from ..transport.line import LineSolution, solve_line
@@ -257,6 +259,21 @@ class _MonteCarlo:
             u[again] = tracer.solution(points.cells.numpy()[again], start[:, again], patient)
         return torch.from_numpy(u)
 
+    def _emitted(self, points: Points, errors: Tensor) -> Tensor:
+        """The density of squared error that the data in cut cells send downstream.
+
+        A source far smaller than its cell starts a strip of which w shows no sign. But the error
+        e there obeys β·∇e² = 2e (f − σu − β·∇w), and that lasts until the flow leaves or reacts.
+        """
+        flow, solution = self._reference.flow, self._reference.solution
+        assert flow is not None and isinstance(solution, SubcellFunction)
+        jet, velocity = solution.jet(points)[..., 0], flow.direction(points)[..., 0]
+        reaction, source = flow.reaction_and_source(points)[..., 0]
+        residual = source - reaction * (jet[0] + errors) - (velocity * jet[1:]).sum(0)
+        rates = velocity.norm(dim=0) / flow.geometry.diameter + 2 * reaction.clamp(min=0)
+        is_cut = torch.isin(points.cells, flow.form.cells.pieces.cells)
+        return (2 * errors * residual / rates).where(is_cut & (rates > 0), 0)
+
     def _batch(self, count: int, batch: int) -> Callable[[float], ErrorInterval]:
         """Draw new points. Return the interval to expect from any multiple of their number."""
         subject, request = self._subject, self._request
@@ -268,10 +285,12 @@ class _MonteCarlo:
             self._bernstein(((u.where(known, stand_in) - v) ** 2 - (w - v) ** 2) * weights)
             for stand_in in (v, w)
         )
-        sums = [len(u), weights.sum(), weights[~known].sum(), ((u - w) ** 2 * weights)[known].sum()]
-        points, area, unknown, seen = total(self._comm, sums)
+        errors = (u - w).where(known, 0)
+        rows = [torch.ones_like(u), ~known, errors**2, self._emitted(rule, errors)]
+        area, unknown, seen, emitted = total(self._comm, torch.stack(rows) @ weights)
+        points = total(self._comm, len(u))
         # Lost energy that the points have not met is taken to lie in strips between them.
-        hidden = max(_ERROR_PER_LOSS * self._lost - seen, 0)
+        hidden = max(_ERROR_PER_LOSS * (self._lost + max(emitted, 0)) - seen, 0)
 
         def interval(multiple: float) -> ErrorInterval:
             scale = 1 / math.sqrt(multiple)

@@ -1,0 +1,151 @@
+"""How often ``verify`` holds the true error, how tight it is, and what it costs.
+
+Usage: python benchmarks/verification.py [--seeds N] [table ...], with the tables named in TABLES.
+The SPE10 problems are left out unless SPE10_DIR names the folder of their permeabilities.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import torch
+from classical import upwind_dg
+from computed_flows import random_flow
+from generator import random_case
+from intervals import KINDS
+from problems import PAPER_RUNS, PROBLEMS, Case, paper_case
+from real_flows import REAL_FLOWS, MissingDataError
+from tables import parse_tables, print_table
+from traced_measure import TracedMeasure
+
+from dolfinx_nnminres import (
+    AdvectionReactionProblem,
+    EnrichedReLU,
+    ErrorInterval,
+    ShallowReLU,
+    TorchNetwork,
+)
+
+Rows = Iterator[tuple]
+#: A problem, the options of its solve, and whether to check ``recovered`` as well.
+Run = tuple[Callable[[], Case], dict[str, Any], bool]
+#: The measure's own relative error. It matters since ``lower`` is often the guaranteed bound,
+#: which can be within 0.1% of the truth.
+MEASURE_ERROR = 5e-3
+#: An error below this fraction of the solution is rounding to the measure.
+ROUNDING = 1e-9
+
+
+def true_error(case: Case, problem: AdvectionReactionProblem, w: Any) -> tuple[float, float]:
+    """The least and the greatest value that the measure allows for the error of w."""
+    measure = case.measure(4 if case.mesh.topology.dim == 2 else None)
+    if isinstance(measure, TracedMeasure):
+        least, greatest = measure.error_range(w, problem.recovered)
+    else:
+        least = greatest = measure.error(w)
+    rounding = ROUNDING * measure.norm(measure.exact)
+    return least * (1 - MEASURE_ERROR) - rounding, greatest * (1 + MEASURE_ERROR) + rounding
+
+
+def holds(interval: ErrorInterval, truth: tuple[float, float]) -> bool:
+    """Whether an interval meets the range of the true error."""
+    return interval.lower <= truth[1] and truth[0] <= interval.upper
+
+
+def spread(interval: ErrorInterval) -> float:
+    """The upper end over the lower one."""
+    return interval.upper / interval.lower if interval.lower else np.inf
+
+
+def _perceptron() -> TorchNetwork:
+    torch.manual_seed(0)
+    layers = torch.nn.Linear(2, 6), torch.nn.ReLU(), torch.nn.Linear(6, 1)
+    return TorchNetwork(torch.nn.Sequential(*layers).double(), evaluations=5)
+
+
+def _groups() -> Iterator[tuple[str, list[Run]]]:
+    paper = [
+        (partial(paper_case, number, n), {"test_space": ShallowReLU(neurons)}, False)
+        for number, n, neurons in PAPER_RUNS
+    ]
+    yield "1D", paper + [(partial(kind, n), {}, False) for kind in KINDS for n in (3, 50)]
+    named = [make for name, make in PROBLEMS.items() if name != "Vertical"]
+    yield "Named", [(partial(make, 12), {}, True) for make in named]
+    drawn = [lambda seed=seed: random_case(seed, 12)[0] for seed in range(8)]
+    elements = [("DG", 0), ("DG", 0), ("DG", 1), ("Lagrange", 1)] * 2
+    yield "Generated", [(f, {"element": e}, True) for f, e in zip(drawn, elements, strict=True)]
+    flows = [REAL_FLOWS[name] for name in ("Lattice", "Spiral", "Two injectors")]
+    flows += [lambda seed=seed: random_flow(seed)[0] for seed in (0, 3, 9)]
+    yield "Computed flows", [(make, {}, True) for make in flows]
+    poor = [
+        ("Rotating", 12, {"test_space": EnrichedReLU(max_neurons=0)}),
+        ("HRS", 12, {"test_space": EnrichedReLU(2, max_neurons=1)}),
+        ("Decaying", 8, {"test_norm": "graph"}),
+        ("Oblique", 3, {"test_space": ShallowReLU(3)}),
+        ("Rotating", 3, {"test_space": _perceptron()}),
+    ]
+    yield "Poor test spaces", [(partial(PROBLEMS[name], n), o, True) for name, n, o in poor]
+
+
+def coverage(seeds: int) -> Rows:
+    """Each solve serves many seeds. In 1D nothing is random, so it serves one."""
+    yield "Problems", "Function", "Runs", "Held", "Median upper / lower", "Largest"
+    for group, runs in _groups():
+        found: dict[str, list[tuple[bool, float]]] = {"u_h": [], "recovered": []}
+        for make, options, with_recovered in runs:
+            case = make()
+            problem = case.problem(**options)
+            subjects = {"u_h": problem.solve(), "recovered": problem.recovered}
+            for name, w in list(subjects.items())[: 1 + with_recovered]:
+                truth = true_error(case, problem, w)
+                for seed in range(seeds if case.mesh.topology.dim == 2 else 1):
+                    interval = problem.verify(w, seed=seed)
+                    found[name].append((holds(interval, truth), spread(interval)))
+        for name, results in found.items():
+            if results:
+                held, spreads = np.array(results).T
+                figures = (f"{x:.3g}" for x in (np.median(spreads), spreads.max()))
+                yield group, name, len(held), int(held.sum()), *figures
+
+
+def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.process_time()
+    return action(), time.process_time() - start
+
+
+def cost(seeds: int) -> Rows:
+    """The first call after a solve, in CPU time, and the same for upwind DG1."""
+    columns = "Solve (s)", "Verify / solve", "Samples", "Upper / lower", "Unchecked", "For DG1"
+    yield "Problem", "Cells", *columns
+    cases = {name: partial(make, 72) for name, make in PROBLEMS.items() if name != "Vertical"}
+    for name, make in (cases | REAL_FLOWS).items():
+        try:
+            case = make()
+        except MissingDataError:
+            continue
+        problem = case.problem()
+        (_, solving), (interval, verifying) = _timed(problem.solve), _timed(problem.verify)
+        cells = case.mesh.topology.index_map(2).size_global
+        row = f"{solving:.1f}", f"{verifying / solving:.2f}", interval.samples
+        # The upwind solution's own residual needs degree 4, which is slow on the larger meshes.
+        peer = problem.verify(upwind_dg(case.mesh, 1, **case.data)) if cells < 5000 else None
+        spreads = [f"{spread(i):.3f}" if i else "" for i in (interval, peer)]
+        yield name, cells, *row, spreads[0], f"{interval.unchecked:.1%}", spreads[1]
+
+
+TABLES = {"coverage": coverage, "cost": cost}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=9, help="for each function in 2D")
+    arguments = parse_tables(parser, TABLES)
+    # The poor test spaces are meant not to converge.
+    warnings.simplefilter("ignore", RuntimeWarning)
+    for table in arguments.tables:
+        print_table(TABLES[table].__doc__, TABLES[table](arguments.seeds))
