@@ -11,7 +11,8 @@ from problems import Case
 
 from dolfinx_nnminres import AdvectionReactionProblem, ShallowReLU, Uzawa
 from dolfinx_nnminres.backend.linear import SolverOptions
-from dolfinx_nnminres.cells.polynomials import Basis, CellPolynomial
+from dolfinx_nnminres.cells.polynomials import CellPolynomial
+from dolfinx_nnminres.cells.shapes import Basis
 from dolfinx_nnminres.networks.spline.network import Fit
 from dolfinx_nnminres.networks.spline.training import BreakpointTrainer
 

@@ -33,18 +33,14 @@ def constants(n):
 def test_the_gram_solve_is_the_dense_one(options):
     """The last rank of several has no cell, and some zeros stand opposite rounding errors."""
     rng, size, workers = np.random.default_rng(0), 40, max(1, COMM.size - 1)
-    dense, blocks = np.zeros((size, size)), []
-    for width in (3, 5):
-        dofs = np.array([rng.choice(size, width, replace=False) for _ in range(30)])
-        matrices = rng.random((30, width, width))
-        matrices = matrices + matrices.transpose(0, 2, 1) + 2 * width * np.eye(width)
-        matrices[:, 0, 1], matrices[:, 1, 0] = 0, 1e-17
-        np.add.at(dense, (dofs[:, :, None], dofs[:, None]), matrices)
-        mine = np.arange(30) % workers == COMM.rank
-        blocks.append((dofs[mine], matrices[mine]))
-    keys, load = np.arange(size), rng.random(size)
-    unknowns = Unknowns(keys, keys % workers, (keys < 4) & (COMM.rank == 0), np.zeros(size))
-    gram = SparseGram(COMM, unknowns, blocks, SolverOptions("gram_", options))
+    dofs = np.array([rng.choice(size, 5, replace=False) for _ in range(60)])
+    dense, matrices = np.zeros((size, size)), rng.random((60, 5, 5))
+    matrices = matrices + matrices.transpose(0, 2, 1) + 10 * np.eye(5)
+    matrices[:, 0, 1], matrices[:, 1, 0] = 0, 1e-17
+    np.add.at(dense, (dofs[:, :, None], dofs[:, None]), matrices)
+    keys, load, mine = np.arange(size), rng.random(size), np.arange(60) % workers == COMM.rank
+    unknowns = Unknowns(keys, keys % workers, (keys < 4) & (COMM.rank == 0))
+    gram = SparseGram(COMM, unknowns, dofs[mine], matrices[mine], SolverOptions("gram_", options))
     expected = np.append(np.zeros(4), np.linalg.solve(dense[4:, 4:], load[4:]))
     np.testing.assert_allclose(gram.solve(load / COMM.size), expected, atol=1e-11)
 

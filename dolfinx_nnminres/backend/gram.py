@@ -1,6 +1,5 @@
 """A sparse Gram matrix whose unknowns are spread over the ranks, factorised by PETSc."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -13,8 +12,6 @@ from .linear import LinearSolver, SolverOptions, direct_solver, petsc_comm, with
 from .parallel import ask, gather
 
 Vector = NDArray[np.float64]
-#: The unknowns of some cells, shape (cells, n), and their matrices, shape (cells, n, n).
-Block = tuple[NDArray[np.integer], Vector]
 
 # Matrix entries per call to PETSc, which may have to copy them.
 _BATCH = 1_000_000
@@ -28,24 +25,33 @@ class Unknowns:
         keys: An integer that names each unknown, the same on all ranks that share it.
         owners: The rank that owns each.
         fixed: Whether it is zero. It is enough that one rank says so.
-        shifts: What to add to its diagonal entry, relative to that entry.
     """
 
     keys: NDArray[np.int64]
     owners: NDArray[np.integer]
     fixed: NDArray[np.bool_]
-    shifts: Vector
 
 
 class SparseGram:
     """Sums cell matrices and solves with the sum. All methods are collective.
 
-    The diagonal is scaled to one and shifted slightly, since slivers and closed streamlines make
-    the matrix singular. A shift only shrinks the solution, so it keeps a lower bound valid.
+    The diagonal is scaled to one, so that slow cells and slivers weigh as much as others.
+
+    Args:
+        comm: The communicator.
+        unknowns: The unknowns of this rank's cells.
+        dofs: Those of each cell, shape (cells, n).
+        matrices: The cell matrices, shape (cells, n, n).
+        options: The options of the solver.
     """
 
     def __init__(
-        self, comm: MPI.Comm, unknowns: Unknowns, blocks: Sequence[Block], options: SolverOptions
+        self,
+        comm: MPI.Comm,
+        unknowns: Unknowns,
+        dofs: NDArray,
+        matrices: Vector,
+        options: SolverOptions,
     ) -> None:
         comm = self._comm = petsc_comm(comm)
         indices = self._number(unknowns)
@@ -58,15 +64,15 @@ class SparseGram:
         options = with_defaults(options, direct_solver(comm, self._starts[-1]))
         # PETSc skips negative indices, so fixed unknowns cause no fill.
         indices[self._spread(self._sum(unknowns.fixed)) > 0] = -1
-        matrix = self._allocate(unknowns.owners, blocks, options)
-        self._assemble(matrix, indices, blocks)
+        matrix = self._allocate(unknowns.owners, dofs, options)
+        self._assemble(matrix, indices[dofs], matrices)
 
         vector = matrix.getDiagonal()
         usable = vector.array_r > 0
         self._scale = usable / np.sqrt(np.where(usable, vector.array_r, 1))
         vector.array[:] = self._scale
         matrix.diagonalScale(vector, vector)
-        vector.array[:] = 1 + self._sum(unknowns.shifts) / self._sum(np.ones(len(indices))).clip(1)
+        vector.set(1)
         matrix.setDiagonal(vector)
         vector.destroy()
         self._solver = LinearSolver(matrix, "the test space's Gram matrix", options)
@@ -82,16 +88,13 @@ class SparseGram:
 
         return ask(self._comm, unknowns.owners, unknowns.keys, answer).astype(PETSc.IntType)
 
-    def _allocate(
-        self, owners: NDArray, blocks: Sequence[Block], options: SolverOptions
-    ) -> PETSc.Mat:
+    def _allocate(self, owners: NDArray, dofs: NDArray, options: SolverOptions) -> PETSc.Mat:
         """An empty matrix with room in each row for all the cells that add to it."""
-        entries, foreign = np.zeros((2, len(owners)))
-        for dofs, _ in blocks:
-            entries += dofs.shape[1] * np.bincount(dofs.ravel(), minlength=len(owners))
-            if self._comm.size > 1:
-                shared = dofs[(owners[dofs] != owners[dofs[:, :1]]).any(1)]
-                foreign += dofs.shape[1] * np.bincount(shared.ravel(), minlength=len(owners))
+        shared = dofs[(owners[dofs] != owners[dofs[:, :1]]).any(1)]
+        entries, foreign = (
+            dofs.shape[1] * np.bincount(part.ravel(), minlength=len(owners))
+            for part in (dofs, shared)
+        )
         size, width = self._size, self._starts[-1]
         room = (self._sum(entries) + 1).clip(max=size), self._sum(foreign).clip(max=width - size)
         matrix = PETSc.Mat().create(self._comm)
@@ -107,7 +110,7 @@ class SparseGram:
             matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
         return matrix
 
-    def _assemble(self, matrix: PETSc.Mat, indices: NDArray, blocks: Sequence[Block]) -> None:
+    def _assemble(self, matrix: PETSc.Mat, indices: NDArray, matrices: Vector) -> None:
         """Add up the cell matrices.
 
         Zeros stay in the pattern. It must be symmetric, or PETSc's orderings may never return,
@@ -117,12 +120,10 @@ class SparseGram:
         diagonal = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)[:, None]
         if len(diagonal):
             matrix.setValuesRCV(diagonal, diagonal, np.zeros(diagonal.shape), add)
-        for dofs, matrices in blocks:
-            count = max(1, _BATCH // max(1, dofs.shape[1]) ** 2)
-            for start in range(0, len(dofs) if dofs.size else 0, count):
-                rows = indices[dofs[start : start + count]]
-                values = matrices[start : start + count].reshape(len(rows), -1)
-                matrix.setValuesRCV(rows, rows, values, add)
+        count = _BATCH // indices.shape[1] ** 2
+        for start in range(0, len(indices), count):
+            rows, values = indices[start : start + count], matrices[start : start + count]
+            matrix.setValuesRCV(rows, rows, values.reshape(len(rows), -1), add)
         matrix.assemble()
 
     def _sum(self, shares: NDArray) -> Vector:

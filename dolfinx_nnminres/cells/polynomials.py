@@ -10,7 +10,6 @@ import torch
 from dolfinx import fem
 from torch import Tensor
 
-from ..backend.parallel import sum_over_sharers
 from . import elements
 from .geometry import Geometry, Points, exponents, lattice
 
@@ -73,7 +72,8 @@ def monomials_of_size(cell_type: basix.CellType, size: int) -> Monomials:
     return next(m for degree in count() if (m := monomials(cell_type, degree)).size >= size)
 
 
-def _physical_jet(reference_jet: Tensor, points: Points) -> Tensor:
+def physical_jet(reference_jet: Tensor, points: Points) -> Tensor:
+    """The same jet, with its derivatives in physical coordinates."""
     gradient = points.to_physical(reference_jet[1:])
     return torch.cat([reference_jet[:1].expand(1, *gradient.shape[1:]), gradient])
 
@@ -103,7 +103,7 @@ class CellPolynomial:
         Each group takes the coefficients of its cell, or else those in the given rows.
         """
         coefficients = self.coefficients[points.cells if rows is None else rows]
-        return _physical_jet(self._combine(coefficients @ self.monomials.to_jet, points), points)
+        return physical_jet(self._combine(coefficients @ self.monomials.to_jet, points), points)
 
     def reference_derivative(self, orders: tuple[int, ...]) -> "CellPolynomial":
         """The derivative of the given order in each reference coordinate."""
@@ -149,51 +149,6 @@ def is_lagrange(element: basix.ufl._ElementBase) -> bool:
         and basix_element.polyset_type == basix.PolysetType.standard
         and basix_element.dof_transformations_are_permutations
     )
-
-
-class Basis:
-    """The shape functions of a scalar DG or Lagrange space on the owned cells.
-
-    Attributes:
-        dofmap: Local dof of each shape function, shape (cells, size).
-    """
-
-    def __init__(self, space: fem.FunctionSpace, geometry: Geometry) -> None:
-        self.space, self.geometry = space, geometry
-        self.element = space.ufl_element().basix_element
-        self.degree, self.size = self.element.embedded_superdegree, self.element.dim
-        self.monomials, coefficients = _shape_coefficients(space.ufl_element(), geometry.cell_type)
-        self.dofmap = space.dofmap.list[: geometry.num_cells]
-        self._coefficients = coefficients[0]
-        self._jet_coefficients = self._coefficients @ self.monomials.to_jet
-
-    def values(self, points: Points) -> Tensor:
-        """Values of the shape functions, shape (size, P, Q)."""
-        return torch.tensordot(self._coefficients, self.monomials.at(points), dims=1)
-
-    def jets(self, points: Points, derivatives: bool = True) -> Tensor:
-        """Jets of the shape functions, shape (1 + tdim, size, P, Q), or their first entry alone."""
-        if not derivatives:
-            return self.values(points)[None]
-        table = self.monomials.at(points)
-        return _physical_jet(torch.tensordot(self._jet_coefficients, table, dims=1), points)
-
-    def one(self) -> np.ndarray:
-        """The weights of the constant 1, shape (cells, size)."""
-        return np.broadcast_to(self.element.interpolation_matrix.sum(1), self.dofmap.shape)
-
-    def sum_at_nodes(self, values: np.ndarray) -> np.ndarray:
-        """Add up values of shape (cells, size) over all cells that share a dof. Collective."""
-        index_map = self.space.dofmap.index_map
-        size = index_map.size_local + index_map.num_ghosts
-        sums = np.bincount(
-            self.dofmap.ravel(), np.broadcast_to(values, self.dofmap.shape).ravel(), size
-        )
-        return sum_over_sharers(index_map, sums)[self.dofmap]
-
-    def combine(self, cell_dofs: np.ndarray) -> CellPolynomial:
-        """The polynomials with the given weights of the shape functions, shape (n, size)."""
-        return CellPolynomial(self.monomials, torch.from_numpy(cell_dofs) @ self._coefficients)
 
 
 def read_function(function: fem.Function, geometry: Geometry) -> list[CellPolynomial]:

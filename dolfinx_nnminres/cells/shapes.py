@@ -5,11 +5,12 @@ from functools import cache, cached_property
 import basix
 import numpy as np
 import torch
+from dolfinx import fem
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .geometry import Points
-from .polynomials import CellPolynomial, monomials
+from .geometry import Geometry, Points
+from .polynomials import CellPolynomial, monomials, physical_jet
 
 
 @cache
@@ -25,7 +26,7 @@ def half_planes(cell_type: basix.CellType) -> tuple[NDArray[np.float64], NDArray
 
 
 class Shapes:
-    """The shape functions of a scalar element, which belong to no function space."""
+    """The shape functions of a scalar element."""
 
     def __init__(self, element: basix.finite_element.FiniteElement) -> None:
         self.element, self.degree, self.size = element, element.embedded_superdegree, element.dim
@@ -44,9 +45,7 @@ class Shapes:
 
     def jets(self, points: Points) -> Tensor:
         """Values and physical derivatives, shape (1 + tdim, size, P, Q)."""
-        jets = self.reference_jets(points)
-        gradient = points.to_physical(jets[1:])
-        return torch.cat([jets[:1].expand(1, *gradient.shape[1:]), gradient])
+        return physical_jet(self.reference_jets(points), points)
 
     def evaluate(self, weights: Tensor, points: Points, entries: int = 1) -> Tensor:
         """The first entries of the reference jets of functions with weights of shape (P, size)."""
@@ -74,6 +73,19 @@ class Shapes:
     def combine(self, weights: NDArray[np.float64]) -> CellPolynomial:
         """The polynomials with the given weights of the shape functions, shape (n, size)."""
         return CellPolynomial(self.monomials, torch.from_numpy(weights) @ self._coefficients)
+
+
+class Basis(Shapes):
+    """The shape functions of a scalar DG or Lagrange space on the owned cells.
+
+    Attributes:
+        dofmap: Local dof of each shape function, shape (cells, size).
+    """
+
+    def __init__(self, space: fem.FunctionSpace, geometry: Geometry) -> None:
+        super().__init__(space.ufl_element().basix_element)
+        self.space, self.geometry = space, geometry
+        self.dofmap = space.dofmap.list[: geometry.num_cells]
 
 
 @cache

@@ -104,4 +104,4 @@ def number_unknowns(
     keys, first, dofs = np.unique(keys, return_index=True, return_inverse=True)
     dofs, is_fixed = dofs.reshape(names.shape), np.zeros(len(keys), dtype=bool)
     is_fixed[dofs[rows[fixed[used]], columns[fixed[used]]]] = True
-    return Unknowns(keys, owners.ravel()[first], is_fixed, np.zeros(len(keys))), dofs
+    return Unknowns(keys, owners.ravel()[first], is_fixed), dofs

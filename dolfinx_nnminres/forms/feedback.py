@@ -8,7 +8,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from ..cells.geometry import Points
-from ..cells.polynomials import Basis
+from ..cells.shapes import Basis
 from ..cutting.pieces import gauss
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..backend.gram import SparseGram, Vector
 from ..backend.linear import SolverOptions
-from ..cells.polynomials import Basis, CellPolynomial
-from ..cells.shapes import lagrange
+from ..cells.polynomials import CellPolynomial
+from ..cells.shapes import Basis, lagrange
 from ..cutting.faces import Faces
 from ..cutting.pieces import Rule
 from ..cutting.unknowns import number_unknowns
@@ -78,7 +78,7 @@ class LagrangeSystem:
         )
         schur = torch.baddbmm(gram[:, :outer, :outer], self._cross.mT, self._cross, alpha=-1)
         del gram
-        self._gram = SparseGram(form.comm, unknowns, [(self._outer, schur.numpy())], options)
+        self._gram = SparseGram(form.comm, unknowns, self._outer, schur.numpy(), options)
 
     def rules(self, region: Region, trial_degree: int) -> Iterator[tuple[Rule, Tensor]]:
         """Rules on a region, each with the row in ``dofs`` of each group."""

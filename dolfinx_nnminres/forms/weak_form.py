@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..backend.parallel import anywhere, require
 from ..cells.geometry import Points
-from ..cells.polynomials import Basis, CellPolynomial
-from ..cells.shapes import Shapes
+from ..cells.polynomials import CellPolynomial
+from ..cells.shapes import Basis, Shapes
 from ..cutting.pieces import Pieces, Rule, cell_rules, probe_points
 from ..cutting.resolve import FIT_DEGREE
 from ..cutting.subcells import Subcells
@@ -249,7 +249,8 @@ class Integrand:
 
     def trial_jets(self, basis: Basis) -> Tensor:
         """As much of the jets of a trial basis as b needs."""
-        return basis.jets(self.points, self._differentiates_trial)
+        points = self.points
+        return basis.jets(points) if self._differentiates_trial else basis.values(points)[None]
 
     def is_optimal(self) -> bool:
         """Whether the inner product's coefficients are those of B*v B*v' at these points."""
@@ -353,6 +354,14 @@ class WeakForm:
     def _holds_everywhere(self, test: Callable[[Integrand], bool]) -> bool:
         holds = self.ultraweak and all(test(Integrand(self.cells, r)) for r in self.cells.sample())
         return not anywhere(self.comm, not holds)
+
+    def drop_operator(self, cells: Tensor) -> None:
+        """Let b and the inner product vanish on the marked cells."""
+        kept, region = (~cells).double()[:, None], self.cells
+        region.inner, region.operator = (
+            [replace(term, factor=_product(term.factor, kept)) for term in terms]
+            for terms in (region.inner, region.operator)
+        )
 
     def in_optimal_norm(self) -> "WeakForm":
         """The same ultraweak problem with the inner product ∫ B*v B*v'."""

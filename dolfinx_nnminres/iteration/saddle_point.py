@@ -61,7 +61,7 @@ class SaddlePoint:
 
     def retrain(self, frozen: Iterate, trainings: int) -> Iterate:
         """The same, for an iterate whose residual in the last span is known."""
-        span = self.trainer.retrain(self.by_cell(frozen), _tolerance(trainings))
+        span = self.trainer.train(self.trial.by_cell(frozen.solution), _tolerance(trainings))
         return frozen if span is frozen.span else self.in_span(frozen.solution, span)
 
     def by_cell(self, iterate: Iterate) -> Trained:

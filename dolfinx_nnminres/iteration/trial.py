@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..backend.linear import LinearSolver, SolverOptions, adopt, direct_solver, with_defaults
 from ..backend.parallel import require
-from ..cells.polynomials import Basis
+from ..cells.shapes import Basis
 from ..forms.feedback import Feedback
 
 

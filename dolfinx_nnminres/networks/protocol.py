@@ -16,7 +16,7 @@ from ..backend.linear import SolverOptions
 from ..backend.parallel import torch_defaults
 from ..cells.geometry import Geometry, Points
 from ..cells.locate import evaluate_at
-from ..cells.polynomials import Basis
+from ..cells.shapes import Basis
 from ..cutting.pieces import Pieces, Rule
 from ..forms.weak_form import Integrand, Region, WeakForm
 from ..transport.prediction import Prediction
@@ -171,23 +171,19 @@ class Trainer(ABC):
             The span, which is the same object as last time if nothing has changed.
         """
 
-    def retrain(self, known: Trained, tolerance: float) -> Span:
-        """The same, for a w whose residual in the last span is known."""
-        return self.train(known.cell_dofs, tolerance)
-
     def train_once(self, cell_dofs: Vector, tolerance: float) -> Trained:
         """The residual of w, in a span that need not serve any other function."""
         span = self.train(cell_dofs, tolerance)
         return Trained(cell_dofs, span, span.riesz(span.defect(cell_dofs)))
 
-    def predict(self) -> Vector | None:
-        """The integrals of an approximation of u against each cell's shape functions, if any."""
-        return None
-
     @property
     def prediction(self) -> Prediction | None:
-        """That approximation itself, for the present data."""
+        """An approximation of u for the present data, if the trainer makes one."""
         return None
+
+    def predict(self) -> Vector | None:
+        """Its integrals against each cell's shape functions."""
+        return None if self.prediction is None else self.prediction.moments(self._basis).numpy()
 
     def assess(self, trained: Trained, norm: float) -> Assessment:
         """Estimate the error of a function, whose residual in the last span has some norm."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..backend.linear import SolverOptions
-from ..cells.polynomials import Basis
+from ..cells.shapes import Basis
 from .dense.ridges import RidgeTrainer
 from .protocol import TestSpace, Trainer, check_count
 from .spline.training import BreakpointTrainer

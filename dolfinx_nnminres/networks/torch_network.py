@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from ..backend.linear import SolverOptions
-from ..cells.polynomials import Basis
+from ..cells.shapes import Basis
 from .dense.descent import DescentTrainer, OptimizerFactory, lbfgs
 from .protocol import TestSpace, Trainer, check_count
 

@@ -162,6 +162,8 @@ class AdvectionEquation:
         if self._operator is None or not self._operator.holds_for(flow, data):
             self._operator = Operator(flow, nodes["reaction"][0], form.cells, self._conservative)
         caveats.append(self._operator.check_source(nodes["source"][0], form.cells))
+        if self._operator.idle_cells is not None:
+            form.drop_operator(self._operator.idle_cells)
         if self._bounds is not None:
             caveats.append(_inflow_outside(self._bounds, form, flow, per_speed))
         self._warn_of_unused_inflow(flow)

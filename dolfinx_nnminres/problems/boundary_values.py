@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..backend import compat
 from ..backend.parallel import largest, require
 from ..cells.geometry import Geometry, Points
-from ..cells.polynomials import Basis
+from ..cells.shapes import Basis
 from ..cutting.pieces import gauss
 from .callables import UserCallable
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..backend.parallel import total
 from ..cells.geometry import Geometry, Points, batches
-from ..cells.polynomials import Basis
+from ..cells.shapes import Basis
 from ..cutting.pieces import cell_rules
 from ..forms.expressions import Snapshot, Tape
 

@@ -150,8 +150,8 @@ class Flow:
         """Whether β·n jumps across a facet or a switch, so that div β is not a function."""
         geometry, fluxes = self.geometry, self.fluxes
         allowed = _JUMP[geometry.tdim] * fluxes.through_cells + fluxes.rounding.sum(1)
-        limit = self._sum_of_sides(allowed[:, None])
-        gaps = np.abs([self._sum_of_sides(part) for part in (fluxes.net, *fluxes.tilt)])
+        limit = self.sum_of_sides(allowed[:, None])
+        gaps = np.abs([self.sum_of_sides(part) for part in (fluxes.net, *fluxes.tilt)])
         jumps = ((gaps > limit) & ~geometry.exterior.numpy()).any()
         if self._tape.level_sets(self._nodes):
             # A jump inside a cell breaks the divergence theorem on it.
@@ -162,7 +162,7 @@ class Flow:
             jumps |= (np.abs(fluxes.net.sum(1) - produced.numpy()) > limit.max(1)).any()
         return anywhere(geometry.comm, jumps)
 
-    def _sum_of_sides(self, values: np.ndarray) -> np.ndarray:
+    def sum_of_sides(self, values: np.ndarray) -> np.ndarray:
         """Add up values of shape (cells, facets) over the two sides of each facet."""
         facets = self.geometry.cell_facets
         index_map = self.geometry.mesh.topology.index_map(self.geometry.tdim - 1)

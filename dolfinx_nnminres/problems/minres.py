@@ -16,7 +16,7 @@ from dolfinx import fem
 from ..backend.linear import SolverOptions
 from ..backend.parallel import require, torch_defaults
 from ..cells.geometry import Geometry
-from ..cells.polynomials import Basis
+from ..cells.shapes import Basis
 from ..forms.weak_form import WeakForm
 from ..iteration.inf_sup import inf_sup_constant
 from ..iteration.report import Report
@@ -179,8 +179,9 @@ class MinResProblem:
     def solve(self) -> fem.Function:
         """Solve with the present values of all Constants and Functions.
 
-        Training starts from the last network. The iteration starts from zero, so the former
-        content of ``u`` does not matter, and ``u`` may itself appear in the data.
+        Training starts from the last network, and the 2D default keeps its ramps and factors
+        while the data allow. The former content of ``u`` does not matter, so ``u`` may itself
+        appear in the data.
 
         Returns:
             The solution ``u``. If the iteration did not converge, it is the best iterate.
@@ -235,8 +236,7 @@ class MinResProblem:
         form, caveat = context.form, None
         if not system.optimal and form.is_energy:
             cell_dofs, span, weights = system.by_cell(outcome.last)
-            base, network = self._basis.combine(cell_dofs), span.network(weights)
-            return CutFunction(context, network, base), None
+            return CutFunction(context, span.network(weights), self._basis.combine(cell_dofs)), None
         if not (form.ultraweak and self._trial.is_l2):
             return None, None
         if not system.optimal:
@@ -298,7 +298,10 @@ class MinResProblem:
 
     @torch_defaults()
     def load_network(self, state_dict: Mapping[str, Any]) -> torch.nn.Module:
-        """Restore a network from its ``state_dict``. The next training starts from it."""
+        """Restore a network from its ``state_dict``.
+
+        The next training starts from it, except for ``EnrichedReLU``, which traces its ramps anew.
+        """
         form, self._span = self._read_data().form, None
         self._trainer.update(form)
         return self._trainer.restore(state_dict)

@@ -21,17 +21,33 @@ Mask = NDArray[np.bool_]
 # Below this fraction of the top speed, a flux that only enters a cell, or only leaves it, is the
 # error of the solver that computed it.
 _SOLVER_ERROR = 1e-10
+# And so is one below this fraction of the flux through a neighbouring cell.
+_STRAY = 1e-6
 # A cell that gains or loses this fraction of its flux opens the streamlines through it.
 _LEAK = 1e-2
 # A path out of an eddy has at most this many edges, times the root of the eddy's vertex count.
 _LONGEST_PATH = 20
 
 
+def _is_one_sided(flow: Flow) -> Mask:
+    return 2 * np.abs(flow.fluxes.net.sum(1)) > flow.fluxes.through_cells
+
+
+def stray_cells(flow: Flow) -> Mask:
+    """The cells whose whole velocity is a solver's error, such as a triangle between two walls."""
+    speeds = flow.cell_speeds.numpy()
+    is_slow = (speeds > 0) & (speeds <= _STRAY * flow.speed)
+    if not anywhere(flow.geometry.comm, is_slow.any()):
+        return is_slow
+    through = flow.fluxes.through_cells
+    nearby = flow.sum_of_sides(through[:, None]).max(1)
+    return is_slow & _is_one_sided(flow) & (through <= _STRAY * nearby)
+
+
 def still_cells(flow: Flow) -> Mask:
     """The cells in which the fluid is at rest."""
-    speeds, fluxes = flow.cell_speeds.numpy(), flow.fluxes
-    one_sided = 2 * np.abs(fluxes.net.sum(1)) > fluxes.through_cells
-    return speeds <= np.where(one_sided, _SOLVER_ERROR, STILL) * flow.speed
+    limits = np.where(_is_one_sided(flow), _SOLVER_ERROR, STILL) * flow.speed
+    return (flow.cell_speeds.numpy() <= limits) | stray_cells(flow)
 
 
 def isolated_cells(flow: Flow, reactive: Mask, downstream: bool) -> Mask:

@@ -71,6 +71,14 @@ class Operator:
         return not anywhere(self._comm, not same)
 
     @cached_property
+    def idle_cells(self) -> torch.Tensor | None:
+        """The cells whose operator is only noise, which would pile u up, or None if none is."""
+        if self._flow.geometry.tdim == 1 or not self._has_inert_cells:
+            return None
+        idle = trapping.stray_cells(self._flow) & ~self._reactive
+        return torch.from_numpy(idle) if anywhere(self._comm, idle.any()) else None
+
+    @cached_property
     def _traps(self) -> list[tuple[str, trapping.Mask, float]]:
         """Each kind of place that a source cannot be in, its cells, and the share to refuse."""
         flow, reactive = self._flow, self._reactive

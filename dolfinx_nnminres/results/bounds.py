@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ..backend.parallel import anywhere, largest, total
-from ..cells.polynomials import Basis
+from ..cells.shapes import Basis
 from ..cutting.pieces import cell_rules
 from ..iteration.trial import TrialSpace
 from ..networks.protocol import Vector

@@ -46,7 +46,7 @@ class Sampler:
             seed: The user's seed.
             batch: Another number gives independent points for the same seed.
         """
-        keys = _mix(_mix(self._vertex_keys.sum(1), seed), batch)
+        keys = _mix(_mix(self._vertex_keys.sum(1, np.uint64), seed), batch)
         counts = (expected.numpy() + _uniform(keys)).astype(np.int64)
         rows = np.repeat(np.arange(len(counts)), counts)
         draws = _mix(keys[rows], np.arange(len(rows)) - (counts.cumsum() - counts)[rows])

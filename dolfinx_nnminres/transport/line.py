@@ -217,7 +217,8 @@ def solve_line(flow: Flow, pieces: Pieces) -> LineSolution:
         breaks = np.linspace(low, high, _PARTS + 1, axis=1)
         ends = np.stack([breaks[:, :-1], breaks[:, 1:]], axis=2).reshape(-1, 2)
         parts = _solve_locally(flow, segments.cells[divided].repeat(_PARTS), ends)
-        joined = _Segments(*map(np.concatenate, zip(segments.take(~divided), parts, strict=True)))
+        columns = zip(segments.take(~divided), parts, strict=True)
+        joined = _Segments._make(map(np.concatenate, columns))
         segments = joined.take(np.argsort(joined.ends[:, 0]))
     # Around a singularity, most of u may be missing on the last segments.
     missing = errors.sum() + squares[is_rough & ~divided].sum() + _TOLERANCE**2 * squares.sum()

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..backend.parallel import total
 from ..cells.geometry import Points
-from ..cells.polynomials import Basis, CellPolynomial
-from ..cells.shapes import Shapes, legendre
+from ..cells.polynomials import CellPolynomial
+from ..cells.shapes import Basis, Shapes, legendre
 from ..cutting import Rule
 from .flow import Array, Flow
 from .fluxes import boundary_rules
@@ -52,7 +52,7 @@ class Prediction:
             del rule.tables[shapes.monomials]
         return samples
 
-    def _moments(self, shapes: Basis | Shapes) -> Iterator[tuple[Rule, Tensor]]:
+    def _moments(self, shapes: Shapes) -> Iterator[tuple[Rule, Tensor]]:
         for rule, values in self._samples:
             yield rule, shapes.values(rule) * (values * rule.weights)
 

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ...backend.linear import SolverOptions
 from ...backend.parallel import largest, total
-from ...cells.polynomials import Basis, CellPolynomial
+from ...cells.polynomials import CellPolynomial
+from ...cells.shapes import Basis
 from ...forms.weak_form import Integrand, WeakForm
 from ...transport.exit_time import exit_time
 from ..protocol import Network, Span, Trainer, Vector, coupling_matrix

@@ -10,7 +10,8 @@ from torch import Tensor
 from ...backend.linear import SolverOptions
 from ...backend.parallel import total
 from ...cells.geometry import Geometry
-from ...cells.polynomials import Basis, CellPolynomial
+from ...cells.polynomials import CellPolynomial
+from ...cells.shapes import Basis
 from ...transport.flow import flow_of
 from ...transport.inflow import inflow_jumps
 from ..protocol import Network, Span, Vector

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ...backend.linear import SolverOptions
-from ...cells.polynomials import Basis
+from ...cells.shapes import Basis
 from ..protocol import TestSpace, Trainer, check_count
 from .training import EnrichedTrainer
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...backend.linear import SolverOptions
 from ...backend.parallel import anywhere, total
-from ...cells.polynomials import Basis
+from ...cells.shapes import Basis
 from ...cutting.faces import Faces
 from ...forms.lagrange_system import LagrangeSystem
 from ...forms.weak_form import WeakForm

@@ -13,7 +13,7 @@ from torch import Tensor
 from ...backend.linear import SolverOptions
 from ...backend.parallel import anywhere, total
 from ...cells.geometry import Points
-from ...cells.polynomials import Basis
+from ...cells.shapes import Basis
 from ...cutting.curves import Curves
 from ...cutting.subcells import Subcells
 from ...forms.weak_form import WeakForm
@@ -98,10 +98,10 @@ class EnrichedTrainer(Trainer):
             old = old.without_system()
         self._present = replace(old, form=form, prediction=prediction, loaded=None)
 
-    def predict(self) -> Vector | None:
-        """The integrals of the upwind solution against the shape functions."""
-        prediction = self._state.prediction
-        return None if prediction is None else prediction.moments(self._basis).numpy()
+    @property
+    def prediction(self) -> Prediction | None:
+        """The upwind solution, if the data have a flow."""
+        return self._state.prediction
 
     def _load(self, within: Tensor) -> LoadedSystem:
         """Test functions of the present degree, on at least some cells."""

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ...backend.parallel import total
 from ...cells.geometry import Geometry, Points, batches
-from ...cells.polynomials import Basis, CellPolynomial
+from ...cells.polynomials import CellPolynomial
+from ...cells.shapes import Basis
 from ...cutting.pieces import Pieces, Rule, gauss
 from ...forms.weak_form import Integrand, WeakForm
 from ..protocol import Network, Span, Vector, coupling_matrix

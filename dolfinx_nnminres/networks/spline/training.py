@@ -8,7 +8,8 @@ import scipy.optimize
 import torch
 
 from ...backend.parallel import gather, total
-from ...cells.polynomials import Basis, CellPolynomial
+from ...cells.polynomials import CellPolynomial
+from ...cells.shapes import Basis
 from ...forms.weak_form import WeakForm
 from ..protocol import Network, Span, Trainer, Vector
 from .network import Fit, HatAssembler, LinearSpline
