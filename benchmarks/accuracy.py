@@ -6,10 +6,13 @@ The table `real` reads the SPE10 permeabilities from the folder that SPE10_DIR n
 
 import argparse
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
+from petsc4py import PETSc
 
 import numpy as np
 from computed_flows import random_flow
@@ -23,6 +26,7 @@ from dolfinx_nnminres import EnrichedReLU, ShallowReLU
 
 Rows = Iterator[tuple]
 ELEMENTS = {"DG0": ("DG", 0), "DG1": ("DG", 1), "P1": ("Lagrange", 1)}
+TITLES = "Ratio", "Effectivity", "Recovered", "Estimate"
 SEEDS = range(60)
 
 
@@ -33,9 +37,9 @@ def solve(case: Case, space: str = "DG0", depth: int | None = None, **options: A
     return judge(case, problem, depth), len(problem.residual.network.breakpoints)
 
 
-def cells(figures: Figures) -> tuple[str, str, str]:
-    """Ratio, effectivity and recovered, as text."""
-    return f"{figures.ratio:.4f}", f"{figures.effectivity:.3f}", f"{figures.recovered:.3f}"
+def cells(figures: Figures | np.ndarray) -> list[str]:
+    """The figures that ``TITLES`` names, as text."""
+    return [f"{figures[0]:.4f}", *(f"{x:.3f}" for x in figures[1:4])]
 
 
 def paper() -> Rows:
@@ -56,84 +60,87 @@ def intervals() -> Rows:
 
 def named() -> Rows:
     """The named 2D problems with default settings."""
-    yield "Problem", "Space", "N", "Neurons", "Best", "Ratio", "Effectivity", "Recovered", "DG(p+2)"
+    yield "Problem", "Space", "N", "Ramps", "Best", *TITLES, "DG(p+2)"
     runs = [(name, "DG0", n) for name in ("Oblique", "Rotating") for n in (16, 64, 256)]
     runs += [("Rotating", space, 32) for space in ("P1", "DG1")]
     runs += [("Vertical", "DG0", n) for n in (3, 15)]
     runs += [(name, "DG0", 32) for name in list(PROBLEMS)[3:]]
     for name, space, n in runs:
-        case, element, depth = PROBLEMS[name](n), ELEMENTS[space], 7 if n < 256 else 5
-        found, neurons = solve(case, space, depth)
+        case, element, depth = PROBLEMS[name](n), ELEMENTS[space], 6 if n < 256 else 4
+        found, ramps = solve(case, space, depth)
         upwind = upwind_ratio(case, element[1] + 2, element, depth)
-        yield name, space, n, neurons, f"{found.best:.4f}", *cells(found), f"{upwind:.3f}"
+        yield name, space, n, ramps, f"{found.best:.4f}", *cells(found), f"{upwind:.3f}"
 
 
-def neurons() -> Rows:
-    """What the neurons buy, in DG0."""
-    yield "Problem", "N", "Method", "Ratio", "Effectivity", "Recovered"
-    for name, n in [("Oblique", 64), ("Rotating", 16), ("Rotating", 64), ("HRS", 32)]:
-        case = PROBLEMS[name](n)
-        default = solve(case, depth=7)[0]
-        classical = solve(case, depth=7, test_space=EnrichedReLU(max_neurons=0))[0]
-        yield name, n, "Upwind DG", f"{upwind_ratio(case, 0, depth=7):.4f}", "none", "none"
-        yield "", "", "Classical MinRes", *cells(classical)
-        yield "", "", "Default", *cells(default)
-
-
-def summary(found: np.ndarray, titles: list[str]) -> Rows:
-    """The median and the worst of each column, for one row per seed. Effectivity is the second."""
-
-    def texts(row: np.ndarray) -> list[str]:
-        return [f"{row[0]:.4f}", *(f"{x:.3f}" for x in row[1:])]
-
-    columns = np.arange(len(titles))
-    yield f"{len(found)} problems", *titles
-    yield "Median", *texts(np.median(found, axis=0))
-    worst = np.where(columns == 1, -found, found).argmax(0)
-    pairs = zip(texts(found[worst, columns]), worst, strict=True)
-    yield "Worst", *(f"{text} (seed {seed})" for text, seed in pairs)
-    yield "Highest effectivity", "", f"{found[:, 1].max():.4f}", *[""] * (len(titles) - 2)
-
-
-def generated() -> Rows:
-    """Seeded random problems in DG0."""
-    found = np.array([solve(random_case(seed)[0])[0] for seed in SEEDS])[:, :3]
-    yield from summary(found, ["Ratio", "Effectivity", "Recovered"])
+def real_cases(names: Iterable[str] = REAL_FLOWS) -> Iterator[tuple[str, Case]]:
+    """The real flows whose data are at hand."""
+    for name in names:
+        try:
+            yield name, REAL_FLOWS[name]()
+        except MissingDataError as error:
+            print(f"Skipped {name}. {error}", file=sys.stderr)
 
 
 def real() -> Rows:
     """Real flows with default settings. Upwind DG is on the same mesh, as error over best."""
-    yield "Problem", "Cells", "Ratio", "Effectivity", "Recovered", "Range of u_h", "DG0", "DG2"
-    for name, make in REAL_FLOWS.items():
-        try:
-            case = make()
-        except MissingDataError as error:
-            print(f"Skipped {name}. {error}", file=sys.stderr)
-            continue
-        problem, comm = case.problem(), case.mesh.comm
-        values = np.concatenate(comm.allgather(problem.solve().x.array))
-        count, span = case.mesh.topology.index_map(2).size_global, np.sort(values)[[0, -1]]
+    yield "Problem", "Cells", "Ramps", *TITLES, "DG0", "DG2"
+    for name, case in real_cases():
+        (found, ramps), count = solve(case), case.mesh.topology.index_map(2).size_global
         upwind = (f"{upwind_ratio(case, degree):.2f}" for degree in (0, 2))
-        span = " to ".join(f"{value:,.2f}" for value in span)
-        yield name, f"{count:,}", *cells(judge(case, problem)), span, *upwind
+        yield name, f"{count:,}", ramps, *cells(found), *upwind
+
+
+def parts() -> Rows:
+    """What each part buys: errors over the best in DG0, and then effectivities."""
+    yield "Problem", "Upwind DG2", "With the correction", "With ramps too", "Without ramps", "With"
+    textbook = [(f"{name}, N = 32", PROBLEMS[name](32)) for name in ("Rotating", "HRS")]
+    names = "Two injectors", "SPE10 section", "SPE10 wells", "Lattice", "Spiral", "Posts"
+    for name, case in chain(textbook, real_cases(names)):
+        without, default = (solve(case, test_space=EnrichedReLU(max_neurons=n))[0] for n in (0, 32))
+        errors = upwind_ratio(case, 2), without.recovered, default.recovered
+        yield name, *(f"{x:.3f}" for x in (*errors, without.effectivity, default.effectivity))
+
+
+def dg2_ratio(case: Case) -> float:
+    """That of upwind DG2, which is infinite if a still cell makes its matrix singular."""
+    try:
+        return upwind_ratio(case, 2)
+    except PETSc.Error:
+        return np.inf
+
+
+def seeded(make: Callable[[int], tuple[Case, str]]) -> Rows:
+    """The median and the extremes over the seeds. Each seed's figures go to the standard error."""
+    found = np.zeros((len(SEEDS), len(TITLES) + 2))
+    for seed in SEEDS:
+        case, label = make(seed)
+        try:
+            start, problem = time.process_time(), case.problem()
+            problem.solve()
+            seconds, figures = time.process_time() - start, judge(case, problem)
+            found[seed] = *figures[:4], figures.recovered / dg2_ratio(case), seconds
+            label = f"{label}; caveat: {problem.report.caveat}"
+        except (ValueError, RuntimeError) as error:
+            # A failure counts as the worst in every column, and the other seeds still run.
+            found[seed], label = (np.inf, 0, np.inf, 0, np.inf, np.inf), f"{label}: {error}"
+        print(seed, *(f"{x:.4f}" for x in found[seed]), label, file=sys.stderr)
+    yield f"{len(found)} problems", *TITLES, "Recovered over DG2", "Seconds"
+    for title, reduce in [("Lowest", np.min), ("Median", np.median), ("Highest", np.max)]:
+        row = reduce(found, axis=0)
+        yield title, *cells(row), f"{row[-2]:.3f}", f"{row[-1]:.1f}"
+
+
+def generated() -> Rows:
+    """Seeded analytic flows in DG0."""
+    return seeded(random_case)
 
 
 def computed() -> Rows:
-    """Seeded computed flows in DG0. Each seed's figures go to the standard error."""
-    found = np.zeros((len(SEEDS), 4))
-    for seed in SEEDS:
-        case, label = random_flow(seed)
-        try:
-            figures = solve(case)[0]
-            found[seed] = *figures[:3], figures.recovered / upwind_ratio(case, 2)
-        except (ValueError, RuntimeError) as error:
-            # A failure counts as the worst in every column, and the other seeds still run.
-            found[seed], label = (np.inf, 0, np.inf, np.inf), f"{label}: {error}"
-        print(seed, *(f"{x:.4f}" for x in found[seed]), label, file=sys.stderr)
-    yield from summary(found, ["Ratio", "Effectivity", "Recovered", "Recovered over DG2"])
+    """Seeded computed flows in DG0."""
+    return seeded(random_flow)
 
 
-TABLES = {t.__name__: t for t in (paper, intervals, named, neurons, generated, real, computed)}
+TABLES = {t.__name__: t for t in (paper, intervals, named, real, parts, generated, computed)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

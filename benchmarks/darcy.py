@@ -122,7 +122,9 @@ def plume(
     inflow = Steps(across, grid.origin[across] + sides[across] * np.array(band), [0, 1, 0])
     reaction = decay * np.exp(np.log(rock).mean()) / sides[1 - across] ** 2
     data = {"velocity": velocity, "reaction": reaction, "inflow": inflow.expression(grid.mesh)}
-    return Case(grid.mesh, data, Oracle(grid, velocity, reaction, inflow=inflow))
+    # Slow rock magnifies an error made in a channel by their contrast, so BDM needs short steps.
+    step = 0.05 if family == "BDM" else 0.5
+    return Case(grid.mesh, data, Oracle(grid, velocity, reaction, inflow=inflow, step=step))
 
 
 def age(grid: Grid, rock: np.ndarray) -> Case:

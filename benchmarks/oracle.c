@@ -14,7 +14,9 @@ typedef struct { int i, j, half; double x[2], decay, gain; } Path;
 enum { LOST, BOUNDARY, INTERIOR, MOVING };
 
 #define FORGOTTEN 1e-7  /* A decay at which the rest of the path no longer counts. */
-#define STEP 0.5        /* The longest Runge–Kutta step, in cells and in radians of turn. */
+
+/* The longest Runge–Kutta step, in cells and in radians of turn. */
+static double stride;
 
 static void elapse(Path *p, const Cell *cell, double time) {
     double lost = cell->reaction ? -expm1(-cell->reaction * time) : 0;
@@ -105,7 +107,7 @@ static double longest_step(const Cell *cell, const double x[2], const double v[2
         change += fabs((c[1] + 2 * c[3] * x[0] + c[4] * x[1]) * v[0]
                        + (c[2] + c[4] * x[0] + 2 * c[5] * x[1]) * v[1]);
     }
-    return fmin(STEP * (speed * speed > change ? 1 / speed : speed / change), 1e200);
+    return fmin(stride * (speed * speed > change ? 1 / speed : speed / change), 1e200);
 }
 
 /* Cross one triangle. The last steps are Newton's method for the time of leaving. */
@@ -113,7 +115,7 @@ static int runge_kutta(Path *p, const Cell *cell) {
     double v[2], time = 0, caution = 1, *x = p->x;
     velocity(cell, x[0], x[1], v);
     double still = 1e-9 * (fabs(v[0]) + fabs(v[1]));
-    for (int step = 0; step < 200 && fabs(v[0]) + fabs(v[1]) > still; step++) {
+    for (int step = 0; step < 100 / stride && fabs(v[0]) + fabs(v[1]) > still; step++) {
         double longest = longest_step(cell, x, v), dt = caution * longest;
         int leaving = -1;
         for (int side = 0; side < 3; side++) {
@@ -134,7 +136,7 @@ static int runge_kutta(Path *p, const Cell *cell) {
         }
         double start[2] = {x[0], x[1]}, initial[2] = {v[0], v[1]};
         /* Beside a wall, the speed can grow many times within a step. */
-        for (advance(cell, x, v, dt); !(fabs(x[0] - start[0]) + fabs(x[1] - start[1]) < 2 * STEP);) {
+        for (advance(cell, x, v, dt); !(fabs(x[0] - start[0]) + fabs(x[1] - start[1]) < 2 * stride);) {
             for (int k = 0; k < 2; k++) x[k] = start[k], v[k] = initial[k];
             advance(cell, x, v, dt /= 2);
         }
@@ -145,8 +147,9 @@ static int runge_kutta(Path *p, const Cell *cell) {
 
 /* Trace n points. Each row of `ends` gets the end's two coordinates, decay, gain and status.
  * The cells on the way are marked in `visited`. */
-void trace(int nx, int ny, int halves, const Cell *cells, int crossings, long n,
+void trace(int nx, int ny, int halves, const Cell *cells, int crossings, double step, long n,
            const double *points, double *ends, double *visited) {
+    stride = step;
     for (; n--; points += 2, ends += 5) {
         Path p = {fmin(fmax(points[0], 0), nx - 1), fmin(fmax(points[1], 0), ny - 1), .decay = 1};
         p.x[0] = points[0] - p.i, p.x[1] = points[1] - p.j;

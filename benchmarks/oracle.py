@@ -43,7 +43,8 @@ def _kernel() -> Any:
             subprocess.run([*compiler, *flags, source, "-o", built, "-lm"], check=True)
             built.replace(library)
     trace, array = ctypes.CDLL(str(library)).trace, np.ctypeslib.ndpointer(float, flags="C")
-    trace.argtypes = [*[ctypes.c_int] * 3, array, ctypes.c_int, ctypes.c_long, *[array] * 3]
+    limits = ctypes.c_int, ctypes.c_double
+    trace.argtypes = [*[ctypes.c_int] * 3, array, *limits, ctypes.c_long, *[array] * 3]
     trace.restype = None
     return trace
 
@@ -106,6 +107,7 @@ class Oracle:
         reaction: γ in each rectangle. For a conservative problem, add div β.
         source: f in each rectangle.
         inflow: g.
+        step: The longest Runge–Kutta step on triangles, in cells.
     """
 
     def __init__(
@@ -115,8 +117,9 @@ class Oracle:
         reaction: np.ndarray | float = 0.0,
         source: np.ndarray | float = 0.0,
         inflow: Steps = NO_INFLOW,
+        step: float = 0.5,
     ) -> None:
-        self._grid, self._inflow = grid, inflow
+        self._grid, self._inflow, self._step = grid, inflow, step
         self._cells = np.zeros((*grid.shape, 1 + grid.triangles, 15))
         self._cells[..., :12] = -_coefficients(grid, velocity).reshape(*grid.shape, -1, 12)
         for column, values in enumerate((reaction, source, grid.present), 12):
@@ -151,5 +154,5 @@ class Oracle:
         points, (nx, ny, halves, _) = np.ascontiguousarray(self._grid.units(x)), cells.shape
         ends, visited = np.empty((len(points), 5)), np.zeros((nx, ny, halves))
         crossings = LAPS * halves * (nx + ny)
-        _kernel()(nx, ny, halves, cells, crossings, len(points), points, ends, visited)
+        _kernel()(nx, ny, halves, cells, crossings, self._step, len(points), points, ends, visited)
         return ends, visited

@@ -48,11 +48,20 @@ class Case:
 
 
 class Figures(NamedTuple):
-    """Error over best error, estimate over error, and recovered error over best error."""
+    """How good a solve is.
+
+    Attributes:
+        ratio: The error over the best error.
+        effectivity: ``residual.norm`` over the error.
+        recovered: The error of the recovered solution over the best error.
+        estimate: ``residual.error`` over the error.
+        best: The best error.
+    """
 
     ratio: float
     effectivity: float
     recovered: float
+    estimate: float
     best: float
 
 
@@ -61,12 +70,11 @@ def judge(case: Case, problem: AdvectionReactionProblem, depth: int | None = Non
     measure = case.measure(depth)
     best, error = measure.best(problem.u.function_space), measure.error(problem.u)
     recovered = measure.error(problem.recovered)
-    estimate = problem.residual.norm
-    if isinstance(measure, TracedMeasure):
-        indicators = problem.residual.indicators
-        dofs = indicators.function_space.dofmap.list[np.flatnonzero(measure.kept), 0]
-        estimate = measure.comm.allreduce(float(np.sum(indicators.x.array[dofs] ** 2))) ** 0.5
-    return Figures(error / best, estimate / error, recovered / best, best)
+    # The estimates are for the whole mesh, and a traced measure may leave cells out.
+    is_partial = isinstance(measure, TracedMeasure) and measure.leaves_cells_out
+    whole = measure.error_range(problem.u, problem.recovered)[1] if is_partial else error
+    bound, estimate = problem.residual.norm / whole, problem.residual.error / whole
+    return Figures(error / best, bound, recovered / best, estimate, best)
 
 
 def upwind_ratio(

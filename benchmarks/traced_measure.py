@@ -1,6 +1,6 @@
 """A rule for L² errors that asks for few exact values, since each costs a traced streamline."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -52,6 +52,7 @@ class TracedMeasure(Measure):
 
     Attributes:
         kept: Whether each owned cell counts.
+        leaves_cells_out: Whether any does not, on any rank.
     """
 
     def __init__(self, msh: mesh.Mesh, oracle: Oracle, effort: float = 1, seed: int = 0) -> None:
@@ -90,10 +91,18 @@ class TracedMeasure(Measure):
         values = oracle(self.points.T)
         self.exact = np.nan_to_num(values)
         # What leaves a wall or an eddy goes on in a filament, which the points would often miss.
-        lost, middles = self.points[np.isnan(values)], self._vertices.mean(1)
-        self.kept = ~oracle.is_downstream(lost.T, middles.T)
+        self._is_lost, self._all_weights = np.isnan(values), self.weights.copy()
+        self.kept = ~oracle.is_downstream(self.points[self._is_lost].T, self._vertices.mean(1).T)
+        self.leaves_cells_out = self.comm.allreduce(int(not self.kept.all())) > 0
         # With weights of exactly zero, the mass matrix of ``best`` would be singular.
         self.weights[~self.kept[self.cells]] *= 1e-100
+
+    def error_range(self, w: Any, stand_in: Any) -> tuple[float, float]:
+        """The error on all cells: where a streamline is lost, u is first w, and then a stand-in."""
+        values = self.values(w)
+        parts = (np.where(self._is_lost, u, self.exact) for u in (values, self.values(stand_in)))
+        low, high = (self.comm.allreduce(self._all_weights @ (u - values) ** 2) for u in parts)
+        return low**0.5, high**0.5
 
     def _position(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
         shares = np.column_stack([1 - reference.sum(1), reference])

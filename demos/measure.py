@@ -101,8 +101,10 @@ class Measure:
         table = _tabulate(space.ufl_element().basix_element, self.reference, derivatives=0)[0]
         return table, space.dofmap.list[self.cells]
 
-    def values(self, function: fem.Function) -> np.ndarray:
-        """Values of a Function at ``points``."""
+    def values(self, function: object) -> np.ndarray:
+        """Values at ``points`` of a Function, or of anything with ``eval(points)``."""
+        if not isinstance(function, fem.Function):
+            return function.eval(self.points)
         table, dofs = self._shape_functions(function.function_space)
         return (table * function.x.array[dofs]).sum(1)
 
@@ -115,11 +117,8 @@ class Measure:
         return self.integral(values**2) ** 0.5
 
     def error(self, function: object) -> float:
-        """The L² error of a Function, or of anything with ``eval(points)``."""
-        is_ordinary = isinstance(function, fem.Function)
-        return self.norm(
-            self.exact - (self.values(function) if is_ordinary else function.eval(self.points))
-        )
+        """The L² error of anything that ``values`` takes."""
+        return self.norm(self.exact - self.values(function))
 
     def best(self, space: fem.FunctionSpace) -> float:
         """The L² distance from the exact solution to a space."""

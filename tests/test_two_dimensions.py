@@ -24,6 +24,13 @@ def solve_and_judge(case, element=("DG", 0), **options):
     return problem, judge(case, problem, depth=5)
 
 
+def assert_sharp(figures, effectivity=0.94, recovered=0.002):
+    assert figures.ratio <= 1.001
+    assert effectivity <= figures.effectivity <= 1 + SLACK
+    assert figures.estimate == pytest.approx(1, abs=0.005)
+    assert figures.recovered <= recovered
+
+
 def square(n, **options):
     msh = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [n, n], **options)
     return msh, *ufl.SpatialCoordinate(msh)
@@ -42,25 +49,17 @@ def square(n, **options):
     ],
 )
 def test_jumps_along_the_flow(name, n):
-    figures = solve_and_judge(PROBLEMS[name](n))[1]
-    assert figures.ratio <= 1.02
-    assert 0.95 <= figures.effectivity <= 1 + SLACK
-    assert figures.recovered <= 0.1
+    assert_sharp(solve_and_judge(PROBLEMS[name](n))[1], effectivity=0.97)
 
 
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)])
 def test_linear_elements(element):
-    figures = solve_and_judge(rotating(32), element)[1]
-    assert figures.ratio <= 1.03
-    assert 0.9 <= figures.effectivity <= 1 + SLACK
+    assert_sharp(solve_and_judge(rotating(32), element)[1])
 
 
 @pytest.mark.parametrize("name", ["Smith–Hutton 10", "Smith–Hutton 1000"])
 def test_layers_between_walls(name):
-    figures = solve_and_judge(PROBLEMS[name](32))[1]
-    assert figures.ratio <= 1.03
-    assert 0.93 <= figures.effectivity <= 1 + SLACK
-    assert figures.recovered <= 0.2
+    assert_sharp(solve_and_judge(PROBLEMS[name](32))[1], recovered=0.04)
 
 
 def test_a_band_that_gets_thinner_than_a_cell():
@@ -68,23 +67,23 @@ def test_a_band_that_gets_thinner_than_a_cell():
     problem = case.problem()
     problem.solve()
     measure = Measure(case.mesh, case.exact)
-    assert measure.error(problem.recovered) <= 0.01 * measure.norm(measure.exact)
+    assert measure.error(problem.recovered) <= 0.004 * measure.norm(measure.exact)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 7, pytest.param(52, marks=parallel)])
+# The benchmark's worst effectivity is that of 44, and its worst recovered solution that of 28.
+@pytest.mark.parametrize("seed", [0, 2, 28, 44, pytest.param(52, marks=parallel)])
 def test_generated_problems(seed):
-    figures = solve_and_judge(random_case(seed)[0])[1]
-    assert figures.ratio <= 1.03
-    assert 0.93 <= figures.effectivity <= 1 + SLACK
-    assert figures.recovered <= 0.2
+    assert_sharp(solve_and_judge(random_case(seed)[0])[1], recovered=0.02)
 
 
 def test_neurons_see_what_polynomials_cannot():
-    classical = solve_and_judge(rotating(16), test_space=EnrichedReLU(max_neurons=0))
-    problem, figures = solve_and_judge(rotating(16))
-    assert len(classical[0].residual.network.breakpoints) == 0
-    assert 2 <= len(problem.residual.network.breakpoints) <= 4
-    assert classical[1].effectivity < 0.85 < 0.95 < figures.effectivity
+    case = rotating(16)
+    classical = case.problem(test_space=EnrichedReLU(max_neurons=0))
+    classical.solve()
+    problem, figures = solve_and_judge(case)
+    assert len(classical.residual.network.breakpoints) == 0
+    assert len(problem.residual.network.breakpoints) == 2
+    assert judge(case, classical, depth=5).effectivity < 0.7 < 0.97 < figures.effectivity
 
 
 @pytest.mark.parametrize("element", [("DG", 0), ("DG", 1), ("Lagrange", 2)])
@@ -120,9 +119,7 @@ def test_units_do_not_matter(length, speed):
 @parallel
 @pytest.mark.parametrize("cell_type", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
 def test_the_coarsest_mesh(cell_type):
-    figures = solve_and_judge(oblique(1, cell_type=cell_type))[1]
-    assert figures.ratio <= 1.02
-    assert 0.95 <= figures.effectivity <= 1 + SLACK
+    assert_sharp(solve_and_judge(oblique(1, cell_type=cell_type))[1])
 
 
 @parallel
@@ -138,18 +135,13 @@ def test_zero_data_give_zero():
 def test_a_facet_with_both_inflow_and_outflow():
     msh, x, y = square(15)
     data = {"velocity": ufl.as_vector([1, 2 * x]), "inflow": step(y - x * x > -0.4)}
-    figures = solve_and_judge(Case(msh, data, lambda x: x[1] - x[0] ** 2 > -0.4))[1]
-    assert figures.ratio <= 1.03
-    assert 0.93 <= figures.effectivity <= 1 + SLACK
+    assert_sharp(solve_and_judge(Case(msh, data, lambda x: x[1] - x[0] ** 2 > -0.4))[1])
 
 
 def test_a_stagnation_point_on_a_wall():
     msh, x, y = square(15)
     data = {"velocity": ufl.as_vector([x, -1 - y]), "inflow": step(x * (1 + y) > 0.3)}
-    figures = solve_and_judge(Case(msh, data, lambda x: x[0] * (1 + x[1]) > 0.3))[1]
-    assert figures.ratio <= 1.03
-    assert 0.93 <= figures.effectivity <= 1 + SLACK
-    assert figures.recovered <= 0.2
+    assert_sharp(solve_and_judge(Case(msh, data, lambda x: x[0] * (1 + x[1]) > 0.3))[1])
 
 
 @parallel
@@ -159,20 +151,16 @@ def test_a_closed_vortex_with_reaction():
     velocity = ufl.as_vector([stream.dx(1), -stream.dx(0)])
     data = {"velocity": velocity, "reaction": 0.5, "source": step(stream > 0.6)}
     case = Case(msh, data, lambda x: 2 * ((1 - x[0] ** 2) * (1 - x[1] ** 2) > 0.6))
-    figures = solve_and_judge(case)[1]
-    assert figures.ratio <= 1.03
-    assert 0.93 <= figures.effectivity <= 1 + SLACK
+    assert_sharp(solve_and_judge(case)[1], recovered=0.02)
 
 
-def test_a_spiral_has_no_first_integral_but_keeps_the_lower_bound():
+def test_a_kink_across_a_spiral():
     msh, x, y = square(16)
     velocity = ufl.as_vector([-0.5 * x - y, x - 0.5 * y])
     u = step(x * x + y * y < 0.3) * (0.3 - x * x - y * y)
     data = {"velocity": velocity, "reaction": 1.0, "source": ufl.dot(velocity, ufl.grad(u)) + u}
     case = Case(msh, data, lambda x: np.maximum(0.3 - x[0] ** 2 - x[1] ** 2, 0))
-    figures = solve_and_judge(case)[1]
-    assert figures.ratio <= 1.03
-    assert 0.9 <= figures.effectivity <= 1 + SLACK
+    assert_sharp(solve_and_judge(case)[1], recovered=0.08)
 
 
 @parallel
@@ -192,9 +180,12 @@ def test_strong_reaction(reaction):
     case = vertical(12)
     case.data |= {"reaction": reaction, "source": reaction}
     case.exact = lambda x: 1 - (x[0] < 0.5) * np.exp(-reaction * x[1])
-    figures = solve_and_judge(case)[1]
+    problem = case.problem()
+    problem.solve()
+    figures, is_resolved = judge(case, problem, depth=5), reaction < 100
     assert figures.ratio <= 1.03
-    assert (0.93 if reaction < 100 else 0.2) <= figures.effectivity <= 1 + SLACK
+    assert (0.93 if is_resolved else 0.2) <= figures.effectivity <= 1 + SLACK
+    assert (problem.report.caveat is None) == is_resolved
 
 
 @parallel
@@ -209,14 +200,11 @@ def test_a_function_as_the_velocity(element):
     case = rotating(12)
     case.data["velocity"] = velocity = fem.Function(fem.functionspace(case.mesh, element))
     velocity.interpolate(lambda x: np.array([-x[1], x[0]]))
-    figures = solve_and_judge(case)[1]
-    assert figures.ratio <= 1.02
-    assert 0.95 <= figures.effectivity <= 1 + SLACK
-    assert figures.recovered <= 0.1
+    assert_sharp(solve_and_judge(case)[1])
 
 
 @pytest.mark.parametrize("element", [("Lagrange", 2), ("DG", 3)])
-def test_rounding_under_a_ramp_does_not_pass_for_error(element):
+def test_rounding_does_not_pass_for_error(element):
     msh, x, y = square(8)
     u, beta = ufl.sin(x) * ufl.exp(y / 2), ufl.as_vector([1, x + 0.1])
     data = {"velocity": beta, "source": ufl.dot(beta, ufl.grad(u)), "inflow": u}
