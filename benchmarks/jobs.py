@@ -6,6 +6,7 @@ Usage: python benchmarks/jobs.py '["solve", "ours", "Rotating", 32]'. It prints 
 import cProfile
 import itertools
 import json
+import logging
 import os
 import pstats
 import resource
@@ -35,6 +36,14 @@ COMM = MPI.COMM_WORLD
 REPEATS = int(os.environ.get("BENCHMARK_REPEATS", 3))
 #: Work that has taken this many seconds is not repeated.
 PATIENCE = 5
+SCHWARZ = {
+    "test_pc_type": "asm",
+    "test_pc_asm_type": "basic",
+    "test_pc_asm_overlap": 4,
+    "test_sub_pc_type": "cholesky",
+    "test_sub_pc_factor_mat_ordering_type": "nd",
+    "test_sub_pc_factor_zeropivot": 0.0,
+}
 
 
 def make_case(name: str | int, n: int | None = None) -> Case:
@@ -304,6 +313,35 @@ def time_loop(name: str, n: int) -> dict:
     return peaks
 
 
+def schwarz(name: str, n: int | None) -> dict:
+    """The most CG iterations of a Gram solve with overlapping Schwarz, and the bound's change."""
+    counts = []
+
+    class Counter(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if "Gram" in record.getMessage():
+                counts.append(record.args[0])
+
+    logger = logging.getLogger("dolfinx_nnminres.backend")
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(Counter())
+    case, norms = make_case(name, n), []
+    for options in ({}, SCHWARZ):
+        problem = case.problem(petsc_options=options)
+        problem.solve()
+        norms.append(problem.residual.norm)
+    return {"iterations": max(counts), "change": abs(norms[1] / norms[0] - 1)}
+
+
+def on_given_mesh(name: str, n: int) -> dict:
+    """The median time of the constructor, the solve and the recovered solution, and the memory."""
+    imports, _ = peak_megabytes(), ours(make_case(name, 4))
+    case = make_case(name, n)
+    ours(case)
+    memory = max(COMM.allgather(peak_megabytes() - imports))
+    return {"seconds": in_turn(partial(ours, case))[0], "memory": memory}
+
+
 def collectives(name: str, n: int) -> dict:
     """Count the calls of the package's collective helpers in a default solve."""
     helpers = {
@@ -326,6 +364,7 @@ def collectives(name: str, n: int) -> dict:
 
 JOBS = {job.__name__: job for job in (solve, same_mesh, time_step, large, time_to_error, evaluate)}
 JOBS |= {j.__name__: j for j in (work_precision, paper_runs, solve_again, time_loop, collectives)}
+JOBS |= {job.__name__: job for job in (schwarz, on_given_mesh)}
 JOBS["judge"] = partial(solve, judge=relative_error)
 
 if __name__ == "__main__":

@@ -96,10 +96,20 @@ def smooth() -> Rows:
 
 
 def ranks() -> Rows:
-    """Rotating at N = 256. The memory is that of the larger rank."""
+    """Rotating at N = 256, in three pairs of runs. The memory is that of the larger rank."""
     yield "One rank", "Two ranks", "Speed-up"
-    one, two = (run("solve", "ours", "Rotating", size(256), ranks=count) for count in (1, 2))
-    yield cost(one), cost(two), times(one, two)
+    for _ in range(size(3, 1)):
+        one, two = (run("on_given_mesh", "Rotating", size(256), ranks=count) for count in (1, 2))
+        yield cost(one), cost(two), times(one, two)
+
+
+def schwarz() -> Rows:
+    """Overlapping Schwarz for the Gram matrix, on three ranks."""
+    yield "Problem", "Most CG iterations", "Relative change of `residual.norm`"
+    problems = [("Rotating", size(n)) for n in (64, 128, 256)]
+    for name, n in [*problems, ("Spiral", None), ("Two injectors", None)][: size(5, 1)]:
+        found = run("schwarz", name, n, ranks=3)
+        yield name + (f", N = {n}" if n else ""), found["iterations"], f"{found['change']:.0e}"
 
 
 def peers() -> Rows:
@@ -192,7 +202,9 @@ def work_precision() -> Rows:
 
 
 TABLES = {t.__name__: t for t in (same_mesh, time_steps, million, smooth, ranks, work_precision)}
-TABLES |= {t.__name__: t for t in (peers, nelder_mead, scaling, paper, first_run, collectives)}
+TABLES |= {
+    t.__name__: t for t in (peers, nelder_mead, scaling, paper, first_run, schwarz, collectives)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

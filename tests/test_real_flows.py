@@ -82,6 +82,7 @@ def test_a_solvers_error_in_a_closed_corner_piles_nothing_up(noise):
     assert problem.report.caveat is None
     assert np.all((values > -0.02) & (values < 1.02))
     assert problem.recovered.eval([[355.0, 0.5], [1.0, 78.0]]) == pytest.approx([0, 1], abs=0.02)
+    assert problem.verify().upper < 1.2 * problem.residual.error
 
 
 def interior(function):

@@ -1,5 +1,6 @@
 """PETSc solvers that are set up once and reused, and the lifetime of PETSc's objects."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .parallel import anywhere, total
+
+logger = logging.getLogger(__package__)
 
 # Up to this size, PETSc's own Cholesky makes up in its solves what MUMPS gains in factorising.
 _SMALL = 30_000
@@ -139,6 +142,8 @@ class LinearSolver:
         self._rhs.array[:] = rhs
         self._ksp.solve(self._rhs, self._solution)
         solution, reason = self._solution.array_r.copy(), self._ksp.getConvergedReason()
+        if not self._is_direct:
+            logger.debug("%d iterations with %s", self._ksp.getIterationNumber(), self._name)
         if anywhere(self._comm, reason < 0 or not np.isfinite(solution).all()):
             raise self._failure(f"KSPConvergedReason {reason}")
         return solution

@@ -12,8 +12,8 @@ from ..backend.parallel import largest
 from .prediction import Prediction
 from .upwind import Upwind
 
-# A jump of β·n counts above this fraction of the speed.
-_NORMAL_JUMP = 1e-7
+# A jump of β·n counts above this fraction of the speed on either side.
+_NORMAL_JUMP = 1e-5
 
 
 def lost_energy(prediction: Prediction, prefix: str) -> Tensor:
@@ -39,11 +39,10 @@ def lost_energy(prediction: Prediction, prefix: str) -> Tensor:
 
 
 def has_normal_jumps(prediction: Prediction) -> bool:
-    """Whether β·n jumps on this rank, so that u jumps along streamlines too."""
+    """Whether β·n jumps on this rank, so that u jumps along streamlines too. Collective."""
     fluxes = prediction.upwind.fluxes
     gaps = (fluxes.arriving + fluxes.own.clamp(max=0)).abs().sum(1)
     gaps[fluxes.faces.is_exterior] = 0
-    return bool(
-        (gaps > _NORMAL_JUMP * fluxes.speeds[fluxes.faces.cells]).any()
-        or fluxes.has_normal_jump.any()
-    )
+    speeds = fluxes.speeds.numpy()[fluxes.faces.cells]
+    allowed = _NORMAL_JUMP * np.maximum(speeds, fluxes.faces.across(speeds))
+    return bool((gaps.numpy() > allowed).any() or fluxes.has_normal_jump.any())

@@ -105,7 +105,7 @@ class Prediction:
         flow, upwind, faces = self.flow, self.upwind, self.upwind.faces
         (own, across), entering = self.traces, (-upwind.fluxes.own).clamp(min=0)
         jumps = upwind.fluxes.arriving * across - entering * own
-        squares = (jumps**2 / entering).nan_to_num(0, 0).sum(1)
+        squares = (jumps**2 / entering).where(entering > 0, 0).sum(1)
         squares[torch.from_numpy(faces.is_exterior)] = 0
         for rule, chosen in boundary_rules(flow, faces, upwind.fluxes.degree):
             trace = upwind.shapes.evaluate(self.weights[faces.owners[chosen.numpy()]], rule)[0]

@@ -129,7 +129,7 @@ class Upwind:
         is_cut = torch.from_numpy(self.subcells.is_cut[self.subcells.cells])
         is_dry = (supplies <= 1e-11 * speeds) & ~is_cut | (supplies == 0)
         diffusion = (is_dry | direct) * _EDDY_DIFFUSION * speeds
-        diffusion[is_dry & (speeds == 0)] = 1
+        diffusion[is_dry & (speeds == 0)] = largest(comm, speeds) or 1
         within = diffusion + is_cut * _SLIVER_DIFFUSION * speeds.minimum(1e3 * supplies)
         diffusive = within.nonzero()[:, 0]
         diagonal[diffusive] += within[diffusive, None, None] * self.shapes.stiffness
