@@ -141,6 +141,8 @@ class Upwind:
         rows, columns = faces.owners[coupled], faces.across(numbers[faces.owners])[coupled]
         images = diagonal[:, :, 0].index_add(0, self._owners[coupled], blocks[:, :, 0])
         system = BlockSystem(comm, numbers, diagonal, rows, columns, blocks, direct, self._prefix)
+        # The solve below sets the peak of memory.
+        del diagonal, blocks
         if not direct:
             try:
                 error = system.solve(images) - torch.eye(self.shapes.size)[0]

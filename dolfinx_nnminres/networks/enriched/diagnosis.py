@@ -17,8 +17,8 @@ _MARGIN = 3
 _UNRESOLVED = 0.25
 # Mixing overstates a smooth error, so it counts up to this multiple of the roughness.
 _SPREAD = 10
-# Below this effectivity, the lower bound is reported to be loose.
-_LOOSE = 0.75
+#: Below this effectivity, the lower bound is reported to be loose.
+LOOSE = 0.75
 
 
 def support(prediction: Prediction, distances: Tensor) -> Tensor:
@@ -52,6 +52,6 @@ def caveat(prediction: Prediction, ramps: int, error: float, bound: float | None
     ):
         advice = "raise max_neurons" if len(prediction.streamlines) >= ramps else "refine the mesh"
         return f"the solution has layers or jumps that no ramp resolves; {advice}"
-    if bound is not None and bound**2 + prediction.noise < (_LOOSE * error) ** 2:
+    if bound is not None and bound**2 + prediction.noise < (LOOSE * error) ** 2:
         return f"the lower bound is only {bound / error:.0%} of the estimated error"
     return None

@@ -33,7 +33,9 @@ _LOW = 0.88
 _RAMPS_PER_ROUND, _GAIN = 6, 0.01
 # unless the prediction is rough by this fraction of the squared error, as in thin layers.
 _RESOLVED = 0.01
-# Below this effectivity the default degree rises, within a number of unknowns.
+# Both cost as much as the prediction. On more cells than this, they wait for a loose bound.
+_HUGE_MESH = 200_000
+# Below this effectivity the default degree rises, up to so many unknowns, or one for each cell.
 _GOOD, _AFFORDABLE = 0.95, 50_000
 # The unknowns of a cut cell count so many times, for their quadrature.
 _CUT_COST = 4
@@ -79,6 +81,7 @@ class EnrichedTrainer(Trainer):
         self._degrees, self._options, self.corrects_prediction = degrees, options, ramps > 0
         self._predictor = Predictor(basis.degree, degrees[-1], ramps, options.prefix + "upwind_")
         self._everywhere = torch.ones(basis.geometry.num_cells, dtype=torch.bool)
+        self._mesh_size = int(total(self._comm, basis.geometry.num_cells))
         self._present: _State | None = None
 
     @property
@@ -131,7 +134,11 @@ class EnrichedTrainer(Trainer):
         within = diagnosis.support(prediction, distances)
         # The effectivity that earns more ramps. Functions kept from earlier data get none.
         earns_ramps = 0.0 if self._state.system is None else math.inf
+        low = _LOW if self._mesh_size <= _HUGE_MESH else diagnosis.LOOSE
         while True:
+            if self._state.system is None or not self._state.system.covers(0, within):
+                highest = self._highest_degree(prediction, within)
+                self._present = replace(self._state, degree=min(self._state.degree, highest))
             loaded = self._load(within)
             span, within = loaded.span, loaded.system.lagrange.within
             defect = span.defect(cell_dofs)
@@ -140,23 +147,27 @@ class EnrichedTrainer(Trainer):
             error = loaded.squared_error(trained, distances)
             effectivity = math.sqrt(max(seen, 0) / error) if error else 1
             is_resolved = prediction.total_roughness < _RESOLVED * error
-            if effectivity < _LOW and anywhere(self._comm, not within.all()):
+            if effectivity < low and anywhere(self._comm, not within.all()):
                 within = self._everywhere
-            elif earns_ramps <= effectivity < _LOW and is_resolved:
+            elif earns_ramps <= effectivity < low and is_resolved:
                 prediction = self._add_ramps(prediction, trained, distances)
                 earns_ramps, distances = effectivity + _GAIN, prediction.distances(function)
-            elif effectivity < _GOOD and self._affords(self._state.degree + 1, loaded.system):
+            elif effectivity < _GOOD and self._state.degree < self._highest_degree(
+                prediction, within
+            ):
                 self._present = replace(self._state, degree=self._state.degree + 1)
                 earns_ramps = math.inf
             else:
                 return trained
 
-    def _affords(self, degree: int, system: EnrichedSystem) -> bool:
+    def _highest_degree(self, prediction: Prediction, within: Tensor) -> int:
+        """The highest degree that is affordable on some cells."""
+        subcells = prediction.upwind.subcells
+        costs = (np.where(subcells.is_cut, _CUT_COST, 1) * within.numpy())[subcells.cells]
         cells_per_vertex = 2 if len(self._basis.geometry.corners) == 3 else 1
-        subcells = system.lagrange.faces.subcells
-        costs = np.where(subcells.is_cut, _CUT_COST, 1)[subcells.cells[system.lagrange.subcells]]
-        unknowns = float(total(self._comm, costs.sum())) * degree**2 / cells_per_vertex
-        return degree in self._degrees and unknowns <= _AFFORDABLE
+        vertices = max(float(total(self._comm, costs.sum())) / cells_per_vertex, 1)
+        degree = int(math.sqrt(max(_AFFORDABLE, self._mesh_size) / vertices))
+        return min(max(degree, self._degrees[0]), self._degrees[-1])
 
     def _add_ramps(self, prediction: Prediction, trained: Trained, distances: Tensor) -> Prediction:
         """Add ramps through the cells whose error the residual misses.
