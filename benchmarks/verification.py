@@ -30,6 +30,7 @@ from dolfinx_nnminres import (
     ErrorInterval,
     ShallowReLU,
     TorchNetwork,
+    Uzawa,
 )
 
 Rows = Iterator[tuple]
@@ -87,8 +88,8 @@ def _groups() -> Iterator[tuple[str, list[Run]]]:
         ("Rotating", 12, {"test_space": EnrichedReLU(max_neurons=0)}),
         ("HRS", 12, {"test_space": EnrichedReLU(2, max_neurons=1)}),
         ("Decaying", 8, {"test_norm": "graph"}),
-        ("Oblique", 3, {"test_space": ShallowReLU(3)}),
-        ("Rotating", 3, {"test_space": _perceptron()}),
+        ("Oblique", 3, {"test_space": ShallowReLU(3), "uzawa": Uzawa(max_iterations=2)}),
+        ("Rotating", 3, {"test_space": _perceptron(), "uzawa": Uzawa(max_iterations=2)}),
     ]
     yield "Poor test spaces", [(partial(PROBLEMS[name], n), o, True) for name, n, o in poor]
 
@@ -133,9 +134,8 @@ def cost(seeds: int) -> Rows:
         (_, solving), (interval, verifying) = _timed(problem.solve), _timed(problem.verify)
         cells = case.mesh.topology.index_map(2).size_global
         row = f"{solving:.1f}", f"{verifying / solving:.2f}", interval.samples
-        # The upwind solution's own residual needs degree 4, which is slow on the larger meshes.
-        peer = problem.verify(upwind_dg(case.mesh, 1, **case.data)) if cells < 5000 else None
-        spreads = [f"{spread(i):.3f}" if i else "" for i in (interval, peer)]
+        peer = problem.verify(upwind_dg(case.mesh, 1, **case.data))
+        spreads = [f"{spread(i):.3f}" for i in (interval, peer)]
         yield name, cells, *row, spreads[0], f"{interval.unchecked:.1%}", spreads[1]
 
 

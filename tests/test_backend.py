@@ -96,7 +96,9 @@ def test_dropped_problems_keep_no_communicators():
 
     counts = []
     for _ in range(7):
-        problem = AdvectionReactionProblem(constants(3), (1, 0.5), inflow=1)
+        # With ParMETIS, DOLFINx itself loses a communicator for each ghosted mesh.
+        msh = mesh.create_unit_square(COMM, 3, 3, ghost_mode=mesh.GhostMode.none)
+        problem = AdvectionReactionProblem(fem.functionspace(msh, ("DG", 0)), (1, 0.5), inflow=1)
         space = problem.solve().function_space
         problem.recovered.project(space)
         counts.append(spare())

@@ -98,6 +98,19 @@ def test_a_smeared_jump_is_not_reported_as_resolved():
     assert "raise max_neurons" in problem.report.caveat
 
 
+def test_more_jumps_than_ramps_are_reported():
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, 24, 24)
+    U, (x, y) = fem.functionspace(msh, ("DG", 0)), ufl.SpatialCoordinate(msh)
+    stripes = step(ufl.sin(110 * (y - 0.3 * x)) > 0)
+    problem = AdvectionReactionProblem(U, (1, 0.3), inflow=stripes)
+    problem.solve()
+    assert "raise max_neurons" in problem.report.caveat
+    problem = AdvectionReactionProblem(U, (1, 0.3), inflow=stripes, test_space=EnrichedReLU(3, 64))
+    problem.solve()
+    assert problem.report.caveat is None
+    assert problem.verify(problem.recovered).upper < 0.02 * problem.residual.error
+
+
 @pytest.mark.parallel
 def test_a_carried_value_may_end_in_a_sink():
     msh = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [7, 7])

@@ -34,6 +34,8 @@ _ACCURACY = Accuracy(turns=6, tolerance=1e-9, forgotten=1e-8)
 _TURNS_WITH_REACTION = 50
 # The tracer's error: that of its values relative to u, and that of a jump's position in cells.
 _VALUE_ERROR, _POSITION_ERROR = 1e-7, 1e-5
+# A jump that probing has found is placed only as well as its last zoom allows.
+_PROBED_POSITION_ERROR = 1e-4
 # The squared error of w that is allowed for, in units of the energy that upwinding has lost.
 _ERROR_PER_LOSS = 1.25
 # The points of the first batch, the most of any batch, and the most batches.
@@ -189,8 +191,10 @@ class _MonteCarlo:
             self._comm, [distances.sum(), sizes.sum(), form.geometry.cell_volumes.sum()]
         )
         self._noise = _VALUE_ERROR * math.sqrt(size)
-        hidden = reference.lost_energy
-        self._lost, self._strips = total(self._comm, [hidden.sum(), _POSITION_ERROR * steps.sum()])
+        hidden, prediction = reference.lost_energy, reference.prediction
+        assert prediction is not None
+        width = _PROBED_POSITION_ERROR if prediction.has_probed_lines else _POSITION_ERROR
+        self._lost, self._strips = total(self._comm, [hidden.sum(), width * steps.sum()])
         pieces = form.cells.simplices()
         self._sampler, self._shares = Sampler(pieces), self._importance(pieces, distances, hidden)
 

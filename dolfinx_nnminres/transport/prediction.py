@@ -42,6 +42,11 @@ class Prediction:
     weights: Tensor
     tolerated: float
 
+    @property
+    def has_probed_lines(self) -> bool:
+        """Whether some streamlines come from no jump of the inflow data."""
+        return len(self.streamlines) > len(self.seeds)
+
     @cached_property
     def _samples(self) -> list[tuple[Rule, Tensor]]:
         """Rules for products of w with functions of at most its degree, and w at their points."""

@@ -56,13 +56,12 @@ class Predictor:
         seeds = inflow.seeds(flow, self._degree, self.trial_degree)[: self.limit]
         tracer, tolerated = Tracer(flow), 0.0
         if previous is not None:
-            has_probed_lines = len(previous.streamlines) > len(previous.seeds)
             if same_operator and _agree(seeds, previous.seeds):
                 warm = replace(previous, flow=flow, weights=previous.upwind.solve(flow))
-                if not (has_probed_lines and _calls_for_probing(warm)):
+                if not (warm.has_probed_lines and _calls_for_probing(warm)):
                     return self._probe(warm, tracer)
             # Otherwise start afresh, since the streamlines of other data would only pile up.
-            tolerated = 0.0 if has_probed_lines else previous.tolerated
+            tolerated = 0.0 if previous.has_probed_lines else previous.tolerated
             previous.upwind.destroy()
         streamlines = Streamlines(flow.geometry).extended(tracer, seeds, self.limit)
         return self._probe(self._solve(flow, seeds, streamlines, tolerated), tracer)

@@ -17,6 +17,8 @@ _MARGIN = 3
 _UNRESOLVED = 0.25
 # Mixing overstates a smooth error, so it counts up to this multiple of the roughness.
 _SPREAD = 10
+# Once all ramps are taken, mixing is that of the jumps left over, and counts from this fraction.
+_LEFT_OVER = 0.05
 #: Below this effectivity, the lower bound is reported to be loose.
 LOOSE = 0.75
 
@@ -46,11 +48,13 @@ def caveat(prediction: Prediction, ramps: int, error: float, bound: float | None
         bound: The lower bound, if the norm gives one.
     """
     mixing = prediction.relative_mixing * prediction.best_error
-    if (
-        min(mixing, _SPREAD * prediction.total_roughness)
-        > _UNRESOLVED * error**2 + prediction.noise
-    ):
-        advice = "raise max_neurons" if len(prediction.streamlines) >= ramps else "refine the mesh"
+    is_out_of_ramps = len(prediction.streamlines) >= ramps
+    if ramps and is_out_of_ramps:
+        excess = mixing - _LEFT_OVER * error**2
+    else:
+        excess = min(mixing, _SPREAD * prediction.total_roughness) - _UNRESOLVED * error**2
+    if excess > prediction.noise:
+        advice = "raise max_neurons" if is_out_of_ramps else "refine the mesh"
         return f"the solution has layers or jumps that no ramp resolves; {advice}"
     if bound is not None and bound**2 + prediction.noise < (LOOSE * error) ** 2:
         return f"the lower bound is only {bound / error:.0%} of the estimated error"
