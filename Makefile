@@ -6,7 +6,7 @@ export PYTHON DOLFINX TORCH_INDEX
 RANKS ?= 2
 RUN := PATH="$(CURDIR)/.venv/bin:$(CURDIR)/.conda/bin:$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: env demo docs test lint accuracy constants bench
+.PHONY: env demo docs test lint accuracy verification constants bench
 
 env: .venv/ready
 
@@ -38,6 +38,9 @@ lint: env
 
 accuracy: env
 	$(RUN) PYTHONPATH=demos python benchmarks/accuracy.py $(TABLES)
+
+verification: env
+	$(RUN) PYTHONPATH=demos python benchmarks/verification.py $(TABLES)
 
 constants: env
 	$(RUN) PYTHONPATH=demos python benchmarks/constants.py

@@ -1,4 +1,4 @@
-"""How often ``verify`` holds the true error, how tight it is, and what it costs.
+"""How often ``verify`` holds the true error and what it costs, and how right ``assemble`` is.
 
 Usage: python benchmarks/verification.py [--seeds N] [table ...], with the tables named in TABLES.
 The SPE10 problems are left out unless SPE10_DIR names the folder of their permeabilities.
@@ -9,18 +9,22 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import torch
-from classical import upwind_dg
+import ufl
+from accuracy import real_cases
+from classical import as_ufl, upwind_dg
 from computed_flows import random_flow
+from dolfinx import fem
 from generator import random_case
 from intervals import KINDS
-from problems import PAPER_RUNS, PROBLEMS, Case, paper_case
-from real_flows import REAL_FLOWS, MissingDataError
+from problems import PAPER_RUNS, PROBLEMS, Case, paper_case, step
+from real_flows import REAL_FLOWS
 from tables import parse_tables, print_table
 from traced_measure import TracedMeasure
 
@@ -41,6 +45,8 @@ Run = tuple[Callable[[], Case], dict[str, Any], bool]
 MEASURE_ERROR = 5e-3
 #: An error below this fraction of the solution is rounding to the measure.
 ROUNDING = 1e-9
+#: The value that Houston, Rannacher and Süli give.
+HRS_FUNCTIONAL = 0.246500343856481
 
 
 def true_error(case: Case, problem: AdvectionReactionProblem, w: Any) -> tuple[float, float]:
@@ -124,12 +130,8 @@ def cost(seeds: int) -> Rows:
     """The first call after a solve, in CPU time, and the same for upwind DG1."""
     columns = "Solve (s)", "Verify / solve", "Samples", "Upper / lower", "Unchecked", "For DG1"
     yield "Problem", "Cells", *columns
-    cases = {name: partial(make, 72) for name, make in PROBLEMS.items() if name != "Vertical"}
-    for name, make in (cases | REAL_FLOWS).items():
-        try:
-            case = make()
-        except MissingDataError:
-            continue
+    named = ((name, make(72)) for name, make in PROBLEMS.items() if name != "Vertical")
+    for name, case in chain(named, real_cases()):
         problem = case.problem()
         (_, solving), (interval, verifying) = _timed(problem.solve), _timed(problem.verify)
         cells = case.mesh.topology.index_map(2).size_global
@@ -139,7 +141,38 @@ def cost(seeds: int) -> Rows:
         yield name, cells, *row, spreads[0], f"{interval.unchecked:.1%}", spreads[1]
 
 
-TABLES = {"coverage": coverage, "cost": cost}
+def _imbalance(case: Case) -> float:
+    """What leaves, less what enters and is made, over the larger of the two."""
+    problem, data = case.problem(), case.data
+    u, beta = problem.solve(), as_ufl(case.mesh, data["velocity"])
+    flux, loss = (
+        ufl.dot(beta, ufl.FacetNormal(case.mesh)),
+        as_ufl(case.mesh, data.get("reaction", 0)),
+    )
+    if not data.get("conservative") and not isinstance(beta, fem.Constant):
+        loss -= ufl.div(beta)
+    source = as_ufl(case.mesh, data.get("source", 0))
+    gained = problem.assemble(ufl.max_value(-flux, 0) * u * ufl.ds + source * ufl.dx)
+    lost = problem.assemble(ufl.max_value(flux, 0) * u * ufl.ds + loss * u * ufl.dx)
+    return abs(lost - gained) / max(lost, gained)
+
+
+def functionals(_: int) -> Rows:
+    """The errors of ``assemble``."""
+    yield "Quantity", "Error"
+    problem = PROBLEMS["HRS"](32).problem()
+    x, y = ufl.SpatialCoordinate(problem.u.function_space.mesh)
+    weight = step(y > 1 - 1e-12) * (1 + y) * ufl.sin(np.pi * x / 2)
+    error = abs(problem.assemble(weight * problem.solve() * ufl.ds) - HRS_FUNCTIONAL)
+    yield "The published outflow functional of HRS, N = 32", f"{error:.0e}"
+    problem, exact = PROBLEMS["Decaying"](24).problem(), (0.74**2 - 0.37**2) * -np.expm1(-np.pi) / 4
+    error = abs(problem.assemble(problem.solve() ** 2 * ufl.dx) / exact - 1)
+    yield "∫u² of Decaying, N = 24, relative", f"{error:.0e}"
+    for name, case in real_cases():
+        yield f"The balance of {name}, relative", f"{_imbalance(case):.0e}"
+
+
+TABLES = {table.__name__: table for table in (coverage, cost, functionals)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -81,7 +81,7 @@ def test_a_sweep_measures_a_thin_band(height, exponent):
     width, cells = 10**exponent, np.zeros(2, np.int64)
     arcs = np.array([[[0, 1, 0], [0.05 + c, 0, -c]] for c in (height, height + width)])
     curves = Curves(cell(SQUARE).geometry, cells, np.arange(2), arcs)
-    layers = Layers(curves, cells[:1], SQUARE[None, [0, 1, 3, 2]], whole=1, join=True)
+    layers = Layers(curves, cells[:1], SQUARE[None, [0, 1, 3, 2]], whole=1)
     nodes, weights = np.polynomial.legendre.leggauss(12)
     s, low, high = layers.lines(np.arange(len(layers.cells)), (1 + nodes) / 2)
     areas = (high - low) * weights / 2 * np.diff(layers.spans.T)

@@ -106,9 +106,9 @@ def test_more_jumps_than_ramps_are_reported():
     problem.solve()
     assert "raise max_neurons" in problem.report.caveat
     problem = AdvectionReactionProblem(U, (1, 0.3), inflow=stripes, test_space=EnrichedReLU(3, 64))
-    problem.solve()
+    uh = problem.solve()
     assert problem.report.caveat is None
-    assert problem.verify(problem.recovered).upper < 0.02 * problem.residual.error
+    assert problem.assemble((uh - stripes) ** 2 * ufl.dx) < 1e-4 * problem.residual.error**2
 
 
 @pytest.mark.parallel

@@ -221,7 +221,8 @@ def test_the_exported_solution_is_sharp(cell_type):
     problem.solve()
     exported = problem.recovered.on_cut_mesh()
     rule = Measure(exported.function_space.mesh, case.exact, depth=3)
-    assert rule.integral(np.ones(len(rule.weights))) == pytest.approx(1)
+    # The two sides of a curved jump follow it by different chords.
+    assert rule.integral(np.ones(len(rule.weights))) == pytest.approx(1, abs=2e-5)
     assert rule.error(exported) <= 0.15 * case.measure(4).best(problem.u.function_space)
 
 

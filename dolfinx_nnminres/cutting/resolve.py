@@ -45,13 +45,15 @@ def _sample(function: LevelSet, pieces: Pieces, coordinates: Tensor) -> Tensor:
     return torch.cat(values) if values else torch.zeros(0, len(coordinates))
 
 
-def _refine_while(pieces: Pieces, is_coarse: Callable[[Pieces], Tensor]) -> Pieces:
+def _refine_while(
+    pieces: Pieces, is_coarse: Callable[[Pieces], Tensor], budget: float = _PIECE_BUDGET
+) -> Pieces:
     """Refine the pieces that ``is_coarse`` marks, and test their parts in turn. Collective."""
     comm, done = pieces.geometry.comm, []
-    budget = _PIECE_BUDGET + _SPARE_PIECES_PER_CELL * total(comm, len(pieces))
+    budget += _SPARE_PIECES_PER_CELL * float(total(comm, len(pieces)))
     for _ in range(_MAX_DEPTH[pieces.dim]):
         coarse = is_coarse(pieces)
-        added = total(comm, int(coarse.sum())) * 2**pieces.dim
+        added = int(total(comm, int(coarse.sum()))) * 2**pieces.dim
         budget -= added
         if added == 0 or budget < 0:
             break
@@ -74,10 +76,11 @@ def _segment_roots(level_set: LevelSet, segments: Pieces, start_positive: Tensor
     return low + width / 2
 
 
-def cut_along(pieces: Pieces, level_set: LevelSet) -> Pieces:
+def cut_along(pieces: Pieces, level_set: LevelSet, budget: int = _PIECE_BUDGET) -> Pieces:
     """Cut pieces along the zeros of a smooth function. Collective.
 
     Segments are cut to rounding, and so are triangles if the zeros lie on a straight line.
+    Triangles on a curve are refined first, into about ``budget`` pieces at most.
     """
     dim, probes = pieces.dim, probe_points(pieces.dim)
     values = _sample(level_set, pieces, probes).nan_to_num(0, 0, 0)
@@ -97,7 +100,7 @@ def cut_along(pieces: Pieces, level_set: LevelSet) -> Pieces:
         return is_near(values) & (defect > allowed * spread + noise)
 
     near = is_near(values)
-    far, pieces = pieces[~near], _refine_while(pieces[near], is_curved)
+    far, pieces = pieces[~near], _refine_while(pieces[near], is_curved, budget)
     values = _sample(level_set, pieces, probes)[:, 1 : dim + 2].nan_to_num(0)
     values = values.where(values.abs() > noise, 0)
     if dim == 1 and (crossed := values[:, 0].sign() * values[:, 1].sign() < 0).any():

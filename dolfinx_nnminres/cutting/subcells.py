@@ -99,14 +99,13 @@ class Subcells:
             subcells[cut] = self.locate(cells[cut], centres[cut])
         points.tables[self] = torch.from_numpy(subcells)
 
-    def _layers(self, whole: Tensor, pieces: Pieces, join: bool = True) -> Layers:
+    def _layers(self, whole: Tensor, pieces: Pieces) -> Layers:
         """The layers of some whole cells and some triangles."""
         corners = self.geometry.corners.numpy()
         in_turn = [0, 1, 3, 2] if len(corners) == 4 else [0, 1, 2, 2]
         outlines = np.broadcast_to(corners[in_turn], (len(whole), 4, 2))
         polygons = np.concatenate([outlines, pieces.vertices.numpy()[:, [0, 1, 2, 2]]])
-        cells = torch.cat([whole, pieces.cells]).numpy()
-        return Layers(self.curves, cells, polygons, len(whole), join)
+        return Layers(self.curves, torch.cat([whole, pieces.cells]).numpy(), polygons, len(whole))
 
     def _reference(self, cells: Indices, s: Array, t: Array) -> Array:
         """Reference coordinates, shape (2, P, Q), of frame coordinates of shape (P, Q)."""
@@ -186,7 +185,7 @@ class Subcells:
             return pieces
         if pieces.dim == 1:
             return Pieces.join([pieces[~cut], self._split_segments(pieces[cut])])
-        layers = self._layers(pieces.cells[:0], pieces[cut], join=False)
+        layers = self._layers(pieces.cells[:0], pieces[cut])
         s, *ends = layers.lines(np.arange(len(layers.cells)), np.linspace(0, 1, _CHORDS + 1))
         corners = self._reference(layers.cells, np.tile(s, 2), np.hstack(ends)).transpose(1, 2, 0)
         first = np.array([0, 1, _CHORDS + 1, 1, _CHORDS + 2, _CHORDS + 1])

@@ -34,16 +34,13 @@ class Layers:
         cells: The cell of each polygon, shape (P,).
         polygons: Reference coordinates of their corners in turn, shape (P, corners, 2).
         whole: How many of them, from the first, are whole cells. Curves only end on their edges.
-        join: Whether to join layers. That saves points, but chords on two sides of a curve differ.
 
     Attributes:
         cells: The cell of each layer.
         spans: Its first and last s, shape (2, layers).
     """
 
-    def __init__(
-        self, curves: Curves, cells: Indices, polygons: Array, whole: int, join: bool
-    ) -> None:
+    def __init__(self, curves: Curves, cells: Indices, polygons: Array, whole: int) -> None:
         self._curves = curves
         self._corners = (polygons[..., 0] + 1j * polygons[..., 1]) * curves.frames[cells, None]
         s = self._corners.real
@@ -58,8 +55,7 @@ class Layers:
         order = np.lexsort((rows, *bounds, strips[rows]))
         rows, bounds = rows[order], bounds[:, order]
         is_first = np.ones(len(rows), dtype=bool)
-        if join:
-            is_first[1:] = (np.diff(rows) > 1) | np.diff([strips[rows], *bounds]).any(0)
+        is_first[1:] = (np.diff(rows) > 1) | (np.diff(strips[rows]) > 0) | np.diff(bounds).any(0)
         self._polygons, self._bounds = strips[rows[is_first]], bounds[:, is_first]
         self.spans = np.stack([spans[0, rows[is_first]], spans[1, rows[np.roll(is_first, -1)]]])
         self.cells = cells[self._polygons]

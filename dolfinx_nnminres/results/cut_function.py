@@ -86,6 +86,8 @@ class CutFunction:
     def on_cut_mesh(self, refinements: int = 1) -> fem.Function:
         """A piecewise linear copy, for DOLFINx's writers, on a new mesh that follows the jumps.
 
+        Its cells share no vertex, and may overlap by a hair along a curved jump.
+
         Args:
             refinements: How often to halve the cells first, to show what is not linear in them.
         """

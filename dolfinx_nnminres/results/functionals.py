@@ -23,6 +23,8 @@ from .cut_function import CutFunction
 _MAX_DEGREE = 20
 # A switch on u is not followed where its level is below this fraction of its range: that is noise.
 _NOISE = 1e-9
+# Where u is flat at the level of a switch, its ripples would be refined without end.
+_PIECE_BUDGET = 20_000
 
 
 class _Solution(Leaf):
@@ -102,7 +104,7 @@ class _Functional:
         if pieces.dim and (moving := list(filter(has_u, switches))):
             pieces = split(pieces)
             for node in moving:
-                pieces = cut_along(pieces, denoised(node, pieces))
+                pieces = cut_along(pieces, denoised(node, pieces), _PIECE_BUDGET)
         return pieces
 
     def _rule_degree(self, terms: list[Term], dim: int) -> int:
