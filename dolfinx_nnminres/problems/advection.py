@@ -124,7 +124,8 @@ class AdvectionReactionProblem(MinResProblem):
             w: By default ``u``. That and ``recovered`` are checked against the data of their
                 solve. Any other scalar DG or Lagrange Function is checked against the present
                 data, at the added cost of ``estimate``, and needs no earlier solve.
-            confidence: The least probability that the interval holds the error.
+            confidence: The probability with which the interval is to hold the error. It rests on
+                the spread that the samples show.
             rtol: The half-width to aim at, relative to the error.
             seed: The same seed gives the same interval, on any number of ranks.
         """

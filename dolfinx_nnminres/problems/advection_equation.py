@@ -14,7 +14,7 @@ from ..forms.weak_form import WeakForm
 from ..results.bounds import Bounds
 from .data import Data
 from .equation import Forms, Reading
-from .flow import STILL, Flow
+from .velocity import STILL, Velocity
 from .well_posed import Operator
 
 # Inflow data may leave the bounds by this fraction of their size, as an interpolant does.
@@ -75,7 +75,7 @@ class AdvectionEquation:
         self._may_jump = not (conservative or is_flux) and _may_jump(components)
         self._is_embedded_flux = is_flux and geometry.gdim > geometry.tdim
         # Both are kept from one solve to the next, while their data stay the same.
-        self._flow: Flow | None = None
+        self._flow: Velocity | None = None
         self._operator: Operator | None = None
         # Both are set before each solve.
         self._still, self._per_speed = fem.Constant(msh, 0.0), fem.Constant(msh, 0.0)
@@ -135,7 +135,7 @@ class AdvectionEquation:
         for name, outputs in nodes.items():
             data.read(tape.terminals(outputs), name)
         if self._flow is None or not self._flow.holds_for(tape, data):
-            self._flow = Flow(tape, nodes["velocity"], nodes["divergence"][0], data)
+            self._flow = Velocity(tape, nodes["velocity"], nodes["divergence"][0], data)
         flow = self._flow
         self._still.value = STILL * flow.speed
         self._per_speed.value = per_speed = self._may_jump and flow.has_normal_jumps
@@ -169,7 +169,7 @@ class AdvectionEquation:
         self._warn_of_unused_inflow(flow)
         return Reading(form, list(filter(None, caveats)))
 
-    def _warn_of_unused_inflow(self, flow: Flow) -> None:
+    def _warn_of_unused_inflow(self, flow: Velocity) -> None:
         for place, facets in self._data.inlets.items():
             if not anywhere(flow.geometry.comm, flow.inflow.numpy()[facets].any()):
                 message = f"inflow is given on {place}, where nothing enters, so it has no effect."
@@ -187,7 +187,7 @@ def _check_finite(form: WeakForm, nodes: dict[str, list[int]]) -> None:
         require(form.comm, region.is_finite(terms), f"{name} evaluates to NaN or infinity.")
 
 
-def _inflow_outside(bounds: Bounds, form: WeakForm, flow: Flow, per_speed: bool) -> str | None:
+def _inflow_outside(bounds: Bounds, form: WeakForm, flow: Velocity, per_speed: bool) -> str | None:
     """A caveat, if g breaks the bounds where the flow enters. Collective."""
     parts = [torch.zeros(0)]
     for rule in form.boundary.sample():

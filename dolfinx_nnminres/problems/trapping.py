@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..backend.parallel import anywhere, min_over_sharers, total
 from ..cells.geometry import Geometry, Points
-from .flow import STILL, Flow
+from .velocity import STILL, Velocity
 
 Mask = NDArray[np.bool_]
 
@@ -29,11 +29,11 @@ _LEAK = 1e-2
 _LONGEST_PATH = 20
 
 
-def _is_one_sided(flow: Flow) -> Mask:
+def _is_one_sided(flow: Velocity) -> Mask:
     return 2 * np.abs(flow.fluxes.net.sum(1)) > flow.fluxes.through_cells
 
 
-def stray_cells(flow: Flow) -> Mask:
+def stray_cells(flow: Velocity) -> Mask:
     """The cells whose whole velocity is a solver's error, such as a triangle between two walls."""
     speeds = flow.cell_speeds.numpy()
     is_slow = (speeds > 0) & (speeds <= _STRAY * flow.speed)
@@ -44,13 +44,13 @@ def stray_cells(flow: Flow) -> Mask:
     return is_slow & _is_one_sided(flow) & (through <= _STRAY * nearby)
 
 
-def still_cells(flow: Flow) -> Mask:
+def still_cells(flow: Velocity) -> Mask:
     """The cells in which the fluid is at rest."""
     limits = np.where(_is_one_sided(flow), _SOLVER_ERROR, STILL) * flow.speed
     return (flow.cell_speeds.numpy() <= limits) | stray_cells(flow)
 
 
-def isolated_cells(flow: Flow, reactive: Mask, downstream: bool) -> Mask:
+def isolated_cells(flow: Velocity, reactive: Mask, downstream: bool) -> Mask:
     """The cells from which no chain of cells leads to the boundary or to a reaction.
 
     Args:
@@ -70,7 +70,7 @@ def isolated_cells(flow: Flow, reactive: Mask, downstream: bool) -> Mask:
     return ~_reachable(geometry, index_map, tails, heads, ends)[first_cell:]
 
 
-def eddy_cells(flow: Flow, reactive: Mask) -> Mask:
+def eddy_cells(flow: Velocity, reactive: Mask) -> Mask:
     """The cells within closed streamlines that meet no reaction.
 
     Chains of cells do lead out of an eddy, since a cell mixes the streamlines that cross it. But

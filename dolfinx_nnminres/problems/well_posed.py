@@ -10,7 +10,7 @@ from ..backend.parallel import anywhere, require, total
 from ..forms.expressions import Snapshot
 from ..forms.weak_form import Region
 from . import trapping
-from .flow import STILL, Flow
+from .velocity import STILL, Velocity
 
 # A computed flow has spurious eddies and dead ends, above all where it is slow. So a source there
 # is refused only above this fraction of the whole source. Below it, it makes a caveat.
@@ -42,7 +42,7 @@ class Operator:
         conservative: Whether the equation is in conservation form.
     """
 
-    def __init__(self, flow: Flow, reaction: int, cells: Region, conservative: bool) -> None:
+    def __init__(self, flow: Velocity, reaction: int, cells: Region, conservative: bool) -> None:
         self._flow, self._conservative, self._comm = flow, conservative, flow.geometry.comm
         self._terminals, self._data = cells.tape.terminals([reaction]), cells.data
         geometry, comm = flow.geometry, self._comm
@@ -65,7 +65,7 @@ class Operator:
                     "velocity has no inflow boundary, and reaction is zero: nothing fixes u."
                 )
 
-    def holds_for(self, flow: Flow, data: Snapshot) -> bool:
+    def holds_for(self, flow: Velocity, data: Snapshot) -> bool:
         """Whether the flow and the reaction are still the same."""
         same = flow is self._flow and data.agrees_with(self._data, self._terminals)
         return not anywhere(self._comm, not same)

@@ -27,7 +27,7 @@ _FACET_SAMPLES = 17
 _SECTORS, _SECTOR_OFFSET = 64, 0.01
 
 
-class Fluxes(NamedTuple):
+class FacetFluxes(NamedTuple):
     """Integrals over each facet, as its cell sees them, shape (cells, facets).
 
     Attributes:
@@ -54,7 +54,7 @@ class Fluxes(NamedTuple):
         return np.maximum(self.leaving.sum(1), self.entering.sum(1))
 
 
-class Flow:
+class Velocity:
     """A velocity at the values of one snapshot. All methods and properties are collective.
 
     Args:
@@ -129,7 +129,7 @@ class Flow:
         return masks
 
     @cached_property
-    def fluxes(self) -> Fluxes:
+    def fluxes(self) -> FacetFluxes:
         """The flux through every facet."""
         geometry = self.geometry
         middles = geometry.corners[geometry.facet_corners].mean(1).T
@@ -143,7 +143,7 @@ class Flow:
             sums.index_add_(1, rows, torch.stack([p.expand(rule.shape).sum(1) for p in parts]))
         leaving, entering, sizes, *moments = sums.unflatten(1, geometry.exterior.shape).numpy()
         rounding = self.rounding(torch.arange(geometry.num_cells)).numpy()[:, None] * sizes
-        return Fluxes(leaving, entering, rounding, np.array(moments) / sizes)
+        return FacetFluxes(leaving, entering, rounding, np.array(moments) / sizes)
 
     @cached_property
     def has_normal_jumps(self) -> bool:
