@@ -4,6 +4,7 @@ import re
 
 from mpi4py import MPI
 
+import constants
 import darcy
 import numpy as np
 import pytest
@@ -174,3 +175,29 @@ def test_the_recipe_for_a_flux_from_a_potential():
     # The two methods bound the true flow rate from either side.
     rates = [COMM.allreduce(fem.assemble_scalar(fem.form(v[0] * ufl.dx))) for v in (flux, gradient)]
     assert 0.7 * rates[1] < rates[0] < rates[1]
+
+
+@pytest.mark.parametrize("cell_type", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
+@pytest.mark.parametrize("turn", [0, 1])
+def test_a_flow_that_starts_inside_the_mesh_is_refused(cell_type, turn):
+    msh = mesh.create_unit_square(COMM, 16, 16, cell_type)
+    x, y = ufl.SpatialCoordinate(msh) - ufl.as_vector([0.45, 0.5])
+    # The flow comes back in on the right, so the mesh has an inflow.
+    problem = problem_on(msh, [x * (0.5 - x) * 2 - turn * y, y + turn * x], inflow=1)
+    with pytest.raises(ValueError, match="starts inside the mesh"):
+        problem.solve()
+    assert not problem.u.x.array.any()
+
+
+def test_a_small_region_without_data_is_filled_in_and_named():
+    drawn = constants.draw(279)
+    problem = drawn.case.problem(drawn.element)
+    np.testing.assert_allclose(problem.solve().x.array, drawn.constant, rtol=1e-9)
+    assert "no streamline brings data" in problem.report.caveat
+
+
+def test_strong_growth_is_not_taken_for_missing_data():
+    msh = mesh.create_unit_square(COMM, 60, 2, mesh.CellType.quadrilateral)
+    problem = problem_on(msh, (1, 0), reaction=-26, inflow=1)
+    total = problem.assemble(problem.solve() * ufl.dx)
+    assert total == pytest.approx(np.expm1(26) / 26, rel=1e-4)

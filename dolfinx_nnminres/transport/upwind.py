@@ -25,6 +25,7 @@ from ..forms.weak_form import pair
 from .flow import Flow
 from .fluxes import Fluxes, boundary_rules
 from .persistence import persistence
+from .undetermined import inert_subcells, refuse_sources
 
 logger = logging.getLogger(__package__)
 
@@ -34,6 +35,9 @@ _SLIVER_DIFFUSION = 1e-9
 _EDDY_DIFFUSION = 1e-7
 # A solver that misses a constant by this much has met such a place. Slivers cost some digits.
 _CONSTANT_ERROR, _CONSTANT_ERROR_IF_CUT = 1e-8, 1e-5
+# That diffusion cannot work against a flow that starts inside the mesh, so a factorisation then
+# misses by this much more. Cells within a fraction of the worst are filled by a strong diffusion.
+_UNDETERMINED, _NEAR_WORST, _FILLING_DIFFUSION, _FILLING_ROUNDS = 30, 0.01, 1e3, 4
 
 
 def _flow_order(upstream: NDArray, downstream: NDArray, headings: NDArray) -> NDArray[np.int64]:
@@ -72,11 +76,9 @@ class Upwind:
         self._own = (signs * self.fluxes.own).clamp(min=0)
         self._own[faces.is_exterior] = 0
         self._flow, self._places = flow, self._order(flow)
-        try:
-            self._system = self._factorise(flow, direct=False)
-        except RuntimeError as failure:
-            logger.info("Sweeps along the flow do not serve. %s", failure)
-            self._system = self._factorise(flow, direct=True)
+        #: The subcells in which the data do not fix u, so that it is filled in from around them.
+        self.filled = torch.zeros(len(self.subcells), dtype=torch.bool)
+        self._system = self._set_up(flow)
 
     def _boundary_factor(self, flow: Flow, points: Points) -> Tensor:
         """The factor of w on the boundary."""
@@ -119,8 +121,34 @@ class Upwind:
             done += len(chosen)
         return np.concatenate(found), blocks
 
-    def _factorise(self, flow: Flow, direct: bool) -> BlockSystem:
-        """Set up sweeps, and raise if they fail. Or add diffusion everywhere, and factorise."""
+    def _set_up(self, flow: Flow) -> BlockSystem:
+        """The first solver that gives a constant back: sweeps, or else a factorisation."""
+        comm = flow.geometry.comm
+        is_cut = anywhere(comm, self.subcells.is_cut.any())
+        allowed = _CONSTANT_ERROR_IF_CUT if is_cut else _CONSTANT_ERROR
+        for direct in [False] + [True] * (1 + _FILLING_ROUNDS):
+            try:
+                system, misses = self._factorise(flow, direct)
+            except RuntimeError as failure:
+                if direct:
+                    raise
+                logger.info("Sweeps along the flow do not serve. %s", failure)
+                continue
+            if largest(comm, misses) <= allowed:
+                return system
+            # With a negative reaction, rounding errors grow no faster than u itself.
+            misses *= inert_subcells(flow, self.fluxes)
+            if (worst := largest(comm, misses)) <= _UNDETERMINED * allowed and direct:
+                return system
+            logger.info("The upwind solver misses a constant by %.1e", worst)
+            system.destroy()
+            undetermined = self.filled | (misses > max(_NEAR_WORST * worst, allowed))
+            refuse_sources(self.fluxes, undetermined)
+            self.filled = undetermined if direct else self.filled
+        raise ValueError("velocity, reaction and inflow do not fix u: their operator is singular.")
+
+    def _factorise(self, flow: Flow, direct: bool) -> tuple[BlockSystem, Tensor]:
+        """A solver, and by how much it misses a constant on each uncut cell."""
         faces, fluxes, comm = self.faces, self.fluxes, flow.geometry.comm
         diagonal = self._diagonal(flow)
         # The first shape function is constant, so this is the reaction and the boundary inflow.
@@ -130,6 +158,7 @@ class Upwind:
         is_dry = (supplies <= 1e-11 * speeds) & ~is_cut | (supplies == 0)
         diffusion = (is_dry | direct) * _EDDY_DIFFUSION * speeds
         diffusion[is_dry & (speeds == 0)] = largest(comm, speeds) or 1
+        diffusion[self.filled] = _FILLING_DIFFUSION * largest(comm, speeds[self.filled])
         within = diffusion + is_cut * _SLIVER_DIFFUSION * speeds.minimum(1e3 * supplies)
         diffusive = within.nonzero()[:, 0]
         diagonal[diffusive] += within[diffusive, None, None] * self.shapes.stiffness
@@ -143,18 +172,8 @@ class Upwind:
         system = BlockSystem(comm, numbers, diagonal, rows, columns, blocks, direct, self._prefix)
         # The solve below sets the peak of memory.
         del diagonal, blocks
-        if not direct:
-            try:
-                error = system.solve(images) - torch.eye(self.shapes.size)[0]
-                allowed = (
-                    _CONSTANT_ERROR_IF_CUT if anywhere(comm, is_cut.any()) else _CONSTANT_ERROR
-                )
-                if (missed := largest(comm, error[~is_cut].abs())) > allowed:
-                    raise RuntimeError(f"They miss a constant by {missed:.1e}.")
-            except RuntimeError:
-                system.destroy()
-                raise
-        return system
+        errors = system.solve(images) - torch.eye(self.shapes.size)[0]
+        return system, errors.abs().amax(1).where(~is_cut, 0)
 
     def _order(self, flow: Flow) -> NDArray[np.int64]:
         faces, geometry = self.faces, flow.geometry

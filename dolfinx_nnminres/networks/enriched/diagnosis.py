@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ...backend.parallel import total
 from ...transport.prediction import Prediction
+from ...transport.undetermined import area_share
 
 # On meshes with more cells than this, test functions are kept to where the error lies.
 _LARGE_MESH = 10_000
@@ -47,6 +48,11 @@ def caveat(prediction: Prediction, ramps: int, error: float, bound: float | None
         error: The estimate.
         bound: The lower bound, if the norm gives one.
     """
+    if share := area_share(prediction.upwind.fluxes, prediction.upwind.filled):
+        return (
+            f"no streamline brings data to {100 * share:.2g}% of the mesh, "
+            "where u is filled in from its surroundings"
+        )
     mixing = prediction.relative_mixing * prediction.best_error
     is_out_of_ramps = len(prediction.streamlines) >= ramps
     if ramps and is_out_of_ramps:
