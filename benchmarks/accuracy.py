@@ -1,6 +1,6 @@
 """Print the tables of docs/results.md.
 
-Usage: python benchmarks/accuracy.py [--seeds N] [table ...], with the tables named in TABLES.
+Usage: python benchmarks/accuracy.py [--seeds N] [--first SEED] [table ...], with the tables named in TABLES.
 The table `real` reads the SPE10 permeabilities from the folder that SPE10_DIR names.
 """
 
@@ -112,18 +112,18 @@ def dg2_ratio(case: Case) -> float:
 def seeded(make: Callable[[int], tuple[Case, str]]) -> Rows:
     """The median and the extremes over the seeds. Each seed's figures go to the standard error."""
     found = np.zeros((len(SEEDS), len(TITLES) + 2))
-    for seed in SEEDS:
+    for row, seed in zip(found, SEEDS, strict=True):
         case, label = make(seed)
         try:
             start, problem = time.process_time(), case.problem()
             problem.solve()
             seconds, figures = time.process_time() - start, judge(case, problem)
-            found[seed] = *figures[:4], figures.recovered / dg2_ratio(case), seconds
+            row[:] = *figures[:4], figures.recovered / dg2_ratio(case), seconds
             label = f"{label}; caveat: {problem.report.caveat}"
         except (ValueError, RuntimeError) as error:
             # A failure counts as the worst in every column, and the other seeds still run.
-            found[seed], label = (np.inf, 0, np.inf, 0, np.inf, np.inf), f"{label}: {error}"
-        print(seed, *(f"{x:.4f}" for x in found[seed]), label, file=sys.stderr)
+            row[:], label = (np.inf, 0, np.inf, 0, np.inf, np.inf), f"{label}: {error}"
+        print(seed, *(f"{x:.4f}" for x in row), label, file=sys.stderr)
     yield f"{len(found)} problems", *TITLES, "Recovered over DG2", "Seconds"
     for title, reduce in [("Lowest", np.min), ("Median", np.median), ("Highest", np.max)]:
         row = reduce(found, axis=0)
@@ -145,7 +145,8 @@ TABLES = {t.__name__: t for t in (paper, intervals, named, real, parts, generate
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=len(SEEDS), help="problems in a seeded table")
+    parser.add_argument("--first", type=int, default=0, help="their first seed")
     arguments = parse_tables(parser, TABLES)
-    SEEDS = range(arguments.seeds)
+    SEEDS = range(arguments.first, arguments.first + arguments.seeds)
     for name in arguments.tables:
         print_table(TABLES[name].__doc__, TABLES[name]())

@@ -39,13 +39,26 @@ def test_named_flows(name, effectivity, recovered):
     assert figures.recovered <= recovered
 
 
-# Wells in channelled rock, with the benchmark's worst recovered solution, and Stokes flow.
+# Wells in channelled rock, which are among the benchmark's worst, and Stokes flow.
 @pytest.mark.parametrize("seed", [2, 43])
 def test_drawn_flows(seed):
     figures = solve_and_judge(random_flow(seed)[0])
     assert figures.ratio <= 1.005
     assert figures.effectivity >= 0.86
     assert figures.recovered <= 0.22
+
+
+def test_layers_that_a_weak_injector_makes_are_pursued():
+    figures = solve_and_judge(random_flow(115)[0])
+    assert figures.ratio <= 1.005
+    assert figures.recovered <= 0.25
+
+
+def test_verify_where_streamlines_crowd_into_a_wall():
+    problem = random_flow(95)[0].problem()
+    problem.solve()
+    interval = problem.verify()
+    assert interval.lower < problem.residual.error < interval.upper < 1.1 * interval.lower
 
 
 def test_the_loosest_lower_bound_of_the_benchmark():

@@ -23,6 +23,8 @@ Mask = NDArray[np.bool_]
 _SOLVER_ERROR = 1e-10
 # And so is one below this fraction of the flux through a neighbouring cell.
 _STRAY = 1e-6
+# A true flow does not slow down by this factor from one cell to the next, and then end.
+_ABRUPT = 1e-2
 # A cell that gains or loses this fraction of its flux opens the streamlines through it.
 _LEAK = 1e-2
 # A path out of an eddy has at most this many edges, times the root of the eddy's vertex count.
@@ -41,7 +43,8 @@ def stray_cells(flow: Velocity) -> Mask:
         return is_slow
     through = flow.fluxes.through_cells
     nearby = flow.sum_of_sides(through[:, None]).max(1)
-    return is_slow & _is_one_sided(flow) & (through <= _STRAY * nearby)
+    limits = np.where(speeds <= _SOLVER_ERROR * flow.speed, _ABRUPT, _STRAY)
+    return is_slow & _is_one_sided(flow) & (through <= limits * nearby)
 
 
 def still_cells(flow: Velocity) -> Mask:

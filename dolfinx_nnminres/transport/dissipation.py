@@ -14,6 +14,8 @@ from .upwind import Upwind
 
 # A jump of β·n counts above this fraction of the speed on either side.
 _NORMAL_JUMP = 1e-5
+# A speed below this fraction of the top speed may be all error.
+_SLOWEST = 1e-5
 
 
 def lost_energy(prediction: Prediction, prefix: str) -> Tensor:
@@ -43,6 +45,7 @@ def has_normal_jumps(prediction: Prediction) -> bool:
     fluxes = prediction.upwind.fluxes
     gaps = (fluxes.arriving + fluxes.own.clamp(max=0)).abs().sum(1)
     gaps[fluxes.faces.is_exterior] = 0
-    speeds = fluxes.speeds.numpy()[fluxes.faces.cells]
+    floor = _SLOWEST * largest(prediction.flow.geometry.comm, fluxes.speeds)
+    speeds = fluxes.speeds.numpy()[fluxes.faces.cells].clip(floor)
     allowed = _NORMAL_JUMP * np.maximum(speeds, fluxes.faces.across(speeds))
     return bool((gaps.numpy() > allowed).any() or fluxes.has_normal_jump.any())

@@ -23,6 +23,8 @@ _SMOOTH = 3e-3
 # After one round, thin layers are pursued down to this fraction beside jumps, whose sharpness they
 # would spoil, and down to this one in a solution without any.
 _BESIDE_JUMPS, _WITHOUT_JUMPS = 0.015, 0.25
+# Mixing overstates smooth errors. If tracing confirms this fraction, layers are pursued down to it.
+_CONFIRMED = 0.05
 # Mixing that has grown by less than this factor since the last probing calls for none.
 _GROWTH = 2
 # A jump that makes up less than this fraction of the mixing is not worth another solve.
@@ -100,10 +102,13 @@ class Predictor:
                 return prediction
             before = prediction
             worth = max(WORTH, _SHARE * before.relative_mixing) * before.best_error
-            seeds, found_jumps = probing.find_jumps(tracer, before, worth)
-            prediction, has_jumps = self._extend(before, tracer, seeds), has_jumps or found_jumps
+            found = probing.find_jumps(tracer, before, worth)
+            prediction = self._extend(before, tracer, found.seeds)
+            has_jumps |= found.has_jumps
             # Layers have no end, and each round of them gains less.
-            enough = 0 if found_jumps else _BESIDE_JUMPS if has_jumps else _WITHOUT_JUMPS
+            is_confirmed = found.error > _CONFIRMED * before.best_error
+            for_layers = _CONFIRMED if is_confirmed else _WITHOUT_JUMPS
+            enough = 0 if found.has_jumps else _BESIDE_JUMPS if has_jumps else for_layers
             if prediction is before or prediction.relative_mixing <= enough:
                 break
         prediction.tolerated = prediction.relative_mixing

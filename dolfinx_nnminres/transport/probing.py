@@ -1,8 +1,10 @@
 """Find the jumps that no datum announces, by tracing back from the faces on which w varies."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..backend.parallel import anywhere, gather
+from ..backend.parallel import anywhere, gather, total
 from ..backend.ragged import Indices
 from ..cells.neighbours import on_sides
 from ..cutting.faces import Faces
@@ -45,16 +47,21 @@ def through(faces: Faces, weights: Array, count: int) -> Seeds:
     return listed(faces.geometry, sides, (low + high) / 2, _APART * (high - low), weights[chosen])
 
 
-def find_jumps(tracer: Tracer, prediction: Prediction, worth: float) -> tuple[Seeds, bool]:
+class Findings(NamedTuple):
+    """Seeds, whether any is on a jump, and the squared error that tracing has found at them."""
+
+    seeds: Seeds
+    has_jumps: bool
+    error: float
+
+
+def find_jumps(tracer: Tracer, prediction: Prediction, worth: float) -> Findings:
     """Seeds on the jumps and thin layers that a prediction smears. Collective.
 
     Args:
         tracer: The tracer of the flow.
         prediction: The prediction w.
         worth: The squared error from which a jump pays.
-
-    Returns:
-        The seeds, and whether any is on a jump.
     """
     upwind, faces = prediction.upwind, prediction.upwind.faces
     geometry, known, rises = faces.geometry, faces.neighbours, np.diff(prediction.ends())[:, 0]
@@ -93,4 +100,5 @@ def find_jumps(tracer: Tracer, prediction: Prediction, worth: float) -> tuple[Se
     # An error of tracing may grow along a streamline, so the test for the same one is generous.
     precisions = _PARTS * (segments.high - segments.low) * np.where(is_jump, 2, 0.1)
     seeds = listed(geometry, segments.sides, segments.middles, precisions, sizes)
-    return seeds, anywhere(geometry.comm, is_jump.any())
+    jumps_found, error = total(geometry.comm, [is_jump.sum(), sizes.sum()])
+    return Findings(seeds, jumps_found > 0, float(error))

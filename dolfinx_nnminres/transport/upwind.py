@@ -165,6 +165,8 @@ class Upwind:
         lengths = torch.from_numpy((faces.ends[1] - faces.ends[0]) * ~faces.is_exterior)
         penalty = (diffusion[self._owners] * lengths)[:, None]
         coupled, blocks = self._add_faces(diagonal, self._own + penalty, fluxes.arriving + penalty)
+        # Where streamlines crowd into a wall, a subcell can be too small to touch any other.
+        diagonal[:, 0, 0] += diagonal[:, 0, 0] == 0
 
         numbers = (comm.exscan(len(diagonal)) or 0) + self._places
         rows, columns = faces.owners[coupled], faces.across(numbers[faces.owners])[coupled]
