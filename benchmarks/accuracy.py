@@ -1,7 +1,7 @@
 """Print the tables of docs/results.md.
 
-Usage: python benchmarks/accuracy.py [--seeds N] [--first SEED] [table ...], with the tables named in TABLES.
-The table `real` reads the SPE10 permeabilities from the folder that SPE10_DIR names.
+Usage: python benchmarks/accuracy.py [--seeds N] [--first SEED] [table ...], with the tables named
+in TABLES. The SPE10 rows read their permeabilities from the folder that SPE10_DIR names.
 """
 
 import argparse

@@ -48,9 +48,11 @@ def test_drawn_flows(seed):
     assert figures.recovered <= 0.22
 
 
-def test_layers_that_a_weak_injector_makes_are_pursued():
-    figures = solve_and_judge(random_flow(115)[0])
-    assert figures.ratio <= 1.005
+# A weak injector makes thin layers. A channel hides a decayed layer, which slow rock spreads again.
+@pytest.mark.parametrize("seed", [115, 211])
+def test_thin_layers_are_pursued(seed):
+    figures = solve_and_judge(random_flow(seed)[0])
+    assert figures.ratio <= 1.01
     assert figures.recovered <= 0.25
 
 

@@ -33,6 +33,7 @@ class Prediction:
         upwind: The operator, on the cells cut along them.
         weights: w in the shape functions of ``upwind``, shape (subcells, n).
         tolerated: The ``relative_mixing`` that the last probing left.
+        offset: The squared error that the last probing found where w is smooth.
     """
 
     flow: Flow
@@ -41,6 +42,7 @@ class Prediction:
     upwind: Upwind
     weights: Tensor
     tolerated: float
+    offset: float = 0.0
 
     @property
     def has_probed_lines(self) -> bool:

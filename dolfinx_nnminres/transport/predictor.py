@@ -96,20 +96,26 @@ class Predictor:
 
     def _probe(self, prediction: Prediction, tracer: Tracer) -> Prediction:
         """Cut along the jumps that a prediction smears, while there are any and it pays."""
-        has_jumps = len(prediction.seeds) > 0
+        has_jumps, is_off = len(prediction.seeds) > 0, False
         for _ in range(_ROUNDS):
-            if len(prediction.streamlines) >= self.limit or not _calls_for_probing(prediction):
+            if len(prediction.streamlines) >= self.limit or not (
+                is_off or _calls_for_probing(prediction)
+            ):
                 return prediction
             before = prediction
             worth = max(WORTH, _SHARE * before.relative_mixing) * before.best_error
             found = probing.find_jumps(tracer, before, worth)
             prediction = self._extend(before, tracer, found.seeds)
             has_jumps |= found.has_jumps
+            prediction.offset, is_off = (
+                found.offset,
+                found.offset > probing.OFFSET * before.best_error,
+            )
             # Layers have no end, and each round of them gains less.
             is_confirmed = found.error > _CONFIRMED * before.best_error
             for_layers = _CONFIRMED if is_confirmed else _WITHOUT_JUMPS
             enough = 0 if found.has_jumps else _BESIDE_JUMPS if has_jumps else for_layers
-            if prediction is before or prediction.relative_mixing <= enough:
+            if prediction is before or (prediction.relative_mixing <= enough and not is_off):
                 break
         prediction.tolerated = prediction.relative_mixing
         return prediction

@@ -10,7 +10,7 @@ from ..cells.neighbours import on_sides
 from ..cutting.faces import Faces
 from .flow import Array
 from .prediction import Prediction
-from .segments import SAMPLES, Segments, thin_misfit
+from .segments import SAMPLES, Segments, fill_gaps, thin_misfit
 from .streamlines import Seeds, listed
 from .tracing import Accuracy, Tracer
 
@@ -18,6 +18,11 @@ from .tracing import Accuracy, Tracer
 _ACCURACY = Accuracy(turns=6, tolerance=1e-7, forgotten=1e-3)
 # How many faces are screened at their ends by each criterion, and how many are then sampled.
 _SCREENED, _SAMPLED = 64, 10
+_SCREENED_AT = np.array([SAMPLES[0], 0.5, SAMPLES[-1]])
+# How many are audited, which meets an offset on 1% of the mesh, and the most seeds that follow.
+_AUDITED, _OFFSET_SEEDS = 256, 6
+#: An offset counts from this fraction of the squared best error, where it costs u_h 1%.
+OFFSET = 0.02
 # Into how many parts a zoom divides the interval that holds a jump.
 _PARTS = 32
 # A zoom by tracing is dear. Two leave 8e-5 of a facet, and so about 1% of the best error.
@@ -26,33 +31,68 @@ _ZOOMS = 2
 _APART = 0.1
 
 
-def draw(faces: Faces, weights: Array, count: int) -> Indices:
-    """Some faces, in proportion to their weights, alike on any partition. Collective."""
+def draw(faces: Faces, weights: Array, count: int, turn: int = 0) -> Indices:
+    """Some faces, in proportion to their weights, alike on any partition. Collective.
+
+    Another turn gives other faces.
+    """
     geometry, candidates = faces.geometry, np.flatnonzero(weights > 0)
     # No face with a weight far below the largest can win, so most need no position.
     candidates = candidates[np.argsort(-weights[candidates])[: 1000 * count]]
     x = on_sides(geometry, faces.sides[candidates], faces.ends[:, candidates].mean(0)[:, None]).x
     scaled = (x[:, :, 0].numpy() - geometry.lower[geometry.axes, None]) / geometry.diameter
     # A fast wave over the mesh stands in for random numbers.
-    uniform = [7919 * np.e, 7907 * np.pi] @ scaled % 1
+    uniform = ([7919 * np.e, 7907 * np.pi] @ scaled + turn * np.sqrt(2)) % 1
     keys = -np.log(0.001 + 0.998 * uniform) / weights[candidates]
     drawn = np.sort(gather(geometry.comm, np.sort(keys)[:count]))[:count]
     return candidates[keys <= drawn.max(initial=0)]
 
 
-def through(faces: Faces, weights: Array, count: int) -> Seeds:
-    """Seeds in the middle of some faces, drawn by their weights. Collective."""
+def _middles(faces: Faces, weights: Array, count: int) -> tuple[Indices, Array, Array, Array]:
     chosen = draw(faces, weights, count)
     (low, high), sides = faces.ends[:, chosen], faces.sides[chosen]
-    return listed(faces.geometry, sides, (low + high) / 2, _APART * (high - low), weights[chosen])
+    return sides, (low + high) / 2, _APART * (high - low), weights[chosen]
+
+
+def through(faces: Faces, weights: Array, count: int) -> Seeds:
+    """Seeds in the middle of some faces, drawn by their weights. Collective."""
+    return listed(faces.geometry, *_middles(faces, weights, count))
 
 
 class Findings(NamedTuple):
-    """Seeds, whether any is on a jump, and the squared error that tracing has found at them."""
+    """What a round of probing has found.
+
+    Attributes:
+        seeds: Where to cut.
+        has_jumps: Whether any of them is on a jump.
+        error: The squared error that tracing shows at the jumps and layers.
+        offset: An estimate of the squared error of w in places where it is smooth.
+    """
 
     seeds: Seeds
     has_jumps: bool
     error: float
+    offset: float
+
+
+def _audit(prediction: Prediction, drawn: Indices, traced: Array) -> tuple[float, Array]:
+    """The squared offset of w from u over the mesh, and each face's share of it. Collective.
+
+    A channel can squeeze a layer so thin that w loses it without a jump. Where slow rock spreads
+    it again, w is then smooth and wrong. Only traced values show that.
+
+    Args:
+        prediction: The prediction w.
+        drawn: Faces that were drawn by area.
+        traced: u at some points of each, or NaN.
+    """
+    geometry, w = prediction.flow.geometry, prediction.traces[0][drawn].numpy()
+    gaps = np.maximum(traced.min(1) - w.max(1), w.min(1) - traced.max(1))
+    squares = np.nan_to_num(gaps, posinf=0).clip(0) ** 2
+    count, area = total(geometry.comm, [len(drawn), float(geometry.cell_volumes.sum())])
+    shares = np.zeros(len(prediction.upwind.faces))
+    shares[drawn] = squares * area / max(count, 1)
+    return float(total(geometry.comm, shares.sum())), shares
 
 
 def find_jumps(tracer: Tracer, prediction: Prediction, worth: float) -> Findings:
@@ -78,8 +118,12 @@ def find_jumps(tracer: Tracer, prediction: Prediction, worth: float) -> Findings
 
     # DG may put its own jumps cells away from the true one, which then lies where w is steep.
     criteria = prediction.mixing * (areas > 0), rises**2 * areas
-    chosen = np.union1d(*(draw(faces, weights, _SCREENED) for weights in criteria))
-    values = segments_of(chosen).sample(sampler, np.array([SAMPLES[0], 0.5, SAMPLES[-1]]))
+    volumes = geometry.cell_volumes.numpy()[faces.cells] * upwind.fluxes.entering_shares()
+    audited = draw(faces, volumes, _AUDITED, turn=len(prediction.streamlines))
+    chosen = np.union1d(audited, np.concatenate([draw(faces, c, _SCREENED) for c in criteria]))
+    traced = sampler(faces.sides[chosen], segments_of(chosen).at(_SCREENED_AT))
+    offset, offsets = _audit(prediction, audited, traced[chosen.searchsorted(audited)])
+    values = fill_gaps(traced)
     missed = np.ptp(values - rises[chosen, None] * [0, 0.5, 1], axis=1)
     scores = np.zeros(len(faces))
     scores[chosen] = np.minimum(np.ptp(values, axis=1), missed) ** 2 * areas[chosen] / 12
@@ -99,6 +143,10 @@ def find_jumps(tracer: Tracer, prediction: Prediction, worth: float) -> Findings
         _, segments.low[rows], segments.high[rows] = parts
     # An error of tracing may grow along a streamline, so the test for the same one is generous.
     precisions = _PARTS * (segments.high - segments.low) * np.where(is_jump, 2, 0.1)
-    seeds = listed(geometry, segments.sides, segments.middles, precisions, sizes)
+    columns: tuple[Array, ...] = segments.sides, segments.middles, precisions, sizes
     jumps_found, error = total(geometry.comm, [is_jump.sum(), sizes.sum()])
-    return Findings(seeds, jumps_found > 0, float(error))
+    # A smeared jump leaves an offset too, which its own streamline will remove.
+    if offset > OFFSET * prediction.best_error and not jumps_found:
+        middles = _middles(faces, offsets * (offsets > worth), _OFFSET_SEEDS)
+        columns = tuple(map(np.append, columns, middles))
+    return Findings(listed(geometry, *columns), jumps_found > 0, float(error), offset)

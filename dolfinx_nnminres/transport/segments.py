@@ -31,11 +31,11 @@ class Segments(NamedTuple):
 
     def sample(self, sampler: Sampler, fractions: Array = SAMPLES) -> Array:
         """Values at some fractions of each, shape (P, Q). Unknown ones repeat a known one."""
-        values = sampler(self.sides, self.low[:, None] + np.outer(self.high - self.low, fractions))
-        known = np.isfinite(values)
-        before = np.maximum.accumulate(known * np.arange(len(fractions)), axis=1)
-        columns = np.maximum(before, known.argmax(1)[:, None])
-        return np.nan_to_num(np.take_along_axis(values, columns, 1), posinf=0, neginf=0)
+        return fill_gaps(sampler(self.sides, self.at(fractions)))
+
+    def at(self, fractions: Array) -> Array:
+        """The positions of some fractions of each, shape (P, Q)."""
+        return self.low[:, None] + np.outer(self.high - self.low, fractions)
 
     def select(self, chosen: NDArray) -> "Segments":
         """Some of them."""
@@ -56,6 +56,14 @@ class Segments(NamedTuple):
     def middles(self) -> Array:
         """Their positions halfway."""
         return (self.low + self.high) / 2
+
+
+def fill_gaps(values: Array) -> Array:
+    """Let unknown values repeat a known one of their row, or be zero if there is none."""
+    known = np.isfinite(values)
+    before = np.maximum.accumulate(known * np.arange(values.shape[1]), axis=1)
+    columns = np.maximum(before, known.argmax(1)[:, None])
+    return np.nan_to_num(np.take_along_axis(values, columns, 1), posinf=0, neginf=0)
 
 
 @cache

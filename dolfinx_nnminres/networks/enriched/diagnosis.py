@@ -18,7 +18,7 @@ _MARGIN = 3
 _UNRESOLVED = 0.25
 # Mixing overstates a smooth error, so it counts up to this multiple of the roughness.
 _SPREAD = 10
-# Once all ramps are taken, mixing is that of the jumps left over, and counts from this fraction.
+# What tracing has shown counts from this fraction, and so do jumps that outnumber the ramps.
 _LEFT_OVER = 0.05
 #: Below this effectivity, the lower bound is reported to be loose.
 LOOSE = 0.75
@@ -59,7 +59,7 @@ def caveat(prediction: Prediction, ramps: int, error: float, bound: float | None
         excess = mixing - _LEFT_OVER * error**2
     else:
         excess = min(mixing, _SPREAD * prediction.total_roughness) - _UNRESOLVED * error**2
-    if excess > prediction.noise:
+    if max(excess, prediction.offset - _LEFT_OVER * error**2) > prediction.noise:
         advice = "raise max_neurons" if is_out_of_ramps else "refine the mesh"
         return f"the solution has layers or jumps that no ramp resolves; {advice}"
     if bound is not None and bound**2 + prediction.noise < (LOOSE * error) ** 2:
