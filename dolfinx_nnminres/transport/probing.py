@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..backend.parallel import anywhere, gather, total
 from ..backend.ragged import Indices
@@ -143,7 +144,7 @@ def find_jumps(tracer: Tracer, prediction: Prediction, worth: float) -> Findings
         _, segments.low[rows], segments.high[rows] = parts
     # An error of tracing may grow along a streamline, so the test for the same one is generous.
     precisions = _PARTS * (segments.high - segments.low) * np.where(is_jump, 2, 0.1)
-    columns: tuple[Array, ...] = segments.sides, segments.middles, precisions, sizes
+    columns: tuple[NDArray, ...] = segments.sides, segments.middles, precisions, sizes
     jumps_found, error = total(geometry.comm, [is_jump.sum(), sizes.sum()])
     # A smeared jump leaves an offset too, which its own streamline will remove.
     if offset > OFFSET * prediction.best_error and not jumps_found:
