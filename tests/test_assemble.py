@@ -156,3 +156,11 @@ def test_what_cannot_be_assembled_is_named():
             problem.assemble(form)
     with pytest.raises(TypeError, match="UFL form"):
         problem.assemble(u * u)
+
+
+@pytest.mark.parametrize("radius", [1e-5, 3e-4])
+def test_a_disc_far_smaller_than_a_cell_keeps_its_area(radius):
+    case = oblique(4)
+    problem, (x, y) = solved(case)[0], ufl.SpatialCoordinate(case.mesh)
+    disc = step((x - 0.2) ** 2 + (y - 0.41) ** 2 < radius**2)
+    assert problem.assemble(disc * dx) == pytest.approx(np.pi * radius**2, rel=0.02)

@@ -97,9 +97,9 @@ def test_a_users_function_needs_no_solve():
     assert interval.lower >= problem.estimate(w).norm * (1 - 1e-12)
 
 
-def test_a_strip_that_no_point_meets():
-    U, x, y = square(8)
-    radius, speed = 1e-4, np.hypot(1, 0.3)
+@pytest.mark.parametrize("radius", [1e-4, 1e-3])
+def test_a_strip_that_no_point_meets(radius):
+    (U, x, y), speed = square(8), np.hypot(1, 0.3)
     source = step((x - 0.21) ** 2 + (y - 0.37) ** 2 < radius**2)
     problem = AdvectionReactionProblem(U, (1.0, 0.3), source=source)
     # Across the strip, u is the chord of the disc over the speed.

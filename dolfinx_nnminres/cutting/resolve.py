@@ -18,6 +18,8 @@ FIT_DEGREE = {0: 0, 1: 8, 2: 4}
 # By dimension: the relative misfit allowed, and the number of halvings spent on it.
 _FIT_TOLERANCE = {1: 1e-9, 2: 1e-4}
 _MAX_DEPTH = {1: 40, 2: 6}
+# A small spot, such as a well, is halved more often, while that adds so few pieces each time.
+_SPOT_DEPTH, _SPOT_PIECES = 18, 2000
 # By dimension: data are first sampled on pieces of at most this fraction of the domain.
 _SAMPLING = {1: 1 / 128, 2: 1 / 12}
 # A curved switch is followed to this fraction of a cell.
@@ -46,16 +48,19 @@ def _sample(function: LevelSet, pieces: Pieces, coordinates: Tensor) -> Tensor:
 
 
 def _refine_while(
-    pieces: Pieces, is_coarse: Callable[[Pieces], Tensor], budget: float = _PIECE_BUDGET
+    pieces: Pieces,
+    is_coarse: Callable[[Pieces], Tensor],
+    budget: float = _PIECE_BUDGET,
+    spot_depth: int = 0,
 ) -> Pieces:
     """Refine the pieces that ``is_coarse`` marks, and test their parts in turn. Collective."""
     comm, done = pieces.geometry.comm, []
     budget += _SPARE_PIECES_PER_CELL * float(total(comm, len(pieces)))
-    for _ in range(_MAX_DEPTH[pieces.dim]):
+    for depth in range(max(_MAX_DEPTH[pieces.dim], spot_depth)):
         coarse = is_coarse(pieces)
         added = int(total(comm, int(coarse.sum()))) * 2**pieces.dim
         budget -= added
-        if added == 0 or budget < 0:
+        if added == 0 or budget < 0 or (depth >= _MAX_DEPTH[pieces.dim] and added > _SPOT_PIECES):
             break
         done.append(pieces[~coarse])
         pieces = pieces[coarse].refine()
@@ -100,7 +105,7 @@ def cut_along(pieces: Pieces, level_set: LevelSet, budget: int = _PIECE_BUDGET) 
         return is_near(values) & (defect > allowed * spread + noise)
 
     near = is_near(values)
-    far, pieces = pieces[~near], _refine_while(pieces[near], is_curved, budget)
+    far, pieces = pieces[~near], _refine_while(pieces[near], is_curved, budget, _SPOT_DEPTH)
     values = _sample(level_set, pieces, probes)[:, 1 : dim + 2].nan_to_num(0)
     values = values.where(values.abs() > noise, 0)
     if dim == 1 and (crossed := values[:, 0].sign() * values[:, 1].sign() < 0).any():

@@ -38,6 +38,8 @@ _VALUE_ERROR, _POSITION_ERROR = 1e-7, 1e-5
 _PROBED_POSITION_ERROR = 1e-4
 # The squared error of w that is allowed for, in units of the energy that upwinding has lost.
 _ERROR_PER_LOSS = 1.25
+# And in units of what cut cells send downstream, which few points tell to a factor of two.
+_ERROR_PER_EMISSION = 2.5
 # The points of the first batch, the most of any batch, and the most batches.
 _FIRST_SAMPLES, _MAX_SAMPLES, _BATCHES = 1500, 40_000, 3
 # The shares of the points that go by: the size expected of the sampled term, the lost energy,
@@ -294,7 +296,8 @@ class _MonteCarlo:
         area, unknown, seen, emitted = total(self._comm, torch.stack(rows) @ weights)
         points = total(self._comm, len(u))
         # Lost energy that the points have not met is taken to lie in strips between them.
-        hidden = max(_ERROR_PER_LOSS * (self._lost + max(emitted, 0)) - seen, 0)
+        expected = _ERROR_PER_LOSS * self._lost + _ERROR_PER_EMISSION * max(emitted, 0)
+        hidden = max(expected - seen, 0)
 
         def interval(multiple: float) -> ErrorInterval:
             scale = 1 / math.sqrt(multiple)
