@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from computed_flows import random_flow
 from generator import random_case
+from jobs import SCHWARZ
 from launch import run_python
 from problems import PAPER_RUNS, PROBLEMS, case_1, paper_case
 
@@ -60,6 +61,10 @@ class TestAgreement:
     @pytest.mark.parametrize("seed", [18, 25])
     def test_a_spiral_and_wells_in_rough_rock(self, seed):
         assert_same_as_serial(lambda comm: random_flow(seed, comm)[0], 1e-4)
+
+    def test_overlapping_schwarz(self):
+        options = {"petsc_options": SCHWARZ}
+        assert_same_as_serial(lambda comm: PROBLEMS["HRS"](12, comm=comm), 1e-6, **options)
 
     def test_a_distorted_mesh_with_a_hole(self):
         assert_same_as_serial(lambda comm: random_case(13, 14, comm)[0], 1e-4)
