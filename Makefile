@@ -1,5 +1,5 @@
 # make env PYTHON=... TORCH_INDEX=...   chooses the interpreter, and where torch comes from.
-# make env DOLFINX=0.9                 chooses the release that comes from conda-forge.
+# make env DOLFINX=0.9                 takes that release from conda-forge.
 # make accuracy TABLES=real             prints only some tables, as does make bench.
 export PYTHON DOLFINX TORCH_INDEX
 

@@ -1,6 +1,6 @@
 #!/bin/sh
-# Build .venv on the first DOLFINx to be had: the user's, conda-forge's, or the bundled wheel.
-# PYTHON names an interpreter to try first, DOLFINX the release to take from conda-forge, and
+# Build .venv: on top of the user's DOLFINx if there is one, otherwise with the bundled wheel.
+# PYTHON names an interpreter to try first, DOLFINX a release to take from conda-forge instead, and
 # TORCH_INDEX a package index for torch.
 set -eu
 cd "$(dirname "$0")/.."
@@ -27,12 +27,13 @@ first_to_run() {
 rm -f .venv/bin/python*
 extras=demos,test,lint,docs
 python=$(first_to_run "from mpi4py import MPI; import dolfinx")
-conda=$(command -v micromamba || command -v mamba || command -v conda || true)
-if [ -z "$python" ] && [ -n "$conda" ]; then
+# Not the default: its ParMETIS hangs on a mesh of one cell under mpirun, as the paper's runs have.
+if [ -n "${DOLFINX:-}" ]; then
+    conda=$(command -v micromamba || command -v mamba || echo conda)
     if ! .conda/bin/python -c "import dolfinx, torch" 2>/dev/null; then
         echo "Installing conda-forge's DOLFINx in .conda"
         "$conda" create --yes --quiet --prefix "$PWD/.conda" --override-channels -c conda-forge \
-            python=3.12 "fenics-dolfinx=${DOLFINX:-0.11}" "petsc=*=real*" mpich pytorch-cpu scipy
+            python=3.12 "fenics-dolfinx=$DOLFINX" "petsc=*=real*" mpich pytorch-cpu scipy
     fi
     python=$PWD/.conda/bin/python
 fi
@@ -52,7 +53,7 @@ assert sys.version_info >= (3, 12) and (sys.platform, platform.machine()) == ('l
     if [ -z "$python" ]; then
         cat >&2 <<MESSAGE
 Found no Python that imports DOLFINx, and none that can take the bundled one.
-Either install DOLFINx 0.9 or later (Debian: python3-dolfinx), or micromamba or conda,
+Either install DOLFINx 0.9 or later (conda: fenics-dolfinx, Debian: python3-dolfinx),
 or, on Linux x86_64, install Python 3.12 or later with its venv module.
 To name an interpreter: make env PYTHON=/path/to/python
 MESSAGE
