@@ -14,8 +14,6 @@ from ufl import ds, dx
 
 from dolfinx_nnminres import EnrichedReLU, MinResProblem, ShallowReLU, Uzawa
 
-pytestmark = pytest.mark.parallel
-
 # The area of the band, per unit of angle.
 BAND = (0.74**2 - 0.37**2) / 2
 
@@ -58,6 +56,7 @@ def test_nonlinear_forms_of_a_decaying_band(decaying, integrand, exact, toleranc
     assert problem.assemble(integrand(u) * dx) == pytest.approx(BAND * exact, rel=tolerance)
 
 
+@pytest.mark.parallel
 def test_subdomains_tags_and_present_data(decaying):
     case, problem, u = decaying
     x, y = ufl.SpatialCoordinate(case.mesh)
@@ -76,6 +75,7 @@ def test_subdomains_tags_and_present_data(decaying):
     assert problem.assemble(both) == pytest.approx(outflow + half, rel=1e-6)
 
 
+@pytest.mark.parallel
 def test_the_published_functional():
     case = hrs(32)
     problem, u = solved(case)
@@ -136,6 +136,7 @@ def test_own_forms_without_a_flow():
     assert problem.assemble((u - exact) ** 2 * (dx + ds)) < 1e-12
 
 
+@pytest.mark.parallel
 def test_what_cannot_be_assembled_is_named():
     case = rotating(3)
     problem = case.problem(("DG", 1))

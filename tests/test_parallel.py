@@ -16,7 +16,9 @@ on_ranks = pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="runs under mpiru
 
 
 @pytest.mark.mpirun
-@pytest.mark.parametrize("ranks, tests", [(2, "tests"), (3, "tests/test_parallel.py")])
+@pytest.mark.parametrize(
+    "ranks, tests", [(2, "--ignore=tests/test_parallel.py"), (3, "tests/test_parallel.py")]
+)
 def test_under_mpirun(ranks, tests):
     options = "-q", "-rs", "-m", "parallel", "-p", "no:cacheprovider"
     output = run_python("-m", "pytest", tests, *options, ranks=ranks)

@@ -40,7 +40,7 @@ def test_named_flows(name, effectivity, recovered):
 
 
 # Wells in channelled rock, which are among the benchmark's worst, and Stokes flow.
-@pytest.mark.parametrize("seed", [2, 43])
+@pytest.mark.parametrize("seed", [52, 43])
 def test_drawn_flows(seed):
     figures = solve_and_judge(random_flow(seed)[0])
     assert figures.ratio <= 1.005

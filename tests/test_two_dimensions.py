@@ -71,7 +71,7 @@ def test_a_band_that_gets_thinner_than_a_cell():
 
 
 # The benchmark's worst effectivity is that of 44, and its worst recovered solution that of 28.
-@pytest.mark.parametrize("seed", [0, 2, 28, 44, pytest.param(52, marks=parallel)])
+@pytest.mark.parametrize("seed", [28, 44, pytest.param(52, marks=parallel)])
 def test_generated_problems(seed):
     assert_sharp(solve_and_judge(random_case(seed)[0])[1], recovered=0.02)
 

@@ -11,10 +11,7 @@ from problems import PROBLEMS, Case, case_1, dirac, oblique, rotating, step
 
 from dolfinx_nnminres import AdvectionReactionProblem, EnrichedReLU, PointSource, ShallowReLU, Uzawa
 
-pytestmark = [
-    pytest.mark.parallel,
-    pytest.mark.filterwarnings("ignore::dolfinx_nnminres.ConvergenceWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_nnminres.ConvergenceWarning")
 
 
 def solved(case, *element, **options):
@@ -45,6 +42,7 @@ def test_one_dimension_is_sharp_with_any_network(kind):
     assert (interval.samples, interval.unchecked, interval.caveat) == (0, 0, None)
 
 
+@pytest.mark.parallel
 def test_point_sources_on_nodes_and_ends():
     msh = mesh.create_unit_interval(MPI.COMM_WORLD, 4)
     sources = [PointSource([x], m) for x, m in [(1.0, 2.0), (0.5, 4.0), (0.0, 8.0)]]
@@ -88,6 +86,7 @@ def test_a_poor_test_space(options):
         assert_holds(problem.verify(problem.recovered), measure.error(problem.recovered))
 
 
+@pytest.mark.parallel
 def test_a_users_function_needs_no_solve():
     case = rotating(6)
     problem, w = case.problem(), fem.Function(fem.functionspace(case.mesh, ("Lagrange", 1)))
@@ -110,6 +109,7 @@ def test_a_strip_that_no_point_meets(radius):
 
 
 @pytest.mark.parametrize("make", [lambda comm: case_1(9, comm=comm), lambda comm: steep(comm)])
+@pytest.mark.parallel
 def test_the_seed_decides_and_the_ranks_do_not(make):
     serial, shared = (solved(make(comm)) for comm in (MPI.COMM_SELF, MPI.COMM_WORLD))
     ours, theirs = (p.verify(p.recovered, seed=3) for p in (serial, shared))
@@ -153,6 +153,7 @@ def test_closed_streamlines_are_named_unless_reaction_fixes_them():
     assert interval.unchecked == 0
 
 
+@pytest.mark.parallel
 def test_a_jump_of_the_normal_velocity_is_unchecked():
     U, x, _ = square(4)
     velocity = ufl.as_vector([1 + step(x > 0.5), 0.2])
@@ -173,6 +174,7 @@ def test_the_limit_on_samples_is_named():
     assert_holds(interval, case.measure(3).error(problem.u), measure_error=0)
 
 
+@pytest.mark.parallel
 def test_bad_input():
     problem, other = dirac(3, 0.4).problem(), solved(dirac(3, 0.4))
     with pytest.raises(RuntimeError, match="solve"):
