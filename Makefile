@@ -37,13 +37,13 @@ lint: env
 	$(RUN) mypy
 
 accuracy: env
-	$(RUN) PYTHONPATH=demos python benchmarks/accuracy.py $(TABLES)
+	$(RUN) python -m benchmarks.tables.accuracy $(TABLES)
 
 verification: env
-	$(RUN) PYTHONPATH=demos python benchmarks/verification.py $(TABLES)
+	$(RUN) python -m benchmarks.tables.verification $(TABLES)
 
 constants: env
-	$(RUN) PYTHONPATH=demos python benchmarks/constants.py
+	$(RUN) python -m benchmarks.tables.constants
 
 bench: env
-	$(RUN) PYTHONPATH=demos python benchmarks/speed.py $(TABLES)
+	$(RUN) python -m benchmarks.tables.speed $(TABLES)

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from measure import Field, Measure
+from reference import Field, Measure
 from show import save, say
 
 from dolfinx_nnminres import AdvectionReactionProblem, PointSource, ShallowReLU, plot

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from measure import Measure
+from reference import Measure
 from show import save, say
 
 from dolfinx_nnminres import AdvectionReactionProblem, ShallowReLU, plot

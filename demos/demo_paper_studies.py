@@ -10,7 +10,7 @@ import numpy as np
 from demo_paper_1d import dirac, layers
 from dolfinx import fem, mesh
 from matplotlib.axes import Axes
-from measure import Measure
+from reference import Measure
 from show import save, say
 
 from dolfinx_nnminres import AdvectionReactionProblem, ShallowReLU

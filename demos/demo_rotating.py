@@ -5,9 +5,8 @@ from mpi4py import MPI
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
-from classical import upwind_dg
 from dolfinx import fem, mesh
-from measure import Measure
+from reference import Measure, upwind_dg
 from show import save, say
 
 from dolfinx_nnminres import AdvectionReactionProblem, plot

@@ -12,8 +12,6 @@ if _find_spec("dolfinx") is None:
 # MPI must be loaded before PETSc and DOLFINx.
 from mpi4py import MPI as _MPI  # noqa: F401
 
-from .iteration.report import Report
-from .iteration.settings import Uzawa
 from .networks.enriched.settings import EnrichedReLU
 from .networks.shallow import ShallowReLU
 from .networks.torch_network import TorchNetwork
@@ -21,8 +19,10 @@ from .problems.advection import AdvectionReactionProblem
 from .problems.inputs import PointSource
 from .problems.minres import ConvergenceWarning, MinResProblem
 from .results.cut_function import CutFunction
-from .results.intervals import ErrorInterval
 from .results.residual import Residual
+from .solvers.report import Report
+from .solvers.uzawa.settings import Uzawa
+from .verify.error_interval import ErrorInterval
 
 __all__ = [
     "AdvectionReactionProblem",

@@ -18,10 +18,10 @@ from .backend.parallel import gather, torch_defaults
 from .cells.geometry import Geometry, Points
 from .cells.polynomials import read_function
 from .cutting.pieces import Pieces
-from .iteration.report import Report
 from .results.cut_function import CutFunction
 from .results.export import sample
 from .results.residual import Residual
+from .solvers.report import Report
 
 try:
     from matplotlib import pyplot as plt

@@ -2,16 +2,16 @@
 
 from mpi4py import MPI
 
-import intervals
 import numpy as np
 import pytest
 import ufl
-from computed_flows import Reservoir
 from dolfinx import fem, mesh
-from problems import PROBLEMS, dirac, hrs, oblique, rotating, step
-from real_flows import lattice
 from ufl import ds, dx
 
+from benchmarks.problems import one_dimension
+from benchmarks.problems.computed_flows import Reservoir
+from benchmarks.problems.real_flows import lattice
+from benchmarks.problems.textbook import PROBLEMS, dirac, hrs, oblique, rotating, step
 from dolfinx_nnminres import EnrichedReLU, MinResProblem, ShallowReLU, Uzawa
 
 # The area of the band, per unit of angle.
@@ -115,7 +115,7 @@ def test_the_outflow_needs_no_good_network(options):
     assert problem.assemble(u**2 * right) == pytest.approx(0.75 - np.tan(0.5), rel=1e-8)
 
 
-@pytest.mark.parametrize("kind", [*intervals.KINDS, lambda n: dirac(n, 2 / 3)])
+@pytest.mark.parametrize("kind", [*one_dimension.KINDS, lambda n: dirac(n, 2 / 3)])
 def test_one_dimension(kind):
     case = kind(40)
     problem, u = solved(case)

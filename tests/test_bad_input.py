@@ -11,8 +11,8 @@ import pytest
 import torch
 import ufl
 from dolfinx import fem, mesh
-from problems import step
 
+from benchmarks.problems.textbook import step
 from dolfinx_nnminres import (
     AdvectionReactionProblem,
     EnrichedReLU,

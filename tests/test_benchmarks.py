@@ -8,12 +8,13 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-import strong_peers
-from classical import upwind_dg
-from computed_flows import Reservoir
-from constants import GOOD, attempt, sweep
 from dolfinx import mesh
-from problems import rotating, rotating_on
+
+from benchmarks.peers import strong
+from benchmarks.peers.classical import upwind_dg
+from benchmarks.problems.computed_flows import Reservoir
+from benchmarks.problems.textbook import rotating, rotating_on
+from benchmarks.tables.constants import GOOD, attempt, sweep
 
 
 @pytest.mark.parallel
@@ -36,16 +37,16 @@ def test_the_sweep_survives_a_hang_and_a_crash():
 def test_tracing_gives_nearly_the_best_cell_values():
     band, reservoir = rotating(8), Reservoir(8)
     pairs = [
-        (band, strong_peers.traced_rotation(band.exact)),
-        (reservoir.on(reservoir.grid.mesh), strong_peers.traced_reservoir(reservoir)),
+        (band, strong.traced_rotation(band.exact)),
+        (reservoir.on(reservoir.grid.mesh), strong.traced_reservoir(reservoir)),
     ]
     for case, solution in pairs:
-        averages, measure = strong_peers.cell_averages(case.mesh, solution), case.measure(4)
+        averages, measure = strong.cell_averages(case.mesh, solution), case.measure(4)
         assert measure.error(averages) < 1.01 * measure.best(averages.function_space)
 
 
 def test_adaptive_dg_beats_uniform_dg_on_as_many_cells():
-    loop = strong_peers.adaptive_dg2(rotating_on, mesh.create_unit_square(MPI.COMM_WORLD, 4, 4))
+    loop = strong.adaptive_dg2(rotating_on, mesh.create_unit_square(MPI.COMM_WORLD, 4, 4))
     case, u = next(itertools.islice(loop, 6, None))
     uniform = rotating(int(np.sqrt(case.mesh.topology.index_map(2).size_global / 2)) + 1)
     error = uniform.measure(3).error(upwind_dg(uniform.mesh, 2, **uniform.data))

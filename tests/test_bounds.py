@@ -10,9 +10,9 @@ import pytest
 import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
-from measure import Measure
-from problems import dirac, oblique, rotating, step
 
+from benchmarks.measures.exact import Measure
+from benchmarks.problems.textbook import dirac, oblique, rotating, step
 from dolfinx_nnminres import AdvectionReactionProblem, ShallowReLU
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 import ufl
 from launch import ROOT, run_python
-from problems import Case, judge
 
+from benchmarks.problems.textbook import Case, judge
 from dolfinx_nnminres import EnrichedReLU
 
 RANGES = {

@@ -11,8 +11,8 @@ import ufl
 from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import step
 
+from benchmarks.problems.textbook import step
 from dolfinx_nnminres import MinResProblem
 from dolfinx_nnminres.backend.parallel import torch_defaults
 from dolfinx_nnminres.cells.geometry import Geometry, Points

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from measure import Measure
 from meshes import MESHES
-from problems import step
 
+from benchmarks.measures.exact import Measure
+from benchmarks.problems.textbook import step
 from dolfinx_nnminres import AdvectionReactionProblem, MinResProblem
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -14,8 +14,9 @@ LAYERS = [
     "forms",
     "transport",
     "networks",
-    "iteration",
+    "solvers",
     "results",
+    "verify",
     "problems",
 ]
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from measure import Measure
-from problems import vertical
+
+from benchmarks.measures.exact import Measure
+from benchmarks.problems.textbook import vertical
 
 
 @pytest.mark.parametrize("n", [1, 2, 3])

@@ -7,9 +7,9 @@ import pytest
 import torch
 import ufl
 from dolfinx import fem
-from measure import Measure
 from meshes import MESHES, bent, mapped, part, quarter_ring, square
 
+from benchmarks.measures.exact import Measure
 from dolfinx_nnminres import AdvectionReactionProblem, EnrichedReLU
 from dolfinx_nnminres.backend.parallel import gather, torch_defaults
 from dolfinx_nnminres.cells.geometry import Geometry, Points

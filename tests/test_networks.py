@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import torch
 from dolfinx import fem
-from measure import Measure
-from problems import case_1, dirac, judge, oblique, rotating, vertical
 from torch import nn
 
+from benchmarks.measures.exact import Measure
+from benchmarks.problems.textbook import case_1, dirac, judge, oblique, rotating, vertical
 from dolfinx_nnminres import EnrichedReLU, ShallowReLU, TorchNetwork
 
 parallel = pytest.mark.parallel

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from intervals import KINDS, conservative, interval, layer, varying
-from measure import Measure
-from problems import PAPER_RUNS, Case, case_1, dirac, judge, paper_case
 
+from benchmarks.measures.exact import Measure
+from benchmarks.problems.one_dimension import KINDS, conservative, interval, layer, varying
+from benchmarks.problems.textbook import PAPER_RUNS, Case, case_1, dirac, judge, paper_case
 from dolfinx_nnminres import ShallowReLU, Uzawa
 
 parallel = pytest.mark.parallel

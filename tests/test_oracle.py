@@ -2,15 +2,16 @@
 
 from mpi4py import MPI
 
-import darcy
 import numpy as np
 import pytest
-from computed_flows import random_flow
-from grid import Grid
-from oracle import Oracle, Steps
-from problems import upwind_ratio
-from real_flows import MissingDataError, spe10_ness, two_injectors
-from traced_measure import TracedMeasure
+
+from benchmarks.measures.oracle import Oracle, Steps
+from benchmarks.measures.traced import TracedMeasure
+from benchmarks.problems import darcy
+from benchmarks.problems.computed_flows import random_flow
+from benchmarks.problems.grid import Grid
+from benchmarks.problems.real_flows import MissingDataError, spe10_ness, two_injectors
+from benchmarks.problems.textbook import upwind_ratio
 
 POINTS = np.random.default_rng(0).uniform(1, 2, (2, 500))
 

@@ -4,12 +4,12 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from computed_flows import random_flow
-from generator import random_case
-from jobs import SCHWARZ
 from launch import run_python
-from problems import PAPER_RUNS, PROBLEMS, case_1, paper_case
 
+from benchmarks.problems.computed_flows import random_flow
+from benchmarks.problems.generator import random_case
+from benchmarks.problems.textbook import PAPER_RUNS, PROBLEMS, case_1, paper_case
+from benchmarks.tables.jobs import SCHWARZ
 from dolfinx_nnminres import ShallowReLU
 
 on_ranks = pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="runs under mpirun")

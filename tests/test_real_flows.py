@@ -2,16 +2,16 @@
 
 from mpi4py import MPI
 
-import darcy
 import numpy as np
 import pytest
 import ufl
-from computed_flows import random_flow
 from dolfinx import fem, mesh
-from grid import Grid
-from problems import judge, step, upwind_ratio
-from real_flows import REAL_FLOWS
 
+from benchmarks.problems import darcy
+from benchmarks.problems.computed_flows import random_flow
+from benchmarks.problems.grid import Grid
+from benchmarks.problems.real_flows import REAL_FLOWS
+from benchmarks.problems.textbook import judge, step, upwind_ratio
 from dolfinx_nnminres import AdvectionReactionProblem, EnrichedReLU
 
 # The traced measure is good to about this much.

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import torch
 from dolfinx import fem
-from intervals import interval
-from measure import Measure
-from problems import Case, case_1, dirac, judge, oblique, vertical
 
+from benchmarks.measures.exact import Measure
+from benchmarks.problems.one_dimension import interval
+from benchmarks.problems.textbook import Case, case_1, dirac, judge, oblique, vertical
 from dolfinx_nnminres import ConvergenceWarning, EnrichedReLU, ShallowReLU, Uzawa
 from dolfinx_nnminres.backend.parallel import torch_defaults
 

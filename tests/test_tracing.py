@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import step
 
+from benchmarks.problems.textbook import step
 from dolfinx_nnminres import AdvectionReactionProblem
 from dolfinx_nnminres.backend.parallel import torch_defaults
 from dolfinx_nnminres.cells.geometry import Points

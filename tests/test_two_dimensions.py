@@ -6,10 +6,20 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from generator import random_case
-from measure import Measure
-from problems import PROBLEMS, Case, aligned, hrs, judge, oblique, rotating, step, vertical
 
+from benchmarks.measures.exact import Measure
+from benchmarks.problems.generator import random_case
+from benchmarks.problems.textbook import (
+    PROBLEMS,
+    Case,
+    aligned,
+    hrs,
+    judge,
+    oblique,
+    rotating,
+    step,
+    vertical,
+)
 from dolfinx_nnminres import EnrichedReLU
 
 # The rule that measures errors is good to about this much at a jump.

@@ -2,13 +2,13 @@
 
 from mpi4py import MPI
 
-import intervals
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from problems import PROBLEMS, Case, case_1, dirac, oblique, rotating, step
 
+from benchmarks.problems import one_dimension
+from benchmarks.problems.textbook import PROBLEMS, Case, case_1, dirac, oblique, rotating, step
 from dolfinx_nnminres import AdvectionReactionProblem, EnrichedReLU, PointSource, ShallowReLU, Uzawa
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_nnminres.ConvergenceWarning")
@@ -32,7 +32,7 @@ def square(n, comm=MPI.COMM_WORLD):
 
 
 @pytest.mark.parametrize(
-    "kind", [*intervals.KINDS, case_1, lambda n: dirac(n, 2 / 3), lambda n: dirac(n, 0.1)]
+    "kind", [*one_dimension.KINDS, case_1, lambda n: dirac(n, 2 / 3), lambda n: dirac(n, 0.1)]
 )
 def test_one_dimension_is_sharp_with_any_network(kind):
     case = kind(7)
@@ -52,7 +52,7 @@ def test_point_sources_on_nodes_and_ends():
 
 
 def test_the_recovered_solution_in_one_dimension():
-    case = intervals.varying(5)
+    case = one_dimension.varying(5)
     problem = solved(case)
     assert_holds(problem.verify(problem.recovered), case.measure().error(problem.recovered))
 

@@ -4,18 +4,17 @@ import re
 
 from mpi4py import MPI
 
-import constants
-import darcy
 import numpy as np
 import pytest
-import stokes
 import ufl
-from classical import solve_directly
 from dolfinx import fem, mesh
-from grid import Grid
 from launch import ROOT
-from problems import step
 
+from benchmarks.peers.classical import solve_directly
+from benchmarks.problems import darcy, stokes
+from benchmarks.problems.grid import Grid
+from benchmarks.problems.textbook import step
+from benchmarks.tables import constants
 from dolfinx_nnminres import AdvectionReactionProblem
 from dolfinx_nnminres.backend.parallel import torch_defaults
 

@@ -12,9 +12,9 @@ import pytest
 import torch
 import ufl
 from dolfinx import fem, io, mesh
-from measure import Measure
-from problems import Case, oblique, rotating, step
 
+from benchmarks.measures.exact import Measure
+from benchmarks.problems.textbook import Case, oblique, rotating, step
 from dolfinx_nnminres import AdvectionReactionProblem, MinResProblem, PointSource, ShallowReLU
 
 parallel = pytest.mark.parallel

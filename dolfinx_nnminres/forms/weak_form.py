@@ -188,7 +188,7 @@ class Integrand:
         """B*v, the factor of the undifferentiated trial function in b, shape (n, P, Q)."""
         return self._apply(self._operator, jets, (0,))
 
-    def direction(self) -> Tensor:
+    def gradient_factor(self) -> Tensor:
         """The factor of ∇v in B*v, shape (tdim, P, Q). For advection it is −β."""
         entries = range(1, 1 + self.points.geometry.tdim)
         parts = (self._operator.get((entry, 0), torch.zeros(())) for entry in entries)
@@ -226,7 +226,9 @@ class Integrand:
         # Pulling the coefficients back is cheaper than pushing the gradients forward.
         roots, jets = self._weights.sqrt(), shapes.reference_jets(points)
         image = jets[0] * (self._operator.get((0, 0), 0) * roots)
-        for factor, slope in zip((points.inverse * self.direction()).sum(1), jets[1:], strict=True):
+        for factor, slope in zip(
+            (points.inverse * self.gradient_factor()).sum(1), jets[1:], strict=True
+        ):
             image = torch.addcmul(image, factor * roots, slope)
         return pair(image, image), pair(image, trial_jets[0] * roots)
 
@@ -264,10 +266,10 @@ class Integrand:
         )
 
     def measures_only_along_flow(self) -> bool:
-        """Whether the inner product ignores derivatives across ``direction`` at these points."""
+        """Whether the inner product ignores derivatives across ``gradient_factor`` here."""
         if self.points.geometry.tdim == 1:
             return True
-        x, y = self.direction()
+        x, y = self.gradient_factor()
         xx, xy, yy = (self._inner.get(key, torch.zeros(())) for key in ((1, 1), (1, 2), (2, 2)))
         across = xx * y * y - 2 * xy * x * y + yy * x * x
         return bool(

@@ -6,11 +6,11 @@ from typing import Any
 from dolfinx import fem, mesh
 
 from ..backend.parallel import torch_defaults
-from ..iteration.settings import Uzawa
 from ..networks.protocol import TestSpace
 from ..results.bounds import Bounds
 from ..results.cut_function import CutFunction
-from ..results.intervals import (
+from ..solvers.uzawa.settings import Uzawa
+from ..verify.error_interval import (
     ErrorInterval,
     Request,
     holds_solution,

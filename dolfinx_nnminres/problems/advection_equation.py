@@ -15,7 +15,7 @@ from ..results.bounds import Bounds
 from .data import Data
 from .equation import Forms, Reading
 from .velocity import STILL, Velocity
-from .well_posed import Operator
+from .well_posed import WellPosedness
 
 # Inflow data may leave the bounds by this fraction of their size, as an interpolant does.
 _INFLOW_EXCESS = 1e-3
@@ -76,7 +76,7 @@ class AdvectionEquation:
         self._is_embedded_flux = is_flux and geometry.gdim > geometry.tdim
         # Both are kept from one solve to the next, while their data stay the same.
         self._flow: Velocity | None = None
-        self._operator: Operator | None = None
+        self._operator: WellPosedness | None = None
         # Both are set before each solve.
         self._still, self._per_speed = fem.Constant(msh, 0.0), fem.Constant(msh, 0.0)
         scale: Any = 1
@@ -160,7 +160,9 @@ class AdvectionEquation:
         _check_finite(form, nodes)
 
         if self._operator is None or not self._operator.holds_for(flow, data):
-            self._operator = Operator(flow, nodes["reaction"][0], form.cells, self._conservative)
+            self._operator = WellPosedness(
+                flow, nodes["reaction"][0], form.cells, self._conservative
+            )
         caveats.append(self._operator.check_source(nodes["source"][0], form.cells))
         if self._operator.idle_cells is not None:
             form.drop_operator(self._operator.idle_cells)

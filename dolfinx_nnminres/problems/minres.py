@@ -18,13 +18,6 @@ from ..backend.parallel import require, torch_defaults
 from ..cells.geometry import Geometry
 from ..cells.shapes import Basis
 from ..forms.weak_form import WeakForm
-from ..iteration.inf_sup import inf_sup_constant
-from ..iteration.report import Report
-from ..iteration.saddle_point import TRAINING_TOLERANCE, SaddlePoint
-from ..iteration.settings import Uzawa
-from ..iteration.state import Iterate
-from ..iteration.trial import TrialSpace
-from ..iteration.uzawa import Outcome, iterate
 from ..networks.enriched.settings import EnrichedReLU
 from ..networks.protocol import Span, TestSpace, Trainer
 from ..networks.shallow import ShallowReLU
@@ -33,6 +26,13 @@ from ..results.cut_function import Context, CutFunction
 from ..results.functionals import assemble
 from ..results.reference import Reference
 from ..results.residual import Residual
+from ..solvers.inf_sup import inf_sup_constant
+from ..solvers.report import Report
+from ..solvers.trial import TrialSpace
+from ..solvers.uzawa.saddle_point import TRAINING_TOLERANCE, SaddlePoint
+from ..solvers.uzawa.settings import Uzawa
+from ..solvers.uzawa.solver import Outcome, iterate
+from ..solvers.uzawa.state import Iterate
 from . import inputs
 from .equation import Equation, Forms, GeneralEquation, Reading
 from .inputs import PointSource

@@ -30,7 +30,7 @@ def _cell_integrals(cells: Region, node: int) -> NDArray[np.float64]:
     return integrals.numpy()
 
 
-class Operator:
+class WellPosedness:
     """A flow with a reaction, which is refused unless it can fix a solution. Collective.
 
     A time loop keeps it for as long as neither changes.

@@ -13,8 +13,8 @@ import torch
 from ..backend.parallel import anywhere, largest, total
 from ..cells.shapes import Basis
 from ..cutting.pieces import cell_rules
-from ..iteration.trial import TrialSpace
 from ..networks.protocol import Vector
+from ..solvers.trial import TrialSpace
 
 # The projection stops at a step of this fraction of the solution's norm.
 _TOLERANCE = 1e-10

@@ -14,8 +14,8 @@ from ..cells.geometry import Points
 from ..cells.locate import evaluate_at
 from ..cutting.pieces import Pieces
 from ..forms.weak_form import Integrand, WeakForm
-from ..iteration.trial import TrialSpace
 from ..networks.protocol import Network, check_count
+from ..solvers.trial import TrialSpace
 from .bounds import Bounds
 from .export import piecewise_linear
 from .reference import Reference

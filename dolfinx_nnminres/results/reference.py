@@ -9,12 +9,12 @@ from ..cells.geometry import Points
 from ..forms.weak_form import WeakForm
 from ..networks.enriched.network import SubcellFunction
 from ..networks.enriched.settings import DEFAULT_RAMPS
-from ..transport.dissipation import lost_energy
 from ..transport.flow import Flow, flow_of
 from ..transport.line import solve_line
 from ..transport.prediction import Prediction
 from ..transport.predictor import Predictor
 from ..transport.tracing import Tracer
+from ..verify.dissipation import lost_energy
 
 
 class Reference:

@@ -39,13 +39,13 @@ class Flow:
         values = self.form.cells.evaluate(terms, points).values()
         return sum(values, torch.zeros(())).expand(points.shape)
 
-    def direction(self, points: Points) -> Tensor:
-        """β, shape (tdim, P, Q)."""
-        return -Integrand(self.form.cells, points).direction()
-
     def velocity(self, points: Points) -> Tensor:
+        """β, shape (tdim, P, Q)."""
+        return -Integrand(self.form.cells, points).gradient_factor()
+
+    def reference_velocity(self, points: Points) -> Tensor:
         """β in reference coordinates, shape (tdim, P, Q)."""
-        return (points.inverse * self.direction(points)).sum(1)
+        return (points.inverse * self.velocity(points)).sum(1)
 
     def reaction(self, points: Points) -> Tensor:
         """σ, shape (P, Q)."""
@@ -53,7 +53,7 @@ class Flow:
 
     def reaction_and_source(self, points: Points) -> Tensor:
         """σ, without the rounding errors of c + div β, and f, shape (2, P, Q)."""
-        reaction, speeds = self.reaction(points), self.velocity(points).abs().amax((0, 2))
+        reaction, speeds = self.reaction(points), self.reference_velocity(points).abs().amax((0, 2))
         reaction = reaction.where(reaction.abs() > 1e-12 * speeds[:, None], 0)
         return torch.stack([reaction, self.source(points)])
 
@@ -72,10 +72,10 @@ class Flow:
 
     def influx(self, points: Points) -> Tensor:
         """−β·n at points on facets, or zero where that is a rounding error, shape (P, Q)."""
-        direction = self.direction(points)
+        direction = self.velocity(points)
         flux = -(direction * points.normal).sum(0)
         centre = self.geometry.corners.mean(0)[:, None, None]
-        nearby = self.direction(Points(self.geometry, points.cells, centre))
+        nearby = self.velocity(Points(self.geometry, points.cells, centre))
         speed = direction.abs().amax(0).maximum(nearby.abs().amax(0))
         return flux.where(flux.abs() > WALL * speed, 0)
 

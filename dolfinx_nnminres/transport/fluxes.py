@@ -51,7 +51,7 @@ class Fluxes:
         self.speeds = torch.zeros(geometry.num_cells)
         for chosen, points, fractions in faces.rules(degree):
             weights[chosen] = fractions
-            velocity = flow.velocity(_just_inside(points)) * points.determinant.abs()
+            velocity = flow.reference_velocity(_just_inside(points)) * points.determinant.abs()
             own[chosen] = (velocity * normals[points.labels].T[:, :, None]).sum(0)
             self.speeds.scatter_reduce_(0, points.cells, velocity.abs().amax((0, 2)), "amax")
 

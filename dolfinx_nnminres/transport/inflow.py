@@ -68,7 +68,7 @@ def inflow_jumps(flow: Flow) -> Array:
     sides, positions, heights = _inflow_jumps(flow, _inflow_sampler(flow))
     large = heights**2 > WORTH * largest(geometry.comm, heights) ** 2
     points = on_sides(geometry, sides[large], positions[large, None])
-    rows = gather(geometry.comm, torch.cat([points.x, flow.direction(points)])[:, :, 0].T.numpy())
+    rows = gather(geometry.comm, torch.cat([points.x, flow.velocity(points)])[:, :, 0].T.numpy())
     return rows[np.argsort(rows[:, 0] + np.pi / 4 * rows[:, 1])]
 
 

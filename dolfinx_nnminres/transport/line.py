@@ -69,7 +69,7 @@ def _rule(geometry: Geometry, cells: NDArray, ends: Array, nodes: Array, weights
 
 def _solve_locally(flow: Flow, cells: NDArray, ends: Array) -> _Segments:
     rule = _rule(flow.geometry, cells, ends, _NODES, _WEIGHTS)
-    velocity, weights = flow.direction(rule)[0].numpy(), rule.weights.numpy()
+    velocity, weights = flow.velocity(rule)[0].numpy(), rule.weights.numpy()
     loss, speeds = flow.loss(rule).numpy() * weights, np.abs(velocity).max(1, keepdims=True)
     influx = velocity @ _TO_ENDS.T * [1, -1]
     influx[np.abs(influx) <= WALL * speeds] = 0
@@ -139,7 +139,7 @@ def _supplies(flow: Flow) -> Array:
     for region in form.regions[1:]:
         points = region.pieces.corners()
         load = sum(region.evaluate(region.load, points).values(), torch.zeros(points.shape))
-        rows.append(torch.cat([points.x[0], load, flow.direction(points)[0].sign()], dim=1))
+        rows.append(torch.cat([points.x[0], load, flow.velocity(points)[0].sign()], dim=1))
     return gather(form.comm, torch.cat(rows).numpy())
 
 

@@ -123,7 +123,7 @@ class Tracer:
 
     @cached_property
     def _velocity(self) -> FittedField:
-        return FittedField(self.flow.form, self.flow.velocity_terms, self.flow.velocity)
+        return FittedField(self.flow.form, self.flow.velocity_terms, self.flow.reference_velocity)
 
     @cached_property
     def _data(self) -> FittedField:

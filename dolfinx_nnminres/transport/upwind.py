@@ -89,7 +89,10 @@ class Upwind:
         shapes, degree = self.shapes, self.shapes.degree
         blocks = torch.zeros(len(self.subcells), shapes.size, shapes.size)
         for rule, subcells in flow.form.cells.subcell_rules(self.subcells, degree, degree):
-            jets, velocity = shapes.reference_jets(rule), flow.velocity(rule) * rule.weights
+            jets, velocity = (
+                shapes.reference_jets(rule),
+                flow.reference_velocity(rule) * rule.weights,
+            )
             along = torch.addcmul(velocity[0] * jets[1], velocity[1], jets[2])
             reaction = flow.reaction(rule) * rule.weights
             local = _products(jets[0], torch.addcmul(along, reaction, jets[0]))
@@ -182,7 +185,7 @@ class Upwind:
         local = faces.neighbours.ranks[faces.sides] == geometry.comm.rank
         entering = local & (self.fluxes.own.sum(1) < 0).numpy()
         centre = geometry.corners.mean(0)[:, None, None]
-        x, y = flow.direction(Points(geometry, torch.from_numpy(self.subcells.cells), centre))
+        x, y = flow.velocity(Points(geometry, torch.from_numpy(self.subcells.cells), centre))
         upstream = faces.across(faces.owners)[entering]
         return _flow_order(upstream, faces.owners[entering], torch.atan2(y, x)[:, 0].numpy())
 
@@ -231,7 +234,7 @@ class Upwind:
         defect, image = torch.zeros(2, len(w), test.size)
         rules = flow.form.cells.subcell_rules(self.subcells, test.degree, shapes.degree, within)
         for rule, subcells in rules:
-            jets, velocity = shapes.evaluate(w[subcells], rule, 3), flow.velocity(rule)
+            jets, velocity = shapes.evaluate(w[subcells], rule, 3), flow.reference_velocity(rule)
             factors = torch.cat([flow.loss(rule)[None], -velocity]) * (jets[0] * rule.weights)
             local, weak = test.moments(factors, rule), self._is_weak[rule.cells, None]
             applied = (velocity * jets[1:]).sum(0) + flow.reaction(rule) * jets[0]

@@ -65,7 +65,7 @@ class EnrichedSystem:
         local = torch.zeros(system.dofs.shape)
         for rule, rows in system.rules(flow.form.cells, 0):
             if (loss := flow.loss(rule)).any():
-                velocity = flow.velocity(rule)
+                velocity = flow.reference_velocity(rule)
                 factors = torch.cat([loss[None], -velocity]) * (loss * rule.weights)
                 local.index_add_(0, rows, system.shapes.moments(factors, rule))
                 has_loss |= bool(

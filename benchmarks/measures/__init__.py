@@ -1,0 +1,1 @@
+"""Error measures that share nothing with the solver."""

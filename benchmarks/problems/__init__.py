@@ -1,0 +1,1 @@
+"""Meshes and data with known solutions, named or drawn from a seed."""

@@ -1,0 +1,1 @@
+"""Scripts that print tables. Run one as ``python -m benchmarks.tables.accuracy``."""

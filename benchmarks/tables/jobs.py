@@ -1,0 +1,381 @@
+"""The timed jobs of speed.py, which starts a process for each so that its peak memory is its own.
+
+Usage: python -m benchmarks.tables.jobs '["solve", "ours", "Rotating", 32]'. It prints one line of
+JSON.
+"""
+
+import cProfile
+import itertools
+import json
+import logging
+import os
+import pstats
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, geometry, mesh
+
+from benchmarks.measures.exact import Measure
+from benchmarks.peers import classical, minres, strong
+from benchmarks.problems.computed_flows import Reservoir
+from benchmarks.problems.real_flows import REAL_FLOWS, MissingDataError
+from benchmarks.problems.textbook import (
+    PAPER_RUNS,
+    PROBLEMS,
+    Case,
+    paper_case,
+    rotating_on,
+    smooth_on,
+)
+from dolfinx_nnminres import AdvectionReactionProblem, ConvergenceWarning, ShallowReLU
+
+COMM = MPI.COMM_WORLD
+REPEATS = int(os.environ.get("BENCHMARK_REPEATS", 3))
+#: Work that has taken this many seconds is not repeated.
+PATIENCE = 5
+SCHWARZ = {
+    "test_pc_type": "asm",
+    "test_pc_asm_type": "basic",
+    "test_pc_asm_overlap": 4,
+    "test_sub_pc_type": "cholesky",
+    "test_sub_pc_factor_mat_ordering_type": "nd",
+    "test_sub_pc_factor_zeropivot": 0.0,
+}
+
+
+def make_case(name: str | int, n: int | None = None) -> Case:
+    """A real flow or a 2D problem by its name, or one of the paper's cases by its number."""
+    if isinstance(name, int):
+        return paper_case(name, n)
+    return REAL_FLOWS[name]() if n is None else PROBLEMS[name](n)
+
+
+def ours(case: Case, neurons: int | None = None) -> Any:
+    """The default solve, or the paper's network. Return the more accurate of its answers."""
+    problem = case.problem(test_space=neurons and ShallowReLU(neurons))
+    problem.solve()
+    return problem.u if neurons else problem.recovered
+
+
+def upwind(case: Case, degree: int) -> fem.Function:
+    """Upwind DG. It has no point sources, which would not change its time."""
+    data = {key: value for key, value in case.data.items() if key != "point_sources"}
+    return classical.upwind_dg(case.mesh, degree, **data)
+
+
+METHODS: dict[str, Callable[..., Any]] = {
+    "ours": ours,
+    "upwind": upwind,
+    "mixed": minres.mixed_minres,
+    "simplex": lambda case, *options: minres.nelder_mead(case, *options).solve(),
+}
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds that the slowest rank takes, and the result."""
+    COMM.barrier()
+    start = time.perf_counter()
+    result = work()
+    return COMM.allreduce(time.perf_counter() - start, MPI.MAX), result
+
+
+def in_turn(*works: Callable[[], Any]) -> list[float]:
+    """The median seconds of each work. They take turns, because a machine's speed drifts."""
+    rounds: list[list[float]] = []
+    while len(rounds) < REPEATS and np.sum(rounds) < PATIENCE:
+        rounds.append([timed(work)[0] for work in works])
+    return np.median(rounds, axis=0).tolist()
+
+
+def peak_megabytes() -> float:
+    """The peak resident memory of this rank so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def relative_error(case: Case, answer: Any) -> float:
+    """The L² error over the norm of u. Only a recovered solution needs a rule that is very fine."""
+    depth = 2 if isinstance(answer, fem.Function) else 7
+    measure = case.measure(None if case.mesh.topology.dim == 1 else depth)
+    return measure.error(answer) / measure.norm(measure.exact)
+
+
+def solve(method: str, name: str | int, n: int, *options: Any, judge: Any = None) -> dict:
+    """Time a method from the mesh to the answer, after a tiny run that loads its forms."""
+
+    def work(cells: int, method: str, *options: Any) -> tuple[Case, Any]:
+        case = make_case(name, cells)
+        return case, METHODS[method](case, *options)
+
+    # Nelder–Mead is slow at any size, and has our forms.
+    tiny = ("ours", options[0]) if method == "simplex" else (method, *options)
+    imports, first = peak_megabytes(), timed(lambda: work(min(n, 4), *tiny))[0]
+    seconds, (case, answer) = timed(lambda: work(n, method, *options))
+    result = {"seconds": seconds, "first": first, "peak": max(COMM.allgather(peak_megabytes()))}
+    result["memory"] = max(COMM.allgather(peak_megabytes() - imports))
+    if judge:
+        result["error"] = judge(case, answer)
+    if seconds < PATIENCE / 2:
+        [result["seconds"]] = in_turn(lambda: work(n, method, *options))
+    return result
+
+
+def same_mesh(*problems: tuple[str, int | None]) -> list[dict]:
+    """Time our constructor, solve and recovered solution, and upwind DG2, on each mesh."""
+    for cell_type in (mesh.CellType.triangle, mesh.CellType.quadrilateral):
+        ours(PROBLEMS["Rotating"](4, cell_type=cell_type))
+    found = []
+    for name, n in problems:
+        try:
+            case = make_case(name, n)
+        except MissingDataError as error:
+            print(f"Skipped {name}. {error}", file=sys.stderr)
+            continue
+        # Compile the peer's forms, and build the mesh's facets, which both sides need.
+        fem.form(classical.upwind_forms(fem.functionspace(case.mesh, ("DG", 2)), **case.data))
+        seconds, peer = in_turn(partial(ours, case), partial(upwind, case, 2))
+        cells = case.mesh.topology.index_map(2).size_global
+        found.append({"name": name, "n": n, "cells": cells, "seconds": seconds, "peer": peer})
+    return found
+
+
+def time_step(n: int, steps: int) -> dict:
+    """The mean time of an implicit Euler step for a rotating disc, in DG1 and by upwind DG2."""
+    msh = mesh.create_unit_square(COMM, n, n, mesh.CellType.quadrilateral)
+    (x, y), spin, rate = ufl.SpatialCoordinate(msh), fem.Constant(msh, 1.0), 1 / 0.02
+    # The shape of the flow changes with its speed, so that no matrix is a multiple of the last.
+    velocity = ufl.as_vector([spin * (0.5 - y), x - 0.5])
+    u, w = (fem.Function(fem.functionspace(msh, ("DG", degree))) for degree in (1, 2))
+    for function in (u, w):
+        function.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 0.5, x[1] - 0.75) < 0.15))
+    problem = AdvectionReactionProblem(
+        u.function_space, velocity, reaction=rate, source=rate * u, u=u
+    )
+    peer = classical.linear_problem(
+        *classical.upwind_forms(w.function_space, velocity, rate, rate * w), w
+    )
+
+    def step() -> Any:
+        problem.solve()
+        return problem.recovered
+
+    found = {}
+    step(), peer.solve()
+    for name, change in [("steady", 0), ("changing", 0.01)]:
+        seconds = []
+        for _ in range(steps):
+            spin.value += change
+            seconds.append([timed(work)[0] for work in (step, peer.solve)])
+        found[name] = dict(zip(("seconds", "peer"), np.mean(seconds, axis=0), strict=True))
+    return found
+
+
+def large(n: int) -> dict:
+    """Time and memory of Rotating, and its ratio from the cells' means, which needs no big rule."""
+    ours(make_case("Rotating", 4))
+    case = make_case("Rotating", n)
+
+    def work() -> tuple[fem.Function, Any]:
+        problem = case.problem()
+        return problem.solve(), problem.recovered
+
+    seconds, (u, _) = timed(work)
+    peak, layout = peak_megabytes(), case.mesh.geometry
+    corners = layout.x[layout.dofmaps[0] if hasattr(layout, "dofmaps") else layout.dofmap]
+    middles = corners.mean(1).T
+    means = case.exact(middles)
+    cut = np.abs(np.abs(np.hypot(*middles[:2]) - 0.555) - 0.185) < 1 / n
+    means[cut] = strong.sampled_means(corners[cut], case.exact, 32)
+    # u is 0 or 1, and all cells have the same area.
+    misfit = np.sum((u.x.array[u.function_space.dofmap.list[:, 0]] - means) ** 2)
+    return {"seconds": seconds, "peak": peak, "ratio": np.sqrt(1 + misfit / (means @ (1 - means)))}
+
+
+def time_to_error(target: float, largest: int) -> dict:
+    """On Smooth, double N until the error is below a target, and interpolate the time to it."""
+
+    def recovered(case: Case, degree: int) -> Any:
+        problem = case.problem(("DG", degree))
+        problem.solve()
+        return problem.recovered
+
+    methods = {f"Ours, from DG{p}": partial(recovered, degree=p) for p in (0, 1)}
+    found = {}
+    for label, method in ({"Upwind DG2": partial(upwind, degree=2)} | methods).items():
+        runs, n = [], 4
+        while n <= largest and (not runs or runs[-1][1] > target):
+            case = make_case("Smooth", n)
+            # One Gauss rule on each cell is enough.
+            measure = Measure(case.mesh, case.exact, 0)
+            error = measure.error(method(case)) / measure.norm(measure.exact)
+            runs.append((n, error, *in_turn(partial(method, case))))
+            n *= 2
+        _, errors, seconds = np.log(runs[::-1]).T
+        reached = np.exp(np.interp(np.log(target), errors, seconds, left=np.inf))
+        found[label] = {"n": runs[-1][0], "error": runs[-1][1], "seconds": reached}
+    return found
+
+
+def work_precision(name: str, largest: int) -> dict:
+    """For each method, the cells, seconds and error of ever finer runs, up to N = ``largest``."""
+    if name == "Wells":
+        reservoir = Reservoir(min(32, largest))
+        case_on, traced = reservoir.on, strong.traced_reservoir(reservoir)
+        coarsest, cell_type = reservoir.grid.shape[0], mesh.CellType.quadrilateral
+    else:
+        case_on = {"Rotating": rotating_on, "Smooth": smooth_on}[name]
+        traced = strong.traced_rotation(make_case(name, 1).exact)
+        coarsest, cell_type = 8, mesh.CellType.triangle
+
+    def point(case: Case, answer: Any, seconds: float) -> tuple[int, float, float]:
+        return case.mesh.topology.index_map(2).size_global, seconds, relative_error(case, answer)
+
+    sizes = [coarsest * 2**i for i in range(9) if coarsest * 2**i <= largest]
+    sizes = sizes[::-2][::-1] if len(sizes) > 3 else sizes
+    cases = [case_on(mesh.create_unit_square(COMM, n, n, cell_type)) for n in sizes]
+    methods = {f"Upwind DG{p}": partial(upwind, degree=p) for p in (0, 2)}
+    if name != "Wells":
+        methods["SUPG, P1"] = lambda case: classical.supg(case.mesh, 1, **case.data)
+    methods["Traced cell averages"] = lambda case: strong.cell_averages(case.mesh, traced)
+    methods["Ours, recovered"] = ours
+    found = {}
+    for label, method in methods.items():
+        method(cases[0])
+        runs = (timed(partial(method, case)) for case in cases)
+        found[label] = [point(case, u, t) for case, (t, u) in zip(cases, runs, strict=True)]
+
+    start = partial(mesh.create_unit_square, COMM, coarsest, coarsest)
+    list(itertools.islice(strong.adaptive_dg2(case_on, start()), 2))
+    loop, total, points = strong.adaptive_dg2(case_on, start()), 0.0, []
+    while not points or points[-1][0] < 2 * largest**2:
+        seconds, (case, u) = timed(partial(next, loop))
+        total, cells = total + seconds, case.mesh.topology.index_map(2).size_global
+        if not points or cells >= min(4 * points[-1][0], 2 * largest**2):
+            points.append(point(case, u, total))
+    return found | {"Adaptive upwind DG2, whole loop": points}
+
+
+def paper_runs() -> list[tuple]:
+    """The paper's 1D runs, each with its seconds and those of upwind DG0."""
+    ours(paper_case(1, 4), 4), upwind(paper_case(1, 4), 0)
+    found = []
+    for number, n, neurons in PAPER_RUNS:
+        works = partial(ours, paper_case(number, n), neurons), partial(upwind, paper_case(1, n), 0)
+        found.append((number, n, neurons, *in_turn(*works)))
+    return found
+
+
+def solve_again(name: str, n: int) -> dict:
+    """Time a first solve, and a second with other inflow and source values."""
+
+    def first(cells: int) -> tuple[Any, fem.Constant]:
+        case = make_case(name, cells)
+        factor = fem.Constant(case.mesh, 1.0)
+        case.data["inflow"] = factor * case.data.get("inflow", 1.0)
+        case.data["source"] = case.data.get("source", 0) + (factor - 1) / 10
+        problem = case.problem()
+        problem.solve()
+        return problem, factor
+
+    first(4)
+    seconds, (problem, factor) = timed(lambda: first(n))
+    factor.value = 1.7
+    return {"seconds": seconds, "again": timed(problem.solve)[0]}
+
+
+def evaluate(name: str, n: int, count: int) -> dict:
+    """Time the recovered solution, and a P3 Function, at random points."""
+    case = make_case(name, n)
+    recovered, msh = ours(case), case.mesh
+    cubic = fem.Function(fem.functionspace(msh, ("Lagrange", 3)))
+    points = np.random.default_rng(0).random((count, 3)) * [1, 1, 0]
+
+    def peer() -> np.ndarray:
+        nearby = geometry.compute_collisions_points(geometry.bb_tree(msh, 2), points)
+        cells = geometry.compute_colliding_cells(msh, nearby, points)
+        return cubic.eval(points, cells.array[cells.offsets[:-1]])
+
+    return {"seconds": timed(lambda: recovered.eval(points))[0], "peer": timed(peer)[0]}
+
+
+def time_loop(name: str, n: int) -> dict:
+    """Peak memory during 200 implicit Euler steps, whose length changes every tenth step."""
+    case = make_case(name, n)
+    u, rate = fem.Function(fem.functionspace(case.mesh, ("DG", 0))), fem.Constant(case.mesh, 1.0)
+    data = case.data | {"reaction": rate, "source": rate * u}
+    problem, peaks = AdvectionReactionProblem(u.function_space, **data, u=u), {}
+    for step in range(1, 201):
+        rate.value = 20.0 + step // 10 % 2
+        problem.solve()
+        peaks[str(step)] = peak_megabytes()
+    return peaks
+
+
+def schwarz(name: str, n: int | None) -> dict:
+    """The most CG iterations of a Gram solve with overlapping Schwarz, and the bound's change."""
+    counts = []
+
+    class Counter(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if "Gram" in record.getMessage():
+                counts.append(record.args[0])
+
+    logger = logging.getLogger("dolfinx_nnminres.backend")
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(Counter())
+    case, norms = make_case(name, n), []
+    for options in ({}, SCHWARZ):
+        problem = case.problem(petsc_options=options)
+        problem.solve()
+        norms.append(problem.residual.norm)
+    return {"iterations": max(counts), "change": abs(norms[1] / norms[0] - 1)}
+
+
+def on_given_mesh(name: str, n: int) -> dict:
+    """The median time of the constructor, the solve and the recovered solution, and the memory."""
+    imports, _ = peak_megabytes(), ours(make_case(name, 4))
+    case = make_case(name, n)
+    ours(case)
+    memory = max(COMM.allgather(peak_megabytes() - imports))
+    return {"seconds": in_turn(partial(ours, case))[0], "memory": memory}
+
+
+def collectives(name: str, n: int) -> dict:
+    """Count the calls of the package's collective helpers in a default solve."""
+    helpers = {
+        "Allreduce": ("parallel.py", "total"),
+        "Allgather": ("parallel.py", "gather"),
+        "All-to-all exchange": ("parallel.py", "_deal"),
+        "All-to-all reply": ("parallel.py", "ask"),
+        "Ghost exchange": ("parallel.py", "sum_over_sharers"),
+        "Vector assembly": ("feedback.py", "assemble"),
+        "KSP set-up": ("linear.py", "__init__"),
+        "KSP solve": ("linear.py", "solve"),
+    }
+    case = make_case(name, n)
+    with cProfile.Profile() as profile:
+        ours(case)
+    stats = pstats.Stats(profile).strip_dirs().stats
+    calls = {(file, function): entry[1] for (file, _, function), entry in stats.items()}
+    return {label: calls[key] for label, key in helpers.items() if key in calls}
+
+
+JOBS = {job.__name__: job for job in (solve, same_mesh, time_step, large, time_to_error, evaluate)}
+JOBS |= {j.__name__: j for j in (work_precision, paper_runs, solve_again, time_loop, collectives)}
+JOBS |= {job.__name__: job for job in (schwarz, on_given_mesh)}
+JOBS["judge"] = partial(solve, judge=relative_error)
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore" if "simplex" in sys.argv[1] else "error", ConvergenceWarning)
+    kind, *arguments = json.loads(sys.argv[1])
+    figures = JOBS[kind](*arguments)
+    if COMM.rank == 0:
+        print(json.dumps(figures))

@@ -1,1 +1,0 @@
-"""The Uzawa iteration, and the mass-matrix solve of its update."""

@@ -1,0 +1,85 @@
+"""What the user sees of an iteration: progress while it runs, and a report at its end."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+from tqdm import tqdm
+
+from .uzawa.stopping import CONVERGED, Reason
+
+logger = logging.getLogger(__package__)
+
+# Seconds before a progress bar appears.
+_PROGRESS_DELAY = 2
+
+
+class Step(NamedTuple):
+    """One iterate uᵏ: the norm of its residual, and that of the relaxed update from it."""
+
+    residual_norm: float
+    update_norm: float
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a solve ended.
+
+    Attributes:
+        converged: Whether the solution is as good as the test space allows.
+        reason: ``"tolerance"`` or ``"training floor"`` if it converged; otherwise
+            ``"diverged"``, ``"stalled"`` or ``"iteration limit"``. It is a string, and
+            ``reason.advice`` says what to do about it.
+        iterations: The number of updates of the solution.
+        history: A ``Step`` for each iterate, from u⁰.
+        caveat: None, or every reason that the solve has to doubt its answer or its error bound.
+    """
+
+    converged: bool
+    reason: Reason
+    iterations: int
+    history: tuple[Step, ...] = field(repr=False)
+    caveat: str | None = None
+
+    def __post_init__(self) -> None:
+        """Give a plain string its advice."""
+        object.__setattr__(self, "reason", Reason(self.reason))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """Copy through the constructor, so that the copy's reason has advice too."""
+        return Report, (self.converged, self.reason, self.iterations, self.history, self.caveat)
+
+
+class History:
+    """The steps so far. It logs each, and shows a progress bar on a terminal of rank 0."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._steps: list[Step] = []
+        self._progress = tqdm(
+            desc="Uzawa",
+            unit=" steps",
+            delay=_PROGRESS_DELAY,
+            leave=False,
+            disable=comm.rank > 0 or None,
+        )
+
+    def __len__(self) -> int:
+        """The number of steps."""
+        return len(self._steps)
+
+    def record(self, residual_norm: float, update_norm: float) -> None:
+        """Add a step."""
+        logger.info("Step %d: residual %.6e, update %.3e", len(self), residual_norm, update_norm)
+        self._steps.append(Step(residual_norm, update_norm))
+        self._progress.set_postfix(residual=residual_norm, update=update_norm, refresh=False)
+        self._progress.update()
+
+    def report(self, reason: Reason) -> Report:
+        """The report, once the last iterate is recorded."""
+        return Report(reason in CONVERGED, reason, len(self) - 1, tuple(self._steps))
+
+    def close(self) -> None:
+        """Remove the progress bar."""
+        self._progress.close()

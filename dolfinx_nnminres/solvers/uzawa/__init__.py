@@ -1,0 +1,1 @@
+"""The deep residual Uzawa iteration, and its conjugate gradient form."""
