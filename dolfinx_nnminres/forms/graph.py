@@ -34,6 +34,10 @@ class Leaf(ABC):
     def evaluate(self, points: Points, data: Snapshot) -> Tensor:
         """Values, broadcastable to (P, Q)."""
 
+    def split(self, pieces: Pieces) -> Pieces:
+        """Cut pieces where this leaf is not smooth within a cell."""
+        return pieces
+
     def reference_slope(self, graph: "Graph", direction: int) -> int:
         """The node of the derivative in one reference coordinate."""
         return graph.number(0)
@@ -323,6 +327,9 @@ class Graph(ABC):
         def values_of(node: int) -> LevelSet:
             return lambda points: self.evaluate([node], points, data, one_branch=True)[0]
 
+        for node in self._below(outputs):
+            if isinstance(leaf := self._nodes[node][0], Leaf):
+                pieces = leaf.split(pieces)
         level_sets = self.level_sets(outputs)
         return cut_to_resolve(
             pieces,
