@@ -1,16 +1,16 @@
 # make env PYTHON=... TORCH_INDEX=...   chooses the interpreter, and where torch comes from.
-# make env DOLFINX=0.9                 takes that release from conda-forge.
-# make accuracy TABLES=real             prints only some tables, as does make bench.
+# make env DOLFINX=0.9                  takes that release from conda-forge, or "bundled" the wheel.
+# make table-NAME TABLES=...            runs benchmarks/tables/NAME.py, for all its tables or some.
 export PYTHON DOLFINX TORCH_INDEX
 
 RANKS ?= 2
-RUN := PATH="$(CURDIR)/.venv/bin:$(CURDIR)/.conda/bin:$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+RUN := PATH="$(CURDIR)/.venv/bin:$(CURDIR)/.venv/conda/bin:$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: env demo docs test lint accuracy verification constants bench
+.PHONY: env demo docs test slow lint accuracy verification constants bench
 
 env: .venv/ready
 
-.venv/ready: pyproject.toml scripts/make-env.sh
+.venv/ready: pyproject.toml environment.yml scripts/make-env.sh
 	scripts/make-env.sh
 	touch $@
 
@@ -28,22 +28,20 @@ docs: env output/finished
 	@echo "Open build/site/index.html"
 
 test: env
-	$(RUN) python -m pytest -q -n 2 -m "not mpirun"
-	$(RUN) python -m pytest -q -m mpirun
+	$(RUN) python -m pytest -q -n 2 -m "not mpirun and not slow"
+	$(RUN) python -m pytest -q -m "mpirun and not slow"
+
+slow: env
+	$(RUN) python -m pytest -q -m slow
 
 lint: env
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 
-accuracy: env
-	$(RUN) python -m benchmarks.tables.accuracy $(TABLES)
+table-%: benchmarks/tables/%.py env
+	$(RUN) MPLBACKEND=Agg python -m benchmarks.tables.$* $(TABLES)
 
-verification: env
-	$(RUN) python -m benchmarks.tables.verification $(TABLES)
+accuracy verification constants: %: table-%
 
-constants: env
-	$(RUN) python -m benchmarks.tables.constants
-
-bench: env
-	$(RUN) python -m benchmarks.tables.speed $(TABLES)
+bench: table-speed

@@ -7,7 +7,7 @@ RUN python3 -c "import dolfinx" 2>/dev/null || ( \
         apt-get update \
         && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
             ca-certificates gcc make openmpi-bin python3-dev python3-dolfinx python3-gmsh \
-            python3-matplotlib python3-scipy python3-torch python3-tqdm python3-venv \
+            python3-matplotlib python3-numba python3-scipy python3-torch python3-tqdm python3-venv \
         && rm -rf /var/lib/apt/lists/* )
 
 ENV OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \

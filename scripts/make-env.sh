@@ -1,7 +1,7 @@
 #!/bin/sh
-# Build .venv: on top of the user's DOLFINx if there is one, otherwise with the bundled wheel.
-# PYTHON names an interpreter to try first, DOLFINX a release to take from conda-forge instead, and
-# TORCH_INDEX a package index for torch.
+# Build .venv on the first DOLFINx to be had: the user's own, conda-forge's, or the bundled wheel.
+# PYTHON names an interpreter to try first. DOLFINX names a release to take from conda-forge
+# instead, or is "bundled". TORCH_INDEX names a package index for torch.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -22,20 +22,36 @@ first_to_run() {
     done
 }
 
+# Install environment.yml in .conda, unless it is there already. Fail if there is no way to.
+from_conda_forge() {
+    wanted=$(sed "s/\(fenics-dolfinx=\)\(.*\)/\1${DOLFINX:-\\2}/" environment.yml)
+    [ "$wanted" != "$(cat .conda/environment.yml 2>/dev/null)" ] || return 0
+    conda=$(command -v micromamba || command -v mamba || command -v conda) || return 1
+    echo "Installing conda-forge's DOLFINx in .conda"
+    rm -rf .conda .venv
+    # Only `create` takes the same arguments in all three, and it reads no YAML in conda.
+    echo "$wanted" | sed -n '/^dependencies:/,$s/^  - //p' |
+        xargs "$conda" create --yes --quiet --prefix "$PWD/.conda" --override-channels \
+            --channel conda-forge || return 1
+    echo "$wanted" >.conda/environment.yml
+}
+
 # Packages are kept from one run to the next, but an activated .venv must not pass for the
 # user's own Python.
-rm -f .venv/bin/python*
+rm -f .venv/bin/python* .venv/conda
 extras=demos,test,lint,docs
-python=$(first_to_run "from mpi4py import MPI; import dolfinx")
-# Not the default: its ParMETIS hangs on a mesh of one cell under mpirun, as the paper's runs have.
-if [ -n "${DOLFINX:-}" ]; then
-    conda=$(command -v micromamba || command -v mamba || echo conda)
-    if ! .conda/bin/python -c "import dolfinx, torch" 2>/dev/null; then
-        echo "Installing conda-forge's DOLFINx in .conda"
-        "$conda" create --yes --quiet --prefix "$PWD/.conda" --override-channels -c conda-forge \
-            python=3.12 "fenics-dolfinx=$DOLFINX" "petsc=*=real*" mpich pytorch-cpu scipy
+python=
+[ -n "${DOLFINX:-}" ] || python=$(first_to_run "from mpi4py import MPI; import dolfinx")
+if [ -z "$python" ] && [ "${DOLFINX:-}" != bundled ]; then
+    if from_conda_forge; then
+        python=$PWD/.conda/bin/python
+        # Through this link, make finds the mpirun and the compiler that belong to it.
+        mkdir -p .venv
+        ln -s ../.conda .venv/conda
+    elif [ -n "${DOLFINX:-}" ]; then
+        echo "DOLFINX=$DOLFINX needs micromamba, mamba or conda, and a release on conda-forge." >&2
+        exit 1
     fi
-    python=$PWD/.conda/bin/python
 fi
 if [ -n "$python" ]; then
     echo "Using the DOLFINx of $python"
@@ -53,7 +69,7 @@ assert sys.version_info >= (3, 12) and (sys.platform, platform.machine()) == ('l
     if [ -z "$python" ]; then
         cat >&2 <<MESSAGE
 Found no Python that imports DOLFINx, and none that can take the bundled one.
-Either install DOLFINx 0.9 or later (conda: fenics-dolfinx, Debian: python3-dolfinx),
+Install micromamba, mamba or conda, or DOLFINx 0.9 or later (Debian: python3-dolfinx),
 or, on Linux x86_64, install Python 3.12 or later with its venv module.
 To name an interpreter: make env PYTHON=/path/to/python
 MESSAGE

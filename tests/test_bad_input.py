@@ -12,6 +12,7 @@ import torch
 import ufl
 from dolfinx import fem, mesh
 
+from benchmarks.problems.grid import partitioner
 from benchmarks.problems.textbook import step
 from dolfinx_nnminres import (
     AdvectionReactionProblem,
@@ -130,7 +131,8 @@ def test_a_problem_outlives_a_failed_solve():
 def remeshed(x, cells, degree=1):
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", degree, shape=(len(x[0]),)))
     rows = slice(None if COMM.rank == 0 else 0)
-    return mesh.create_mesh(COMM, np.array(cells)[rows], x=np.array(x, float)[rows], e=domain)
+    cells, x = np.array(cells)[rows], np.array(x, float)[rows]
+    return mesh.create_mesh(COMM, cells, x=x, e=domain, partitioner=partitioner())
 
 
 @parallel

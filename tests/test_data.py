@@ -15,6 +15,7 @@ from basix.ufl import element, enriched_element, mixed_element
 from dolfinx import fem, mesh
 from meshes import MESHES, bent, mapped, part, square
 
+from benchmarks.problems.grid import unit_interval
 from dolfinx_nnminres import AdvectionReactionProblem, MinResProblem
 from dolfinx_nnminres.backend.parallel import torch_defaults
 from dolfinx_nnminres.cells.geometry import Geometry, Points
@@ -198,7 +199,7 @@ STEPS = 40 if int(ufl.__version__[:4]) > 2025 else 8
 
 
 def test_shared_subexpressions_are_read_once():
-    msh = mesh.create_unit_interval(COMM, 1)
+    msh = unit_interval(COMM, 1)
     root = newton_root(1 + ufl.SpatialCoordinate(msh)[0], STEPS)
     # The solution is 2 √(1 + x).
     u = solve(msh, root, source=1, inflow=2)
@@ -208,7 +209,7 @@ def test_shared_subexpressions_are_read_once():
 
 
 def test_a_long_sum_is_read():
-    msh = mesh.create_unit_interval(COMM, 1)
+    msh = unit_interval(COMM, 1)
     x = ufl.SpatialCoordinate(msh)[0]
     u = solve(msh, 1, source=sum(x / k for k in range(1, 400)))
     np.testing.assert_allclose(u.x.array, math.fsum(1 / k for k in range(1, 400)) / 6, rtol=1e-4)

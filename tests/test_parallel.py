@@ -20,7 +20,7 @@ on_ranks = pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="runs under mpiru
     "ranks, tests", [(2, "--ignore=tests/test_parallel.py"), (3, "tests/test_parallel.py")]
 )
 def test_under_mpirun(ranks, tests):
-    options = "-q", "-rs", "-m", "parallel", "-p", "no:cacheprovider"
+    options = "-q", "-rs", "-m", "parallel and not slow", "-p", "no:cacheprovider"
     output = run_python("-m", "pytest", tests, *options, ranks=ranks)
     assert output.count(" passed") == ranks
     assert output.count("SKIPPED") == output.count("this DOLFINx has no")

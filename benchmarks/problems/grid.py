@@ -9,7 +9,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 
 
 @dataclass
@@ -75,8 +75,18 @@ def ghosted_mesh(comm: MPI.Comm, cells: np.ndarray, x: np.ndarray) -> mesh.Mesh:
     """A mesh of triangles or quadrilaterals that has ghost cells across shared facets."""
     kind = "triangle" if cells.shape[1] == 3 else "quadrilateral"
     domain = ufl.Mesh(basix.ufl.element("Lagrange", kind, 1, shape=(2,)))
+    return mesh.create_mesh(comm, cells, x=x, e=domain, partitioner=partitioner())
+
+
+def partitioner() -> Any:
+    """SCOTCH, with ghost cells. ParMETIS, the default of some builds, fails on a single cell."""
+    scotch = [graph.partitioner_scotch()] if hasattr(graph, "partitioner_scotch") else []
     try:
-        partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    except TypeError:  # DOLFINx 0.9 does not ask how many cells may share a facet.
-        partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet)
-    return mesh.create_mesh(comm, cells, x=x, e=domain, partitioner=partitioner)
+        return mesh.create_cell_partitioner(*scotch, mesh.GhostMode.shared_facet, 2)
+    except TypeError:  # Older releases do not ask how many cells may share a facet.
+        return mesh.create_cell_partitioner(*scotch, mesh.GhostMode.shared_facet)
+
+
+def unit_interval(comm: MPI.Comm, n: int) -> mesh.Mesh:
+    """The unit interval, also in one cell on several ranks."""
+    return mesh.create_unit_interval(comm, n, partitioner=partitioner())

@@ -14,6 +14,7 @@ from benchmarks.measures.exact import Field, Measure
 from benchmarks.measures.oracle import Oracle
 from benchmarks.measures.traced import TracedMeasure
 from benchmarks.peers.classical import upwind_dg
+from benchmarks.problems.grid import partitioner, unit_interval
 from dolfinx_nnminres import AdvectionReactionProblem, PointSource
 
 
@@ -93,7 +94,7 @@ def step(condition: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
 
 def case_1(n: int, beta: float = 1e-3, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
     """Reaction, and a source that stops at one half."""
-    msh = mesh.create_unit_interval(comm, n)
+    msh = unit_interval(comm, n)
     source = step(ufl.SpatialCoordinate(msh)[0] < 0.5)
 
     def exact(x: np.ndarray) -> np.ndarray:
@@ -105,7 +106,7 @@ def case_1(n: int, beta: float = 1e-3, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
 def dirac(n: int, position: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
     """A point source: Case 2 at one half, and Case 3 at two thirds."""
     data = {"velocity": 1.0, "point_sources": [PointSource([position])]}
-    return Case(mesh.create_unit_interval(comm, n), data, lambda x: x[0] > position)
+    return Case(unit_interval(comm, n), data, lambda x: x[0] > position)
 
 
 #: The 1D runs of Alsobhi et al.: the case, its cells and its neurons.
@@ -127,6 +128,7 @@ def paper_case(number: int, n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
 
 
 def _square(n: int, comm: MPI.Comm, **options: Any) -> tuple[mesh.Mesh, Any, Any]:
+    options = options | {"partitioner": partitioner()} if n == 1 else options
     msh = mesh.create_unit_square(comm, n, n, **options)
     return msh, *ufl.SpatialCoordinate(msh)
 
