@@ -38,6 +38,9 @@ class Leaf(ABC):
         """Cut pieces where this leaf is not smooth within a cell."""
         return pieces
 
+    def keep_sides(self, points: Points) -> None:  # noqa: B027
+        """Let each group of points stay on its centre's side of this leaf's jumps."""
+
     def reference_slope(self, graph: "Graph", direction: int) -> int:
         """The node of the derivative in one reference coordinate."""
         return graph.number(0)
@@ -312,6 +315,8 @@ class Graph(ABC):
             if isinstance(operation, float):
                 values[node] = torch.scalar_tensor(operation)
             elif not operands:
+                if one_branch:
+                    operation.keep_sides(points)
                 values[node] = operation.evaluate(points, data)
             elif one_branch and operation is _positive and values[operands[0]].dim():
                 values[node] = _positive(values[operands[0]][:, :1])
