@@ -1,8 +1,9 @@
 """Collective helpers. Every rank must call them, whether or not it owns a cell."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -92,6 +93,59 @@ def min_over_sharers(comm: MPI.Comm, index_map: Any, values: NDArray) -> NDArray
     return result
 
 
+class _TorchSettings(NamedTuple):
+    """What a caller may have set in torch."""
+
+    threads: int = 1
+    dtype: torch.dtype = torch.float64
+    device: torch.device = torch.device("cpu")
+    grad: bool = False
+    inference: bool = False
+
+    @classmethod
+    def present(cls) -> "_TorchSettings":
+        """Those in force."""
+        modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+        return cls(
+            torch.get_num_threads(), torch.get_default_dtype(), torch.empty(0).device, *modes
+        )
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Put these in force for a while."""
+        before = self.present()
+        torch.set_num_threads(self.threads)
+        torch.set_default_dtype(self.dtype)
+        # A device context slows every operation, so it is entered only if it must be.
+        device = nullcontext() if before.device == self.device else self.device
+        try:
+            with torch.inference_mode(self.inference), torch.set_grad_enabled(self.grad), device:
+                yield
+        finally:
+            torch.set_num_threads(before.threads)
+            torch.set_default_dtype(before.dtype)
+
+
+# The user's settings, while this library's are in force.
+_callers: ContextVar[_TorchSettings | None] = ContextVar("callers", default=None)
+
+
+@contextmanager
+def _switched(settings: _TorchSettings, callers: _TorchSettings | None) -> Iterator[None]:
+    token = _callers.set(callers)
+    try:
+        with settings.applied():
+            yield
+    finally:
+        _callers.reset(token)
+
+
+def users_torch() -> AbstractContextManager[None]:
+    """Go back to the user's settings of torch, to run the user's code."""
+    callers = _callers.get()
+    return nullcontext() if callers is None else _switched(callers, None)
+
+
 @contextmanager
 def torch_defaults() -> Iterator[None]:
     """Run torch in float64 on one CPU thread, then restore the caller's settings.
@@ -100,14 +154,5 @@ def torch_defaults() -> Iterator[None]:
     since the few places that need it turn it on. Inference mode is off too: tensors made under
     it could never be differentiated, and some are cached for later calls.
     """
-    threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
-    torch.set_num_threads(1)
-    torch.set_default_dtype(torch.float64)
-    # A device context slows every operation, so it is entered only if it must be.
-    device = nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
-    try:
-        with torch.inference_mode(False), torch.no_grad(), device:
-            yield
-    finally:
-        torch.set_num_threads(threads)
-        torch.set_default_dtype(dtype)
+    with _switched(_TorchSettings(), _callers.get() or _TorchSettings.present()):
+        yield

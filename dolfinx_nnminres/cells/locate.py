@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from ..backend.parallel import ask, require, total
+from ..backend.parallel import ask, largest, require, total
 from .geometry import Geometry, Points, batches
 
 # Newton's method takes about five steps on a strongly curved cell.
@@ -81,19 +81,30 @@ def as_coordinates(geometry: Geometry, points: ArrayLike, name: str) -> NDArray[
     return padded
 
 
+def require_unmoved(geometry: Geometry, subject: str = "this result") -> None:
+    """Raise if the mesh has moved since it was read. Collective."""
+    if geometry.has_moved():
+        raise ValueError(
+            f"The mesh has moved since {subject} was computed. Solve again, or move the mesh back."
+        )
+
+
 def evaluate_at(
     geometry: Geometry, function: Callable[[Points], Tensor], points: ArrayLike
 ) -> NDArray[np.float64]:
     """Evaluate a function of shape (k, P, 1) at each rank's own points. Collective.
 
+    All ranks call the function equally often, so it may be collective too.
+
     Returns:
         Values of shape (k, n).
     """
+    require_unmoved(geometry)
     comm, x = geometry.comm, as_coordinates(geometry, points, "points")
 
     def answer(questions: NDArray) -> NDArray:
         indices, found, priority = find_cells(geometry, questions)
-        groups = list(batches(len(indices), 1)) or [slice(0)]
+        groups = batches(max(int(largest(comm, len(indices))), 1), 1)
         values = torch.cat([function(found[group])[:, :, 0] for group in groups], dim=1)
         answers = torch.full((len(questions), 1 + len(values)), torch.inf)
         answers[indices] = torch.cat([priority[None].double(), values]).T

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from itertools import count
+from itertools import count, pairwise
 
 import basix
 import numpy as np
@@ -25,6 +25,9 @@ class Monomials:
         #: Degree along a straight line in the reference cell.
         self.total_degree = 2 * degree if is_box else degree
         self._exponents = exponents(cell_type, degree)
+        # How many monomials have each power of the first of two coordinates.
+        firsts = range(degree + 1 if self.tdim == 2 else 1)
+        self._rows = [min(degree, self.total_degree - i) + 1 for i in firsts]
         #: Interpolation points, shape (tdim, 1, size).
         self.nodes = torch.from_numpy(lattice(cell_type, degree)).T[:, None]
         #: Values at the nodes, times this matrix, give monomial coefficients.
@@ -48,14 +51,28 @@ class Monomials:
     def __call__(self, reference: Tensor) -> Tensor:
         """Values at reference coordinates of shape (tdim, P, Q), with shape (size, P, Q)."""
         offset = reference - self._centre[:, None, None]
+        if not offset.requires_grad:
+            return self._in_place(offset)
         powers = [torch.ones_like(offset)]
         for _ in range(self.degree):
             powers.append(powers[-1] * offset)
         table = torch.stack(powers, dim=1)
         if self.tdim == 1:
             return table[0]
-        rows = (min(self.degree, self.total_degree - i) + 1 for i in range(self.degree + 1))
-        return torch.cat([table[0, i] * table[1, :length] for i, length in enumerate(rows)])
+        return torch.cat([table[0, i] * table[1, :length] for i, length in enumerate(self._rows)])
+
+    def _in_place(self, offset: Tensor) -> Tensor:
+        """The same values in one pass over memory, which autograd cannot follow."""
+        table = offset.new_empty(self.size, *offset.shape[1:])
+        table[0] = 1
+        for j in range(self.degree):
+            torch.mul(table[j], offset[-1], out=table[j + 1])
+        start = 0
+        for before, length in pairwise(self._rows):
+            following = table[start + before : start + before + length]
+            torch.mul(table[start : start + length], offset[0], out=following)
+            start += before
+        return table
 
     def at(self, points: Points) -> Tensor:
         """The same values, computed once for each set of points."""

@@ -7,7 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from ..cells.geometry import Points
-from .graph import Graph, Leaf
+from ..cutting import Pieces
+from .graph import Graph, Leaf, UnreadableError
 from .snapshot import Snapshot
 
 
@@ -73,6 +74,42 @@ class Polynomial(Leaf):
     def reference_slope(self, graph: Graph, direction: int) -> int:
         """The next derivative."""
         return replace(self, orders=_raised(self.orders, direction)).node(graph)
+
+
+@dataclass(frozen=True)
+class FieldValue(Leaf):
+    """A recovered solution, or its derivative along a mesh axis."""
+
+    terminal: Any = None
+    axis: int | None = None
+
+    def node(self, graph: Graph) -> int:
+        """The node of this leaf. Only a constant on each cell may have the degree 0."""
+        return graph.node(self, degree=max(self.terminal._field.degree, 1))
+
+    def evaluate(self, points: Points, data: Snapshot) -> Tensor:
+        """Values, shape (P, Q)."""
+        field = data.field(self.terminal)
+        return field.values(points) if self.axis is None else field.gradient(points)[self.axis]
+
+    def slope(self, graph: Graph, axis: int) -> int:
+        """The derivative, if the solution has one."""
+        if not self.terminal._field.has_gradient:
+            raise UnreadableError(
+                "without diffusion the recovered solution may jump, so grad(u) is not a function"
+            )
+        if self.axis is not None:
+            raise UnreadableError("the recovered solution has no second derivative")
+        return replace(self, axis=axis).node(graph)
+
+    def split(self, pieces: Pieces) -> Pieces:
+        """Cut pieces where the solution is not smooth. Collective."""
+        field = self.terminal._field
+        return replace(field.split(field.resolve(pieces)), geometry=pieces.geometry)
+
+    def keep_sides(self, points: Points) -> None:
+        """Let each group of points stay on its centre's side of any jump."""
+        self.terminal._field.keep_sides(points)
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,22 @@ from torch import Tensor
 
 from ..backend.parallel import require
 from ..cells.geometry import Geometry
+from ..cells.locate import require_unmoved
 from ..cells.polynomials import CellPolynomial, read_function
+from .fields import Field, FieldSymbol
 
 
 class Snapshot:
-    """The values that Constants and Functions have when they are first read."""
+    """The values that Constants and Functions have when they are first read.
 
-    def __init__(self, geometry: Geometry) -> None:
-        self.geometry = geometry
+    Args:
+        geometry: The mesh.
+        on_boundary: Whether recovered solutions are to give their conservative traces.
+    """
+
+    def __init__(self, geometry: Geometry, on_boundary: bool = False) -> None:
+        self.geometry, self._on_boundary = geometry, on_boundary
+        self._fields: dict[FieldSymbol, Field] = {}
         self._constants: dict[fem.Constant, Tensor] = {}
         self._functions: dict[fem.Function, list[CellPolynomial]] = {}
         self._derivatives: dict[tuple, CellPolynomial] = {}
@@ -25,7 +33,13 @@ class Snapshot:
     def read(self, terminals: Iterable[Any], name: str) -> None:
         """Copy the terminals of the input called ``name``. Collective."""
         for terminal in terminals:
-            if terminal in self._constants or terminal in self._functions:
+            if any(terminal in known for known in (self._constants, self._functions, self._fields)):
+                continue
+            if isinstance(terminal, FieldSymbol):
+                field = terminal._field
+                require_unmoved(field.geometry, f"the recovered solution in {name}")
+                field.prepare()
+                self._fields[terminal] = field.on_boundary() if self._on_boundary else field
                 continue
             is_constant = isinstance(terminal, fem.Constant)
             values = np.ravel(terminal.value) if is_constant else terminal.x.array
@@ -48,7 +62,12 @@ class Snapshot:
         return all(
             all(map(torch.equal, self._arrays(terminal), other._arrays(terminal)))
             for terminal in terminals
+            if not isinstance(terminal, FieldSymbol)
         )
+
+    def field(self, symbol: FieldSymbol) -> Field:
+        """What a recovered solution stands for."""
+        return self._fields[symbol]
 
     def constant(self, constant: fem.Constant) -> Tensor:
         """The flattened value of a Constant."""

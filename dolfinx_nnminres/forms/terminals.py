@@ -15,6 +15,7 @@ from ..cells import elements
 from ..cells.geometry import Geometry
 from ..cutting import FIT_DEGREE, Pieces
 from . import leaves
+from .fields import FieldSymbol
 from .graph import Graph, UnreadableError
 
 #: For each index of a value, whether the Piola map takes it by J / det J, or else by J⁻ᵀ.
@@ -130,6 +131,8 @@ def components(graph: Graph, terminal: classes.Terminal) -> Any:
             return [graph.node(leaves.ConstantEntry(i, terminal), degree=0) for i in range(size)]
         case fem.Function():
             return _function(graph, terminal)
+        case FieldSymbol():
+            return leaves.FieldValue(terminal).node(graph)
         case classes.RealValue():
             return graph.number(float(terminal))
         case classes.Identity() | classes.PermutationSymbol():

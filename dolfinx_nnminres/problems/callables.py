@@ -9,10 +9,10 @@ import torch
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..backend.parallel import total
+from ..backend.parallel import largest, total, users_torch
 from ..cells.geometry import Geometry, Points, batches
 from ..cells.shapes import Basis
-from ..cutting.pieces import cell_rules
+from ..cutting.pieces import gauss
 from ..forms.expressions import Snapshot, Tape
 
 # By dimension: how far an interpolant's degree exceeds the trial space's. Its error must stay
@@ -27,7 +27,9 @@ _MISFIT = 1e-2
 class UserCallable:
     """A callable from coordinates of shape (3, n) to values of shape (n,) or (components, n).
 
-    It may fail on one rank alone. So a failure gives zeros, until ``check`` raises on all ranks.
+    As in ``Function.interpolate``, it may be collective: all ranks call it equally often, with or
+    without points. It may fail on one rank alone. So a failure gives zeros, until ``check`` raises
+    on all ranks.
     """
 
     def __init__(self, name: str, function: Callable, components: int) -> None:
@@ -37,14 +39,18 @@ class UserCallable:
     def __call__(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
         """The values, shape (components, n)."""
         count = x.shape[1]
-        if count and not self._failure:
-            try:
+        try:
+            with users_torch():
                 return self._as_rows(self._function(x.copy()), count)
-            except Exception as error:
+        except Exception as error:
+            # Without points, nothing is wanted of it, and a reduction such as max would raise.
+            if count and not self._failure:
                 self._failure = f"{type(error).__name__}: {error}"
         return np.zeros((self._components, count))
 
     def _as_rows(self, values: Any, count: int) -> NDArray[np.float64]:
+        if isinstance(values, torch.Tensor):
+            values = values.detach().cpu().numpy()
         is_nested = isinstance(values, list | tuple) or np.ndim(values) == 2
         rows = values if is_nested and len(values) == self._components else [values]
         if len(rows) != self._components or any(
@@ -120,22 +126,28 @@ class Interpolant:
     def refresh(self, tape: Tape, data: Snapshot) -> str | None:
         """Interpolate, and read the result into a snapshot. Return a caveat if it is poor."""
         geometry, function = tape.geometry, self.function
-        cells = torch.arange(geometry.num_cells)
+        cells, most = (
+            torch.arange(geometry.num_cells),
+            int(largest(geometry.comm, geometry.num_cells)),
+        )
         if function.ufl_shape:
             function.interpolate(self._callable)
         else:
             basis = Basis(function.function_space, geometry)
             nodes = torch.tensor(basis.element.points).lerp(geometry.corners.mean(0), _INSET)
-            for batch in batches(len(cells), len(nodes)):
+            for batch in batches(most, len(nodes)):
                 values = self._callable.at(Points(geometry, cells[batch], nodes.T[:, None]))
                 function.x.array[basis.dofmap[batch]] = values[0]
         data.read([function], self._callable.name)
 
         outputs = [tape.add(part) for part in (function if function.ufl_shape else [function])]
         error = size = 0.0
-        for rule in cell_rules(geometry, cells, 2 * self._degree):
+        nodes, unit_weights = gauss(geometry.cell_type, 2 * self._degree)
+        for batch in batches(most, len(nodes)):
+            rule = Points(geometry, cells[batch], nodes.T[:, None])
+            weights = unit_weights * rule.determinant.abs()
             exact = torch.from_numpy(self._callable.at(rule))
             for wanted, got in zip(exact, tape.evaluate(outputs, rule, data), strict=True):
-                error += float(((wanted - got) ** 2 * rule.weights).sum())
-                size += float((wanted**2 * rule.weights).sum())
+                error += float(((wanted - got) ** 2 * weights).sum())
+                size += float((wanted**2 * weights).sum())
         return self._callable.check(geometry, error, size)

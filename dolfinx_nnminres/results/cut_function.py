@@ -1,7 +1,7 @@
 """Functions with jumps inside cells, such as the recovered solution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,72 +11,61 @@ from torch import Tensor
 
 from ..backend.parallel import torch_defaults
 from ..cells.geometry import Points
-from ..cells.locate import evaluate_at
+from ..cells.locate import evaluate_at, require_unmoved
 from ..cutting.pieces import Pieces
-from ..forms.weak_form import Integrand, WeakForm
-from ..networks.protocol import Network, check_count
+from ..forms.fields import Field, FieldSymbol
+from ..networks.protocol import check_count
 from ..solvers.trial import TrialSpace
 from .bounds import Bounds
 from .export import piecewise_linear
-from .reference import Reference
+from .fields import Clipped, Context, Corrected
+from .functionals import cell_rules_of, whole_cells
 
 
-@dataclass(frozen=True)
-class Context:
-    """What results need of the problem that made them.
+class CutFunction(FieldSymbol):
+    """A function on the mesh that may jump inside cells. All methods are collective.
 
-    Attributes:
-        degree: The degree of the function whose residual was taken.
-        l2_space: Sets up L² projection onto a space that the user names.
-        reference: An accurate solution for the data of ``form``.
+    It is a UFL coefficient too, in forms for ``assemble`` and in the data of any problem on the
+    same mesh. It belongs to one solve, and later solves do not change it.
     """
 
-    form: WeakForm
-    degree: int
-    l2_space: Callable[[fem.FunctionSpace], TrialSpace]
-    reference: Reference
+    def __init__(self, *arguments: Any) -> None:
+        if isinstance(context := arguments[0], Context):
+            network, base, bounds = (*arguments[1:], None, None)[:3]
+            arguments = Corrected(context, network, base), context.l2_space, bounds
+            self._network = network
+        self._wrap(*arguments)
 
-
-class CutFunction:
-    """A function on the mesh that may jump inside cells. All methods are collective."""
-
-    def __init__(
+    def _wrap(
         self,
-        context: Context,
-        network: Network,
-        base: Callable[[Points], Tensor] | None = None,
+        field: Field,
+        l2_space: Callable[[fem.FunctionSpace], TrialSpace],
         bounds: Bounds | None = None,
     ) -> None:
-        self._context, self._network, self._base, self._bounds = context, network, base, bounds
-
-    def _values(self, points: Points) -> Tensor:
-        form = self._context.form
-        jets = self._network.jet(points)[:, None]
-        values = Integrand(form.cells, points).adjoint(jets)[0] if form.ultraweak else jets[0, 0]
-        return self._clip(values if self._base is None else values + self._base(points))
-
-    def _clip(self, values: Tensor) -> Tensor:
-        return values if self._bounds is None else values.clamp(self._bounds.low, self._bounds.high)
+        super().__init__(field if bounds is None else Clipped(field, bounds))
+        self._unclipped, self._l2_space = field, l2_space
 
     def _values_on_pieces(self, points: Points) -> Tensor:
         """The values on ``_pieces``, whose straight edges stray across a curved jump."""
-        self._network.keep_sides(points)
-        return self._values(points)
+        self._field.keep_sides(points)
+        return self._field.values(points)
 
     @torch_defaults()
     def eval(self, points: ArrayLike) -> NDArray[np.float64]:
         """The n values at points of shape (n, gdim) or (n, 3). Ranks may pass different points."""
-        return evaluate_at(self._context.form.geometry, lambda p: self._values(p)[None], points)[0]
+        return evaluate_at(self._field.geometry, lambda p: self._field.at(p)[None], points)[0]
 
     @torch_defaults()
     def project(self, space: fem.FunctionSpace) -> fem.Function:
         """The L² projection onto a scalar DG or Lagrange space on the same mesh."""
-        target = self._context.l2_space(space)
-        basis, cells = target.basis, self._context.form.cells
-        degree = basis.degree + max(0, self._context.degree - self._network.degree)
+        field = self._field
+        require_unmoved(field.geometry)
+        target = self._l2_space(space)
+        field.prepare()
+        basis, pieces = target.basis, field.resolve(whole_cells(field.geometry))
         moments = torch.zeros(basis.dofmap.shape)
-        for rule in self._network.rules(cells, degree):
-            products = basis.values(rule) * (self._values(rule) * rule.weights)
+        for rule in cell_rules_of(field, pieces, field.degree + basis.degree):
+            products = basis.values(rule) * (field.values(rule) * rule.weights)
             moments.index_add_(0, rule.cells, products.sum(2).T)
         result = fem.Function(space, name="u")
         target.store(target.riesz(target.assemble(moments.numpy())), result)
@@ -96,9 +85,10 @@ class CutFunction:
 
     def _pieces(self, refinements: int) -> Pieces:
         """The cells, halved some times, and cut along the jumps."""
-        form = self._context.form
-        pieces = form.cells.simplices()
+        field = self._field
+        field.prepare()
+        pieces = field.resolve(whole_cells(field.geometry))
         for _ in range(refinements):
             coarse = pieces.sizes > 0.5 ** (refinements * pieces.dim)
             pieces = Pieces.join([pieces[~coarse], pieces[coarse].refine()])
-        return self._network.split(pieces)
+        return field.split(pieces)

@@ -1,10 +1,8 @@
-"""Scalar UFL forms of the recovered solution, integrated along its jumps."""
+"""Scalar UFL forms of recovered solutions, integrated along their jumps."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 
-import numpy as np
 import torch
 import ufl
 from dolfinx import fem
@@ -12,150 +10,196 @@ from torch import Tensor
 
 from ..backend.parallel import largest, total
 from ..cells.geometry import Geometry, Points
+from ..cells.locate import require_unmoved
 from ..cutting import FIT_DEGREE, LevelSet, Pieces, Rule, cut_along, cut_to_resolve
-from ..forms.expressions import Snapshot, Tape, UnreadableError
-from ..forms.graph import Graph, Leaf
+from ..forms.expressions import Snapshot, Tape
+from ..forms.fields import Field, FieldSymbol, fields_of
 from ..forms.reading import Term, read_form
 from ..forms.weak_form import Region
-from .cut_function import CutFunction
 
-# The highest degree of an integrand that is integrated exactly.
-_MAX_DEGREE = 20
+# The highest degree of a rule. On a triangle it has some 2,600 points.
+_MAX_DEGREE = 100
+# Smooth factors add to the degree of a rule only up to this one, since each is resolved by itself.
+_SMOOTH_DEGREE = 20
 # A switch on u is not followed where its level is below this fraction of its range: that is noise.
 _NOISE = 1e-9
 # Where u is flat at the level of a switch, its ripples would be refined without end.
 _PIECE_BUDGET = 20_000
+# The most of an integrand that low polynomials may miss. The rule itself misses far less.
+_UNRESOLVED = 1e-2
 
 
-class _Solution(Leaf):
-    """The leaf that stands for u."""
-
-    def __init__(self, u: fem.Function, values: Callable[[Points], Tensor]) -> None:
-        self.terminal, self._values = u, values
-
-    def evaluate(self, points: Points, data: Snapshot) -> Tensor:
-        return self._values(points)
-
-    def reference_slope(self, graph: Graph, direction: int) -> int:
-        raise UnreadableError("the recovered solution may jump, so grad(u) is not a function")
+def whole_cells(geometry: Geometry) -> Pieces:
+    """All cells of this rank."""
+    return Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
 
 
-class _SolutionTape(Tape):
-    """A tape on which other values take the place of a Function."""
+def cell_rules_of(field: Field, pieces: Pieces, degree: int) -> Iterator[Rule]:
+    """Rules that follow a field's jumps, on pieces that cover the cells."""
+    geometry, tape = pieces.geometry, Tape(pieces.geometry)
+    counts = torch.bincount(pieces.cells, minlength=geometry.num_cells)
+    uncut = counts == len(geometry.corners) - geometry.tdim
+    parts = pieces[~uncut[pieces.cells]], uncut.nonzero()[:, 0]
+    region = Region(tape, Snapshot(geometry), [], [], [Term((0,), tape.number(1))], *parts)
+    return field.rules(region, degree)
 
-    def __init__(self, geometry: Geometry, leaf: _Solution, degree: int) -> None:
-        super().__init__(geometry)
-        self._components[leaf.terminal] = np.array(self.node(leaf, degree=degree))
+
+class _IntegrandTape(Tape):
+    """A tape that can say more of how hard a node is to integrate."""
+
+    def polynomial_degree(self, output: int, smooth: int) -> int:
+        """The degree of a node, if each smooth function in it had some degree."""
+        found: dict[int, float] = {}
+        for node in self._below([output], through_switches=False):
+            operation, operands = self._nodes[node]
+            if self.degrees[node] < math.inf:
+                found[node] = self.degrees[node]
+            elif operation is torch.mul:
+                found[node] = sum(found[operand] for operand in operands)
+            elif operation is torch.pow and (power := self._nodes[operands[1]][0]) in (2, 3, 4):
+                found[node] = power * found[operands[0]]
+            elif operation in (torch.add, torch.sub, torch.neg, torch.where):
+                found[node] = max(found[operand] for operand in operands)
+            else:
+                found[node] = smooth
+        return int(found[output])
+
+    def inner_sums(self, functions: list[int]) -> list[int]:
+        """The sums within some smooth functions. A thin peak or step lies where one vanishes."""
+        inside = self._below(functions, through_switches=False)
+        return [node for node in inside if self._nodes[node][0] is torch.add]
 
 
-class _Functional:
-    """A form, read with the present values of its other data."""
+class _Integral:
+    """Some terms over the cells or the boundary, with the present data. Collective."""
 
-    def __init__(self, form: ufl.Form, u: fem.Function, recovered: CutFunction) -> None:
-        context = recovered._context
-        self._u, self._recovered, self._form = u, recovered, context.form
-        self._reference, self._network = context.reference, recovered._network
-        self._degree = max(self._network.degree, context.degree + 2)
-        geometry = self._form.geometry
-        self._tape = _SolutionTape(geometry, _Solution(u, self._values), self._degree)
-        self._terms, self._data = read_form(form, 0, self._tape, "form"), Snapshot(geometry)
-        others = [t for t in self._tape.terminals(self._terms.nodes()) if t is not u]
-        self._data.read(others, "form")
+    def __init__(
+        self, tape: _IntegrandTape, terms: list[Term], own: FieldSymbol, on_boundary: bool
+    ) -> None:
+        geometry, self._nodes = tape.geometry, [term.node for term in terms]
+        terminals, data = tape.terminals(self._nodes), Snapshot(geometry, on_boundary)
+        data.read(terminals, "form")
+        symbols = [terminal for terminal in terminals if isinstance(terminal, FieldSymbol)]
+        self._fields = [data.field(s) for s in sorted(symbols, key=lambda s: s is not own)]
+        facets = Pieces.of_facets(geometry, geometry.exterior) if on_boundary else None
+        pieces = whole_cells(geometry) if facets is None else facets
+        self._tape, self._terms, self._on_boundary = tape, terms, on_boundary
+        self._region = Region(tape, data, [], [], terms, pieces)
 
-    def _values(self, points: Points) -> Tensor:
-        """u* in the cells. On the boundary, g where the flow enters and else the upwind trace."""
-        if not points.tables.get(_Solution):
-            return self._recovered._values(points)
-        flow, upwind = self._reference.flow, self._reference.solution
-        assert flow is not None
-        given = flow.inflow(points)
-        return self._recovered._clip(given.where(given.isfinite(), upwind(points)))
+    def _has_field(self, node: int) -> bool:
+        return bool(fields_of(self._tape.terminals([node])))
 
-    def _resolve(
-        self,
-        pieces: Pieces,
-        terms: list[Term],
-        split: Callable[[Pieces], Pieces],
-        prepare: Callable[[Points], None],
-    ) -> Pieces:
-        """Cut pieces where the form's data switch, and then where its conditions on u do."""
-        tape, nodes = self._tape, [term.node for term in terms]
+    def _values_of(self, node: int) -> LevelSet:
+        """A node as a function that is smooth on each piece."""
+        fields, data = self._fields if self._has_field(node) else [], self._region.data
 
-        def values_of(node: int) -> LevelSet:
-            return lambda points: tape.evaluate([node], points, self._data, one_branch=True)[0]
+        def values(points: Points) -> Tensor:
+            for field in fields:
+                field.keep_sides(points)
+            return self._tape.evaluate([node], points, data, one_branch=True)[0]
 
-        def has_u(node: int) -> bool:
-            return any(terminal is self._u for terminal in tape.terminals([node]))
+        return values
 
-        def denoised(node: int, pieces: Pieces) -> LevelSet:
-            def level(points: Points) -> Tensor:
-                prepare(points)
-                return values_of(node)(points)
+    def _cut_along(self, pieces: Pieces, node: int) -> Pieces:
+        """Cut along the zeros of a function of u, but not those of its rounding errors."""
+        level = self._values_of(node)
+        sizes = [float(level(rule).nan_to_num(0, 0, 0).abs().max()) for rule in pieces.rules(1)]
+        noise = _NOISE * largest(pieces.geometry.comm, sizes)
 
-            sizes = [float(level(rule).nan_to_num(0, 0, 0).abs().max()) for rule in pieces.rules(1)]
-            noise = _NOISE * largest(self._form.comm, sizes)
-            return lambda points: (values := level(points)).where(values.abs() > noise, 0)
+        def denoised(points: Points) -> Tensor:
+            return (values := level(points)).where(values.abs() > noise, 0)
 
-        switches = tape.level_sets(nodes)
-        fixed = [node for node in switches if not has_u(node)]
-        smooth = [values_of(node) for node in tape.non_polynomial(nodes) if not has_u(node)]
-        quadratic = all(tape.degrees[node] <= 2 for node in fixed)
-        pieces = cut_to_resolve(pieces, list(map(values_of, fixed)), smooth, quadratic)[0]
-        if pieces.dim and (moving := list(filter(has_u, switches))):
-            pieces = split(pieces)
-            for node in moving:
-                pieces = cut_along(pieces, denoised(node, pieces), _PIECE_BUDGET)
+        return cut_along(pieces, denoised, _PIECE_BUDGET)
+
+    def _resolve(self) -> Pieces:
+        """Cut for the data, and then for the conditions on u and the smooth functions of it."""
+        tape, pieces = self._tape, self._region.pieces
+        for field in self._fields:
+            pieces = field.resolve(pieces)
+        switches, smooth = tape.level_sets(self._nodes), tape.non_polynomial(self._nodes)
+        fixed = [node for node in switches if not self._has_field(node)]
+        pieces, unresolved = cut_to_resolve(
+            pieces,
+            list(map(self._values_of, fixed)),
+            [self._values_of(node) for node in smooth if not self._has_field(node)],
+            quadratic=all(tape.degrees[node] <= 2 for node in fixed),
+        )
+        steep = list(filter(self._has_field, smooth))
+        moving = list(filter(self._has_field, switches + tape.inner_sums(steep)))
+        # The rules of the first field follow its own jumps, and do so better than chords.
+        for field in self._fields[0 if moving or steep or self._on_boundary else 1 :]:
+            pieces = field.split(pieces)
+        for node in moving if pieces.dim else ():
+            pieces = self._cut_along(pieces, node)
+        if steep:
+            # Whole terms count, since a function of u may be wild in a branch that is not taken.
+            nodes = [node for node in self._nodes if set(steep) & set(tape.non_polynomial([node]))]
+            pieces, unresolved = cut_to_resolve(pieces, smooth=list(map(self._values_of, nodes)))
+        if unresolved > _UNRESOLVED:
+            raise ValueError(
+                "form is too steep or too singular for quadrature to resolve. Widen its thinnest "
+                "layer, or write that as a jump, with ufl.conditional."
+            )
         return pieces
 
-    def _rule_degree(self, terms: list[Term], dim: int) -> int:
-        degree = max(self._tape.degrees[term.node] for term in terms)
-        smooth = 2 * self._degree + FIT_DEGREE[dim]
-        return int(min(degree if degree < math.inf else smooth, _MAX_DEGREE))
+    def _degree(self, dim: int) -> int:
+        tape, smooth = self._tape, FIT_DEGREE[dim] + 2
+        least, wanted = (
+            max(tape.polynomial_degree(n, d) for n in self._nodes) for d in (0, smooth)
+        )
+        if least > _MAX_DEGREE:
+            raise ValueError(f"form has the degree {least}, above the limit of {_MAX_DEGREE}.")
+        # Even a constant takes several points, for what is left of a switch within a piece.
+        return max(min(wanted, max(least + smooth, _SMOOTH_DEGREE)), smooth)
 
-    def _cell_rules(self, terms: list[Term]) -> Iterator[Rule]:
-        region, network, geometry = self._form.cells, self._network, self._form.geometry
-        pieces = self._resolve(region.simplices(), terms, network.split, network.keep_sides)
-        counts = torch.bincount(pieces.cells, minlength=geometry.num_cells)
-        uncut = counts == len(geometry.corners) - geometry.tdim
-        region = replace(region, pieces=pieces[~uncut[pieces.cells]], whole=uncut.nonzero()[:, 0])
-        degree = self._rule_degree(terms, geometry.tdim)
-        return network.rules(region, max(degree - network.degree, 0))
+    def _rules(self) -> Iterator[Rule]:
+        geometry, degree = self._tape.geometry, self._degree(self._region.pieces.dim)
+        pieces = self._resolve()
+        if self._on_boundary:
+            # Traces may have a higher degree than the fields within.
+            degree += 2 * max((field.degree for field in self._fields), default=0)
+            for rule in pieces.rules(degree + geometry.extra_degree):
+                for field in self._fields:
+                    field.keep_sides(rule)
+                yield rule
+        elif self._fields:
+            yield from cell_rules_of(self._fields[0], pieces, degree)
+        else:
+            per_axis = len(geometry.corners) == 4
+            yield from pieces.rules((1 + per_axis) * degree + geometry.extra_degree)
 
-    def _boundary_rules(self, terms: list[Term]) -> Iterator[Rule]:
-        region, reference = self._form.boundary, self._reference
-        split, keep_sides = self._network.split, self._network.keep_sides
-        # The first use is collective, and a rank may have no boundary.
-        has_trace = reference.flow is not None and reference.solution is not None
-        if reference.prediction is not None:
-            subcells = reference.prediction.upwind.subcells
-            split, keep_sides = subcells.split, subcells.assign
-
-        def prepare(points: Points) -> None:
-            keep_sides(points)
-            points.tables[_Solution] = torch.tensor(has_trace)
-
-        pieces = self._resolve(split(region.pieces), terms, lambda pieces: pieces, prepare)
-        # The inflow data are close to polynomials of the last degree.
-        degree = self._rule_degree(terms, pieces.dim) + 2 * FIT_DEGREE[pieces.dim]
-        for rule in pieces.rules(degree + region.pieces.geometry.extra_degree):
-            prepare(rule)
-            yield rule
-
-    def integrate(self) -> float:
-        """The sum over all ranks."""
-        region, result = Region(self._tape, self._data, [], [], [], self._form.cells.pieces), 0.0
-        for terms, rules in zip(self._terms, (self._cell_rules, self._boundary_rules), strict=True):
-            for rule in rules(terms) if terms else ():
-                for values in region.evaluate(terms, rule).values():
-                    result += float((values * rule.weights).sum())
-        return float(total(self._form.comm, result))
+    def share(self) -> float:
+        """The integral over this rank's part."""
+        return sum(
+            float((values * rule.weights).sum())
+            for rule in self._rules()
+            for values in self._region.evaluate(self._terms, rule).values()
+        )
 
 
-def assemble(form: ufl.Form, u: fem.Function, recovered: CutFunction) -> float:
+def assemble(form: ufl.Form, u: fem.Function, recovered: FieldSymbol) -> float:
     """The value of a form without arguments, with ``recovered`` in place of ``u``. Collective."""
-    if isinstance(form, ufl.Form) and form.arguments():
-        raise ValueError("form has a test or trial function; only scalar forms can be assembled.")
-    value = _Functional(form, u, recovered).integrate()
+    geometry = recovered._field.geometry
+    require_unmoved(geometry)
+    if isinstance(form, ufl.Form):
+        if form.arguments():
+            raise ValueError(
+                "form has a test or trial function; only scalar forms can be assembled."
+            )
+        if u.is_cellwise_constant() and not any(i.integrand() for i in form.integrals()):
+            raise ValueError(
+                "form is zero as written. UFL drops grad(u) of a DG0 Function at once, so write "
+                "gradients in problem.recovered."
+            )
+        # This comes before any differentiation, which would take u for what its space holds.
+        form = ufl.replace(form, {u: recovered})
+    tape = _IntegrandTape(geometry)
+    shares = [
+        _Integral(tape, terms, recovered, on_boundary).share()
+        for terms, on_boundary in zip(read_form(form, 0, tape, "form"), (False, True), strict=True)
+        if terms
+    ]
+    value = float(total(geometry.comm, sum(shares)))
     if not math.isfinite(value):
         raise ValueError(
             "form evaluates to NaN or infinity. If it takes a root or logarithm of u, guard that "

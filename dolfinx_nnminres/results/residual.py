@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from ..backend.parallel import torch_defaults, total
 from ..cells.locate import evaluate_at
 from ..networks.protocol import Trained, Trainer
-from .cut_function import Context, CutFunction
+from .cut_function import CutFunction
+from .fields import Context
 
 # Data that quadrature leaves unresolved beyond this fraction call for a caveat.
 _UNRESOLVED = 1e-2

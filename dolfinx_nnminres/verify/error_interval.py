@@ -17,12 +17,14 @@ from torch import Tensor
 
 from ..backend.parallel import anywhere, largest, require, total
 from ..cells.geometry import Points
+from ..cells.locate import require_unmoved
 from ..cells.polynomials import read_function
 from ..cells.shapes import Basis
 from ..cutting.pieces import Pieces
 from ..networks.enriched.network import SubcellFunction
 from ..networks.protocol import Network, check_count
 from ..results.cut_function import CutFunction
+from ..results.fields import Corrected
 from ..results.reference import Reference
 from ..results.residual import Residual
 from ..transport.line import LineSolution, solve_line
@@ -135,8 +137,10 @@ def verify_function(function: fem.Function, residual: Residual, request: Request
 
 def verify_recovered(recovered: CutFunction, request: Request) -> ErrorInterval:
     """Bound the error of a recovered solution. Collective."""
-    context, network = recovered._context, recovered._network
-    subject = _Subject(recovered._values, max(network.degree, context.degree), network)
+    field = recovered._unclipped
+    assert isinstance(field, Corrected)
+    context, network = field.context, field.network
+    subject = _Subject(recovered._field.values, max(network.degree, context.degree), network)
     return _verify(subject, context.reference, request)
 
 
@@ -146,6 +150,7 @@ def _verify(subject: _Subject, reference: Reference, request: Request) -> ErrorI
         return ErrorInterval(subject.bound, math.inf, request.confidence, 0, 1.0, False, caveat)
 
     form = reference.form
+    require_unmoved(form.geometry)
     if reference.flow is None:
         return unchecked("the flow leaves where the test functions do not vanish")
     if reference.prediction is None:

@@ -1,0 +1,98 @@
+"""Functions that are not smooth within cells, and the UFL terminal that stands for one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import basix.ufl
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..cells.geometry import Geometry, Points
+from ..cutting import Pieces, Rule
+
+if TYPE_CHECKING:
+    from .weak_form import Region
+
+
+class Field(ABC):
+    """A scalar function on the owned cells, as a solver knows it. It never changes.
+
+    Attributes:
+        degree: Its polynomial degree between its cuts, or one that stands in for it.
+        has_gradient: Whether its gradient is a function, as it is not where it may jump.
+    """
+
+    geometry: Geometry
+    degree: int
+    has_gradient = False
+
+    def prepare(self) -> None:  # noqa: B027
+        """Get ready for ``values`` and ``split``. Collective."""
+
+    @abstractmethod
+    def values(self, points: Points) -> Tensor:
+        """Values, shape (P, Q)."""
+
+    def gradient(self, points: Points) -> Tensor:
+        """Physical derivatives, shape (tdim, P, Q)."""
+        raise NotImplementedError
+
+    def at(self, points: Points) -> Tensor:
+        """The most accurate values at single points, shape (P, 1). Collective."""
+        self.prepare()
+        return self.values(points)
+
+    def resolve(self, pieces: Pieces) -> Pieces:
+        """Cut pieces where data that it is made of switch or have layers. Collective."""
+        return pieces
+
+    def split(self, pieces: Pieces) -> Pieces:
+        """Cut pieces along its own jumps and kinks. Curved ones are followed by chords."""
+        return pieces
+
+    def keep_sides(self, points: Points) -> None:  # noqa: B027
+        """Let each group of some points stay on its centre's side of any jump."""
+
+    def rules(self, region: "Region", degree: int) -> Iterator[Rule]:
+        """Rules on a region for integrands of some degree between this function's cuts."""
+        return self.split(region.simplices()).rules(region.exact_degree(degree, 0))
+
+    def on_boundary(self) -> "Field":
+        """What integrals over the boundary see: the traces of a conservative flux. Collective."""
+        return self
+
+    @property
+    def jump_points(self) -> NDArray[np.float64]:
+        """A point on each streamline along which it jumps, on all ranks, shape (n, tdim)."""
+        return np.zeros((0, self.geometry.tdim))
+
+
+class FieldSymbol(ufl.Coefficient):
+    """A field as a terminal of UFL."""
+
+    def __new__(cls, *_: Any, **__: Any) -> "FieldSymbol":
+        """Pass over UFL's own method, which takes the first argument for a space."""
+        return object.__new__(cls)
+
+    def __init__(self, field: Field) -> None:
+        geometry = field.geometry
+        # UFL looks at the element only to drop the gradients of constants.
+        element = basix.ufl.element("DG", geometry.cell_type, 1)
+        super().__init__(ufl.FunctionSpace(geometry.mesh.ufl_domain(), element))
+        self._field = field
+
+    @property
+    def _cpp_object(self) -> NoReturn:
+        """DOLFINx asks for this when it compiles a form."""
+        raise TypeError(
+            "DOLFINx cannot integrate a recovered solution, which jumps inside cells. Pass the "
+            "form to problem.assemble, or take recovered.project(space)."
+        )
+
+
+def fields_of(terminals: Iterable[Any]) -> list[Field]:
+    """The fields among some terminals."""
+    return [terminal._field for terminal in terminals if isinstance(terminal, FieldSymbol)]

@@ -1,0 +1,184 @@
+"""The fields that solves leave behind."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..cells.geometry import Points
+from ..cells.polynomials import CellPolynomial, monomials_of_size
+from ..cutting import FIT_DEGREE, Pieces, Rule
+from ..cutting.subcells import Subcells
+from ..forms.fields import Field
+from ..forms.weak_form import Integrand, Region, WeakForm
+from ..networks.enriched.network import EnrichedNetwork, SubcellFunction
+from ..networks.protocol import Network
+from ..solvers.trial import TrialSpace
+from .bounds import Bounds
+from .reference import Reference
+
+
+@dataclass(frozen=True)
+class Context:
+    """What results need of the problem that made them.
+
+    Attributes:
+        degree: The degree of the function whose residual was taken.
+        l2_space: Sets up L² projection onto a space that the user names.
+        reference: An accurate solution for the data of ``form``.
+    """
+
+    form: WeakForm
+    degree: int
+    l2_space: Callable[[fem.FunctionSpace], TrialSpace]
+    reference: Reference
+
+
+class OnSubcells(Field):
+    """A polynomial on each subcell, with coefficients of shape (subcells, monomials)."""
+
+    def __init__(self, subcells: Subcells, coefficients: Tensor) -> None:
+        self.geometry, self.subcells = subcells.geometry, subcells
+        self.degree = monomials_of_size(self.geometry.cell_type, coefficients.shape[1]).degree
+        self._function = SubcellFunction(subcells, coefficients)
+
+    def values(self, points: Points) -> Tensor:
+        """Values, shape (P, Q)."""
+        return self._function(points)
+
+    def gradient(self, points: Points) -> Tensor:
+        """Derivatives within the subcells, shape (tdim, P, Q)."""
+        return self._function.jet(points)[1:]
+
+    def split(self, pieces: Pieces) -> Pieces:
+        """Cut segments where the curves end, and triangles along their chords."""
+        return self.subcells.split(pieces)
+
+    def keep_sides(self, points: Points) -> None:
+        """Let each group of some points count to the subcell of its centre."""
+        self.subcells.assign(points)
+
+    def rules(self, region: Region, degree: int) -> Iterator[Rule]:
+        """Rules that follow the curves."""
+        return (rule for rule, _ in region.subcell_rules(self.subcells, degree, 0))
+
+
+class Corrected(Field):
+    """w + B*r, or w + r if b differentiates the trial function, for a network r."""
+
+    def __init__(
+        self, context: Context, network: Network, base: Callable[[Points], Tensor] | None = None
+    ) -> None:
+        form = context.form
+        self.geometry, self.context, self.network, self.base = form.geometry, context, network, base
+        self.has_gradient = form.is_energy and not form.ultraweak
+        self._nodes = [term.node for term in form.cells.operator] if form.ultraweak else []
+        data = max((form.cells.tape.degrees[node] for node in self._nodes), default=0)
+        image = network.degree + int(min(data, FIT_DEGREE[self.geometry.tdim]))
+        self.degree = max(image, context.degree + 2)
+
+    def values(self, points: Points) -> Tensor:
+        """Values, shape (P, Q)."""
+        form, jets = self.context.form, self.network.jet(points)[:, None]
+        values = Integrand(form.cells, points).adjoint(jets)[0] if form.ultraweak else jets[0, 0]
+        return values if self.base is None else values + self.base(points)
+
+    def gradient(self, points: Points) -> Tensor:
+        """The derivatives of w + r, shape (tdim, P, Q)."""
+        assert isinstance(self.base, CellPolynomial | None)
+        jet = self.network.jet(points)
+        return (jet if self.base is None else jet + self.base.jet(points))[1:]
+
+    def resolve(self, pieces: Pieces) -> Pieces:
+        """Cut pieces for the coefficients of B*."""
+        cells = self.context.form.cells
+        return cells.tape.resolve(pieces, self._nodes, cells.data)[0]
+
+    def split(self, pieces: Pieces) -> Pieces:
+        """Cut pieces along the kinks of the network."""
+        return self.network.split(pieces)
+
+    def keep_sides(self, points: Points) -> None:
+        """Let each group of some points stay on its centre's side of any jump."""
+        self.network.keep_sides(points)
+
+    def rules(self, region: Region, degree: int) -> Iterator[Rule]:
+        """The network's rules."""
+        term = replace(region.load[0], entries=(0, 0))
+        region = replace(region, operator=[term], load=[])
+        return self.network.rules(region, degree - self.network.degree)
+
+    def on_boundary(self) -> Field:
+        """The upwind trace, if the forms have a flow."""
+        reference = self.context.reference
+        return self if reference.flow is None else UpwindTrace(reference)
+
+    @property
+    def jump_points(self) -> NDArray[np.float64]:
+        """A point on the streamline of each ramp."""
+        if isinstance(self.network, EnrichedNetwork):
+            return self.network.get_buffer("breakpoints").numpy()
+        return super().jump_points
+
+
+class UpwindTrace(Field):
+    """On the boundary: g where the flow enters, and else the upwind solution. Collective."""
+
+    def __init__(self, reference: Reference) -> None:
+        assert reference.flow is not None
+        self._flow, self._solution = reference.flow, reference.solution
+        self._subcells = reference.prediction.upwind.subcells if reference.prediction else None
+        self.geometry = reference.form.geometry
+        # Smooth inflow data are cut until they are close to polynomials of the latter degree.
+        self.degree = max(reference.degree + 2, FIT_DEGREE[1])
+
+    def values(self, points: Points) -> Tensor:
+        """Values, shape (P, Q)."""
+        given = self._flow.inflow(points)
+        return given.where(given.isfinite(), self._solution(points))
+
+    def resolve(self, pieces: Pieces) -> Pieces:
+        """Cut pieces for the inflow data."""
+        boundary = self._flow.form.boundary
+        nodes = [term.node for term in boundary.load]
+        return boundary.tape.resolve(pieces, nodes, boundary.data)[0]
+
+    def split(self, pieces: Pieces) -> Pieces:
+        """Cut pieces where streamlines end."""
+        return pieces if self._subcells is None else self._subcells.split(pieces)
+
+    def keep_sides(self, points: Points) -> None:
+        """Let each group of some points count to the subcell of its centre."""
+        if self._subcells is not None:
+            self._subcells.assign(points)
+
+
+class Clipped(Field):
+    """Another field, with its values kept within bounds."""
+
+    def __init__(self, field: Field, bounds: Bounds) -> None:
+        self.field, self._bounds = field, bounds
+        self.geometry, self.degree = field.geometry, field.degree
+        self.has_gradient = field.has_gradient
+        for name in ("prepare", "gradient", "resolve", "split", "keep_sides", "rules"):
+            setattr(self, name, getattr(field, name))
+
+    def values(self, points: Points) -> Tensor:
+        """Values, shape (P, Q)."""
+        return self.field.values(points).clamp(self._bounds.low, self._bounds.high)
+
+    def at(self, points: Points) -> Tensor:
+        """Values at single points, shape (P, 1)."""
+        return self.field.at(points).clamp(self._bounds.low, self._bounds.high)
+
+    def on_boundary(self) -> Field:
+        """The other's traces, within the bounds."""
+        return Clipped(self.field.on_boundary(), self._bounds)
+
+    @property
+    def jump_points(self) -> NDArray[np.float64]:
+        """Those of the other field."""
+        return self.field.jump_points
