@@ -48,3 +48,8 @@ def test_imports_point_down():
         and height(module.split(".")[1:]) > height(path.relative_to(ROOT / PACKAGE).parts)
     ]
     assert upward == []
+
+
+def test_no_network_knows_a_flow():
+    for path in (ROOT / PACKAGE / "networks").rglob("*.py"):
+        assert not any(".transport" in module for module in imported_modules(path)), path

@@ -12,7 +12,7 @@ from benchmarks.problems.computed_flows import random_flow
 from benchmarks.problems.grid import Grid
 from benchmarks.problems.real_flows import REAL_FLOWS
 from benchmarks.problems.textbook import judge, step, upwind_ratio
-from dolfinx_nnminres import AdvectionReactionProblem, EnrichedReLU
+from dolfinx_nnminres import AdvectionReactionProblem, ConvergenceWarning, EnrichedReLU
 
 # The traced measure is good to about this much.
 SLACK = 3e-3
@@ -118,8 +118,9 @@ def test_more_jumps_than_ramps_are_reported():
     U, (x, y) = fem.functionspace(msh, ("DG", 0)), ufl.SpatialCoordinate(msh)
     stripes = step(ufl.sin(110 * (y - 0.3 * x)) > 0)
     problem = AdvectionReactionProblem(U, (1, 0.3), inflow=stripes)
-    problem.solve()
-    assert "raise max_neurons" in problem.report.caveat
+    with pytest.warns(ConvergenceWarning, match="raise max_neurons"):
+        problem.solve()
+    assert not problem.report.converged and problem.report.reason == "unresolved"
     problem = AdvectionReactionProblem(U, (1, 0.3), inflow=stripes, test_space=EnrichedReLU(3, 64))
     uh = problem.solve()
     assert problem.report.caveat is None

@@ -62,7 +62,7 @@ def test_subcells_fill_their_cells_and_hold_a_thin_band(cell, angle, curvature, 
     high = low + 10**exponent
     msh = meshes.mapped(MPI.COMM_WORLD, cell, 3, meshes.sheared)
     flow = flow_along_parabolas(msh, angle, curvature, lambda _, t: step(t > low) + step(t > high))
-    prediction = Predictor(0, 3, 32, "upwind_").predict(flow, None, same_operator=False)
+    prediction = Predictor(flow.geometry, 0, 3, 32, "upwind_").predict(flow)
     areas, misfit = torch.zeros(flow.geometry.num_cells), 0.0
     for rule, subcells in prediction.upwind.subcells.polynomial_rules(2):
         across = frame(*rule.x, angle, curvature)[1]

@@ -303,6 +303,11 @@ class Points:
         reference = self.reference if shared else self.reference[:, groups]
         return Points(self.geometry, self.cells[groups], reference)
 
+    def singles(self) -> "Points":
+        """The same points, each in a group of its own."""
+        reference = self.reference.expand(-1, *self.shape).flatten(1)[:, :, None]
+        return Points(self.geometry, self.cells.repeat_interleave(self.shape[1]), reference)
+
     @cached_property
     def tables(self) -> dict[object, Tensor]:
         """A cache for values of shape functions at these points."""

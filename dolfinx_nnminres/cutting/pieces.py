@@ -97,6 +97,10 @@ class Pieces:
         """The selected pieces."""
         return Pieces(self.geometry, self.cells[index], self.labels[index], self.vertices[index])
 
+    def equals(self, other: "Pieces") -> bool:
+        """Whether these are the same parts of the same cells."""
+        return torch.equal(self.cells, other.cells) and torch.equal(self.vertices, other.vertices)
+
     def at(self, weights: Tensor) -> Points:
         """Points with barycentric coordinates of shape (Q, dim + 1) or (P, Q, dim + 1)."""
         reference = (weights @ self.vertices[:, :, : self.geometry.tdim]).permute(2, 0, 1)

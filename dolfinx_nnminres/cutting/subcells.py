@@ -1,6 +1,6 @@
 """The parts into which curves divide the cells, and quadrature on them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..backend.ragged import Indices, intervals, members, offsets
 from ..cells.geometry import Points, batches
-from ..cells.polynomials import monomials
+from ..cells.polynomials import CellPolynomial, monomials
 from .curves import Array, Curves
 from .pieces import Pieces, Rule, cell_rules, gauss
 from .sweep import Layers
@@ -27,7 +27,7 @@ _SMALL, _SMALL_DEGREE = 0.12, 7
 class _Located(NamedTuple):
     """Layers, with the subcell of each and its length and height, and their rules by degree."""
 
-    vertices: Tensor
+    pieces: Pieces
     layers: Layers
     subcells: Indices
     extents: tuple[Array, Array]
@@ -90,14 +90,22 @@ class Subcells:
         """The subcell of each group of some points, if a rule has said so."""
         return points.tables.get(self)
 
+    def anchors(self, points: Points) -> Tensor | None:
+        """A point in the subcell of each group, shape (tdim, P), if each group has one subcell."""
+        if (self, "anchors") in points.tables:
+            return points.tables[self, "anchors"]
+        if self.known(points) is None and self.is_cut[points.cells.numpy()].any():
+            return None
+        return points.reference[:, :, points.shape[1] // 2]
+
     def assign(self, points: Points) -> None:
         """Let each group of points count to the subcell of its centre, as if it lay inside."""
         cells = points.cells.numpy()
         subcells, cut = self.starts[cells], self.is_cut[cells]
+        centres = points.reference.mean(2).expand(-1, len(cells))
         if cut.any():
-            centres = points.reference.mean(2).expand(-1, len(cells)).T.numpy()
-            subcells[cut] = self.locate(cells[cut], centres[cut])
-        points.tables[self] = torch.from_numpy(subcells)
+            subcells[cut] = self.locate(cells[cut], centres.T.numpy()[cut])
+        points.tables[self], points.tables[self, "anchors"] = torch.from_numpy(subcells), centres
 
     def _layers(self, whole: Tensor, pieces: Pieces) -> Layers:
         """The layers of some whole cells and some triangles."""
@@ -115,16 +123,14 @@ class Subcells:
     def _located_layers(self, pieces: Pieces) -> _Located:
         """The layers of the cut cells, with some triangles in place of their cells."""
         known = self._located.get(bool(len(pieces)))
-        if known is None or not torch.equal(known.vertices, pieces.vertices):
+        if known is None or not known.pieces.equals(pieces):
             whole = torch.from_numpy(self.is_cut.copy())
             whole[pieces.cells] = False
             layers = self._layers(whole.nonzero()[:, 0], pieces)
             s, bottom, top = layers.lines(np.arange(len(layers.cells)), np.array([0, 0.5, 1]))
             centres = self._reference(layers.cells, s, (bottom + top) / 2)[:, :, 1].T
             extents = np.ptp([s, bottom, top], axis=2).max(0), (top - bottom).max(1)
-            known = _Located(
-                pieces.vertices, layers, self.locate(layers.cells, centres), extents, {}
-            )
+            known = _Located(pieces, layers, self.locate(layers.cells, centres), extents, {})
             self._located[bool(len(pieces))] = known
         return known
 
@@ -208,3 +214,27 @@ class Subcells:
         parts, fractions = pieces[torch.from_numpy(rows)], torch.from_numpy(ends)[:, :, None]
         vertices = torch.lerp(parts.vertices[:, :1], parts.vertices[:, 1:], fractions)
         return replace(parts, vertices=vertices)
+
+
+class SubcellFunction:
+    """A polynomial on each subcell."""
+
+    def __init__(self, subcells: Subcells, polynomial: CellPolynomial) -> None:
+        self.subcells, self.polynomial = subcells, polynomial
+
+    def _evaluate(self, points: Points, method: Callable[[Points, Tensor], Tensor]) -> Tensor:
+        subcells = self.subcells
+        if (known := subcells.known(points)) is not None:
+            return method(points, known)
+        if not subcells.is_cut[points.cells.numpy()].any():
+            return method(points, torch.from_numpy(subcells.starts)[points.cells])
+        subcells.assign(singles := points.singles())
+        return method(singles, singles.tables[subcells])[..., 0].unflatten(-1, points.shape)
+
+    def __call__(self, points: Points) -> Tensor:
+        """Values, shape (P, Q)."""
+        return self._evaluate(points, self.polynomial)
+
+    def jet(self, points: Points) -> Tensor:
+        """Values and derivatives beside the curves, shape (1 + tdim, P, Q)."""
+        return self._evaluate(points, self.polynomial.jet)

@@ -19,7 +19,6 @@ from ..cells.locate import evaluate_at
 from ..cells.shapes import Basis
 from ..cutting.pieces import Pieces, Rule
 from ..forms.weak_form import Integrand, Region, WeakForm
-from ..transport.prediction import Prediction
 
 Vector = NDArray[np.float64]
 
@@ -55,7 +54,7 @@ class Network(torch.nn.Module, ABC):
         squares = torch.zeros(form.geometry.num_cells)
         for region in form.regions:
             for rule in self.rules_on_support(region) if region.inner else ():
-                gram = Integrand(region, rule).gram(self.jet(rule)[:, None])
+                gram = Integrand(region, rule).gram(self(rule)[:, None])
                 squares.index_add_(0, rule.cells, gram[:, 0, 0])
         return squares
 
@@ -73,8 +72,13 @@ class Network(torch.nn.Module, ABC):
         """Why the norm of this function might not bound the error from below. Collective."""
         return None
 
-    def forward(self, x: Tensor) -> Tensor:
-        """Values at points of shape (n, gdim), once differentiable in them. Collective."""
+    def forward(self, x: Tensor | Points) -> Tensor:
+        """Values at points of shape (n, gdim), once differentiable in them. Collective.
+
+        Points whose cells are known, such as those of a rule, give the ``jet``.
+        """
+        if isinstance(x, Points):
+            return self.jet(x)
         with torch_defaults():
             jet = torch.from_numpy(evaluate_at(self.geometry, self.jet, x.detach().numpy()))
         offset = (x - x.detach()).reshape(len(x), -1)
@@ -107,7 +111,6 @@ class Span:
         riesz: Takes a functional to the weights of its Riesz representative. Collective.
         network: Takes weights to a network of its own, which later training does not change.
         stable: Whether the span is inf-sup stable by construction.
-        correction: The weights of the residual of the trainer's prediction, if it has one.
     """
 
     load: Vector
@@ -115,11 +118,14 @@ class Span:
     riesz: Callable[[Vector], Vector]
     network: Callable[[Vector], Network]
     stable: bool = False
-    correction: Vector | None = None
 
     def defect(self, cell_dofs: Vector) -> Vector:
         """The functional ℓ − b(w, ·), for w with weights of shape (cells, shape functions)."""
         return self.load - self.coupling @ cell_dofs.ravel()
+
+    def residual(self, cell_dofs: Vector) -> "Trained":
+        """The residual of such a w in this span. Collective."""
+        return Trained(cell_dofs, self, self.riesz(self.defect(cell_dofs)))
 
 
 class Trained(NamedTuple):
@@ -130,30 +136,11 @@ class Trained(NamedTuple):
     weights: Vector
 
 
-class Assessment(NamedTuple):
-    """The best estimate of a function's error, and any reason to doubt it."""
-
-    error: float
-    caveat: str | None
-
-
 class Trainer(ABC):
     """Trains one kind of network against functions of one space. Methods are collective."""
 
-    #: Whether one update from ``predict`` is to be the answer, and no iteration from it.
-    corrects_prediction = False
-
     def __init__(self, basis: Basis) -> None:
         self._basis, self._comm = basis, basis.geometry.comm
-
-    def recover(self, first: Trained, last: Trained) -> tuple[Callable[[Points], Tensor], Network]:
-        """The w and r(w) for which w + B*r(w) is closest to u, after a solve in the optimal norm.
-
-        A network that is short of neurons should not spend them on the staircase of u_h, so it
-        takes w = u⁰.
-        """
-        cell_dofs, span, weights = last if last.span.stable else first
-        return self._basis.combine(cell_dofs), span.network(weights)
 
     @abstractmethod
     def update(self, form: WeakForm) -> None:
@@ -173,21 +160,10 @@ class Trainer(ABC):
 
     def train_once(self, cell_dofs: Vector, tolerance: float) -> Trained:
         """The residual of w, in a span that need not serve any other function."""
-        span = self.train(cell_dofs, tolerance)
-        return Trained(cell_dofs, span, span.riesz(span.defect(cell_dofs)))
+        return self.train(cell_dofs, tolerance).residual(cell_dofs)
 
-    @property
-    def prediction(self) -> Prediction | None:
-        """An approximation of u for the present data, if the trainer makes one."""
-        return None
-
-    def predict(self) -> Vector | None:
-        """Its integrals against each cell's shape functions."""
-        return None if self.prediction is None else self.prediction.moments(self._basis).numpy()
-
-    def assess(self, trained: Trained, norm: float) -> Assessment:
-        """Estimate the error of a function, whose residual in the last span has some norm."""
-        return Assessment(norm, None)
+    def expect_jumps(self, jumps: Callable[[], Vector]) -> None:  # noqa: B027
+        """Take a hint: it gives a point and a tangent of each known jump of u, shape (n, 4)."""
 
     @abstractmethod
     def restore(self, state: Mapping[str, Any]) -> Network:

@@ -91,6 +91,7 @@ class AdvectionReactionProblem(MinResProblem):
         checked_bounds = None if bounds is None else Bounds.read(bounds, U)
         data = Data(U, velocity, reaction, source, inflow, facet_tags)
         equation = AdvectionEquation(U, data, conservative, test_norm, checked_bounds)
+        self._equation, self._bounds = equation, checked_bounds
         super().__init__(
             equation.a,
             equation.L,
@@ -104,7 +105,6 @@ class AdvectionReactionProblem(MinResProblem):
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
         )
-        self._equation, self._bounds = equation, checked_bounds
 
     @torch_defaults()
     def verify(

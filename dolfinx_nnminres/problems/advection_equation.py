@@ -12,8 +12,9 @@ from ..forms.expressions import Snapshot, Tape, UnreadableError, scalarize
 from ..forms.reading import Term
 from ..forms.weak_form import WeakForm
 from ..results.bounds import Bounds
+from ..transport.flow import flow_of
 from .data import Data
-from .equation import Forms, Reading
+from .equation import Equation, Forms, Reading
 from .velocity import STILL, Velocity
 from .well_posed import WellPosedness
 
@@ -50,7 +51,7 @@ def _may_jump(components: list[ufl.core.expr.Expr]) -> bool:
     return not continuous or any(ufl.algorithms.extract_type(velocity, kind) for kind in kinds)
 
 
-class AdvectionEquation:
+class AdvectionEquation(Equation):
     """The forms of ``AdvectionReactionProblem``, whose arguments it takes. Collective.
 
     Attributes:
@@ -169,7 +170,7 @@ class AdvectionEquation:
         if self._bounds is not None:
             caveats.append(_inflow_outside(self._bounds, form, flow, per_speed))
         self._warn_of_unused_inflow(flow)
-        return Reading(form, list(filter(None, caveats)))
+        return Reading(form, flow_of(form), list(filter(None, caveats)))
 
     def _warn_of_unused_inflow(self, flow: Velocity) -> None:
         for place, facets in self._data.inlets.items():

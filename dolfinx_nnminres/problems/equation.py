@@ -1,16 +1,21 @@
 """From UFL forms to the weak form of one solve."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import ufl
 from dolfinx import fem, mesh
 from torch import Tensor
 
+from ..backend.linear import SolverOptions
 from ..cells.geometry import Geometry
+from ..cells.shapes import Basis
 from ..forms.expressions import Snapshot, Tape
 from ..forms.reading import read_form
 from ..forms.weak_form import WeakForm
+from ..networks.protocol import TestSpace
+from ..solvers.selection import Solvers
+from ..transport.flow import Flow, flow_of
 from . import inputs
 from .inputs import PointSource
 
@@ -54,26 +59,23 @@ class Forms:
 
 
 class Reading(NamedTuple):
-    """The weak form of one solve, and the doubts that its data raise."""
+    """The weak form of one solve, its flow if it has one, and the doubts that its data raise."""
 
     form: WeakForm
+    flow: Flow | None
     caveats: list[str]
 
 
-class Equation(Protocol):
-    """What one kind of problem knows about its data."""
+class Equation:
+    """What a problem knows about its data. Of general forms, it knows only what they show."""
 
-    def read_data(self, forms: Forms) -> Reading:
-        """Take the present values of all data, and raise if they make no sense. Collective."""
-        ...
-
-
-class GeneralEquation:
-    """Forms of which nothing more is known."""
+    def solvers(self, basis: Basis, test_space: TestSpace, options: SolverOptions) -> Solvers:
+        """The methods that can solve it."""
+        return Solvers(basis, test_space, options)
 
     def read_data(self, forms: Forms) -> Reading:
         """Take the present values of all data, and raise unless they are finite. Collective."""
         data = Snapshot(forms.geometry)
         form = forms.weak_form(data, forms.constrained, forms.source_magnitudes())
         form.check_finite()
-        return Reading(form, [])
+        return Reading(form, flow_of(form), [])

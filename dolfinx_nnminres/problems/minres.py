@@ -14,12 +14,12 @@ import ufl
 from dolfinx import fem
 
 from ..backend.linear import SolverOptions
-from ..backend.parallel import require, torch_defaults
+from ..backend.parallel import require, torch_defaults, total
 from ..cells.geometry import Geometry
 from ..cells.shapes import Basis
 from ..forms.weak_form import WeakForm
 from ..networks.enriched.settings import EnrichedReLU
-from ..networks.protocol import Span, TestSpace, Trainer
+from ..networks.protocol import Span, TestSpace, Trained, Vector
 from ..networks.shallow import ShallowReLU
 from ..results.bounds import Bounds
 from ..results.cut_function import Context, CutFunction
@@ -27,14 +27,13 @@ from ..results.functionals import assemble
 from ..results.reference import Reference
 from ..results.residual import Residual
 from ..solvers.inf_sup import inf_sup_constant
-from ..solvers.report import Report
+from ..solvers.protocol import Outcome, Solver
+from ..solvers.report import UNRESOLVED, Report
+from ..solvers.selection import Solvers
 from ..solvers.trial import TrialSpace
-from ..solvers.uzawa.saddle_point import TRAINING_TOLERANCE, SaddlePoint
 from ..solvers.uzawa.settings import Uzawa
-from ..solvers.uzawa.solver import Outcome, iterate
-from ..solvers.uzawa.state import Iterate
 from . import inputs
-from .equation import Equation, Forms, GeneralEquation, Reading
+from .equation import Equation, Forms, Reading
 from .inputs import PointSource
 
 
@@ -79,6 +78,9 @@ class MinResProblem:
         jit_options: Passed to DOLFINx's JIT compiler.
     """
 
+    _equation = Equation()
+    _bounds: Bounds | None = None
+
     @torch_defaults()
     def __init__(
         self,
@@ -118,11 +120,10 @@ class MinResProblem:
         self._read_forms = partial(
             Forms, msh, forms, list(test_bcs or ()), list(point_sources or ())
         )
-        self._equation: Equation = GeneralEquation()
-        self._bounds: Bounds | None = None
         self._bcs, self._trial_inner_product = list(bcs or ()), trial_inner_product
         self._default_test_space = ShallowReLU() if msh.topology.dim == 1 else EnrichedReLU()
         self._test_space = test_space or self._default_test_space
+        self._is_default = self._test_space == self._default_test_space
         self._uzawa = uzawa or Uzawa()
         options = dict(petsc_options or {})
         for_test = {k[5:]: options.pop(k) for k in list(options) if k.startswith("test_")}
@@ -152,14 +153,17 @@ class MinResProblem:
             self._mass_options,
             self._compiler_options,
         )
-        self._trainer = self._test_space._trainer(self._basis, self._test_options)
+        self._solvers = self._make_solvers(self._basis, self._test_space)
         # The main trainer's latest span. Training again frees the factors of earlier ones.
         self._span: Span | None = None
-        # The trainer of the last other space that `estimate` was given.
-        self._other: tuple[Basis, Trainer] | None = None
-        # The trainer in the optimal norm, if the problem has another norm.
-        self._recovery_trainer: Trainer | None = None
+        # Those of the last other space that `estimate` was given.
+        self._other: Solvers | None = None
+        # Those in the optimal norm, if the problem has another norm.
+        self._recovery: Solvers | None = None
         self._forms = forms
+
+    def _make_solvers(self, basis: Basis, test_space: TestSpace) -> Solvers:
+        return self._equation.solvers(basis, test_space, self._test_options)
 
     def _read_data(self) -> Reading:
         """The forms with the present values of all data."""
@@ -167,21 +171,21 @@ class MinResProblem:
             self._read_mesh()
         return self._equation.read_data(self._forms)
 
-    def _context(self, form: WeakForm, basis: Basis, trainer: Trainer) -> Context:
+    def _context(self, reading: Reading, basis: Basis, solver: Solver, is_default: bool) -> Context:
+        form, flow, _ = reading
         l2_space = partial(_l2_space, form.geometry, self._mass_options, self._compiler_options)
         # Another test space may have spared ramps that an accurate prediction needs.
-        is_default = self._test_space == self._default_test_space
-        known = trainer.prediction if is_default or trainer is self._recovery_trainer else None
-        reference = Reference(form, basis.degree, self._test_options.prefix + "upwind_", known)
+        known, prefix = solver.prediction if is_default else None, self._test_options.prefix
+        reference = Reference(form, flow, basis.degree, prefix + "upwind_", known)
         return Context(form, basis.degree, l2_space, reference)
 
     @torch_defaults()
     def solve(self) -> fem.Function:
         """Solve with the present values of all Constants and Functions.
 
-        Training starts from the last network, and the 2D default keeps its ramps and factors
-        while the data allow. The former content of ``u`` does not matter, so ``u`` may itself
-        appear in the data.
+        The 2D default keeps its factors while the data allow, and gives what a new problem would.
+        Descent goes on from the last network. The former content of ``u`` does not matter, so
+        ``u`` may itself appear in the data.
 
         Returns:
             The solution ``u``. If the iteration did not converge, it is the best iterate.
@@ -190,69 +194,65 @@ class MinResProblem:
             ConvergenceWarning: If the iteration did not converge.
             RuntimeWarning: If the data give reason to doubt the answer.
         """
-        (form, data_caveats), trial = self._read_data(), self._trial
+        reading, trial, self._span = self._read_data(), self._trial, None
         trial.update()
-        self._span = None
-        self._trainer.update(form)
-        system = SaddlePoint(trial, self._trainer, form.cells.optimal and trial.is_l2)
-        outcome = iterate(system, self._uzawa)
-        context = self._context(form, self._basis, self._trainer)
-        recovered, recovery_caveat = self._recover(context, system, outcome)
-        last, bounds_caveat = self._keep_bounds(system, outcome.last)
-        residual = Residual(context, self._trainer, system.by_cell(last), self._cell_space)
+        solver = self._solvers.pick(reading.form, reading.flow, self._uzawa, trial.is_plain)
+        outcome = solver.solve(trial)
+        context = self._context(reading, self._basis, solver, self._is_default)
+        recovered, recovery_caveat = self._recover(reading, context, outcome)
+        solution, trained, bounds_caveat = self._keep_bounds(reading.form, solver, outcome)
+        residual = Residual(context, solver, trained, self._cell_space)
 
-        failure = _failure("the solve", outcome.report)
-        caveat = _join(failure, *data_caveats, bounds_caveat, residual.caveat, recovery_caveat)
-        self._results = _Results(replace(outcome.report, caveat=caveat), residual, recovered)
-        self._span = last.span
+        report, failure = outcome.report, _failure("the solve", outcome.report)
+        caveat = _join(failure, *reading.caveats, bounds_caveat, residual.caveat, recovery_caveat)
         if recovered is not None:
             self._recovered.add(recovered)
-        trial.store(last.solution, self._u)
-        if failure:
-            message = f"{failure.capitalize()}. {outcome.report.reason.advice}"
+        trial.store(solution, self._u)
+        self._results = _Results(replace(report, caveat=caveat), residual, recovered)
+        self._span = trained.span
+        if not report.converged:
+            message = f"{(failure or caveat or '').capitalize()}. {report.reason.advice}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        if doubts := _join(*data_caveats, bounds_caveat):
+        if doubts := _join(*reading.caveats, bounds_caveat):
             warnings.warn(f"The answer is in doubt: {doubts}.", RuntimeWarning, stacklevel=3)
         return self._u
 
-    def _keep_bounds(self, system: SaddlePoint, last: Iterate) -> tuple[Iterate, str | None]:
-        """The closest iterate within the bounds, if there are any, and a caveat if u is not."""
-        if self._bounds is None:
-            return last, None
-        bounded = self._bounds.closest(self._trial, last.solution)
-        if bounded is last.solution:
-            return last, None
-        error = last.residual_norm if system.optimal else math.inf
-        caveat = self._bounds.violation(self._basis, self._trial.by_cell(last.solution), error)
+    def _keep_bounds(
+        self, form: WeakForm, solver: Solver, outcome: Outcome
+    ) -> tuple[Vector, Trained, str | None]:
+        """The closest solution within any bounds, its residual, and a caveat if u breaks them."""
+        trial, (solution, trained, *_) = self._trial, outcome
+        if self._bounds is None or (bounded := self._bounds.closest(trial, solution)) is solution:
+            return solution, trained, None
+        square = total(trial.comm, trained.span.defect(trained.cell_dofs) @ trained.weights)
+        error = math.sqrt(square.clip(0)) if form.cells.optimal else math.inf
+        caveat = self._bounds.violation(self._basis, trained.cell_dofs, error)
         # A stable span already sees every change within the trial space.
-        if last.span.stable:
-            return system.in_span(bounded, last.span), caveat
-        return system.train(bounded, trainings=0), caveat
+        residual = trained.span.residual if trained.span.stable else solver.residual
+        return bounded, residual(trial.by_cell(bounded)), caveat
 
     def _recover(
-        self, context: Context, system: SaddlePoint, outcome: Outcome
+        self, reading: Reading, context: Context, outcome: Outcome
     ) -> tuple[CutFunction | None, str | None]:
         """The recovered solution, if the forms have one, and any reason to doubt it."""
-        form, caveat = context.form, None
-        if not system.optimal and form.is_energy:
-            cell_dofs, span, weights = system.by_cell(outcome.last)
+        form, trial, caveat = reading.form, self._trial, None
+        is_optimal = form.cells.optimal and trial.is_l2
+        if not is_optimal and form.is_energy:
+            cell_dofs, span, weights = outcome.trained
             return CutFunction(context, span.network(weights), self._basis.combine(cell_dofs)), None
-        if not (form.ultraweak and self._trial.is_l2):
+        if not (form.ultraweak and trial.is_l2):
             return None, None
-        if not system.optimal:
+        if not is_optimal:
             # Only in the optimal norm is B*r the error, so it takes a solve in that norm.
             form = form.in_optimal_norm()
-            if self._recovery_trainer is None:
-                space = self._default_test_space
-                self._recovery_trainer = space._trainer(self._basis, self._test_options)
-            self._recovery_trainer.update(form)
-            system = SaddlePoint(self._trial, self._recovery_trainer, optimal=True)
-            outcome = iterate(system, Uzawa())
-            context = self._context(form, self._basis, self._recovery_trainer)
+            reading = Reading(form, reading.flow and reading.flow.with_form(form), [])
+            if self._recovery is None:
+                self._recovery = self._make_solvers(self._basis, self._default_test_space)
+            solver = self._recovery.pick(form, reading.flow, Uzawa(), trial.is_plain)
+            outcome = solver.solve(trial)
+            context = self._context(reading, self._basis, solver, is_default=True)
             caveat = _failure("the solve for the recovered solution", outcome.report)
-        first, last = system.by_cell(outcome.first), system.by_cell(outcome.last)
-        base, network = system.trainer.recover(first, last)
-        return CutFunction(context, network, base, self._bounds), caveat
+        return CutFunction(context, outcome.correction, outcome.base, self._bounds), caveat
 
     @torch_defaults()
     def estimate(self, w: fem.Function) -> Residual:
@@ -261,24 +261,24 @@ class MinResProblem:
         It needs no earlier solve, and leaves ``u``, ``report`` and ``residual`` as they are.
         """
         inputs.check_type("w", w, fem.Function)
-        form, caveats = self._read_data()
+        form, flow, caveats = reading = self._read_data()
         inputs.check_space("w", w.function_space, form.geometry)
         copy = w.copy()
         copy.x.scatter_forward()
         require(form.comm, np.isfinite(copy.x.array).all(), "w contains NaN or infinity.")
         basis = Basis(w.function_space, form.geometry)
         if basis.element == self._basis.element:
-            trainer, self._span = self._trainer, None
+            solvers, self._span = self._solvers, None
         else:
-            if self._other is None or self._other[0].element != basis.element:
-                self._other = basis, self._test_space._trainer(basis, self._test_options)
-            trainer = self._other[1]
-        trainer.update(form)
-        trained = trainer.train_once(copy.x.array[basis.dofmap], TRAINING_TOLERANCE)
-        if trainer is self._trainer:
+            if self._other is None or self._other.basis.element != basis.element:
+                self._other = self._make_solvers(basis, self._test_space)
+            solvers = self._other
+        solver = solvers.pick(form, flow, Uzawa(), is_plain=True)
+        trained = solver.residual(copy.x.array[basis.dofmap])
+        if solvers is self._solvers:
             self._span = trained.span
-        context = self._context(form, basis, trainer)
-        residual = Residual(context, trainer, trained, self._cell_space)
+        context = self._context(reading, basis, solver, self._is_default)
+        residual = Residual(context, solver, trained, self._cell_space)
         residual.caveat = _join(*caveats, residual.caveat)
         return residual
 
@@ -303,8 +303,8 @@ class MinResProblem:
         The next training starts from it, except for ``EnrichedReLU``, which traces its ramps anew.
         """
         form, self._span = self._read_data().form, None
-        self._trainer.update(form)
-        return self._trainer.restore(state_dict)
+        self._solvers.trainer.update(form)
+        return self._solvers.trainer.restore(state_dict)
 
     @torch_defaults()
     def inf_sup(self) -> float:
@@ -360,7 +360,7 @@ def _join(*caveats: str | None) -> str | None:
 
 def _failure(subject: str, report: Report) -> str | None:
     """Words for an iteration that did not converge."""
-    if report.converged:
+    if report.converged or report.reason == UNRESOLVED:
         return None
     return f"{subject} did not converge: {report.reason} after {report.iterations} steps"
 

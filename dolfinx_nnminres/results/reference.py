@@ -7,14 +7,12 @@ from torch import Tensor
 
 from ..cells.geometry import Points
 from ..forms.weak_form import WeakForm
-from ..networks.enriched.network import SubcellFunction
 from ..networks.enriched.settings import DEFAULT_RAMPS
-from ..transport.flow import Flow, flow_of
+from ..transport.flow import Flow
 from ..transport.line import solve_line
 from ..transport.prediction import Prediction
 from ..transport.predictor import Predictor
 from ..transport.tracing import Tracer
-from ..verify.dissipation import lost_energy
 
 
 class Reference:
@@ -22,20 +20,17 @@ class Reference:
 
     Args:
         form: The data.
+        flow: Their flow, if they have one.
         degree: The degree of the functions that will be compared with u.
         prefix: The prefix of the upwind solver's PETSc options.
         known: The default test space's prediction for those data, if it has been made.
     """
 
-    def __init__(self, form: WeakForm, degree: int, prefix: str, known: Prediction | None) -> None:
-        self.form, self.degree, self.prefix, self._known = form, degree, prefix, known
-
-    @cached_property
-    def flow(self) -> Flow | None:
-        """The flow, if the forms have one."""
-        if self._known is not None:
-            return self._known.flow
-        return flow_of(self.form.in_optimal_norm()) if self.form.ultraweak else None
+    def __init__(
+        self, form: WeakForm, flow: Flow | None, degree: int, prefix: str, known: Prediction | None
+    ) -> None:
+        self.form, self.flow, self.degree, self.prefix = form, flow, degree, prefix
+        self._known = known
 
     @cached_property
     def tracer(self) -> Tracer:
@@ -48,16 +43,11 @@ class Reference:
         """The upwind solution w of a 2D flow."""
         if self._known is not None or self.flow is None or self.form.geometry.tdim == 1:
             return self._known
-        predictor = Predictor(self.degree, self.degree, DEFAULT_RAMPS, self.prefix)
-        prediction = predictor.predict(self.flow, None, same_operator=False)
-        prediction.upwind.destroy()
+        geometry = self.form.geometry
+        predictor = Predictor(geometry, self.degree, self.degree, DEFAULT_RAMPS, self.prefix)
+        prediction = predictor.predict(self.flow)
+        predictor.destroy()
         return prediction
-
-    @cached_property
-    def lost_energy(self) -> Tensor:
-        """The squared error of w that may hide in each cell."""
-        assert self.prediction is not None
-        return lost_energy(self.prediction, self.prefix)
 
     @cached_property
     def solution(self) -> Callable[[Points], Tensor]:
@@ -65,6 +55,4 @@ class Reference:
         assert self.flow is not None
         if self.prediction is None:
             return solve_line(self.flow, self.form.cells.simplices())
-        upwind = self.prediction.upwind
-        polynomial = upwind.shapes.combine(self.prediction.weights.numpy())
-        return SubcellFunction(upwind.subcells, polynomial.coefficients)
+        return self.prediction.function

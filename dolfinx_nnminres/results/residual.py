@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..backend.parallel import torch_defaults, total
 from ..cells.locate import evaluate_at
-from ..networks.protocol import Trained, Trainer
+from ..networks.protocol import Trained
+from ..solvers.protocol import Solver
 from .cut_function import CutFunction
 from .fields import Context
 
@@ -32,7 +33,7 @@ class Residual:
     """
 
     def __init__(
-        self, context: Context, trainer: Trainer, trained: Trained, cell_space: fem.FunctionSpace
+        self, context: Context, solver: Solver, trained: Trained, cell_space: fem.FunctionSpace
     ) -> None:
         form, (cell_dofs, span, weights) = context.form, trained
         network = span.network(weights)
@@ -49,7 +50,7 @@ class Residual:
         self.indicators.x.scatter_forward()
         self.network, self._context, self._cell_dofs = network, context, cell_dofs
         self.correction = CutFunction(context, network)
-        self.error, caveat = trainer.assess(trained, self.norm)
+        self.error, caveat = solver.assess(trained, self.norm)
         caveats = [network.caveat(form), caveat]
         if form.unresolved > _UNRESOLVED:
             caveats.append(

@@ -8,12 +8,45 @@ from mpi4py import MPI
 
 from tqdm import tqdm
 
-from .uzawa.stopping import CONVERGED, Reason
-
 logger = logging.getLogger(__package__)
 
 # Seconds before a progress bar appears.
 _PROGRESS_DELAY = 2
+
+_ADVICE = {
+    "tolerance": "Nothing is needed. To reduce the error, refine where the indicators are large.",
+    "training floor": "The network allows no smaller update. For one, give it more neurons.",
+    "diverged": "Lower Uzawa's relaxation, or leave it at its default.",
+    "stalled": "The network misses part of the trial space. Give it more neurons, or take the "
+    "default test space.",
+    "iteration limit": "Raise Uzawa's max_iterations, or loosen its rtol.",
+    "unresolved": "Follow the caveat of the report, or call verify() to measure the error.",
+}
+
+
+class Reason(str):
+    """Why an iteration stopped. It is a string, and compares, prints and pickles as one."""
+
+    __slots__ = ()
+
+    @property
+    def advice(self) -> str:
+        """What to do about it."""
+        return _ADVICE[self]
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        """Let a saved reason load without this library."""
+        return str, (str(self),)
+
+
+TOLERANCE = Reason("tolerance")
+TRAINING_FLOOR = Reason("training floor")
+DIVERGED = Reason("diverged")
+STALLED = Reason("stalled")
+ITERATION_LIMIT = Reason("iteration limit")
+UNRESOLVED = Reason("unresolved")
+#: The reasons after which the solution is as good as the test space allows.
+CONVERGED = (TOLERANCE, TRAINING_FLOOR)
 
 
 class Step(NamedTuple):
@@ -28,10 +61,11 @@ class Report:
     """How a solve ended.
 
     Attributes:
-        converged: Whether the solution is as good as the test space allows.
+        converged: Whether the solution is as good as the test space allows. The 2D default does
+            not iterate: there it is false if the solve finds jumps or layers unresolved.
         reason: ``"tolerance"`` or ``"training floor"`` if it converged; otherwise
-            ``"diverged"``, ``"stalled"`` or ``"iteration limit"``. It is a string, and
-            ``reason.advice`` says what to do about it.
+            ``"diverged"``, ``"stalled"``, ``"iteration limit"`` or ``"unresolved"``. It is a
+            string, and ``reason.advice`` says what to do about it.
         iterations: The number of updates of the solution.
         history: A ``Step`` for each iterate, from u⁰.
         caveat: None, or every reason that the solve has to doubt its answer or its error bound.

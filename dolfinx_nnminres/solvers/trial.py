@@ -35,7 +35,8 @@ class TrialSpace:
     ) -> None:
         self.basis, self.comm, self.is_l2 = basis, basis.geometry.comm, inner_product is None
         self._bcs, self._work = list(bcs), fem.Function(basis.space)
-        self.has_conditions = bool(bcs)
+        #: Whether the best approximation is the L² projection.
+        self.is_plain = self.is_l2 and not bcs
         self.size = basis.space.dofmap.index_map.size_local
         self.free = np.ones(self.size, dtype=bool)
         for bc in bcs:

@@ -1,5 +1,6 @@
 """The first-order equation that a weak form stands for."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -34,6 +35,12 @@ class Flow:
             replace(term, entries=(0, 0), node=tape.product(tape.number(-1), slope))
             for term, slope in slopes
         ]
+
+    def with_form(self, form: WeakForm) -> "Flow":
+        """The same flow, for its forms in another test norm."""
+        flow = copy.copy(self)
+        flow.form = form
+        return flow
 
     def _scalar(self, terms: Sequence[Term], points: Points) -> Tensor:
         values = self.form.cells.evaluate(terms, points).values()
@@ -95,7 +102,7 @@ class Flow:
 def flow_of(form: WeakForm) -> Flow | None:
     """The flow, if a form is that of transport with all its outflow in ``fixed``. Collective."""
     loads = [term for region in form.regions for term in region.load]
-    if not form.is_transport or form.boundary.inner or any(term.entries[0] for term in loads):
+    if not form.ultraweak or any(term.entries[0] for term in loads):
         return None
     flow, pieces = Flow(form), form.boundary.pieces
     influx = flow.influx(pieces.rule(2))

@@ -7,8 +7,9 @@ from ..backend.parallel import anywhere, gather, largest, sum_over_sharers, tota
 from ..backend.ragged import Indices, intervals, successors
 from ..cells.neighbours import neighbours, on_sides
 from ..cutting.faces import facet_ends
+from . import policy
 from .flow import Array, Flow
-from .segments import WORTH, Sampler, Segments, misfit, thin_misfit
+from .segments import Sampler, Segments, misfit, thin_misfit
 from .streamlines import Seeds, listed
 
 # How often a layer may be divided.
@@ -66,7 +67,7 @@ def inflow_jumps(flow: Flow) -> Array:
     """For each jump of the inflow data on any rank, x and β, shape (jumps, 4). Collective."""
     geometry = flow.geometry
     sides, positions, heights = _inflow_jumps(flow, _inflow_sampler(flow))
-    large = heights**2 > WORTH * largest(geometry.comm, heights) ** 2
+    large = heights**2 > policy.WORTH * largest(geometry.comm, heights) ** 2
     points = on_sides(geometry, sides[large], positions[large, None])
     rows = gather(geometry.comm, torch.cat([points.x, flow.velocity(points)])[:, :, 0].T.numpy())
     return rows[np.argsort(rows[:, 0] + np.pi / 4 * rows[:, 1])]
@@ -85,7 +86,7 @@ def seeds(flow: Flow, degree: int, trial_degree: int) -> Seeds:
     sides, positions, heights = _inflow_jumps(flow, sampler)
     sizes = heights**2 * lengths[sides] / 12
     best = misfit(values, trial_degree) + 1e-12 * np.square(values).mean(1)
-    threshold = WORTH * total(comm, best @ lengths[exterior] + sizes.sum())
+    threshold = policy.WORTH * total(comm, best @ lengths[exterior] + sizes.sum())
     sides, positions, sizes = (column[sizes > threshold] for column in (sides, positions, sizes))
 
     ends = _ends_of_inflow(flow)

@@ -13,9 +13,10 @@ from ..cells.geometry import Points
 from ..cells.polynomials import CellPolynomial
 from ..cells.shapes import Basis, Shapes, legendre
 from ..cutting import Rule
+from ..cutting.subcells import SubcellFunction
 from .flow import Array, Flow
 from .fluxes import boundary_rules
-from .streamlines import Seeds, Streamlines
+from .streamlines import Streamlines
 from .upwind import Upwind
 
 # An error below this fraction of the solution is that of rounding and of the solvers.
@@ -28,26 +29,30 @@ class Prediction:
 
     Attributes:
         flow: The flow.
-        seeds: The jumps of the inflow data.
+        announced: How many jumps and layers the data have.
         streamlines: Theirs, and those that were found later.
         upwind: The operator, on the cells cut along them.
         weights: w in the shape functions of ``upwind``, shape (subcells, n).
-        tolerated: The ``relative_mixing`` that the last probing left.
         offset: The squared error that the last probing found where w is smooth.
     """
 
     flow: Flow
-    seeds: Seeds
+    announced: int
     streamlines: Streamlines
     upwind: Upwind
     weights: Tensor
-    tolerated: float
     offset: float = 0.0
 
     @property
     def has_probed_lines(self) -> bool:
         """Whether some streamlines come from no jump of the inflow data."""
-        return len(self.streamlines) > len(self.seeds)
+        return len(self.streamlines) > self.announced
+
+    @cached_property
+    def function(self) -> SubcellFunction:
+        """w, to evaluate at any points."""
+        upwind = self.upwind
+        return SubcellFunction(upwind.subcells, upwind.shapes.combine(self.weights.numpy()))
 
     @cached_property
     def _samples(self) -> list[tuple[Rule, Tensor]]:
@@ -121,14 +126,31 @@ class Prediction:
         return squares.numpy()
 
     @cached_property
-    def roughness(self) -> Array:
-        """The squared error that the jump of w on each face suggests, within its own cell."""
+    def _exchange(self) -> Array:
+        """The rate at which each cell loses a squared error."""
         geometry = self.flow.geometry
         centre = geometry.corners.mean(0)[:, None, None]
         centres = Points(geometry, torch.arange(geometry.num_cells), centre)
         damping = 2 * self.flow.reaction(centres)[:, 0].nan_to_num(0).clamp(min=0).numpy()
-        rates = self.upwind.fluxes.inflows() / geometry.cell_volumes.numpy() + damping
-        return self.dissipation / rates[self.upwind.faces.cells]
+        return self.upwind.fluxes.inflows() / geometry.cell_volumes.numpy() + damping
+
+    @cached_property
+    def roughness(self) -> Array:
+        """The squared error that the jump of w on each face suggests, within its own cell."""
+        return self.dissipation / self._exchange[self.upwind.faces.cells]
+
+    @cached_property
+    def local_errors(self) -> Array:
+        """The squared error on each cell that the jumps of w on all its faces suggest."""
+        faces = self.upwind.faces
+        rates = self.dissipation + faces.across(self.dissipation) * ~faces.is_exterior
+        return np.bincount(faces.cells, rates, len(self._exchange)) / self._exchange
+
+    @cached_property
+    def turnover(self) -> float:
+        """The sum of the fluxes of |w| through all faces."""
+        fluxes = self.upwind.fluxes.own * self.traces[0]
+        return float(total(self.flow.geometry.comm, fluxes.abs().sum()))
 
     @cached_property
     def total_roughness(self) -> float:

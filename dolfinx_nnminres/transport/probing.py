@@ -9,6 +9,7 @@ from ..backend.parallel import anywhere, gather, total
 from ..backend.ragged import Indices
 from ..cells.neighbours import on_sides
 from ..cutting.faces import Faces
+from . import policy
 from .flow import Array
 from .prediction import Prediction
 from .segments import SAMPLES, Segments, fill_gaps, thin_misfit
@@ -17,13 +18,7 @@ from .tracing import Accuracy, Tracer
 
 # Probes only have to tell the two sides of a jump apart.
 _ACCURACY = Accuracy(turns=6, tolerance=1e-7, forgotten=1e-3)
-# How many faces are screened at their ends by each criterion, and how many are then sampled.
-_SCREENED, _SAMPLED = 64, 10
 _SCREENED_AT = np.array([SAMPLES[0], 0.5, SAMPLES[-1]])
-# How many are audited, which meets an offset on 1% of the mesh, and the most seeds that follow.
-_AUDITED, _OFFSET_SEEDS = 256, 6
-#: An offset counts from this fraction of the squared best error, where it costs u_h 1%.
-OFFSET = 0.02
 # Into how many parts a zoom divides the interval that holds a jump.
 _PARTS = 32
 # A zoom by tracing is dear. Two leave 8e-5 of a facet, and so about 1% of the best error.
@@ -120,8 +115,10 @@ def find_jumps(tracer: Tracer, prediction: Prediction, worth: float) -> Findings
     # DG may put its own jumps cells away from the true one, which then lies where w is steep.
     criteria = prediction.mixing * (areas > 0), rises**2 * areas
     volumes = geometry.cell_volumes.numpy()[faces.cells] * upwind.fluxes.entering_shares()
-    audited = draw(faces, volumes, _AUDITED, turn=len(prediction.streamlines))
-    chosen = np.union1d(audited, np.concatenate([draw(faces, c, _SCREENED) for c in criteria]))
+    audited = draw(faces, volumes, policy.AUDITED, turn=len(prediction.streamlines))
+    chosen = np.union1d(
+        audited, np.concatenate([draw(faces, c, policy.SCREENED) for c in criteria])
+    )
     traced = sampler(faces.sides[chosen], segments_of(chosen).at(_SCREENED_AT))
     offset, offsets = _audit(prediction, audited, traced[chosen.searchsorted(audited)])
     values = fill_gaps(traced)
@@ -129,7 +126,7 @@ def find_jumps(tracer: Tracer, prediction: Prediction, worth: float) -> Findings
     scores = np.zeros(len(faces))
     scores[chosen] = np.minimum(np.ptp(values, axis=1), missed) ** 2 * areas[chosen] / 12
 
-    chosen = draw(faces, scores * (scores > worth), _SAMPLED)
+    chosen = draw(faces, scores * (scores > worth), policy.SAMPLED)
     values = segments_of(chosen).sample(sampler)
     sizes = thin_misfit(values, upwind.shapes.degree) * areas[chosen]
     pays = sizes > worth
@@ -147,7 +144,7 @@ def find_jumps(tracer: Tracer, prediction: Prediction, worth: float) -> Findings
     columns: tuple[NDArray, ...] = segments.sides, segments.middles, precisions, sizes
     jumps_found, error = total(geometry.comm, [is_jump.sum(), sizes.sum()])
     # A smeared jump leaves an offset too, which its own streamline will remove.
-    if offset > OFFSET * prediction.best_error and not jumps_found:
-        middles = _middles(faces, offsets * (offsets > worth), _OFFSET_SEEDS)
+    if offset > policy.OFFSET * prediction.best_error and not jumps_found:
+        middles = _middles(faces, offsets * (offsets > worth), policy.OFFSET_SEEDS)
         columns = tuple(map(np.append, columns, middles))
     return Findings(listed(geometry, *columns), jumps_found > 0, float(error), offset)

@@ -8,15 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backend.ragged import Indices
+from . import policy
 from .flow import Array
 
-#: A jump pays if it holds this fraction of the squared best error. That is about 1% of the error.
-WORTH = 1e-4
 #: Where a segment is sampled: densely toward its ends, but clear of any jumps at them.
 SAMPLES = 0.5 - 0.4995 * np.cos(np.linspace(0, np.pi, 20))
 _WEIGHTS = np.gradient(SAMPLES)
-# A feature is thin if polynomials miss this much of it. A finer mesh resolves others as cheaply.
-_THIN = 0.01
 
 #: The solution at positions of shape (P, Q) on some sides of shape (P,). It may be NaN.
 Sampler = Callable[[Indices, Array], Array]
@@ -82,4 +79,4 @@ def misfit(values: Array, degree: int) -> Array:
 def thin_misfit(values: Array, degree: int) -> Array:
     """The same where it comes from a thin feature, and zero elsewhere."""
     result = misfit(values, degree)
-    return result * (result > _THIN * misfit(values, 0))
+    return result * (result > policy.THIN * misfit(values, 0))

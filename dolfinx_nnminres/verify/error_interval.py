@@ -21,7 +21,7 @@ from ..cells.locate import require_unmoved
 from ..cells.polynomials import read_function
 from ..cells.shapes import Basis
 from ..cutting.pieces import Pieces
-from ..networks.enriched.network import SubcellFunction
+from ..cutting.subcells import SubcellFunction
 from ..networks.protocol import Network, check_count
 from ..results.cut_function import CutFunction
 from ..results.fields import Corrected
@@ -29,7 +29,7 @@ from ..results.reference import Reference
 from ..results.residual import Residual
 from ..transport.line import LineSolution, solve_line
 from ..transport.tracing import Accuracy
-from .dissipation import has_normal_jumps
+from .dissipation import has_normal_jumps, lost_energy
 from .sampling import Sampler
 
 _ACCURACY = Accuracy(turns=6, tolerance=1e-9, forgotten=1e-8)
@@ -198,8 +198,9 @@ class _MonteCarlo:
             self._comm, [distances.sum(), sizes.sum(), form.geometry.cell_volumes.sum()]
         )
         self._noise = _VALUE_ERROR * math.sqrt(size)
-        hidden, prediction = reference.lost_energy, reference.prediction
+        prediction = reference.prediction
         assert prediction is not None
+        hidden = lost_energy(prediction, reference.prefix)
         width = _PROBED_POSITION_ERROR if prediction.has_probed_lines else _POSITION_ERROR
         self._lost, self._strips = total(self._comm, [hidden.sum(), width * steps.sum()])
         pieces = form.cells.simplices()

@@ -1,4 +1,4 @@
-"""A user's program against release 706a9cf, with what that release added. It must keep running, and its saved networks must keep loading.
+"""A user's program against release 706a9cf. It must keep running, and its networks keep loading.
 
 The .pt files beside it were written by that release, in serial, with `python 706a9cf.py --save`.
 """

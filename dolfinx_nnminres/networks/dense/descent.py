@@ -13,8 +13,8 @@ from ...backend.parallel import largest, total
 from ...cells.polynomials import CellPolynomial
 from ...cells.shapes import Basis
 from ...forms.weak_form import Integrand, WeakForm
-from ...transport.exit_time import exit_time
 from ..protocol import Network, Span, Trainer, Vector, coupling_matrix
+from .cutoff import exit_time
 from .kinks import revive
 from .network import CUTOFF_DEGREE, DenseNetwork
 

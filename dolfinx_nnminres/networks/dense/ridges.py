@@ -1,6 +1,6 @@
 """The shallow ReLU network in 2D: ridges chosen greedily, then polished by descent."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,7 @@ from ...backend.parallel import total
 from ...cells.geometry import Geometry
 from ...cells.polynomials import CellPolynomial
 from ...cells.shapes import Basis
-from ...transport.flow import flow_of
-from ...transport.inflow import inflow_jumps
+from ...forms.weak_form import WeakForm
 from ..protocol import Network, Span, Vector
 from .descent import DescentTrainer, lbfgs, local_system, pseudo_inverse_root
 from .network import DenseNetwork
@@ -60,6 +59,15 @@ class RidgeTrainer(DescentTrainer):
         super().__init__(basis, options, self._ridges, lbfgs, evaluations=200)
         self._revives = False
 
+    def update(self, form: WeakForm) -> None:
+        """Forget the jumps of earlier data."""
+        super().update(form)
+        self._jumps: Callable[[], Vector] | None = None
+
+    def expect_jumps(self, jumps: Callable[[], Vector]) -> None:
+        """Let the pool hold ramps along them."""
+        self._jumps = jumps
+
     def restore(self, state: Mapping[str, Any]) -> Network:
         """The saved network, which replaces the greedy start."""
         self._is_cold = False
@@ -67,15 +75,15 @@ class RidgeTrainer(DescentTrainer):
 
     def _pool(self) -> tuple[Tensor, list[list[int]], Tensor]:
         """Candidate neurons, the groups in which they are chosen, and which would be pinned."""
-        form, count = self._form, len(self._ridges.hidden)
+        count = len(self._ridges.hidden)
         offsets = 5 + count // 8
         angles = (torch.arange(8 * offsets) // offsets + 0.01) * (torch.pi / 4)
         biases = torch.linspace(-0.3, 0.3, offsets).repeat(8) + 0.001 * angles
         singles = torch.stack([angles.cos(), angles.sin(), biases], dim=1)
 
         pairs = torch.zeros(0, len(_WIDTHS), 2, 3)
-        if flow := flow_of(form):
-            jumps = torch.from_numpy(inflow_jumps(flow)[:_MAX_JUMPS])
+        if self._jumps is not None:
+            jumps = torch.from_numpy(self._jumps()[:_MAX_JUMPS])
             normal = torch.nn.functional.normalize(
                 jumps[:, [3, 2]] * torch.tensor([1, -1]), eps=1e-300
             )

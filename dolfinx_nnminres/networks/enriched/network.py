@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...backend.ragged import Indices
 from ...cells.geometry import Points
 from ...cells.polynomials import CellPolynomial, monomials_of_size
 from ...cutting import Pieces, Rule
@@ -28,64 +29,12 @@ def ramp(level: Tensor) -> Tensor:
     return 1 - torch.relu(1 - torch.relu(height))
 
 
-class SubcellFunction:
-    """A polynomial on each subcell, with coefficients of shape (subcells, monomials)."""
-
-    def __init__(self, subcells: Subcells, coefficients: Tensor) -> None:
-        self._subcells, self._coefficients = subcells, coefficients
-        self._monomials = monomials_of_size(subcells.geometry.cell_type, coefficients.shape[1])
-
-    def _gated(self, points: Points) -> Tensor:
-        """The coefficients at single points in cut cells, by two layers of ReLUs.
-
-        The first has a ramp for each streamline. The second finds the subcell that is on the
-        point's side of them all.
-        """
-        subcells, cells = self._subcells, points.cells.numpy()
-        starts, levels = subcells.curves.levels(cells, points.reference[:, :, 0].T.numpy())
-        *pairs, mismatches = subcells.mismatches(cells, starts, ramp(torch.from_numpy(levels)))
-        rows, found = map(torch.from_numpy, pairs)
-        least = torch.zeros(len(cells)).scatter_reduce(
-            0, rows, mismatches, "amin", include_self=False
-        )
-        gates = torch.relu(1 + least[rows] - mismatches)
-        gates = gates / torch.zeros(len(cells)).index_add(0, rows, gates)[rows]
-        blend = torch.zeros(len(cells), self._coefficients.shape[1])
-        return blend.index_add(0, rows, gates[:, None] * self._coefficients[found])
-
-    def _evaluate(self, points: Points, derivatives: bool) -> Tensor:
-        def combine(coefficients: Tensor, at: Points) -> Tensor:
-            polynomial, rows = (
-                CellPolynomial(self._monomials, coefficients),
-                torch.arange(len(at.cells)),
-            )
-            return polynomial.jet(at, rows) if derivatives else polynomial(at, rows)[None]
-
-        subcells, cells = self._subcells, points.cells.numpy()
-        if (known := subcells.known(points)) is not None:
-            return combine(self._coefficients[known], points)
-        result = combine(self._coefficients[subcells.starts[cells]], points)
-        if len(cut := torch.from_numpy(np.flatnonzero(subcells.is_cut[cells]))):
-            count, some = points.shape[1], points[cut]
-            reference = some.reference.expand(-1, len(cut), -1).flatten(1)[:, :, None]
-            single = Points(points.geometry, some.cells.repeat_interleave(count), reference)
-            result[:, cut] = combine(self._gated(single), single).reshape(len(result), -1, count)
-        return result
-
-    def __call__(self, points: Points) -> Tensor:
-        """Values, shape (P, Q)."""
-        return self._evaluate(points, derivatives=False)[0]
-
-    def jet(self, points: Points) -> Tensor:
-        """Values and derivatives beside the ramps, shape (1 + tdim, P, Q)."""
-        return self._evaluate(points, derivatives=True)
-
-
 class EnrichedNetwork(Network):
     """A Lagrange function that jumps across some streamlines, on the cells of this rank.
 
     Attributes:
         coefficients: Its monomial coefficients on each subcell, shape (subcells, monomials).
+        corrector: The same for the output whose B* corrected the prediction, in a solve.
         breakpoints: A point on each streamline, the same on all ranks, shape (ramps, 2).
     """
 
@@ -99,6 +48,7 @@ class EnrichedNetwork(Network):
             self.register_buffer(name, torch.tensor(array))
         self.register_buffer("breakpoints", breakpoints)
         self.register_buffer("cell_names", self.geometry.cell_names.clone())
+        self.register_buffer("corrector", torch.zeros(0, 0))
         self.format_one: FormatOneRamps | None = None
         self._subcells = subcells
 
@@ -112,13 +62,50 @@ class EnrichedNetwork(Network):
     ) -> None:
         self.geometry.check_partition(state_dict.get(prefix + "cell_names"))
         self.format_one = migrate(state_dict, prefix)
+        state_dict.setdefault(prefix + "corrector", torch.zeros(0, 0))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         cells, crossings, arcs, *subcells = (self.get_buffer(n).numpy() for n in self._GEOMETRY)
         self._subcells = Subcells(Curves(self.geometry, cells, crossings, arcs), *subcells)
 
+    def as_corrector_of(self, network: Network) -> "EnrichedNetwork":
+        """Give a network with the same ramps this one's weights as its second output."""
+        assert isinstance(network, EnrichedNetwork)
+        network.corrector = self.coefficients.detach()
+        return network
+
+    def _gated(self, cells: Indices, reference: Tensor) -> Tensor:
+        """The coefficients at points of shape (2, n), by two layers of ReLUs.
+
+        The first has a ramp for each streamline. The second finds the subcell that is on the
+        point's side of them all.
+        """
+        subcells = self._subcells
+        starts, levels = subcells.curves.levels(cells, reference.T.numpy())
+        *pairs, mismatches = subcells.mismatches(cells, starts, ramp(torch.from_numpy(levels)))
+        (rows, found), zeros = map(torch.from_numpy, pairs), torch.zeros(len(cells))
+        least = zeros.scatter_reduce(0, rows, mismatches, "amin", include_self=False)
+        gates = torch.relu(1 + least[rows] - mismatches)
+        gates = gates / zeros.index_add(0, rows, gates)[rows]
+        blend = torch.zeros(len(cells), self.coefficients.shape[1])
+        return blend.index_add(0, rows, gates[:, None] * self.coefficients[found])
+
+    def _jet_within(self, points: Points, anchors: Tensor) -> Tensor:
+        """The jet on groups that each lie in the subcell of one point, shape (2, P)."""
+        subcells, cells = self._subcells, points.cells.numpy()
+        coefficients = self.coefficients[subcells.starts[cells]]
+        if (cut := subcells.is_cut[cells]).any():
+            coefficients[cut] = self._gated(cells[cut], anchors.expand(-1, len(cells))[:, cut])
+        monomials = monomials_of_size(self.geometry.cell_type, coefficients.shape[1])
+        return CellPolynomial(monomials, coefficients).jet(points, torch.arange(len(cells)))
+
     def jet(self, points: Points) -> Tensor:
-        """Values and derivatives, shape (1 + tdim, P, Q)."""
-        jet = SubcellFunction(self._subcells, self.coefficients).jet(points)
+        """Values and derivatives beside the ramps, shape (1 + tdim, P, Q)."""
+        if (anchors := self._subcells.anchors(points)) is not None:
+            jet = self._jet_within(points, anchors)
+        else:
+            singles = points.singles()
+            jet = self._jet_within(singles, singles.reference[:, :, 0])
+            jet = jet.reshape(len(jet), *points.shape)
         return jet if self.format_one is None else jet + self.format_one.jet(points)
 
     def rules(self, region: Region, trial_degree: int) -> Iterator[Rule]:

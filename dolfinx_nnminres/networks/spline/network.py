@@ -78,8 +78,10 @@ class LinearSpline(Network):
         slope = (self.values[i + 1] - self.values[i]) / (self.knots[i + 1] - self.knots[i])
         return torch.stack([self.values[i] + slope * (x - self.knots[i]), slope])
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor | Points) -> Tensor:
         """Values at points of shape (n, gdim), on any rank."""
+        if isinstance(x, Points):
+            return self.jet(x)
         x = x.reshape(len(x), -1)
         return self._jet_at(x[:, self.geometry.axes[0] if x.shape[1] > 1 else 0].double())[0]
 

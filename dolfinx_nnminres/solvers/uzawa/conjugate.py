@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from ..report import History
+from ..report import History, Reason
 from .saddle_point import SaddlePoint
 from .state import State
-from .stopping import Reason, is_within, reason_to_stop, stagnation
+from .stopping import is_within, reason_to_stop, stagnation
 
 # The first span is often provisional, so it is solved in only to this tolerance.
 _FIRST_RTOL = 0.03

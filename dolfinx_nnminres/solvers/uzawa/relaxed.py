@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from ..report import History
+from ..report import History, Reason
 from .saddle_point import SaddlePoint
 from .state import Iterate, State
-from .stopping import Reason, reason_to_stop, stagnation
+from .stopping import reason_to_stop, stagnation
 
 # An update has overshot if the next one undoes this fraction of it,
 _TURN = 0.1

@@ -7,13 +7,12 @@ import numpy as np
 
 from ...backend.parallel import total
 from ...networks.protocol import Span, Trained, Trainer, Vector
+from ..protocol import TRAINING_TOLERANCE
 from ..trial import TrialSpace
 from .state import Iterate
 
 # Training stops at this relative gain in J. It tightens tenfold from one training to the next.
 _FIRST_TRAINING_TOLERANCE = 1e-4
-#: The tightest tolerance of training.
-TRAINING_TOLERANCE = 1e-9
 # The steps of power iteration from a cold start. Later ones go on from the last estimate.
 _POWER_STEPS = 4
 

@@ -37,3 +37,8 @@ class Uzawa:
         if rho is not None and not (isinstance(rho, Real) and 0 < rho < math.inf):
             raise ValueError(f"relaxation must be positive and finite, not {rho!r}.")
         check_count("max_iterations", self.max_iterations, 1, sys.maxsize)
+
+    @property
+    def _may_accelerate(self) -> bool:
+        """Whether shorter ways than the paper's iteration are allowed."""
+        return self.accelerate and not self.relaxation

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..report import DIVERGED, ITERATION_LIMIT, STALLED, TOLERANCE, TRAINING_FLOOR, Reason
 from .state import State
 
 # Updates below this fraction of the first residual are rounding errors.
@@ -16,39 +17,6 @@ _PATIENCE = 8
 _TREND = 3
 # An update that has grown by this factor would soon overflow.
 _BLOW_UP = 1e30
-
-_ADVICE = {
-    "tolerance": "Nothing is needed. To reduce the error, refine where the indicators are large.",
-    "training floor": "The network allows no smaller update. For one, give it more neurons.",
-    "diverged": "Lower Uzawa's relaxation, or leave it at its default.",
-    "stalled": "The network misses part of the trial space. Give it more neurons, or take the "
-    "default test space.",
-    "iteration limit": "Raise Uzawa's max_iterations, or loosen its rtol.",
-}
-
-
-class Reason(str):
-    """Why an iteration stopped. It is a string, and compares, prints and pickles as one."""
-
-    __slots__ = ()
-
-    @property
-    def advice(self) -> str:
-        """What to do about it."""
-        return _ADVICE[self]
-
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        """Let a saved reason load without this library."""
-        return str, (str(self),)
-
-
-TOLERANCE = Reason("tolerance")
-TRAINING_FLOOR = Reason("training floor")
-DIVERGED = Reason("diverged")
-STALLED = Reason("stalled")
-ITERATION_LIMIT = Reason("iteration limit")
-#: The reasons after which the solution is as good as the test space allows.
-CONVERGED = (TOLERANCE, TRAINING_FLOOR)
 
 
 def is_within(state: State, rtol: float) -> bool:

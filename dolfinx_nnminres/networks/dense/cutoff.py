@@ -3,12 +3,12 @@
 import torch
 from dolfinx import fem
 
-from ..backend.linear import SolverOptions
-from ..cells.polynomials import CellPolynomial
-from ..cells.shapes import Basis
-from ..cutting.faces import Faces
-from ..forms.lagrange_system import LagrangeSystem
-from ..forms.weak_form import WeakForm
+from ...backend.linear import SolverOptions
+from ...cells.polynomials import CellPolynomial
+from ...cells.shapes import Basis
+from ...cutting.faces import Faces
+from ...forms.lagrange_system import LagrangeSystem
+from ...forms.weak_form import WeakForm
 
 
 def exit_time(form: WeakForm, degree: int, options: SolverOptions) -> CellPolynomial:

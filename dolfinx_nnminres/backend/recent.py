@@ -1,0 +1,47 @@
+"""Factorisations that a later solve may need again."""
+
+from collections.abc import Callable
+from typing import Any, Generic, Protocol, TypeVar
+
+from mpi4py import MPI
+
+from .parallel import anywhere, total
+
+# A solve may factorise several times. All sets are kept while they hold fewer cells than this.
+_KEPT_CELLS, _MOST_KEPT = 30_000, 8
+
+
+class _Factors(Protocol):
+    def destroy(self) -> None: ...
+
+
+Factors = TypeVar("Factors", bound=_Factors)
+
+
+class Recent(Generic[Factors]):
+    """The latest few results for a mesh, each under a key. All methods are collective.
+
+    A key names all that its result depends on, so a hit changes the cost of a solve and nothing
+    else. An entry is listed only while it is whole, wherever an interrupt strikes.
+    """
+
+    def __init__(self, comm: MPI.Comm, num_cells: int) -> None:
+        self._comm = comm
+        self._entries: list[tuple[Any, Factors]] = []
+        self._capacity = min(max(_KEPT_CELLS // int(total(comm, num_cells)), 1), _MOST_KEPT)
+
+    def get(self, key: Any, make: Callable[[], Factors]) -> Factors:
+        """The result for a key. Making one may destroy any earlier result."""
+        for index, (known, _) in enumerate(self._entries):
+            if not anywhere(self._comm, known != key):
+                self._entries.append(self._entries.pop(index))
+                break
+        else:
+            self.clear(keep=self._capacity - 1)
+            self._entries.append((key, make()))
+        return self._entries[-1][1]
+
+    def clear(self, keep: int = 0) -> None:
+        """Destroy all results but the latest few."""
+        while len(self._entries) > keep:
+            self._entries.pop(0)[1].destroy()

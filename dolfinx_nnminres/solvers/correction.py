@@ -1,0 +1,117 @@
+"""The recovered solution u* = w + θ B*r(w), for a prediction w.
+
+B*r(w) is the best correction in L², which takes little notice of small cells. Beside a well it
+can be far larger than their error. So on each cell, a factor θ ≤ 1 keeps it within the error that
+the jumps of w suggest there.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backend.parallel import total
+from ..cells.shapes import Basis
+from ..forms.lagrange_system import LagrangeSystem
+from ..forms.weak_form import Integrand
+from ..networks.enriched.network import EnrichedNetwork
+from ..networks.enriched.training import Cuts, EnrichedTrainer
+from ..networks.protocol import Vector
+from ..transport import policy
+from ..transport.prediction import Prediction
+
+
+class Correction:
+    """Test functions on the subcells of a prediction w, and its residual. It is collective.
+
+    Args:
+        trainer: It has taken up the data of w, and is handed the subcells.
+        basis: The trial space.
+        prediction: w.
+        degree: The degree of the test functions.
+        within: The cells outside which they vanish. The default is all.
+
+    Attributes:
+        span: Their span.
+    """
+
+    def __init__(
+        self,
+        trainer: EnrichedTrainer,
+        basis: Basis,
+        prediction: Prediction,
+        degree: int,
+        within: Tensor | None = None,
+    ) -> None:
+        self.prediction, self._basis, self._comm = prediction, basis, basis.geometry.comm
+        fluxes = prediction.upwind.fluxes
+        cuts = Cuts(fluxes.faces, fluxes.is_aligned, prediction.streamlines.points, self._load)
+        self.span = trainer.cut(cuts, degree, within)
+        is_optimal = prediction.flow.form.cells.optimal
+        self._weights = self.span.riesz(self._defect) if is_optimal else 0 * self._defect
+
+    def _load(self, system: LagrangeSystem) -> Vector:
+        parts = self.prediction.defect(system.shapes, system.within)
+        self._defect, image = (system.share(part[system.subcells]) for part in parts)
+        # Taking ℓ as the defect of w plus b(w, ·) leaves w's quadrature errors out of it.
+        return self._defect + image
+
+    def unlimited_square(self, cell_dofs: Vector, distances: Tensor) -> float:
+        """‖w + B*r − v‖² for a function v of the trial space, given ‖w − v‖² on each cell."""
+        change = (2 * self.span.defect(cell_dofs) - self._defect) @ self._weights
+        return max(float(total(self._comm, float(distances.sum()) + change)), 0)
+
+    @cached_property
+    def _limited(self) -> tuple[EnrichedNetwork, Tensor, Tensor]:
+        """θr, and on each cell the integrals of u* − w: against the trial functions and u* + w."""
+        prediction, basis, network = self.prediction, self._basis, self.span.network(self._weights)
+        assert isinstance(network, EnrichedNetwork)
+        flow, moments = prediction.flow, torch.zeros(basis.dofmap.shape)
+        sums, cells = torch.zeros(4, len(moments)), flow.form.cells
+        for rule in network.rules_on_support(cells):
+            change = Integrand(cells, rule).adjoint(network(rule)[:, None])[0]
+            weighted, loss = change * rule.weights, flow.loss(rule)
+            moments.index_add_(0, rule.cells, basis.moments(weighted[None], rule))
+            factors = change, prediction.function(rule), loss, loss.abs() * change.sign()
+            sums.index_add_(1, rule.cells, torch.stack([(weighted * f).sum(1) for f in factors]))
+        squares, products, losses, gross_losses = sums
+        allowed = policy.CORRECTION_LIMIT**2 * torch.from_numpy(prediction.local_errors)
+        theta = (allowed / squares).nan_to_num(0).sqrt().clamp(max=1)
+        theta *= self._balanced(theta * losses, theta * gross_losses)
+        network.coefficients.mul_(theta[prediction.upwind.subcells.cells, None])
+        return network, theta[:, None] * moments, theta * (theta * squares + 2 * products)
+
+    def _balanced(self, losses: Tensor, gross_losses: Tensor) -> Tensor:
+        """Factors up to 1, with which what the correction adds to each cell's loss sums to zero.
+
+        So u* keeps the balance of mass of w. The cells whose net loss counts most give way most.
+        """
+        excess = float(total(self._comm, losses.sum()))
+        shares = (np.sign(excess) * losses / gross_losses).nan_to_num(0).clamp(min=0)
+        # The rest is the rounding error of a divergence.
+        if abs(excess) <= 1e-12 * self.prediction.turnover:
+            return torch.ones_like(losses)
+        factors = torch.ones_like(losses)
+        for weights in (shares, shares.sign()):
+            room = float(total(self._comm, (factors * weights) @ losses))
+            step = min(excess / room, 1) if room else 0
+            factors, excess = factors * (1 - step * weights), excess - step * room
+        return factors
+
+    @property
+    def network(self) -> EnrichedNetwork:
+        """θr."""
+        return self._limited[0]
+
+    @property
+    def moments(self) -> Vector:
+        """b(φ, θr) for the shape functions φ of each cell, from the network's forward pass."""
+        return self._limited[1].numpy()
+
+    def distance(self, cell_dofs: Vector) -> float:
+        """‖u* − v‖ for a function v of the trial space."""
+        _, moments, changes = self._limited
+        squares = self.prediction.distances(self._basis.combine(cell_dofs)) + changes
+        square = float(squares.sum()) - 2 * np.vdot(cell_dofs, moments.numpy())
+        return float(np.sqrt(total(self._comm, square).clip(0)))

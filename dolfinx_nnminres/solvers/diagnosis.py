@@ -1,0 +1,47 @@
+"""When to doubt a prediction, and an estimate of the error that rests on it."""
+
+from ..networks.protocol import Trained
+from ..transport import policy
+from ..transport.prediction import Prediction
+from ..transport.undetermined import area_share
+from .correction import Correction
+from .protocol import Assessment
+
+
+def doubt(prediction: Prediction, ramps: int, error: float) -> str | None:
+    """Why a prediction may be too poor to tell some error, given its most ramps. Collective."""
+    mixing = prediction.relative_mixing * prediction.best_error
+    is_out_of_ramps = len(prediction.streamlines) >= ramps
+    if ramps and is_out_of_ramps:
+        excess = mixing - policy.LEFT_OVER * error**2
+    else:
+        spread = policy.SPREAD * prediction.total_roughness
+        excess = min(mixing, spread) - policy.UNRESOLVED * error**2
+    if max(excess, prediction.offset - policy.LEFT_OVER * error**2) <= prediction.noise:
+        return None
+    advice = "raise max_neurons" if is_out_of_ramps else "refine the mesh"
+    return f"the solution has layers or jumps that no ramp resolves; {advice}"
+
+
+def assess(
+    correction: Correction, trained: Trained, norm: float, ramps: int, is_tight: bool
+) -> Assessment:
+    """The distance from a function to the recovered solution. Collective.
+
+    Args:
+        correction: The recovered solution.
+        trained: The function and its residual.
+        norm: The residual's norm.
+        ramps: The most ramps that the prediction could have had.
+        is_tight: Whether that norm is meant to be close to the error.
+    """
+    prediction, error = correction.prediction, correction.distance(trained.cell_dofs)
+    caveat = doubt(prediction, ramps, error)
+    if share := area_share(prediction.upwind.fluxes, prediction.upwind.filled):
+        caveat = (
+            f"no streamline brings data to {100 * share:.2g}% of the mesh, "
+            "where u is filled in from its surroundings"
+        )
+    if not caveat and is_tight and norm**2 + prediction.noise < (policy.LOOSE * error) ** 2:
+        caveat = f"the lower bound is only {norm / error:.0%} of the estimated error"
+    return Assessment(max(error, norm), caveat)

@@ -1,0 +1,54 @@
+"""Pick the solver for the data of a solve."""
+
+from ..backend.linear import SolverOptions
+from ..cells.shapes import Basis
+from ..forms.weak_form import WeakForm
+from ..networks.enriched.training import EnrichedTrainer
+from ..networks.protocol import TestSpace
+from ..transport.flow import Flow
+from ..transport.inflow import inflow_jumps
+from ..transport.predictor import Predictor
+from .correction import Correction
+from .predict_correct import PredictCorrect
+from .protocol import Solver
+from .uzawa.settings import Uzawa
+from .uzawa.solver import UzawaSolver
+
+
+class Solvers:
+    """The solvers of one trial space and test space, and what they keep between solves.
+
+    Attributes:
+        trainer: Trains the test space's network.
+    """
+
+    def __init__(self, basis: Basis, test_space: TestSpace, options: SolverOptions) -> None:
+        self.basis, self.trainer = basis, test_space._trainer(basis, options)
+        self._predictor: Predictor | None = None
+        if isinstance(trainer := self.trainer, EnrichedTrainer) and basis.geometry.tdim == 2:
+            degrees, prefix = (basis.degree, trainer.degrees[-1]), options.prefix + "upwind_"
+            self._predictor = Predictor(basis.geometry, *degrees, trainer.ramps, prefix)
+
+    def pick(self, form: WeakForm, flow: Flow | None, uzawa: Uzawa, is_plain: bool) -> Solver:
+        """The solver for some data. Collective.
+
+        Args:
+            form: The data.
+            flow: Their flow, if they have one.
+            uzawa: The user's settings.
+            is_plain: Whether the trial space has the L² inner product, and no conditions.
+        """
+        trainer, basis = self.trainer, self.basis
+        trainer.update(form)
+        # Test functions may jump across streamlines only if their norm allows it.
+        flow = flow if form.is_transport and not form.boundary.inner else None
+        if flow is None or self._predictor is None:
+            if flow is not None:
+                trainer.expect_jumps(lambda: inflow_jumps(flow))
+            return UzawaSolver(trainer, basis, form, uzawa)
+        assert isinstance(trainer, EnrichedTrainer)
+        prediction = self._predictor.predict(flow)
+        if is_plain and uzawa._may_accelerate and form.cells.optimal and trainer.ramps:
+            return PredictCorrect(trainer, basis, self._predictor, prediction)
+        correction = Correction(trainer, basis, prediction, trainer.degrees[0])
+        return UzawaSolver(trainer, basis, form, uzawa, correction)

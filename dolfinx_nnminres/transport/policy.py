@@ -1,0 +1,60 @@
+"""The tuned constants of the 2D default. ``benchmarks/tables/policy.py`` shows what each is worth.
+
+Errors are squared, and relative to the squared best error in the trial space, unless stated.
+"""
+
+# Probing for hidden jumps.
+
+#: A jump pays if it holds this much. That is about 1% of the error.
+WORTH = 1e-4
+#: Mixing below this calls for no probing.
+SMOOTH = 3e-3
+#: After one round, thin layers are pursued down to this much mixing beside jumps, whose sharpness
+#: they would spoil, and down to this much in a solution without any.
+BESIDE_JUMPS, WITHOUT_JUMPS = 0.015, 0.25
+#: Mixing overstates smooth errors. If tracing confirms this much, layers are pursued down to it.
+CONFIRMED = 0.05
+#: A jump that makes up less than this fraction of the mixing is not worth another solve.
+SHARE = 0.005
+#: The most rounds of probing.
+ROUNDS = 6
+#: How many faces are screened at their ends by each criterion, and how many are then sampled.
+SCREENED, SAMPLED = 64, 10
+#: How many are audited, which meets an offset on 1% of the mesh, and the most seeds that follow.
+AUDITED, OFFSET_SEEDS = 256, 6
+#: An offset counts from this much, where it costs u_h 1%.
+OFFSET = 0.02
+#: A feature is thin if polynomials miss this fraction of it. A finer mesh resolves others.
+THIN = 0.01
+
+# The size of the test space.
+
+#: On meshes with more cells than this, test functions are kept to where the error lies.
+LARGE_MESH = 10_000
+#: The cells left out hold at most this fraction of the error, and lie so many cells from the rest.
+LEFT_OUT, MARGIN = 1e-3, 3
+#: Below this effectivity, the support becomes the whole mesh, and then ramps are added,
+LOW = 0.88
+#: so many at a time, for as long as they gain this much,
+RAMPS_PER_ROUND, RAMP_GAIN = 6, 0.01
+#: unless the prediction is rough by this fraction of the error, as in thin layers.
+RESOLVED = 0.01
+#: Both cost as much as the prediction. On more cells than this, they wait for a loose bound.
+HUGE_MESH = 200_000
+#: Below this effectivity the default degree rises, up to so many unknowns, or one for each cell.
+GOOD, AFFORDABLE = 0.95, 50_000
+#: The unknowns of a cut cell count so many times, for their quadrature.
+CUT_COST = 4
+#: On each cell, the correction's norm is at most this many times the error that w suggests there.
+CORRECTION_LIMIT = 1.0
+
+# Doubts.
+
+#: An error of the prediction beyond this fraction of the error makes the estimate moot.
+UNRESOLVED = 0.25
+#: Mixing overstates a smooth error, so it counts up to this multiple of the roughness.
+SPREAD = 10
+#: What tracing has shown counts from this fraction, and so do jumps that outnumber the ramps.
+LEFT_OVER = 0.05
+#: Below this effectivity, the lower bound is reported to be loose.
+LOOSE = 0.75
