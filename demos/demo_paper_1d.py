@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from reference import Field, Measure
+from reference import Field, Measure, unit_interval
 from show import save, say
 
 from dolfinx_nnminres import AdvectionReactionProblem, PointSource, ShallowReLU, plot
@@ -38,7 +38,7 @@ def main() -> None:
             2, len(sizes), sharey="row", figsize=(3.6 * len(sizes), 5), layout="tight"
         )
         for (cells, neurons), (above, below) in zip(sizes, axes.T, strict=True):
-            msh = mesh.create_unit_interval(MPI.COMM_WORLD, cells)
+            msh = unit_interval(MPI.COMM_WORLD, cells)
             data, exact = layers(msh) if case == 1 else dirac(1 / 2 if case == 2 else 2 / 3)
             U = fem.functionspace(msh, ("DG", 0))
             problem = AdvectionReactionProblem(U, **data, test_space=ShallowReLU(neurons))

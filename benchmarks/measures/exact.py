@@ -40,6 +40,9 @@ class Measure:
         depth: How often to halve a cell at a jump.
     """
 
+    #: How many halvings short of the usual the search for jumps starts. Tests spare one.
+    spared_levels = 0
+
     def __init__(self, msh: mesh.Mesh, exact: Field, depth: int | None = None) -> None:
         self.comm, dim = msh.comm, msh.topology.dim
         self.cell_type = basix.CellType[msh.topology.cell_name()]
@@ -59,6 +62,7 @@ class Measure:
         total = self.comm.allreduce(len(cells))
         uniform = max(0, int(np.ceil(np.log2((4096, 32768)[dim - 1] / total) / dim)))
         depth = max(uniform, (24, 6)[dim - 1] if depth is None else depth)
+        uniform = max(min(uniform, 1), uniform - self.spared_levels)
         # Just beyond the corners, so that a jump along an edge makes the parts beside it rough.
         probes = np.vstack([gauss, np.eye(dim + 1) * (1 + 1e-9) - 1e-9 / (dim + 1)])
         fit = basix.tabulate_polynomials(
@@ -85,12 +89,19 @@ class Measure:
 
         self.cells = np.concatenate([np.repeat(c, len(w)) for c, _, w in rules])
         self.reference = np.concatenate([X.reshape(-1, dim) for _, X, _ in rules])
-        self.points, volumes = self._push(self.cells, self.reference[:, None])
+        pushed = [self._push(c, X) for c, X, _ in rules]
+        self.points, volumes = map(np.concatenate, zip(*pushed, strict=True))
         self.weights = volumes * np.concatenate([np.tile(w, len(c)) for c, _, w in rules])
         self.exact = exact(self.points.T).astype(float)
 
     def _push(self, cells: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Physical points and volume factors, for reference points of shape (cells, Q, dim)."""
+        if self._map.dim == reference.shape[2] + 1:
+            nodes = self._nodes[cells]
+            edges = nodes[:, 1:] - nodes[:, :1]
+            spanned = edges[:, 0] if edges.shape[1] == 1 else np.cross(edges[:, 0], edges[:, 1])
+            volumes = np.linalg.norm(spanned, axis=1).repeat(reference.shape[1])
+            return (nodes[:, :1] + reference @ edges).reshape(-1, 3), volumes
         table = _tabulate(self._map, reference.reshape(-1, reference.shape[2]), derivatives=1)
         table = table.reshape(len(table), *reference.shape[:2], self._map.dim)
         x, *tangents = (table @ self._nodes[cells]).reshape(len(table), -1, 3)
