@@ -11,10 +11,10 @@ from torch import Tensor
 from ..cells.geometry import Points
 from ..cells.polynomials import CellPolynomial, monomials_of_size
 from ..cutting import FIT_DEGREE, Pieces, Rule
-from ..cutting.subcells import Subcells
+from ..cutting.subcells import SubcellFunction, Subcells
 from ..forms.fields import Field
 from ..forms.weak_form import Integrand, Region, WeakForm
-from ..networks.enriched.network import EnrichedNetwork, SubcellFunction
+from ..networks.enriched.network import EnrichedNetwork
 from ..networks.protocol import Network
 from ..solvers.trial import TrialSpace
 from .bounds import Bounds
@@ -42,8 +42,9 @@ class OnSubcells(Field):
 
     def __init__(self, subcells: Subcells, coefficients: Tensor) -> None:
         self.geometry, self.subcells = subcells.geometry, subcells
-        self.degree = monomials_of_size(self.geometry.cell_type, coefficients.shape[1]).degree
-        self._function = SubcellFunction(subcells, coefficients)
+        monomials = monomials_of_size(self.geometry.cell_type, coefficients.shape[1])
+        self.degree = monomials.degree
+        self._function = SubcellFunction(subcells, CellPolynomial(monomials, coefficients))
 
     def values(self, points: Points) -> Tensor:
         """Values, shape (P, Q)."""
