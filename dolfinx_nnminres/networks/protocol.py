@@ -19,19 +19,20 @@ from ..cells.locate import evaluate_at
 from ..cells.shapes import Basis
 from ..cutting.pieces import Pieces, Rule
 from ..forms.weak_form import Integrand, Region, WeakForm
+from .saved import Fingerprint, SavedState, checked, header
 
 Vector = NDArray[np.float64]
 
 
 class Network(torch.nn.Module, ABC):
-    """A trained test function."""
+    """A trained test function. Construction is collective."""
 
     #: Polynomial degree between the kinks, or one that stands in for it.
     degree: int
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__()
-        self.geometry = geometry
+        self.geometry, self._fingerprint = geometry, Fingerprint(geometry)
 
     @abstractmethod
     def jet(self, points: Points) -> Tensor:
@@ -86,15 +87,46 @@ class Network(torch.nn.Module, ABC):
             offset = offset[:, self.geometry.axes]
         return jet[0] + (offset.T * jet[1:]).sum(0)
 
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """The parameters and buffers, with a format version and a fingerprint of the mesh."""
+        state, prefix = super().state_dict(*args, **kwargs), kwargs.get("prefix", "")
+        added = header(_below(state, prefix), self._fingerprint)
+        state.update({prefix + name: value for name, value in added.items()})
+        return state
+
+    def read(self, state: SavedState) -> None:
+        """Take from a saved state each entry that this kind of network has, and change nothing."""
+        for name, present in super().state_dict().items():
+            state.tensor(name, present.dtype, *["length"] * present.dim())
+
+    def adopt(self, entries: Mapping[str, Any]) -> None:
+        """Prepare for the entries that ``read`` took. Training chose their shapes."""
+        for name, tensor in (self._parameters | self._buffers).items():
+            if tensor is not None:
+                tensor.data = entries[name]
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """Load a state, or refuse it on all ranks and change nothing. Collective."""
+        # Torch would stumble over a state that is no mapping, and on that rank alone.
+        checked(state_dict, self._fingerprint, self.read)
+        return super().load_state_dict(state_dict, *args, **kwargs)
+
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        # Training chooses the number of neurons, so a saved state sets the shapes.
-        for name, tensor in (self._parameters | self._buffers).items():
-            saved = state_dict.get(prefix + name)
-            if tensor is not None and saved is not None:
-                tensor.data = tensor.new_empty(saved.shape)
+        given = _below(state_dict, prefix)
+        with torch_defaults():
+            entries = checked(given, self._fingerprint, self.read)
+            self.adopt(entries)
+        for name in given:
+            del state_dict[prefix + name]
+        state_dict.update({prefix + name: value for name, value in entries.items()})
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def _below(state: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """The entries of one module, which may be part of another."""
+    return {name[len(prefix) :]: value for name, value in state.items() if name.startswith(prefix)}
 
 
 @dataclass(frozen=True)
@@ -167,7 +199,7 @@ class Trainer(ABC):
 
     @abstractmethod
     def restore(self, state: Mapping[str, Any]) -> Network:
-        """The network with a saved state. Training goes on from it."""
+        """The network with a saved state. It needs no ``update``, and a refusal changes nothing."""
 
 
 class TestSpace(ABC):

@@ -13,6 +13,7 @@ from ...cells.polynomials import CellPolynomial, monomials
 from ...cutting.pieces import Pieces, bend, probe_points
 from ...forms.weak_form import Integrand, WeakForm
 from ..protocol import Network
+from ..saved import SavedState
 from .kinks import preactivations, split_at_kinks
 
 CUTOFF_DEGREE = 2
@@ -63,11 +64,13 @@ class DenseNetwork(Network):
         self._box, self._centre = box, box.mean(0, keepdim=True)
         self.degree = CUTOFF_DEGREE + 1
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
-        self.geometry.check_partition(state_dict.get(prefix + "cell_names"))
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+    def read(self, state: SavedState) -> None:
+        """Take the cutoff, and a module that is built like this one."""
+        state.cell_names()
+        state.numbers("cutoff", "cells", monomials(self.geometry.cell_type, CUTOFF_DEGREE).size)
+        state.numbers("scale")
+        for name, present in self.body.state_dict(prefix="body.").items():
+            state.like(name, present)
 
     def sample(self) -> Tensor:
         """Points spread over the mesh's bounding box, the same on all ranks."""

@@ -1,15 +1,16 @@
 """Enriched networks saved in format version 1, whose ramps follow one global level function."""
 
-from typing import Any
+from collections.abc import Mapping
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ...backend.ragged import members, offsets
 from ...cells.geometry import Points
 from ...cells.polynomials import CellPolynomial, monomials_of_size
+from ..saved import SavedState
 
+_CHILD = "format_one."
 _ENTRIES = "amplitudes", "first_integral", "breakpoints", "widths", "pairs"
 
 
@@ -20,10 +21,10 @@ class FormatOneRamps(torch.nn.Module):
     ε_j, the ``pairs`` of a cell and a ramp that varies on it, and the ``amplitudes`` a_j of each.
     """
 
-    def __init__(self, entries: dict[str, Tensor]) -> None:
+    def __init__(self, entries: Mapping[str, Tensor]) -> None:
         super().__init__()
-        for name, tensor in entries.items():
-            self.register_buffer(name, tensor.clone())
+        for name in _ENTRIES:
+            self.register_buffer(name, entries[_CHILD + name])
 
     def jet(self, points: Points) -> Tensor:
         """Values and derivatives, shape (1 + tdim, P, Q)."""
@@ -41,25 +42,29 @@ class FormatOneRamps(torch.nn.Module):
         return torch.zeros(len(product), *points.shape).index_add(1, groups, product)
 
 
-def migrate(state: dict[str, Any], prefix: str) -> FormatOneRamps | None:
-    """Rewrite a state of format 1 in place, and return the module for any such ramps in it."""
-    child = prefix + "format_one."
-    if prefix + "lagrange" in state:
-        state.update({child + name: state.pop(prefix + name) for name in _ENTRIES})
-        cells, none = (
-            torch.arange(len(state[prefix + "lagrange"])),
-            torch.zeros(0, dtype=torch.long),
+def read_format_one(state: SavedState) -> None:
+    """Take any such ramps. A state of format 1 gets the entries of a network on uncut cells."""
+    entries = state.remaining
+    if "lagrange" in entries and "coefficients" not in entries:
+        entries.update({_CHILD + name: entries.pop(name) for name in _ENTRIES if name in entries})
+        cells = torch.arange(state.geometry.num_cells)
+        entries.update(
+            coefficients=entries.pop("lagrange"),
+            crossing_cells=cells[:0],
+            arc_crossings=cells[:0],
+            arcs=torch.zeros(0, 2, 2).double(),
+            subcell_cells=cells,
+            subcell_codes=0 * cells,
+            breakpoints=entries.get(_CHILD + "breakpoints"),
         )
-        uncut = {
-            "coefficients": state.pop(prefix + "lagrange"),
-            "crossing_cells": none,
-            "arc_crossings": none,
-            "arcs": torch.from_numpy(np.zeros((0, 2, 2))),
-            "subcell_cells": cells,
-            "subcell_codes": 0 * cells,
-            "breakpoints": state[child + "breakpoints"],
-        }
-        state.update({prefix + name: value for name, value in uncut.items()})
-    if child + "pairs" not in state:
-        return None
-    return FormatOneRamps({name: state[child + name] for name in _ENTRIES})
+    elif _CHILD + "pairs" not in entries:
+        return
+    state.polynomials(_CHILD + "amplitudes", "pairs")
+    state.polynomials(_CHILD + "first_integral", "cells")
+    state.numbers(_CHILD + "breakpoints", "ramps")
+    widths = state.numbers(_CHILD + "widths", "ramps")
+    state.require((widths > 0).all(), "widths", "is not positive")
+    cells, ramps = state.tensor(_CHILD + "pairs", torch.int64, 2, "pairs")
+    state.check_indices("pairs", cells, state.geometry.num_cells)
+    state.check_indices("pairs", ramps, len(widths))
+    state.require((cells.diff() >= 0).all(), "pairs", "is out of order")

@@ -1,6 +1,6 @@
 """The enriched test function: polynomials on subcells, switched by ReLU ramps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ from ...backend.ragged import Indices
 from ...cells.geometry import Points
 from ...cells.polynomials import CellPolynomial, monomials_of_size
 from ...cutting import Pieces, Rule
-from ...cutting.curves import Curves
+from ...cutting.curves import MAX_CROSSINGS, Curves
 from ...cutting.subcells import Subcells
 from ...forms.weak_form import Region
 from ..protocol import Network
-from .format_one import FormatOneRamps, migrate
+from ..saved import SavedState
+from .format_one import FormatOneRamps, read_format_one
 
 # The width of a ramp, in cells. B* does not see a slope across streamlines, so a ramp can be
 # narrower than the tracer's tolerance, and quadrature can take it for a step.
@@ -57,14 +58,33 @@ class EnrichedNetwork(Network):
         """The Lagrange degree."""
         return monomials_of_size(self.geometry.cell_type, self.coefficients.shape[1]).degree
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
-        self.geometry.check_partition(state_dict.get(prefix + "cell_names"))
-        self.format_one = migrate(state_dict, prefix)
-        state_dict.setdefault(prefix + "corrector", torch.zeros(0, 0))
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        cells, crossings, arcs, *subcells = (self.get_buffer(n).numpy() for n in self._GEOMETRY)
+    def read(self, state: SavedState) -> None:
+        """Take curves, the subcells that they make, and polynomials on those."""
+        state.cell_names()
+        read_format_one(state)
+        count = self.geometry.num_cells
+        crossed = state.rising("crossing_cells", "crossings", count)
+        crossings = torch.bincount(crossed, minlength=count)
+        state.check_indices("crossing_cells", crossings, MAX_CROSSINGS + 1)
+        state.rising("arc_crossings", "arcs", len(crossed), complete=True)
+        powers = state.numbers("arcs", "arcs", 2, "powers").shape[2]
+        state.require(powers > 1, "arcs", "holds no curves")
+        cells = state.rising("subcell_cells", "subcells", count, complete=True)
+        codes = state.tensor("subcell_codes", torch.int64, "subcells")
+        state.check_indices("subcell_codes", codes, 1 << crossings[cells])
+        state.polynomials("coefficients", "subcells")
+        state.numbers("breakpoints", "ramps", *([] if "format_one.pairs" in state.taken else [2]))
+        corrector = state.remaining.setdefault("corrector", torch.zeros(0, 0).double())
+        if getattr(corrector, "shape", None) == (0, 0):
+            state.numbers("corrector", 0, 0)
+        else:
+            state.polynomials("corrector", "subcells")
+
+    def adopt(self, entries: Mapping[str, Any]) -> None:
+        """Cut the cells as the entries say."""
+        super().adopt(entries)
+        self.format_one = FormatOneRamps(entries) if "format_one.pairs" in entries else None
+        cells, crossings, arcs, *subcells = (entries[name].numpy() for name in self._GEOMETRY)
         self._subcells = Subcells(Curves(self.geometry, cells, crossings, arcs), *subcells)
 
     def as_corrector_of(self, network: Network) -> "EnrichedNetwork":
