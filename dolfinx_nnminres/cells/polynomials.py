@@ -31,7 +31,7 @@ class Monomials:
         #: Interpolation points, shape (tdim, 1, size).
         self.nodes = torch.from_numpy(lattice(cell_type, degree)).T[:, None]
         #: Values at the nodes, times this matrix, give monomial coefficients.
-        self.from_values = torch.linalg.inv(self(self.nodes)[:, 0])
+        self.from_values = torch.linalg.inv(self(self.nodes)[:, 0].T).T
         #: Coefficients, times entry d of this, give those of entry d of the reference jet.
         self.to_jet = torch.stack([torch.eye(self.size), *map(self._derivative, range(self.tdim))])
 
