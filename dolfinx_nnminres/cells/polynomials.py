@@ -13,6 +13,9 @@ from torch import Tensor
 from . import elements
 from .geometry import Geometry, Points, exponents, lattice
 
+#: By dimension: the highest degree at which monomials keep six digits.
+MAX_DEGREE = {1: 28, 2: 16}
+
 
 class Monomials:
     """The monomials that span the Lagrange space of a degree, about the cell's centre."""
@@ -21,6 +24,11 @@ class Monomials:
         self.degree = degree
         self._centre = torch.from_numpy(np.array(basix.geometry(cell_type))).mean(0)
         self.tdim = len(self._centre)
+        if degree > MAX_DEGREE[self.tdim]:
+            raise ValueError(
+                f"A space or Function needs polynomials of degree {degree}, which lose too many "
+                f"digits. The limit in {self.tdim}D is {MAX_DEGREE[self.tdim]}."
+            )
         is_box = cell_type == basix.CellType.quadrilateral
         #: Degree along a straight line in the reference cell.
         self.total_degree = 2 * degree if is_box else degree
@@ -30,7 +38,8 @@ class Monomials:
         self._rows = [min(degree, self.total_degree - i) + 1 for i in firsts]
         #: Interpolation points, shape (tdim, 1, size).
         self.nodes = torch.from_numpy(lattice(cell_type, degree)).T[:, None]
-        #: Values at the nodes, times this matrix, give monomial coefficients.
+        #: Values at the nodes, times this matrix, give monomial coefficients. It is accurate as a
+        #: left inverse, which is how it is applied.
         self.from_values = torch.linalg.inv(self(self.nodes)[:, 0].T).T
         #: Coefficients, times entry d of this, give those of entry d of the reference jet.
         self.to_jet = torch.stack([torch.eye(self.size), *map(self._derivative, range(self.tdim))])

@@ -106,9 +106,14 @@ class BoundaryCallable:
     """
 
     def __init__(
-        self, function: Callable, geometry: Geometry, mask: NDArray[np.bool_], degree: int
+        self,
+        function: Callable,
+        geometry: Geometry,
+        mask: NDArray[np.bool_],
+        degree: int,
+        name: str = "inflow",
     ) -> None:
-        self._callable = UserCallable("inflow", function, 1)
+        self._callable = UserCallable(name, function, 1)
         self.polynomials = FacetPolynomials(geometry, mask, degree)
 
     def refresh(self, geometry: Geometry) -> str | None:
@@ -145,17 +150,17 @@ def _locate_jumps(values: Callable[[Array], Array], grid: Array, samples: Array)
 class _Condition:
     """A Dirichlet condition on a scalar space, or on a scalar part of a mixed one."""
 
-    def __init__(self, bc: fem.DirichletBC, geometry: Geometry) -> None:
+    def __init__(self, bc: fem.DirichletBC, geometry: Geometry, name: str) -> None:
         self._bc, self._comm, space = bc, geometry.comm, compat.cpp_space(bc)
-        self._dofmap = space.dofmap
+        self._dofmap, self._name = space.dofmap, name
         try:
             self.element = basix.finite_element.FiniteElement(space.element.basix_element)
         except RuntimeError:
-            raise ValueError("inflow: a DirichletBC must be on a scalar space.") from None
+            raise ValueError(f"{name}: a DirichletBC must be on a scalar space.") from None
         if self._dofmap.bs > 1 or self.element.value_size > 1:
-            raise ValueError("inflow: a DirichletBC must be on a scalar space.")
+            raise ValueError(f"{name}: a DirichletBC must be on a scalar space.")
         if not self.element.dof_transformations_are_permutations:
-            raise ValueError("inflow: a DirichletBC must be on a DG or Lagrange space.")
+            raise ValueError(f"{name}: a DirichletBC must be on a DG or Lagrange space.")
         self.dofs = self._dofmap.map()[: geometry.num_cells]
         #: Conditions with the same key number their dofs alike.
         self.key = self._dofmap.index_map, tuple(space.component())
@@ -172,7 +177,7 @@ class _Condition:
         vector.array[:] = np.nan
         self._bc.set(vector.array)
         given = vector.array[self._bc.dof_indices()[0]]
-        require(self._comm, np.isfinite(given).all(), "inflow contains NaN or infinity.")
+        require(self._comm, np.isfinite(given).all(), f"{self._name} contains NaN or infinity.")
         vector.scatter_forward()
         return vector.array[self.dofs]
 
@@ -184,8 +189,10 @@ class BoundaryConditions:
     jump. Failing that, it takes what several conditions on one space give together.
     """
 
-    def __init__(self, bcs: Sequence[fem.DirichletBC], geometry: Geometry) -> None:
-        self._conditions = [_Condition(bc, geometry) for bc in bcs]
+    def __init__(
+        self, bcs: Sequence[fem.DirichletBC], geometry: Geometry, name: str = "inflow"
+    ) -> None:
+        self._conditions = [_Condition(bc, geometry, name) for bc in bcs]
         degree = max(c.element.embedded_superdegree for c in self._conditions)
         exterior = geometry.exterior.numpy()
         self.polynomials = FacetPolynomials(geometry, exterior, degree)

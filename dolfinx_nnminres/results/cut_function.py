@@ -18,7 +18,7 @@ from ..networks.protocol import check_count
 from ..solvers.trial import TrialSpace
 from .bounds import Bounds
 from .export import piecewise_linear
-from .fields import Clipped, Context, Corrected
+from .fields import Clipped, Context, corrected
 from .functionals import cell_rules_of, whole_cells
 
 
@@ -32,7 +32,7 @@ class CutFunction(FieldSymbol):
     def __init__(self, *arguments: Any) -> None:
         if isinstance(context := arguments[0], Context):
             network, base, bounds = (*arguments[1:], None, None)[:3]
-            arguments = Corrected(context, network, base), context.l2_space, bounds
+            arguments = corrected(context, network, base), context.l2_space, bounds
             self._network = network
         self._wrap(*arguments)
 

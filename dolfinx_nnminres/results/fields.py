@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from dolfinx import fem
@@ -123,6 +124,20 @@ class Corrected(Field):
         if isinstance(self.network, EnrichedNetwork):
             return self.network.get_buffer("breakpoints").numpy()
         return super().jump_points
+
+
+@runtime_checkable
+class _HasOwnOperator(Protocol):
+    """A network whose B* takes more than the first derivatives that the forms hold."""
+
+    def corrected(self, form: WeakForm, base: Any) -> Field: ...
+
+
+def corrected(context: Context, network: Network, base: Any = None) -> Field:
+    """The field w + B*r of a network r and a base w, which is zero by default."""
+    if isinstance(network, _HasOwnOperator):
+        return network.corrected(context.form, base)
+    return Corrected(context, network, base)
 
 
 class UpwindTrace(Field):

@@ -18,6 +18,7 @@ from ...cells.shapes import Basis
 from ...cutting.pieces import Pieces, Rule, gauss
 from ...forms.weak_form import Integrand, WeakForm
 from ..protocol import Network, Span, Vector, coupling_matrix
+from ..saved import SAME_MESH, SavedState
 
 
 def _interval_of(knots: Tensor, x: Tensor) -> Tensor:
@@ -72,6 +73,18 @@ class LinearSpline(Network):
     def breakpoints(self) -> Tensor:
         """The bᵢ, one per neuron. One of them is the outflow end."""
         return (self.knots[:-1] if self.mirrored else self.knots[1:]).detach()
+
+    def read(self, state: SavedState) -> None:
+        """Take knots that span the mesh, and a value at each."""
+        knots, geometry = state.numbers("knots", "knots"), self.geometry
+        state.require(len(knots) > 1 and (knots.diff() > 0).all(), "knots", "does not rise")
+        ends = torch.from_numpy(np.array([geometry.lower, geometry.upper])[:, geometry.axes[0]])
+        spans = (knots[[0, -1]] - ends).abs().max() <= SAME_MESH * ends.diff() + geometry.slack
+        state.require(
+            spans and ends[0] < knots[1] and knots[-2] < ends[1], "knots", "is off the mesh"
+        )
+        state.numbers("values", "knots")
+        state.tensor("mirrored", torch.bool)
 
     def _jet_at(self, x: Tensor) -> Tensor:
         i = _interval_of(self.knots, x)

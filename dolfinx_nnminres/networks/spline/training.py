@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 import torch
 
-from ...backend.parallel import gather, total
+from ...backend.parallel import gather, require, total
 from ...cells.polynomials import CellPolynomial
 from ...cells.shapes import Basis
 from ...forms.weak_form import WeakForm
@@ -74,8 +74,10 @@ class BreakpointTrainer(Trainer):
         network = LinearSpline(self._basis.geometry, torch.zeros(0), torch.zeros(0), False)
         network.load_state_dict(state)
         knots = network.knots.detach().numpy().copy()
-        if not np.array_equal(knots[[0, -1]], self._anchors[[0, -1]]):
-            raise ValueError("state_dict holds a network on another interval.")
+        is_shared = np.array_equal(knots, self._comm.bcast(knots))
+        require(self._comm, is_shared, "state_dict holds another spline on each rank.")
+        geometry = self._basis.geometry
+        knots[[0, -1]] = geometry.lower[geometry.axes[0]], geometry.upper[geometry.axes[0]]
         if self._neurons not in (None, len(knots) - 1):
             raise ValueError(f"state_dict holds {len(knots) - 1} neurons, not {self._neurons}.")
         self._knots, self._span = knots, None
