@@ -12,7 +12,7 @@ from benchmarks.problems.computed_flows import random_flow
 from benchmarks.problems.grid import Grid
 from benchmarks.problems.real_flows import REAL_FLOWS
 from benchmarks.problems.textbook import judge, step, upwind_ratio
-from dolfinx_nnminres import AdvectionReactionProblem, ConvergenceWarning, EnrichedReLU
+from dolfinx_nnminres import AdvectionReactionProblem, EnrichedReLU
 
 # The traced measure is good to about this much.
 SLACK = 3e-3
@@ -118,7 +118,7 @@ def test_more_jumps_than_ramps_are_reported():
     U, (x, y) = fem.functionspace(msh, ("DG", 0)), ufl.SpatialCoordinate(msh)
     stripes = step(ufl.sin(110 * (y - 0.3 * x)) > 0)
     problem = AdvectionReactionProblem(U, (1, 0.3), inflow=stripes)
-    with pytest.warns(ConvergenceWarning, match="raise max_neurons"):
+    with pytest.warns(RuntimeWarning, match="raise max_neurons"):
         problem.solve()
     assert not problem.report.converged and problem.report.reason == "unresolved"
     problem = AdvectionReactionProblem(U, (1, 0.3), inflow=stripes, test_space=EnrichedReLU(3, 64))

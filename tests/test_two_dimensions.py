@@ -186,7 +186,6 @@ def test_an_eddy_takes_the_value_of_the_streamline_around_it():
 
 
 @pytest.mark.parametrize("reaction", [30.0, 3000.0])
-@pytest.mark.filterwarnings("ignore::dolfinx_nnminres.ConvergenceWarning")
 def test_strong_reaction(reaction):
     case = vertical(12)
     case.data |= {"reaction": reaction, "source": reaction}

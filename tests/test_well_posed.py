@@ -46,13 +46,14 @@ def between_wells(grid, rock, conservative):
 
 
 @both_forms
-def test_a_source_in_still_cells_is_refused(conservative):
+def test_a_source_in_still_cells_is_flagged_or_refused(conservative):
     """The two corner triangles with two walls hold no flux."""
     grid = Grid(np.ones((20, 20), dtype=bool), (1.0, 1.0), COMM, triangles=True)
     data = between_wells(grid, 1 + np.indices(grid.shape)[0], conservative)
-    with pytest.raises(ValueError, match="source is not zero in still fluid"):
-        caveats(grid.mesh, source=1, **data)
     x = ufl.SpatialCoordinate(grid.mesh)
+    assert "of the source lies in still fluid" in caveats(grid.mesh, source=1, **data)[0]
+    with pytest.raises(ValueError, match="source is not zero in still fluid"):
+        caveats(grid.mesh, source=step(x[0] - x[1] > 18), **data)
     assert caveats(grid.mesh, source=step(abs(x[0] - x[1]) < 10), **data) == []
 
 
@@ -120,9 +121,9 @@ def test_the_checks_follow_the_data_and_keep_what_has_not_changed():
     velocity = [drift + x * (1 - x) * (1 - 2 * y), -(1 - 2 * x) * y * (1 - y)]
     problem = problem_on(msh, velocity, reaction=reaction, source=source)
     problem.solve()
-    operator, source.value = problem._equation._operator, 2
+    operator, source.value = problem._equation._posedness, 2
     problem.solve()
-    assert problem._equation._operator is operator
+    assert problem._equation._posedness is operator
     drift.value = 0
     np.testing.assert_allclose(problem.solve().x.array, 2, atol=1e-4)
     reaction.value = 0

@@ -83,6 +83,8 @@ class Geometry:
     Attributes:
         gdim: The number of coordinates in UFL. After ``uniform_refine`` the mesh stores more.
         axes: The coordinates that vary over the mesh. A flat mesh with gdim = 3 has two.
+        scale: The mesh's extent along each. Lengths are judged against it, so that each axis may
+            have its own unit.
         vertices: Their values at the vertices, shape (cells, vertices, tdim).
         degree: The degree of the maps: 1 if all cells have straight sides and evenly spaced
             nodes, whatever the mesh's coordinate element.
@@ -116,7 +118,10 @@ class Geometry:
         self.upper = total(self.comm, self._nodes.max(axis=0, initial=-np.inf), MPI.MAX)
         extent = self.upper - self.lower
         self.diameter = float(np.linalg.norm(extent))
-        self.axes = np.flatnonzero(extent > self.slack)
+        # Only an embedded mesh has a choice, and there all axes have one unit.
+        self.axes = np.flatnonzero(extent > (self.slack if self.gdim > self.tdim else 0))
+        self.axes = self.axes[self.axes < self.gdim]
+        self.scale = extent[self.axes]
         if len(self.axes) != self.tdim:
             raise ValueError(
                 "The mesh is curved or tilted: a 2D mesh in 3D must lie in a coordinate plane, "
@@ -136,14 +141,14 @@ class Geometry:
         self.origin = corner[:, 0].contiguous()
         self.edges = (corner[:, 1 : self.tdim + 1] - corner[:, :1]).contiguous()
 
-        offset = np.abs([self.lower, self.upper])[:, self.axes].max()
-        allowed = _AFFINE_TOLERANCE[self.tdim] * self.cell_diameters.numpy()
+        offset = np.abs([self.lower, self.upper])[:, self.axes].max(0)
+        allowed = _AFFINE_TOLERANCE[self.tdim] * self.cell_sizes.numpy()[:, None] * self.scale
         allowed += _NODE_ROUNDING * np.spacing(offset)
         self.degree, self.bulge = 1, 0.0
         self.higher_terms: dict[tuple[int, ...], Tensor] = {}
         if self.cell_type == basix.CellType.quadrilateral:
             twist = (corner[:, 3] - corner[:, 2]) - self.edges[:, 0]
-            if anywhere(self.comm, (twist.abs().numpy() > allowed).any()):
+            if anywhere(self.comm, (twist.abs().numpy() > allowed.T).any()):
                 self.higher_terms = {(1, 1): twist}
         if element.embedded_superdegree > 1:
             # Differences come first, so that small cells far from the origin keep their precision.
@@ -157,7 +162,7 @@ class Geometry:
         Args:
             element: The scalar coordinate element.
             nodes: Positions relative to each cell's first vertex, shape (cells, nodes, tdim).
-            allowed: A distance for each cell.
+            allowed: A distance for each cell and axis.
         """
         degree = element.embedded_superdegree
         points = lattice(self.cell_type, degree)
@@ -165,7 +170,7 @@ class Geometry:
         linear = basix.create_element(basix.ElementFamily.P, self.cell_type, 1)
         vertices = (self.vertices - self.vertices[:, :1]).numpy()
         distances = np.abs(positions - linear.tabulate(0, points)[0, :, :, 0] @ vertices)
-        if not anywhere(self.comm, (distances > allowed[:, None, None]).any()):
+        if not anywhere(self.comm, (distances > allowed[:, None]).any()):
             return
         # Between the points, distances grow by the Lebesgue constant, which is below degree².
         self.degree, self.bulge = degree, degree**2 * largest(self.comm, distances)
@@ -232,11 +237,28 @@ class Geometry:
         """Mark the given mesh facets in an array of shape (cells, facets)."""
         return torch.from_numpy(np.isin(self.cell_facets, facets))
 
+    def _diameters(self, vertices: Tensor) -> Tensor:
+        first, second = torch.triu_indices(len(self.corners), len(self.corners), 1)
+        return (vertices[:, first] - vertices[:, second]).square().sum(2).amax(1).sqrt()
+
     @cached_property
     def cell_diameters(self) -> Tensor:
         """Longest distance between two vertices of each cell."""
-        first, second = torch.triu_indices(len(self.corners), len(self.corners), 1)
-        return (self.vertices[:, first] - self.vertices[:, second]).square().sum(2).amax(1).sqrt()
+        return self._diameters(self.vertices)
+
+    @cached_property
+    def cell_sizes(self) -> Tensor:
+        """The same as a fraction of the mesh's diameter, with each axis scaled to 1."""
+        return self._diameters(self.vertices / torch.from_numpy(self.scale)) / math.sqrt(self.tdim)
+
+    def scaled(self, x: np.ndarray) -> np.ndarray:
+        """Coordinates of shape (tdim, ...), with the mesh's bounding box scaled to the unit one."""
+        return ((x.T - self.lower[self.axes]) / self.scale).T
+
+    def centres(self, cells: Tensor | None = None) -> "Points":
+        """The centres of some cells, or of all."""
+        cells = torch.arange(self.num_cells) if cells is None else cells
+        return Points(self, cells, self.corners.mean(0)[:, None, None])
 
     @cached_property
     def cell_volumes(self) -> Tensor:
@@ -251,6 +273,12 @@ class Geometry:
         """The distance below which two positions differ only by rounding."""
         offset = float(np.abs([self.lower, self.upper]).max())
         return _SLACK_OF_DIAMETER * self.diameter + _SLACK_OF_OFFSET * offset
+
+    @cached_property
+    def slacks(self) -> np.ndarray:
+        """The same along each of ``axes``."""
+        offsets = np.abs([self.lower, self.upper])[:, self.axes].max(0)
+        return _SLACK_OF_DIAMETER * self.scale + _SLACK_OF_OFFSET * offsets
 
     @cached_property
     def search_tree(self) -> dolfinx.geometry.BoundingBoxTree:

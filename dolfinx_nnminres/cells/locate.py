@@ -18,7 +18,7 @@ _LAST_STEP = 1e-9
 
 
 def _pull_back(geometry: Geometry, cells: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Reference coordinates, shape (tdim, n), and how far each point is outside its cell."""
+    """Reference coordinates, shape (tdim, n), and each point's distance outside, in slacks."""
     reference = geometry.corners.mean(0)[:, None, None].repeat(1, len(cells), 1)
     active = torch.arange(len(cells))
     for _ in range(1 if geometry.is_affine else _MAX_NEWTON_STEPS):
@@ -32,8 +32,8 @@ def _pull_back(geometry: Geometry, cells: Tensor, x: Tensor) -> tuple[Tensor, Te
         active = active[(inside - points.reference).abs().amax((0, 2)) > _LAST_STEP]
         if not len(active):
             break
-    distance = (Points(geometry, cells, reference).x[:, :, 0] - x).abs().amax(0)
-    return reference[:, :, 0], distance
+    gaps = (Points(geometry, cells, reference).x[:, :, 0] - x).abs()
+    return reference[:, :, 0], (gaps / torch.from_numpy(geometry.slacks)[:, None]).amax(0)
 
 
 def find_cells(geometry: Geometry, x: NDArray[np.float64]) -> tuple[Tensor, Points, Tensor]:
@@ -43,7 +43,6 @@ def find_cells(geometry: Geometry, x: NDArray[np.float64]) -> tuple[Tensor, Poin
         The indices of the points found, those points, and the names of their cells.
         A point that cells share goes to the lowest name, whatever the partition.
     """
-    slack = geometry.slack
     indices, cells = [torch.zeros(0, dtype=torch.long)], [torch.zeros(0, dtype=torch.long)]
     references = [torch.zeros(geometry.tdim, 0)]
     original = geometry.cell_names
@@ -53,10 +52,10 @@ def find_cells(geometry: Geometry, x: NDArray[np.float64]) -> tuple[Tensor, Poin
         cell = torch.from_numpy(nearby.array.astype(np.int64))
         position = torch.from_numpy(x[batch][:, geometry.axes]).T[:, owner]
         reference, distance = _pull_back(geometry, cell, position)
-        rank = original[cell].where(distance <= slack, torch.iinfo(torch.long).max)
+        rank = original[cell].where(distance <= 1, torch.iinfo(torch.long).max)
         best = torch.zeros(len(x[batch]), dtype=torch.long)
         best.scatter_reduce_(0, owner, rank, "amin", include_self=False)
-        chosen = (distance <= slack) & (rank == best[owner])
+        chosen = (distance <= 1) & (rank == best[owner])
         indices.append(owner[chosen] + batch.start)
         cells.append(cell[chosen])
         references.append(reference[:, chosen])

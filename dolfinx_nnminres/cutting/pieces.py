@@ -119,8 +119,8 @@ class Pieces:
         return edges[:, 0].abs().amax(1) if self.dim == 1 else torch.ones(len(self))
 
     def diameters(self) -> Tensor:
-        """A typical physical length of each piece, shape (P,)."""
-        return self.sizes ** (1 / self.dim) * self.geometry.cell_diameters[self.cells]
+        """A typical length of each piece, as a fraction of the mesh's, shape (P,)."""
+        return self.sizes ** (1 / self.dim) * self.geometry.cell_sizes[self.cells]
 
     def weigh(self, coordinates: Tensor, weights: Tensor) -> Rule:
         """The rule with given barycentric coordinates and weights on the unit simplex."""

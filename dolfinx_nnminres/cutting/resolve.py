@@ -176,7 +176,7 @@ def cut_to_resolve(
     if pieces.dim == 0:
         return pieces, 0.0
     if smooth or (level_sets and not quadratic):
-        limit = _SIZE_MARGIN * _SAMPLING[pieces.dim] * pieces.geometry.diameter
+        limit = _SIZE_MARGIN * _SAMPLING[pieces.dim]
         pieces = _refine_while(pieces, lambda candidates: candidates.diameters() > limit)
     for level_set in level_sets:
         pieces = cut_along(pieces, level_set)

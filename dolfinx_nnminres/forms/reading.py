@@ -29,6 +29,11 @@ class Term:
     node: int
     factor: Tensor | None = None
 
+    def without(self, cells: Tensor) -> "Term":
+        """The same term, but zero on the marked cells."""
+        kept = (~cells).double()[:, None]
+        return Term(self.entries, self.node, kept if self.factor is None else kept * self.factor)
+
 
 class FormTerms(NamedTuple):
     """The terms of a form over the cells and over the exterior facets."""

@@ -43,6 +43,17 @@ class Region:
     whole: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.long))
     optimal: bool = False
 
+    @classmethod
+    def of_cells(cls, tape: Tape, data: Snapshot, *terms: Sequence[Term]) -> tuple["Region", float]:
+        """All cells, cut to fit the three lists of terms, and what stays unresolved. Collective."""
+        geometry, (inner, operator, load) = tape.geometry, terms
+        cells = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+        pieces, unresolved = tape.resolve(cells, [t.node for part in terms for t in part], data)
+        counts = [torch.bincount(p.cells, minlength=geometry.num_cells) for p in (cells, pieces)]
+        uncut = counts[0] == counts[1]
+        parts = pieces[~uncut[pieces.cells]], uncut.nonzero()[:, 0]
+        return cls(tape, data, inner, operator, load, *parts), unresolved
+
     def exact_degree(self, test: int, trial: int, on_pieces: bool = True) -> int:
         """The degree of a rule for test and trial functions of the given degrees."""
         geometry, fit = self.pieces.geometry, FIT_DEGREE[self.pieces.dim]
@@ -128,6 +139,10 @@ class Region:
         terms = [term for term in terms if self.tape.may_overflow(term.node)]
         rules = self.sample() if terms else ()
         return all(v.isfinite().all() for r in rules for v in self.evaluate(terms, r).values())
+
+    def scalar(self, terms: Sequence[Term], points: Points) -> Tensor:
+        """The sum of the coefficients of some terms, shape (P, Q)."""
+        return sum(self.evaluate(terms, points).values(), torch.zeros(())).expand(points.shape)
 
     def evaluate(self, terms: Sequence[Term], points: Points) -> Coefficients:
         """The coefficient of each combination of jet entries, broadcastable to (P, Q)."""
@@ -301,8 +316,6 @@ class WeakForm:
         regions: The cells, then whichever of boundary and point sources have terms.
         ultraweak: Whether b(w, v) = ∫ w B*v, with no derivative or trace of w.
         is_transport: Whether, besides, V limits only the derivative that B* takes.
-        has_continuous_fluxes: Whether the coefficients of ∇v in b are meant to have no normal
-            jump across facets. A problem that knows its equation may set it.
         unresolved: The relative part of the data that quadrature does not resolve.
     """
 
@@ -318,7 +331,6 @@ class WeakForm:
         inner, operator, load = forms
         geometry = self.geometry = tape.geometry
         self.comm, self.data, self.fixed = geometry.comm, data, fixed
-        self.has_continuous_fluxes = False
         #: Whether b is the inner product, so that the residual is the error itself.
         same = all(map(_are_equal, inner, operator))
         self.is_energy = not anywhere(self.comm, not same)
@@ -327,12 +339,7 @@ class WeakForm:
             t.entries[1] for t in operator.cell
         )
 
-        cells = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
-        pieces, self.unresolved = tape.resolve(cells, [t.node for f in forms for t in f.cell], data)
-        counts = [torch.bincount(p.cells, minlength=geometry.num_cells) for p in (cells, pieces)]
-        uncut = counts[0] == counts[1]
-        terms = inner.cell, operator.cell, load.cell
-        self.cells = Region(tape, data, *terms, pieces[~uncut[pieces.cells]], uncut.nonzero()[:, 0])
+        self.cells, self.unresolved = Region.of_cells(tape, data, *(f.cell for f in forms))
         self.regions = [self.cells]
         self.cells.optimal = (
             self._holds_everywhere(Integrand.is_optimal) and not inner.exterior_facet
@@ -357,12 +364,12 @@ class WeakForm:
         holds = self.ultraweak and all(test(Integrand(self.cells, r)) for r in self.cells.sample())
         return not anywhere(self.comm, not holds)
 
-    def drop_operator(self, cells: Tensor) -> None:
-        """Let b and the inner product vanish on the marked cells."""
-        kept, region = (~cells).double()[:, None], self.cells
-        region.inner, region.operator = (
-            [replace(term, factor=_product(term.factor, kept)) for term in terms]
-            for terms in (region.inner, region.operator)
+    def drop(self, cells: Tensor) -> None:
+        """Let all three forms vanish inside the marked cells."""
+        region = self.cells
+        region.inner, region.operator, region.load = (
+            [term.without(cells) for term in terms]
+            for terms in (region.inner, region.operator, region.load)
         )
 
     def in_optimal_norm(self) -> "WeakForm":

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 import ufl
 from dolfinx import fem
@@ -12,11 +13,12 @@ from ..forms.expressions import Snapshot, Tape, UnreadableError, scalarize
 from ..forms.reading import Term
 from ..forms.weak_form import WeakForm
 from ..results.bounds import Bounds
-from ..transport.flow import flow_of
+from ..transport.flow import Flow, flow_of
+from ..transport.fluxes import Fluxes
+from ..transport.velocity import STILL, Velocity
+from ..transport.well_posed import WellPosedness
 from .data import Data
 from .equation import Equation, Forms, Reading
-from .velocity import STILL, Velocity
-from .well_posed import WellPosedness
 
 # Inflow data may leave the bounds by this fraction of their size, as an interpolant does.
 _INFLOW_EXCESS = 1e-3
@@ -76,10 +78,11 @@ class AdvectionEquation(Equation):
         self._may_jump = not (conservative or is_flux) and _may_jump(components)
         self._is_embedded_flux = is_flux and geometry.gdim > geometry.tdim
         # Both are kept from one solve to the next, while their data stay the same.
-        self._flow: Velocity | None = None
-        self._operator: WellPosedness | None = None
+        self._velocity: tuple[Velocity, bool] | None = None
+        self._posedness: WellPosedness | None = None
         # Both are set before each solve.
-        self._still, self._per_speed = fem.Constant(msh, 0.0), fem.Constant(msh, 0.0)
+        self._still = fem.Constant(msh, np.zeros(geometry.gdim))
+        self._per_speed = fem.Constant(msh, 0.0)
         scale: Any = 1
         if self._may_jump and geometry.tdim == 1:
             # Where β jumps, V holds the v with βv continuous. So the network stands for |β|v.
@@ -101,8 +104,9 @@ class AdvectionEquation(Equation):
         V, dx = fem.functionspace(msh, ("Lagrange", 1)), ufl.dx(domain=msh)
         v, other, flux = ufl.TestFunction(V), ufl.TrialFunction(V), ufl.dot(beta, normal)
         L = scale * data.source * v * dx
+        still = ufl.sqrt(sum((self._still[i] * normal[i]) ** 2 for i in range(geometry.gdim)))
         for g, ds in data.inflow:
-            L += ufl.conditional(flux < -self._still, -scale * flux * g, 0) * v * ds
+            L += ufl.conditional(flux < -still, -scale * flux * g, 0) * v * ds
         if test_norm == "optimal":
             inner_product = adjoint(other) * adjoint(v) * dx
         else:
@@ -135,46 +139,54 @@ class AdvectionEquation(Equation):
         caveats: list[str | None] = [*self._data.refresh(tape, data)]
         for name, outputs in nodes.items():
             data.read(tape.terminals(outputs), name)
-        if self._flow is None or not self._flow.holds_for(tape, data):
-            self._flow = Velocity(tape, nodes["velocity"], nodes["divergence"][0], data)
-        flow = self._flow
-        self._still.value = STILL * flow.speed
-        self._per_speed.value = per_speed = self._may_jump and flow.has_normal_jumps
-        if per_speed and not (forms.geometry.tdim == 1 and flow.is_one_way):
+        geometry = forms.geometry
+        if self._velocity is None or not self._velocity[0].holds_for(tape, data):
+            velocity = Velocity.of_nodes(tape, nodes["velocity"], data, not self._conservative)
+            may_jump = self._may_jump or self._is_embedded_flux
+            self._velocity = velocity, may_jump and Fluxes.uncut(velocity).has_normal_jumps()
+        velocity, has_jumps = self._velocity
+        self._still.value[geometry.axes] = STILL * velocity.speed * geometry.scale
+        self._per_speed.value = per_speed = self._may_jump and has_jumps
+        if per_speed and not (geometry.tdim == 1 and velocity.is_one_way):
             raise ValueError(
                 "velocity: its normal component jumps inside the mesh, so β·∇u has no weak form "
                 "here. Use a continuous or H(div) velocity. For the gradient of a potential, see "
                 "'A flux from a potential' in docs/workflows.md. Only if u is a density, which "
                 "may pile up where the flux jumps, pass conservative=True."
             )
-        if self._is_embedded_flux and flow.has_normal_jumps:
+        if self._is_embedded_flux and has_jumps:
             caveats.append(
                 "the normal component of velocity jumps, since DOLFINx's H(div) spaces on an "
                 "embedded mesh conform only if all cells have the same orientation"
             )
         magnitudes = forms.source_magnitudes()
         if forms.source_positions is not None:
-            speeds = flow.speed_at_sources(forms.source_positions)
+            speeds = velocity(forms.source_positions.corners()).abs()[0, :, 0]
+            message = "point_sources: the velocity is zero at a source, so u is not in L²."
+            require(geometry.comm, (speeds > float(self._still.value.max())).all(), message)
             magnitudes[forms.source_positions.labels] /= speeds if per_speed else 1
-        form = forms.weak_form(data, flow.outflow, magnitudes)
-        form.has_continuous_fluxes = not self._conservative
+        form = forms.weak_form(data, velocity.outlets, magnitudes)
         _check_finite(form, nodes)
 
-        if self._operator is None or not self._operator.holds_for(flow, data):
-            self._operator = WellPosedness(
-                flow, nodes["reaction"][0], form.cells, self._conservative
-            )
-        caveats.append(self._operator.check_source(nodes["source"][0], form.cells))
-        if self._operator.idle_cells is not None:
-            form.drop_operator(self._operator.idle_cells)
+        reaction, posedness = nodes["reaction"][0], self._posedness
+        if posedness is None or not posedness.holds_for(velocity, data):
+            posedness = WellPosedness(velocity, reaction, form.cells, self._conservative)
+            self._posedness = posedness
+        if per_speed:
+            # The forms hold the equation of the flux |β|u.
+            flow = flow_of(form)
+        else:
+            flow = Flow(form, velocity, None if self._conservative else [Term((0, 0), reaction)])
+            caveats.append(posedness.check_source(flow, nodes["source"][0]))
+            flow = posedness.without_still_cells(flow)
         if self._bounds is not None:
-            caveats.append(_inflow_outside(self._bounds, form, flow, per_speed))
-        self._warn_of_unused_inflow(flow)
-        return Reading(form, flow_of(form), list(filter(None, caveats)))
+            caveats.append(_inflow_outside(self._bounds, form, velocity, per_speed))
+        self._warn_of_unused_inflow(velocity)
+        return Reading(form, flow, list(filter(None, caveats)))
 
-    def _warn_of_unused_inflow(self, flow: Velocity) -> None:
+    def _warn_of_unused_inflow(self, velocity: Velocity) -> None:
         for place, facets in self._data.inlets.items():
-            if not anywhere(flow.geometry.comm, flow.inflow.numpy()[facets].any()):
+            if not anywhere(velocity.geometry.comm, velocity.inlets.numpy()[facets].any()):
                 message = f"inflow is given on {place}, where nothing enters, so it has no effect."
                 warnings.warn(message, RuntimeWarning, stacklevel=_USER_FRAME)
 
@@ -190,14 +202,16 @@ def _check_finite(form: WeakForm, nodes: dict[str, list[int]]) -> None:
         require(form.comm, region.is_finite(terms), f"{name} evaluates to NaN or infinity.")
 
 
-def _inflow_outside(bounds: Bounds, form: WeakForm, flow: Velocity, per_speed: bool) -> str | None:
+def _inflow_outside(
+    bounds: Bounds, form: WeakForm, velocity: Velocity, per_speed: bool
+) -> str | None:
     """A caveat, if g breaks the bounds where the flow enters. Collective."""
     parts = [torch.zeros(0)]
     for rule in form.boundary.sample():
-        entering = -flow.normal_velocity(rule)
+        entering = velocity.influx(rule)
         load = form.boundary.evaluate(form.boundary.load, rule).get((0,), torch.zeros(()))
         values = load.expand(rule.shape) / (1 if per_speed else entering)
-        parts.append(values[entering > flow.rounding(rule.cells)[:, None]])
+        parts.append(values[entering > 0])
     given = torch.cat(parts).numpy()
     excess = largest(form.comm, bounds.excess(given))
     if excess > _INFLOW_EXCESS * largest(form.comm, abs(given)):

@@ -192,7 +192,7 @@ class MinResProblem:
 
         Warns:
             ConvergenceWarning: If the iteration did not converge.
-            RuntimeWarning: If the data give reason to doubt the answer.
+            RuntimeWarning: If there is other reason to doubt the answer.
         """
         reading, trial, self._span = self._read_data(), self._trial, None
         trial.update()
@@ -205,15 +205,18 @@ class MinResProblem:
 
         report, failure = outcome.report, _failure("the solve", outcome.report)
         caveat = _join(failure, *reading.caveats, bounds_caveat, residual.caveat, recovery_caveat)
+        doubts = _join(*reading.caveats, bounds_caveat, outcome.doubt)
+        if doubts and not solver.iterates:
+            report = replace(report, converged=False, reason=UNRESOLVED)
         if recovered is not None:
             self._recovered.add(recovered)
         trial.store(solution, self._u)
         self._results = _Results(replace(report, caveat=caveat), residual, recovered)
         self._span = trained.span
-        if not report.converged:
-            message = f"{(failure or caveat or '').capitalize()}. {report.reason.advice}"
+        if failure:
+            message = f"{failure.capitalize()}. {report.reason.advice}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        if doubts := _join(*reading.caveats, bounds_caveat):
+        if doubts:
             warnings.warn(f"The answer is in doubt: {doubts}.", RuntimeWarning, stacklevel=3)
         return self._u
 
@@ -360,7 +363,7 @@ def _join(*caveats: str | None) -> str | None:
 
 def _failure(subject: str, report: Report) -> str | None:
     """Words for an iteration that did not converge."""
-    if report.converged or report.reason == UNRESOLVED:
+    if report.converged:
         return None
     return f"{subject} did not converge: {report.reason} after {report.iterations} steps"
 

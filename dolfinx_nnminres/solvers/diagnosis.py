@@ -3,13 +3,18 @@
 from ..networks.protocol import Trained
 from ..transport import policy
 from ..transport.prediction import Prediction
-from ..transport.undetermined import area_share
+from ..transport.well_posed import unfed_caveat
 from .correction import Correction
 from .protocol import Assessment
 
 
 def doubt(prediction: Prediction, ramps: int, error: float) -> str | None:
     """Why a prediction may be too poor to tell some error, given its most ramps. Collective."""
+    upwind = prediction.upwind
+    if caveat := unfed_caveat(prediction.flow, upwind.chains, upwind.filled):
+        return caveat
+    if upwind.amplification > policy.UNSTABLE:
+        return f"the flow amplifies rounding errors to {upwind.amplification:.0e} of u"
     mixing = prediction.relative_mixing * prediction.best_error
     is_out_of_ramps = len(prediction.streamlines) >= ramps
     if ramps and is_out_of_ramps:
@@ -37,11 +42,6 @@ def assess(
     """
     prediction, error = correction.prediction, correction.distance(trained.cell_dofs)
     caveat = doubt(prediction, ramps, error)
-    if share := area_share(prediction.upwind.fluxes, prediction.upwind.filled):
-        caveat = (
-            f"no streamline brings data to {100 * share:.2g}% of the mesh, "
-            "where u is filled in from its surroundings"
-        )
     if not caveat and is_tight and norm**2 + prediction.noise < (policy.LOOSE * error) ** 2:
         caveat = f"the lower bound is only {norm / error:.0%} of the estimated error"
     return Assessment(max(error, norm), caveat)

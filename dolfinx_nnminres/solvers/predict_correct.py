@@ -24,7 +24,7 @@ from ..transport.predictor import Predictor
 from . import diagnosis
 from .correction import Correction
 from .protocol import Assessment, Outcome, Solver
-from .report import TOLERANCE, UNRESOLVED, History
+from .report import TOLERANCE, History
 from .trial import TrialSpace
 
 
@@ -32,6 +32,7 @@ class PredictCorrect(Solver):
     """Chooses the network's ramps, support and degree, and corrects a prediction with it."""
 
     prediction: Prediction
+    iterates = False
 
     def __init__(
         self, trainer: EnrichedTrainer, basis: Basis, predictor: Predictor, prediction: Prediction
@@ -59,10 +60,10 @@ class PredictCorrect(Solver):
 
             last = replace(correction.span, network=network).residual(trial.by_cell(start + update))
             history.record(self._norm(last), 0.0)
-            error = correction.distance(last.cell_dofs)
-            is_doubted = diagnosis.doubt(prediction, self._trainer.ramps, error)
-            report = history.report(UNRESOLVED if is_doubted else TOLERANCE)
-        return Outcome(start + update, last, report, prediction.function, correction.network)
+            found = start + update, last, history.report(TOLERANCE)
+        error = correction.distance(last.cell_dofs)
+        doubt = diagnosis.doubt(prediction, self._trainer.ramps, error)
+        return Outcome(*found, prediction.function, correction.network, doubt)
 
     def _root(self, functional: Vector, weights: Vector) -> float:
         return math.sqrt(total(self._comm, functional @ weights).clip(0))

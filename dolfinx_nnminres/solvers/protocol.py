@@ -25,6 +25,7 @@ class Outcome(NamedTuple):
         report: How the solve ended.
         base: The w of the recovered solution w + B*r, in the optimal norm.
         correction: Its r.
+        doubt: Why the solver doubts its answer, if it does.
     """
 
     solution: Vector
@@ -32,6 +33,7 @@ class Outcome(NamedTuple):
     report: Report
     base: Callable[[Points], Tensor]
     correction: Network
+    doubt: str | None = None
 
 
 class Assessment(NamedTuple):
@@ -49,6 +51,8 @@ class Solver(ABC):
 
     #: An accurate approximation of u, if the method makes one.
     prediction: Prediction | None = None
+    #: Whether it iterates. If not, ``converged`` says whether anything casts doubt on its answer.
+    iterates = True
 
     @abstractmethod
     def solve(self, trial: TrialSpace) -> Outcome:

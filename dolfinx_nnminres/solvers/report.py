@@ -62,7 +62,7 @@ class Report:
 
     Attributes:
         converged: Whether the solution is as good as the test space allows. The 2D default does
-            not iterate: there it is false if the solve finds jumps or layers unresolved.
+            not iterate: there it is false if the solve doubts its answer, and ``caveat`` says why.
         reason: ``"tolerance"`` or ``"training floor"`` if it converged; otherwise
             ``"diverged"``, ``"stalled"``, ``"iteration limit"`` or ``"unresolved"``. It is a
             string, and ``reason.advice`` says what to do about it.

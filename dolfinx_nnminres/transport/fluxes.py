@@ -1,19 +1,25 @@
 """The flux of the velocity through the faces of subcells."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import basix
 import numpy as np
+import scipy.sparse.csgraph
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from ..backend.parallel import anywhere
 from ..backend.ragged import intervals
 from ..cells.geometry import Points
 from ..cells.shapes import half_planes
+from ..cutting.curves import Curves
 from ..cutting.faces import Faces, facet_ends
 from ..cutting.pieces import Pieces, Rule, gauss
 from .flow import Array, Flow
+from .velocity import STILL, WALL, Velocity
 
 # A flux below this fraction of a cell's speed is a rounding error.
 _ROUNDING = 1e-12
@@ -21,8 +27,27 @@ _ROUNDING = 1e-12
 _CONTINUOUS = 1e-10
 # The highest degree in which a velocity is integrated exactly along a facet.
 _VELOCITY_DEGREE = 4
-# The divergence theorem fails if it is off by this fraction of the flux through a cell.
-_IMBALANCE = 1e-3
+# By dimension: the jump of β·n, relative to a cell's flux, that quadrature can tell from its error.
+_JUMP = {1: 1e-7, 2: 1e-3}
+# The degree of the rule for whole facets, besides that of the velocity.
+_WHOLE_DEGREE = 4
+
+
+def _flow_order(upstream: NDArray, downstream: NDArray, headings: NDArray) -> NDArray[np.int64]:
+    """A place for each subcell, after those upstream of it as far as cycles allow."""
+    count = len(headings)
+
+    def components(edges: NDArray) -> NDArray:
+        ends = downstream[edges], upstream[edges]
+        graph = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), shape=(count, count))
+        # SciPy numbers each component after all those that it points to.
+        return scipy.sparse.csgraph.connected_components(graph, connection="strong")[1]
+
+    labels = components(np.ones(len(upstream), dtype=bool))
+    # A closed streamline turns through all directions, so it is opened where its heading wraps.
+    wraps = np.abs(headings[upstream] - headings[downstream]) > np.pi
+    wraps &= labels[upstream] == labels[downstream]
+    return np.argsort(np.argsort(components(~wraps) if wraps.any() else labels, kind="stable"))
 
 
 class Fluxes:
@@ -41,9 +66,9 @@ class Fluxes:
         leaks: The cells whose curves let the flow through, so that they are no streamlines.
     """
 
-    def __init__(self, flow: Flow, faces: Faces, degree: int) -> None:
-        geometry, self.faces = flow.geometry, faces
-        degrees = (flow.form.cells.tape.degrees[term.node] for term in flow.velocity_terms)
+    def __init__(self, velocity: Velocity, faces: Faces, degree: int) -> None:
+        geometry, self.faces, self.velocity = velocity.geometry, faces, velocity
+        degrees = (velocity.cells.tape.degrees[term.node] for term in velocity.terms)
         degree = self.degree = degree + int(min(max(degrees, default=0), _VELOCITY_DEGREE))
         normals = torch.from_numpy(half_planes(geometry.cell_type)[0])
         self.nodes = gauss(basix.CellType.interval, degree)[0][:, 0].numpy()
@@ -51,58 +76,96 @@ class Fluxes:
         self.speeds = torch.zeros(geometry.num_cells)
         for chosen, points, fractions in faces.rules(degree):
             weights[chosen] = fractions
-            velocity = flow.reference_velocity(_just_inside(points)) * points.determinant.abs()
-            own[chosen] = (velocity * normals[points.labels].T[:, :, None]).sum(0)
-            self.speeds.scatter_reduce_(0, points.cells, velocity.abs().amax((0, 2)), "amax")
+            piola = velocity.in_reference(_just_inside(points)) * points.determinant.abs()
+            own[chosen] = (piola * normals[points.labels].T[:, :, None]).sum(0)
+            self.speeds.scatter_reduce_(0, points.cells, piola.abs().amax((0, 2)), "amax")
 
         speeds = self.speeds[faces.cells, None]
         own = own.where(own.abs() > _ROUNDING * speeds, 0)
         across = torch.from_numpy(faces.across(torch.cat([speeds, own], 1).numpy()))
         is_same = (own + across[:, 1:]).abs() <= _CONTINUOUS * speeds.maximum(across[:, :1])
         # Where β·n is meant to be continuous, a difference is an error of the data.
-        is_same |= flow.form.has_continuous_fluxes
+        is_same |= velocity.is_continuous
         interior = torch.from_numpy(~faces.is_exterior)[:, None]
         self.own = own * weights
         self.arriving = torch.where(is_same, -own, across[:, 1:]).clamp(min=0) * weights * interior
         self.is_aligned = ((own == 0) & (across[:, 1:] == 0) & interior).all(1).numpy()
-        self.has_normal_jump, self.leaks = self._check_divergence(flow)
+        gaps = (own + across[:, 1:]) * weights * interior
+        self._gaps = gaps.sum(1).abs().maximum((gaps @ torch.from_numpy(self.nodes - 0.5)).abs())
+        self.has_normal_jump, self.leaks = self._check_divergence()
+
+    @classmethod
+    def of_curves(cls, velocity: Velocity, curves: Curves, degree: int) -> "Fluxes":
+        """The fluxes for the subcells of some curves. Faces also end where β switches."""
+        marked = velocity.switching[:, None].expand_as(velocity.geometry.exterior)
+        pieces = velocity.facet_pieces(marked) if velocity.geometry.tdim == 2 else None
+        return cls(velocity, Faces(curves, pieces), degree)
+
+    @classmethod
+    def uncut(cls, velocity: Velocity) -> "Fluxes":
+        """The fluxes for whole cells."""
+        return cls.of_curves(velocity, Curves.none(velocity.geometry), _WHOLE_DEGREE)
+
+    def by_cell(self, by_face: Tensor) -> Array:
+        """Sum values over the faces of each cell."""
+        return np.bincount(self.faces.cells, by_face.numpy(), len(self.speeds)).astype(float)
+
+    @cached_property
+    def through_cells(self) -> Array:
+        """The flux into each cell or out of it, whichever is larger."""
+        return np.maximum(*(self.by_cell((s * self.own).clamp(min=0).sum(1)) for s in (1, -1)))
+
+    def has_normal_jumps(self, tolerance: float | None = None) -> bool:
+        """Whether β·n jumps by some fraction of a cell's flux, so that div β is no function.
+
+        It is collective. By default the fraction is the least that quadrature can tell.
+        """
+        faces, velocity, geometry = self.faces, self.velocity, self.faces.geometry
+        still = STILL * velocity.speed * geometry.cell_volumes / geometry.cell_sizes
+        rounding = len(geometry.corners) * (WALL * self.speeds + still).numpy()
+        allowed = ((tolerance or _JUMP[geometry.tdim]) * self.through_cells + rounding)[faces.cells]
+        jumps = (self._gaps.numpy() > allowed + faces.across(allowed)).any()
+        return anywhere(geometry.comm, jumps or self.has_normal_jump.any())
+
+    @cached_property
+    def order(self) -> NDArray[np.int64]:
+        """The place of each subcell of this rank in the order of the flow. It is collective."""
+        faces, geometry = self.faces, self.faces.geometry
+        local = faces.neighbours.ranks[faces.sides] == geometry.comm.rank
+        entering = local & (self.own.sum(1) < 0).numpy()
+        x, y = (self.velocity(geometry.centres())[:, :, 0].numpy().T / geometry.scale).T
+        upstream, headings = faces.across(faces.owners)[entering], np.arctan2(y, x)
+        return _flow_order(upstream, faces.owners[entering], headings[faces.subcells.cells])
 
     def inflows(self) -> Array:
         """The flux into each cell, or infinity where there is none."""
-        sums = np.bincount(self.faces.cells, self.own.clamp(max=0).sum(1).numpy(), len(self.speeds))
+        sums = self.by_cell(self.own.clamp(max=0).sum(1))
         return np.where(sums < 0, -sums, np.inf)
 
     def entering_shares(self) -> Array:
         """Each face's share of the flux into its cell."""
         return -self.own.clamp(max=0).sum(1).numpy() / self.inflows()[self.faces.cells]
 
-    def _check_divergence(self, flow: Flow) -> tuple[Tensor, Tensor]:
+    def _check_divergence(self) -> tuple[Tensor, Tensor]:
         """Test the divergence theorem on the subcells of cut cells, and where β switches."""
-        region, subcells = flow.form.cells, self.faces.subcells
+        region, subcells = self.velocity.cells, self.faces.subcells
         cells, owners = torch.from_numpy(subcells.cells), torch.from_numpy(self.faces.owners)
-        switches, is_cut = (
-            torch.zeros(len(self.speeds), dtype=torch.bool),
-            torch.from_numpy(subcells.is_cut),
-        )
-        switches[region.pieces.cells] = bool(
-            region.tape.level_sets(t.node for t in flow.velocity_terms)
-        )
+        switches, is_cut = self.velocity.switching, torch.from_numpy(subcells.is_cut)
+        imbalance = _JUMP[subcells.geometry.tdim]
         leaving, entering, made = torch.zeros(3, len(subcells))
         leaving.index_add_(0, owners, self.own.clamp(min=0).sum(1))
         entering.index_add_(0, owners, -self.own.clamp(max=0).sum(1))
         for rule, found in region.subcell_rules(subcells, 0, 0, switches | is_cut):
-            made.index_add_(
-                0, found, ((flow.reaction(rule) - flow.loss(rule)) * rule.weights).sum(1)
-            )
+            made.index_add_(0, found, (self.velocity.divergence(rule) * rule.weights).sum(1))
 
         def by_cell(values: Tensor) -> Tensor:
             return torch.zeros_like(self.speeds).index_add(0, cells, values)
 
-        net, allowed = leaving - entering - made, _IMBALANCE * by_cell(leaving + entering)
+        net, allowed = leaving - entering - made, imbalance * by_cell(leaving + entering)
         jumps = switches & (by_cell(net).abs() > allowed)
         # However thin, a subcell that has lost its inflow would amplify any source.
         is_starved = leaving > 10 * (entering + made.abs()) + 1e-9 * self.speeds[cells]
-        is_off = net.abs() > allowed[cells] + 10 * _IMBALANCE * made.abs()
+        is_off = net.abs() > allowed[cells] + 10 * imbalance * made.abs()
         return jumps, is_cut & ~jumps & (by_cell((is_starved | is_off).double()) > 0)
 
 

@@ -79,7 +79,7 @@ def seeds(flow: Flow, degree: int, trial_degree: int) -> Seeds:
     Between them, polynomials of a degree fit the data well, compared with those of a trial space.
     """
     geometry, comm, sampler = flow.geometry, flow.geometry.comm, _inflow_sampler(flow)
-    lengths = geometry.cell_diameters.numpy().repeat(neighbours(geometry).per_cell)
+    lengths = geometry.cell_sizes.numpy().repeat(neighbours(geometry).per_cell)
     exterior = np.flatnonzero(geometry.exterior.numpy())
     whole = Segments(exterior, np.zeros(len(exterior)), np.ones(len(exterior)))
     values = whole.sample(sampler)

@@ -16,7 +16,8 @@ from torch import Tensor
 from ..backend.parallel import anywhere, gather, largest, total
 from ..cells.geometry import Geometry, Points, batches
 from ..cutting.pieces import Pieces, Rule
-from .flow import WALL, Array, Flow
+from .flow import Array, Flow
+from .velocity import WALL
 
 _DEGREE = 8
 _NODES, _WEIGHTS = legendre.leggauss(_DEGREE + 4)

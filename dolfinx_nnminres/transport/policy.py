@@ -56,5 +56,7 @@ UNRESOLVED = 0.25
 SPREAD = 10
 #: What tracing has shown counts from this fraction, and so do jumps that outnumber the ramps.
 LEFT_OVER = 0.05
+#: A solver that misses a constant by this fraction is not to be trusted.
+UNSTABLE = 1e-3
 #: Below this effectivity, the lower bound is reported to be loose.
 LOOSE = 0.75

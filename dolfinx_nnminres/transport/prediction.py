@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..backend.parallel import total
-from ..cells.geometry import Points
 from ..cells.polynomials import CellPolynomial
 from ..cells.shapes import Basis, Shapes, legendre
 from ..cutting import Rule
@@ -123,15 +122,15 @@ class Prediction:
             trace = upwind.shapes.evaluate(self.weights[faces.owners[chosen.numpy()]], rule)[0]
             misfits = (flow.inflow(rule) - trace).nan_to_num(0) ** 2 * flow.influx(rule)
             squares.index_add_(0, chosen, (misfits * rule.weights).sum(1))
-        return squares.numpy()
+        return squares.numpy() * ~upwind.filled.numpy()[faces.owners]
 
     @cached_property
     def _exchange(self) -> Array:
         """The rate at which each cell loses a squared error."""
         geometry = self.flow.geometry
-        centre = geometry.corners.mean(0)[:, None, None]
-        centres = Points(geometry, torch.arange(geometry.num_cells), centre)
-        damping = 2 * self.flow.reaction(centres)[:, 0].nan_to_num(0).clamp(min=0).numpy()
+        damping = (
+            2 * self.flow.reaction(geometry.centres())[:, 0].nan_to_num(0).clamp(min=0).numpy()
+        )
         return self.upwind.fluxes.inflows() / geometry.cell_volumes.numpy() + damping
 
     @cached_property

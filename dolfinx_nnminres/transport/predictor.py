@@ -4,20 +4,26 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from ..backend.parallel import anywhere
 from ..backend.recent import Recent
 from ..cells.geometry import Geometry
-from ..cutting.faces import Faces
+from ..cutting.curves import Curves
 from . import inflow, policy, probing
+from .chains import Chains
 from .flow import Array, Flow
 from .fluxes import Fluxes
 from .prediction import Prediction
 from .streamlines import Seeds, Streamlines
 from .tracing import Tracer
 from .upwind import Upwind
+from .well_posed import unfed_subcells
 
 logger = logging.getLogger(__package__)
+
+# A subcell with less than this fraction of its cell's flux is a sliver.
+_SLIVER_FLUX = 1e-3
 
 
 @dataclass(frozen=True)
@@ -76,12 +82,20 @@ class Predictor:
 
     def _cut(self, flow: Flow, streamlines: Streamlines) -> _Cut:
         logger.info("Upwind DG%d, cut along %d streamlines", self._degree, len(streamlines))
-        pieces, degree = flow.facet_pieces(), self._degree + max(self._degree, self._test_degree)
-        fluxes = Fluxes(flow, Faces(streamlines.curves(), pieces), degree)
-        if anywhere(flow.geometry.comm, fluxes.leaks.any()):
-            logger.info("Leaving %d cells uncut, whose curves leak", fluxes.leaks.sum())
-            fluxes = Fluxes(flow, Faces(streamlines.curves(fluxes.leaks.numpy()), pieces), degree)
-        return _Cut(streamlines, Upwind(flow, fluxes, self._degree, self._prefix))
+        chains, unfed = self._chains(flow, streamlines.curves())
+        fluxes, faces = chains.fluxes, chains.fluxes.faces
+        # A cut that closes round an eddy would keep the values outside from getting in.
+        closed = fluxes.by_cell(fluxes.own.abs().sum(1) * unfed[faces.owners])
+        is_closed = faces.subcells.is_cut & (closed > _SLIVER_FLUX * fluxes.through_cells)
+        if anywhere(flow.geometry.comm, (uncut := fluxes.leaks.numpy() | is_closed).any()):
+            logger.info("Leaving %d cells uncut, whose curves leak or close", uncut.sum())
+            chains, unfed = self._chains(flow, streamlines.curves(uncut))
+        return _Cut(streamlines, Upwind(flow, chains, unfed, self._degree, self._prefix))
+
+    def _chains(self, flow: Flow, curves: Curves) -> tuple[Chains, Tensor]:
+        degree = self._degree + max(self._degree, self._test_degree)
+        chains = Chains(flow, Fluxes.of_curves(flow.velocity, curves, degree), self._prefix)
+        return chains, unfed_subcells(chains)
 
     def _solve(self, flow: Flow, announced: int, cut: _Cut) -> Prediction:
         return Prediction(flow, announced, cut.streamlines, cut.upwind, cut.upwind.solve(flow))

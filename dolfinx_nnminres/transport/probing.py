@@ -36,7 +36,7 @@ def draw(faces: Faces, weights: Array, count: int, turn: int = 0) -> Indices:
     # No face with a weight far below the largest can win, so most need no position.
     candidates = candidates[np.argsort(-weights[candidates])[: 1000 * count]]
     x = on_sides(geometry, faces.sides[candidates], faces.ends[:, candidates].mean(0)[:, None]).x
-    scaled = (x[:, :, 0].numpy() - geometry.lower[geometry.axes, None]) / geometry.diameter
+    scaled = geometry.scaled(x[:, :, 0].numpy()) / np.sqrt(2)
     # A fast wave over the mesh stands in for random numbers.
     uniform = ([7919 * np.e, 7907 * np.pi] @ scaled + turn * np.sqrt(2)) % 1
     keys = -np.log(0.001 + 0.998 * uniform) / weights[candidates]

@@ -140,7 +140,7 @@ def listed(
     geometry: Geometry, sides: Indices, positions: Array, precisions: Array, sizes: Array
 ) -> Seeds:
     """The seeds of all ranks, the largest jump first, in an order that no partition changes."""
-    x = on_sides(geometry, sides, positions[:, None]).x[:, :, 0].numpy()
+    x = geometry.scaled(on_sides(geometry, sides, positions[:, None]).x[:, :, 0].numpy())
     # Sizes that differ by rounding alone are ordered by position.
     keys = x[0] + np.pi / 4 * x[1], -np.round(np.log(sizes + 1e-300) + 0.01, 1)
     own = np.full(len(sides), geometry.comm.rank), sides, positions, precisions

@@ -12,7 +12,6 @@ import logging
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse.csgraph
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -22,48 +21,44 @@ from ..backend.parallel import anywhere, largest
 from ..cells.geometry import Points
 from ..cells.shapes import Shapes, legendre
 from ..forms.weak_form import pair
+from .chains import Chains
 from .flow import Flow
-from .fluxes import Fluxes, boundary_rules
-from .persistence import persistence
-from .undetermined import inert_subcells, refuse_sources
+from .fluxes import boundary_rules
 
 logger = logging.getLogger(__package__)
 
 # On a sliver, polynomials are nearly dependent. This much diffusion picks the flattest.
 _SLIVER_DIFFUSION = 1e-9
-# Where no streamline brings data, as in an eddy, this much diffusion brings them instead.
+# Closed streamlines leave u free inside an eddy. This much diffusion brings it in from outside.
 _EDDY_DIFFUSION = 1e-7
-# A solver that misses a constant by this much has met such a place. Slivers cost some digits.
+# Sweeps that miss a constant by this much have met such a place. Slivers cost some digits.
 _CONSTANT_ERROR, _CONSTANT_ERROR_IF_CUT = 1e-8, 1e-5
-# That diffusion cannot work against a flow that starts inside the mesh, so a factorisation then
-# misses by this much more. Cells within a fraction of the worst are filled by a strong diffusion.
-_UNDETERMINED, _NEAR_WORST, _FILLING_DIFFUSION, _FILLING_ROUNDS = 30, 0.01, 1e3, 4
-
-
-def _flow_order(upstream: NDArray, downstream: NDArray, headings: NDArray) -> NDArray[np.int64]:
-    """A place for each subcell, after those upstream of it as far as cycles allow."""
-    count = len(headings)
-
-    def components(edges: NDArray) -> NDArray:
-        ends = downstream[edges], upstream[edges]
-        graph = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), shape=(count, count))
-        # SciPy numbers each component after all those that it points to.
-        return scipy.sparse.csgraph.connected_components(graph, connection="strong")[1]
-
-    labels = components(np.ones(len(upstream), dtype=bool))
-    # A closed streamline turns through all directions, so it is opened where its heading wraps.
-    wraps = np.abs(headings[upstream] - headings[downstream]) > np.pi
-    wraps &= labels[upstream] == labels[downstream]
-    return np.argsort(np.argsort(components(~wraps) if wraps.any() else labels, kind="stable"))
+# A reaction that takes less than this fraction of the flux through a cell fixes nothing.
+_INERT = 1e-6
+# A filled region that borders on no other gets the value zero, by this much decay.
+_FILLING_DECAY = 1e-14
 
 
 class Upwind:
     """The upwind operator of a flow. It serves all flows that differ in f and g alone.
 
     Functions are weights of ``shapes``, with shape (subcells, n). All methods are collective.
+
+    Args:
+        flow: The flow.
+        chains: Its chains, on the subcells.
+        filled: The subcells that no data reach. There w is filled in from around them.
+        degree: The degree of w.
+        prefix: The prefix of the solver's PETSc options.
+
+    Attributes:
+        amplification: The error with which the solver gives a constant back.
     """
 
-    def __init__(self, flow: Flow, fluxes: Fluxes, degree: int, prefix: str) -> None:
+    def __init__(
+        self, flow: Flow, chains: Chains, filled: Tensor, degree: int, prefix: str
+    ) -> None:
+        fluxes, self.chains, self.filled = chains.fluxes, chains, filled
         faces = fluxes.faces
         self.fluxes, self.faces, self.subcells = fluxes, faces, faces.subcells
         self.shapes, self._prefix = legendre(flow.geometry.cell_type, degree), prefix
@@ -75,9 +70,6 @@ class Upwind:
         signs = torch.where(self._is_weak[faces.cells, None], 1, -1)
         self._own = (signs * self.fluxes.own).clamp(min=0)
         self._own[faces.is_exterior] = 0
-        self._flow, self._places = flow, self._order(flow)
-        #: The subcells in which the data do not fix u, so that it is filled in from around them.
-        self.filled = torch.zeros(len(self.subcells), dtype=torch.bool)
         self._system = self._set_up(flow)
 
     def _boundary_factor(self, flow: Flow, points: Points) -> Tensor:
@@ -125,74 +117,54 @@ class Upwind:
         return np.concatenate(found), blocks
 
     def _set_up(self, flow: Flow) -> BlockSystem:
-        """The first solver that gives a constant back: sweeps, or else a factorisation."""
-        comm = flow.geometry.comm
-        is_cut = anywhere(comm, self.subcells.is_cut.any())
-        allowed = _CONSTANT_ERROR_IF_CUT if is_cut else _CONSTANT_ERROR
-        for direct in [False] + [True] * (1 + _FILLING_ROUNDS):
-            try:
-                system, misses = self._factorise(flow, direct)
-            except RuntimeError as failure:
-                if direct:
-                    raise
-                logger.info("Sweeps along the flow do not serve. %s", failure)
-                continue
-            if largest(comm, misses) <= allowed:
+        """Sweeps, if they give a constant back, or else a factorisation."""
+        is_cut = anywhere(flow.geometry.comm, self.subcells.is_cut.any())
+        try:
+            system, self.amplification = self._factorise(flow, direct=False)
+            if self.amplification <= (_CONSTANT_ERROR_IF_CUT if is_cut else _CONSTANT_ERROR):
                 return system
-            # With a negative reaction, rounding errors grow no faster than u itself.
-            misses *= inert_subcells(flow, self.fluxes)
-            if (worst := largest(comm, misses)) <= _UNDETERMINED * allowed and direct:
-                return system
-            logger.info("The upwind solver misses a constant by %.1e", worst)
             system.destroy()
-            undetermined = self.filled | (misses > max(_NEAR_WORST * worst, allowed))
-            refuse_sources(self.fluxes, undetermined)
-            self.filled = undetermined if direct else self.filled
-        raise ValueError("velocity, reaction and inflow do not fix u: their operator is singular.")
+        except RuntimeError as failure:
+            logger.info("Sweeps along the flow do not serve. %s", failure)
+        system, self.amplification = self._factorise(flow, direct=True)
+        return system
 
-    def _factorise(self, flow: Flow, direct: bool) -> tuple[BlockSystem, Tensor]:
-        """A solver, and by how much it misses a constant on each uncut cell."""
-        faces, fluxes, comm = self.faces, self.fluxes, flow.geometry.comm
+    def _factorise(self, flow: Flow, direct: bool) -> tuple[BlockSystem, float]:
+        """A solver, and by how much it misses a constant on the uncut cells."""
+        faces, fluxes, comm, filled = self.faces, self.fluxes, flow.geometry.comm, self.filled
         diagonal = self._diagonal(flow)
         # The first shape function is constant, so this is the reaction and the boundary inflow.
         supplies = diagonal[:, 0, 0].abs().index_add(0, self._owners, self._own.sum(1))
         speeds = fluxes.speeds[self.subcells.cells]
         is_cut = torch.from_numpy(self.subcells.is_cut[self.subcells.cells])
-        is_dry = (supplies <= 1e-11 * speeds) & ~is_cut | (supplies == 0)
-        diffusion = (is_dry | direct) * _EDDY_DIFFUSION * speeds
-        diffusion[is_dry & (speeds == 0)] = largest(comm, speeds) or 1
-        diffusion[self.filled] = _FILLING_DIFFUSION * largest(comm, speeds[self.filled])
-        within = diffusion + is_cut * _SLIVER_DIFFUSION * speeds.minimum(1e3 * supplies)
+        # Filled subcells solve a Laplace equation, and nothing else.
+        diagonal[filled] = _FILLING_DECAY * torch.eye(self.shapes.size)
+        diffusion = (direct * _EDDY_DIFFUSION * speeds).where(~filled, 1)
+        within = diffusion + (is_cut & ~filled) * _SLIVER_DIFFUSION * speeds.minimum(1e3 * supplies)
         diffusive = within.nonzero()[:, 0]
         diagonal[diffusive] += within[diffusive, None, None] * self.shapes.stiffness
         lengths = torch.from_numpy((faces.ends[1] - faces.ends[0]) * ~faces.is_exterior)
-        penalty = (diffusion[self._owners] * lengths)[:, None]
-        coupled, blocks = self._add_faces(diagonal, self._own + penalty, fluxes.arriving + penalty)
+        penalty, kept = (diffusion[self._owners] * lengths)[:, None], ~filled[self._owners, None]
+        factors = (self._own * kept + penalty, fluxes.arriving * kept + penalty)
+        coupled, blocks = self._add_faces(diagonal, *factors)
         # Where streamlines crowd into a wall, a subcell can be too small to touch any other.
         diagonal[:, 0, 0] += diagonal[:, 0, 0] == 0
 
-        numbers = (comm.exscan(len(diagonal)) or 0) + self._places
+        numbers = (comm.exscan(len(diagonal)) or 0) + fluxes.order
         rows, columns = faces.owners[coupled], faces.across(numbers[faces.owners])[coupled]
         images = diagonal[:, :, 0].index_add(0, self._owners[coupled], blocks[:, :, 0])
         system = BlockSystem(comm, numbers, diagonal, rows, columns, blocks, direct, self._prefix)
         # The solve below sets the peak of memory.
         del diagonal, blocks
+        # With a negative reaction, rounding errors grow no faster than u itself.
+        is_judged = ~is_cut & (self.chains.reactions <= _INERT * speeds)
         errors = system.solve(images) - torch.eye(self.shapes.size)[0]
-        return system, errors.abs().amax(1).where(~is_cut, 0)
-
-    def _order(self, flow: Flow) -> NDArray[np.int64]:
-        faces, geometry = self.faces, flow.geometry
-        local = faces.neighbours.ranks[faces.sides] == geometry.comm.rank
-        entering = local & (self.fluxes.own.sum(1) < 0).numpy()
-        centre = geometry.corners.mean(0)[:, None, None]
-        x, y = flow.velocity(Points(geometry, torch.from_numpy(self.subcells.cells), centre))
-        upstream = faces.across(faces.owners)[entering]
-        return _flow_order(upstream, faces.owners[entering], torch.atan2(y, x)[:, 0].numpy())
+        return system, largest(comm, errors.abs().amax(1).where(is_judged, 0))
 
     @cached_property
     def persistence(self) -> Tensor:
         """The time for which a squared error that enters by each face stays in the mesh."""
-        return persistence(self._flow, self.fluxes, self._places, self._prefix)[self._owners]
+        return self.chains.persistence()[self._owners]
 
     def _load(self, flow: Flow, rule: Points) -> Tensor:
         """The boundary's load, less any on the outflow, where test functions vanish."""
@@ -214,7 +186,7 @@ class Upwind:
 
     def respond(self, moments: Tensor) -> Tensor:
         """The solution for a load with given integrals against the shape functions."""
-        return self._system.solve(moments)
+        return self._system.solve(moments * ~self.filled[:, None])
 
     def traces(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """A function at the points of each face, and across it, each with shape (faces, Q)."""
@@ -253,7 +225,7 @@ class Upwind:
             defect.index_add_(
                 0, self._owners[chosen], test.moments(density[None] * rule.weights, rule)
             )
-        return defect, image
+        return defect * ~self.filled[:, None], image
 
     def destroy(self) -> None:
         """Free the factors."""

@@ -12,11 +12,6 @@ from ..backend.parallel import largest
 from ..transport.prediction import Prediction
 from ..transport.upwind import Upwind
 
-# A jump of β·n counts above this fraction of the speed on either side.
-_NORMAL_JUMP = 1e-5
-# A speed below this fraction of the top speed may be all error.
-_SLOWEST = 1e-5
-
 
 def lost_energy(prediction: Prediction, prefix: str) -> Tensor:
     """The lost energy that each cell holds, to compare with ∫ (u − w)² there. Collective."""
@@ -25,7 +20,7 @@ def lost_energy(prediction: Prediction, prefix: str) -> Tensor:
     inflows = np.nan_to_num(fluxes.inflows(), posinf=0)
     rates = prediction.roughness * (inflows / geometry.cell_volumes.numpy())[faces.cells]
     losses = torch.from_numpy(np.bincount(faces.owners, rates, len(subcells)).astype(float))
-    upwind = Upwind(flow, fluxes, 0, prefix)
+    upwind = Upwind(flow, prediction.upwind.chains, prediction.upwind.filled, 0, prefix)
     # The one shape function is a constant, which both the load and the solution are scaled by.
     square = 2.0 if len(geometry.corners) == 3 else 1.0
     densities = square * upwind.respond(losses[:, None])[:, 0].abs()
@@ -38,14 +33,3 @@ def lost_energy(prediction: Prediction, prefix: str) -> Tensor:
     for rule, found in subcells.polynomial_rules(0):
         result.index_add_(0, rule.cells, densities[found] * rule.weights.sum(1))
     return result
-
-
-def has_normal_jumps(prediction: Prediction) -> bool:
-    """Whether β·n jumps on this rank, so that u jumps along streamlines too. Collective."""
-    fluxes = prediction.upwind.fluxes
-    gaps = (fluxes.arriving + fluxes.own.clamp(max=0)).abs().sum(1)
-    gaps[fluxes.faces.is_exterior] = 0
-    floor = _SLOWEST * largest(prediction.flow.geometry.comm, fluxes.speeds)
-    speeds = fluxes.speeds.numpy()[fluxes.faces.cells].clip(floor)
-    allowed = _NORMAL_JUMP * np.maximum(speeds, fluxes.faces.across(speeds))
-    return bool((gaps.numpy() > allowed).any() or fluxes.has_normal_jump.any())

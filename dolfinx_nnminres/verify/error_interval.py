@@ -29,7 +29,7 @@ from ..results.reference import Reference
 from ..results.residual import Residual
 from ..transport.line import LineSolution, solve_line
 from ..transport.tracing import Accuracy
-from .dissipation import has_normal_jumps, lost_energy
+from .dissipation import lost_energy
 from .sampling import Sampler
 
 _ACCURACY = Accuracy(turns=6, tolerance=1e-9, forgotten=1e-8)
@@ -160,7 +160,7 @@ def _verify(subject: _Subject, reference: Reference, request: Request) -> ErrorI
         if solution.error == math.inf:
             return unchecked("the flux piles up at a point, so u is not a function")
         result = _on_line(subject, solution, request)
-    elif anywhere(form.comm, has_normal_jumps(reference.prediction)):
+    elif reference.prediction.upwind.fluxes.has_normal_jumps():
         return unchecked("the normal velocity jumps, which tracing does not follow")
     else:
         result = _MonteCarlo(subject, reference, request).interval()

@@ -171,7 +171,7 @@ class DenseNetwork(Network):
         """Cut pieces along the kinks, after making them small if the module is curved."""
         geometry = self.geometry
         if pieces.dim and not self.is_piecewise_linear:
-            limit = _SMOOTH_PIECE[geometry.tdim] * geometry.diameter
+            limit = _SMOOTH_PIECE[geometry.tdim]
             while (large := pieces.diameters() > 1.001 * limit).any():
                 pieces = Pieces.join([pieces[~large], pieces[large].refine()])
         for _ in range(self.refinements if pieces.dim else 0):

@@ -1,4 +1,4 @@
-"""The cells of a 2D flow in which a source has no steady solution.
+"""The cells of a 2D flow in which the fluid is at rest, or goes round in an eddy.
 
 Each is found from the fluxes through the facets alone. Signs and local ratios decide, so speeds
 may differ by many orders between cells. All functions are collective.
@@ -13,16 +13,17 @@ import torch
 from numpy.typing import NDArray
 
 from ..backend.parallel import anywhere, min_over_sharers, total
-from ..cells.geometry import Geometry, Points
-from .velocity import STILL, Velocity
+from ..cells.geometry import Geometry
+from .fluxes import Fluxes
+from .velocity import STILL
 
 Mask = NDArray[np.bool_]
 
 # Below this fraction of the top speed, a flux that only enters a cell, or only leaves it, is the
 # error of the solver that computed it.
 _SOLVER_ERROR = 1e-10
-# And so is one below this fraction of the flux through a neighbouring cell.
-_STRAY = 1e-6
+#: And so is one below this fraction of the flux through a neighbouring cell.
+STRAY = 1e-6
 # A true flow does not slow down by this factor from one cell to the next, and then end.
 _ABRUPT = 1e-2
 # A cell that gains or loses this fraction of its flux opens the streamlines through it.
@@ -31,56 +32,27 @@ _LEAK = 1e-2
 _LONGEST_PATH = 20
 
 
-def _is_one_sided(flow: Velocity) -> Mask:
-    return 2 * np.abs(flow.fluxes.net.sum(1)) > flow.fluxes.through_cells
+def still_cells(fluxes: Fluxes) -> Mask:
+    """The cells whose velocity is zero, or a solver's error, as in a triangle between two walls."""
+    faces, through, velocity = fluxes.faces, fluxes.through_cells, fluxes.velocity
+    speeds, nearby = velocity.cell_speeds.numpy(), np.zeros(len(through))
+    np.maximum.at(nearby, faces.cells, faces.across(through[faces.cells]))
+    is_one_sided = 2 * np.abs(fluxes.by_cell(fluxes.own.sum(1))) > through
+    limits = np.where(speeds <= _SOLVER_ERROR * velocity.speed, _ABRUPT, STRAY)
+    is_stray = (speeds <= STRAY * velocity.speed) & is_one_sided & (through <= limits * nearby)
+    return is_stray | (speeds <= STILL * velocity.speed)
 
 
-def stray_cells(flow: Velocity) -> Mask:
-    """The cells whose whole velocity is a solver's error, such as a triangle between two walls."""
-    speeds = flow.cell_speeds.numpy()
-    is_slow = (speeds > 0) & (speeds <= _STRAY * flow.speed)
-    if not anywhere(flow.geometry.comm, is_slow.any()):
-        return is_slow
-    through = flow.fluxes.through_cells
-    nearby = flow.sum_of_sides(through[:, None]).max(1)
-    limits = np.where(speeds <= _SOLVER_ERROR * flow.speed, _ABRUPT, _STRAY)
-    return is_slow & _is_one_sided(flow) & (through <= limits * nearby)
-
-
-def still_cells(flow: Velocity) -> Mask:
-    """The cells in which the fluid is at rest."""
-    limits = np.where(_is_one_sided(flow), _SOLVER_ERROR, STILL) * flow.speed
-    return (flow.cell_speeds.numpy() <= limits) | stray_cells(flow)
-
-
-def isolated_cells(flow: Velocity, reactive: Mask, downstream: bool) -> Mask:
-    """The cells from which no chain of cells leads to the boundary or to a reaction.
-
-    Args:
-        flow: The flow.
-        reactive: The cells with a reaction.
-        downstream: Whether chains run with the flow, or against it.
-    """
-    geometry, fluxes = flow.geometry, flow.fluxes
-    index_map, facets = geometry.mesh.topology.index_map(1), geometry.cell_facets
-    first_cell = index_map.size_local + index_map.num_ghosts
-    cells = np.broadcast_to(first_cell + np.arange(len(facets))[:, None], facets.shape)
-    crossed = (fluxes.leaving if downstream else fluxes.entering) > fluxes.rounding
-    # The nodes are the facets and then the cells. Chains are followed back from their ends.
-    ends = np.append(np.zeros(first_cell, dtype=bool), reactive)
-    ends[facets[geometry.exterior.numpy()]] = True
-    tails, heads = np.append(facets[crossed], cells), np.append(cells[crossed], facets)
-    return ~_reachable(geometry, index_map, tails, heads, ends)[first_cell:]
-
-
-def eddy_cells(flow: Velocity, reactive: Mask) -> Mask:
+def eddy_cells(fluxes: Fluxes, reactive: Mask) -> Mask:
     """The cells within closed streamlines that meet no reaction.
 
     Chains of cells do lead out of an eddy, since a cell mixes the streamlines that cross it. But
     the flux through a facet is the difference of the stream function ψ between its ends, and an
     eddy is a closed depression of ψ or of −ψ.
     """
-    geometry, fluxes = flow.geometry, flow.fluxes
+    geometry, velocity = fluxes.faces.geometry, fluxes.velocity
+    net = np.bincount(fluxes.faces.sides, fluxes.own.sum(1).numpy(), geometry.exterior.numel())
+    net = net.reshape(geometry.exterior.shape)
     topology = geometry.mesh.topology
     index_map = topology.index_map(0)
     vertices = topology.connectivity(2, 0).array.reshape(-1, len(geometry.corners))
@@ -88,10 +60,10 @@ def eddy_cells(flow: Velocity, reactive: Mask) -> Mask:
     edges = vertices[:, geometry.facet_corners.numpy()]
     slack = _LEAK * fluxes.through_cells
     outlets = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
-    outlets[edges[(flow.inflow | flow.outflow).numpy()]] = True
-    outlets[vertices[reactive | (np.abs(fluxes.net.sum(1)) > slack)]] = True
+    outlets[edges[(velocity.inlets | velocity.outlets).numpy()]] = True
+    outlets[vertices[reactive | (np.abs(net.sum(1)) > slack)]] = True
 
-    rises = fluxes.net * _edge_orientations(geometry)
+    rises = net * _edge_orientations(geometry)
     tails, heads = np.append(edges[..., 0], edges[..., 1]), np.append(edges[..., 1], edges[..., 0])
     slack = np.tile(np.repeat(slack, edges.shape[1]), 2)
     inside = np.zeros(geometry.num_cells, dtype=bool)
@@ -106,8 +78,7 @@ def _edge_orientations(geometry: Geometry) -> NDArray[np.float64]:
     """1 where a facet runs anticlockwise about its cell, and else −1, shape (cells, facets)."""
     centre = geometry.corners.mean(0)
     turns = torch.linalg.det(geometry.corners[geometry.facet_corners] - centre)
-    centres = Points(geometry, torch.arange(geometry.num_cells), centre[:, None, None])
-    return (centres.determinant * turns).sign().numpy()
+    return (geometry.centres().determinant * turns).sign().numpy()
 
 
 def _reachable(

@@ -1,0 +1,79 @@
+"""Upwind finite volumes, which read a flow as a Markov chain of subcells. All is collective."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backend.blocks import BlockSystem
+from .flow import Flow
+from .fluxes import Fluxes
+
+# An error loses this much in each cell, so that one in an eddy does not last for ever.
+_FADING = 1e-3
+# A chain that takes more steps than the inverse of this to reach data is taken to reach none.
+# Crossing an eddy of a thousand cells takes a hundredth of that.
+_PATIENCE = 1e-8
+
+
+class Chains:
+    """The chains of a flow. They run downstream for the sign 1, and upstream for −1.
+
+    Args:
+        flow: The flow.
+        fluxes: Its fluxes through the faces of the subcells.
+        prefix: The prefix of the solver's PETSc options.
+
+    Attributes:
+        volumes: Those of the subcells.
+        reactions: The integral of |σ| over each.
+    """
+
+    def __init__(self, flow: Flow, fluxes: Fluxes, prefix: str) -> None:
+        self.fluxes, self._prefix, subcells = fluxes, prefix, fluxes.faces.subcells
+        sums = torch.zeros(4, len(subcells))
+        for rule, found in flow.form.cells.subcell_rules(subcells, 0, 0):
+            reaction = flow.reaction(rule)
+            parts = reaction**0, reaction.clamp(min=0), reaction.abs(), flow.loss(rule).abs()
+            sums.index_add_(1, found, (torch.stack(parts) * rule.weights).sum(2))
+        self.volumes, self._damping, self.reactions, self._losses = sums
+
+    def _by_face(self, sign: int) -> Tensor:
+        return (sign * self.fluxes.own).clamp(min=0).sum(1)
+
+    def _by_subcell(self, by_face: Tensor) -> Tensor:
+        owners = torch.from_numpy(self.fluxes.faces.owners)
+        return torch.zeros_like(self.volumes).index_add(0, owners, by_face)
+
+    def _solve(self, sign: int, rates: Tensor, loads: Tensor) -> Tensor:
+        """The x for which rate × x, less the fluxes times x in the next subcells, is the load."""
+        faces, order, links = self.fluxes.faces, self.fluxes.order, self._by_face(sign)
+        comm = faces.geometry.comm
+        numbers = (comm.exscan(len(order)) or 0) + (len(order) - 1 - order if sign > 0 else order)
+        coupled = np.flatnonzero((links > 0).numpy() & ~faces.is_exterior)
+        rows, columns = faces.owners[coupled], faces.across(numbers[faces.owners])[coupled]
+        matrix = rates[:, None, None], rows, columns, -links[coupled, None, None]
+
+        def solve(direct: bool) -> Tensor:
+            system = BlockSystem(comm, numbers, *matrix, direct, self._prefix)
+            try:
+                return system.solve(loads[:, None])[:, 0]
+            finally:
+                system.destroy()
+
+        try:
+            return solve(direct=False)
+        except RuntimeError:
+            return solve(direct=True)
+
+    def persistence(self) -> Tensor:
+        """The time T for which a squared error in each subcell lasts: −β·∇T + 2σT = 1."""
+        leaving, entering = (self._by_subcell(self._by_face(sign)) for sign in (1, -1))
+        rates = (1 + _FADING) * leaving.maximum(entering) + 2 * self._damping
+        return self._solve(1, rates.where(rates > 0, 1), self.volumes * (rates > 0)).clamp(min=0)
+
+    def isolated(self, sign: int) -> Tensor:
+        """The subcells most of whose chains lead neither to the boundary nor to a reaction."""
+        links, reactions = self._by_face(sign), self._losses if sign > 0 else self.reactions
+        ends = self._by_subcell(links * torch.from_numpy(self.fluxes.faces.is_exterior)) + reactions
+        rates = (1 + _PATIENCE) * (self._by_subcell(links) + reactions)
+        return self._solve(sign, rates.where(rates > 0, 1), ends) < 0.5
