@@ -287,15 +287,6 @@ class Geometry:
         padding = self.slack + self.bulge
         return dolfinx.geometry.bb_tree(self.mesh, self.tdim, entities=cells, padding=padding)
 
-    def check_partition(self, cell_names: Tensor | None) -> None:
-        """Raise unless data saved for the named cells belong to this rank. Collective."""
-        require(
-            self.comm,
-            cell_names is not None and torch.equal(cell_names, self.cell_names),
-            "state_dict was saved for another mesh, partition or kind of network. "
-            "Each rank must load the state that it saved.",
-        )
-
     def has_moved(self) -> bool:
         """Whether the mesh's coordinates have changed since they were read. Collective."""
         return anywhere(self.comm, not np.array_equal(self._nodes, self.mesh.geometry.x))

@@ -304,9 +304,13 @@ class MinResProblem:
         """Restore a network from its ``state_dict``.
 
         The next training starts from it, except for ``EnrichedReLU``, which traces its ramps anew.
+
+        Raises:
+            ValueError, TypeError: On all ranks, if the state of any is damaged, or belongs to
+                another mesh, partition or kind of network. Nothing is changed then.
         """
-        form, self._span = self._read_data().form, None
-        self._solvers.trainer.update(form)
+        if self._forms.geometry.has_moved():
+            self._read_mesh()
         return self._solvers.trainer.restore(state_dict)
 
     @torch_defaults()
