@@ -69,7 +69,9 @@ class Velocity:
     ) -> "Velocity":
         """The velocity with a node for each of its gdim components."""
         geometry = tape.geometry
-        terms = [Term((1 + i, 0), tape.negative(nodes[a])) for i, a in enumerate(geometry.axes)]
+        terms = [
+            Term((1 + i, 0), tape.negative(nodes[a])) for i, a in enumerate(geometry.axes.tolist())
+        ]
         velocity = cls(Region.of_cells(tape, data, [], terms, [])[0], is_continuous)
         limit = WALL * velocity.speed * geometry.diameter
         across = [node for axis, node in enumerate(nodes) if axis not in geometry.axes]
