@@ -26,6 +26,9 @@ if ! buildah inspect --type image localhost/debian-13-tree >/dev/null 2>&1; then
     container=
 fi
 
-buildah build --layers --build-arg BASE=localhost/debian-13-tree -f docker/Dockerfile -t $image .
+# Behind a proxy with its own certificate, pip needs the one that the host's pip uses.
+certificate=${PIP_CERT:+--volume $PIP_CERT:/run/pip.crt:ro --build-arg PIP_CERT=/run/pip.crt}
+buildah build --layers $certificate --build-arg BASE=localhost/debian-13-tree \
+    -f docker/Dockerfile -t $image .
 container=$(buildah from $image)
 buildah run "$container" -- "$@"
