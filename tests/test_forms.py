@@ -1,5 +1,6 @@
 """Forms are read as DOLFINx reads them, and switches are integrated exactly."""
 
+import functools
 import operator
 
 from mpi4py import MPI
@@ -17,7 +18,9 @@ from dolfinx_nnminres import MinResProblem
 from dolfinx_nnminres.backend.parallel import torch_defaults
 from dolfinx_nnminres.cells.geometry import Geometry, Points
 from dolfinx_nnminres.cells.polynomials import read_function
+from dolfinx_nnminres.cutting import Pieces
 from dolfinx_nnminres.forms.expressions import Snapshot, Tape
+from dolfinx_nnminres.forms.graph import run
 from dolfinx_nnminres.forms.reading import read_form
 from dolfinx_nnminres.forms.weak_form import Integrand, WeakForm
 
@@ -127,3 +130,65 @@ def test_an_unreadable_term_is_named(L, message):
     with pytest.raises(ValueError, match=message) as error:
         MinResProblem(u * v * dx, L, u * v * dx)
     assert f"L: cannot read the term {L.integrals()[0].integrand()}" in str(error.value)
+
+
+def box(p, q, r):
+    return ufl.And(abs(x[0] - p) < r, abs(x[1] - q) < r)
+
+
+def disc(p, q, r):
+    return ufl.sqrt((x[0] - p) ** 2 + (x[1] - q) ** 2) < r
+
+
+SHAPES = {
+    "sum of boxes": (lambda rest, *at: rest + step(box(*at)), 4, 1e-12),
+    "nested boxes": (lambda rest, *at: ufl.conditional(box(*at), ONE, rest), 4, 1e-12),
+    "sum of discs": (lambda rest, *at: rest + step(disc(*at)), np.pi, 4e-3),
+}
+
+
+@pytest.mark.parametrize("add, area, tolerance", SHAPES.values(), ids=SHAPES)
+def test_many_shapes_are_integrated(add, area, tolerance):
+    centres = np.array(list(np.ndindex(6, 6))) + np.random.default_rng(0).uniform(0.3, 0.7, (36, 2))
+    source = functools.reduce(lambda rest, at: add(rest, *at, 0.04), centres / 6, 0)
+    found = defect(u * v * dx, source * v * dx, ONE, ZERO)
+    assert found == pytest.approx(36 * area * 0.04**2, rel=tolerance)
+
+
+@settings(max_examples=6)
+@given(st.lists(expressions, min_size=2, max_size=2), st.integers(0, 99))
+@torch_defaults()
+def test_pruning_changes_no_value(parts, seed):
+    rng, total, geometry = np.random.default_rng(seed), parts[0], Geometry(MESH)
+    for p, q in rng.random((8, 2)):
+        inside = ufl.Or(box(p, q, 0.1), ufl.Not(ufl.exp(x[0] - p) / (x[1] + q) ** 2 > 0.4))
+        total = ufl.conditional(inside, parts[1], total) + step(disc(q, p, 0.2)) * parts[0]
+    tape, data = Tape(geometry), Snapshot(geometry)
+    node = tape.add(total)
+    data.read(tape.terminals([node]), "total")
+    points = Points(geometry, torch.arange(12), torch.from_numpy(rng.random((2, 12, 200)) / 2))
+    whole = run(tape.program([node]), points, data)[node]
+    np.testing.assert_allclose(tape.evaluate([node], points, data)[0], whole, rtol=1e-13)
+
+
+@torch_defaults()
+def test_a_box_cuts_only_the_cells_on_its_edges():
+    geometry = Geometry(msh := mesh.create_unit_square(MPI.COMM_SELF, 20, 20))
+    x, y = ufl.SpatialCoordinate(msh)
+    tape, cells = Tape(geometry), Pieces.of_cells(geometry, torch.arange(800))
+    node = tape.add(step(ufl.And(abs(x - 0.52) < 0.1, abs(y - 0.52) < 0.1)))
+    counts = tape.resolve(cells, [node], Snapshot(geometry))[0].cells.bincount()
+    assert 16 <= (counts > 1).sum() <= 32
+
+
+def test_a_long_sum_under_a_derivative_needs_no_recursion():
+    long = sum(ufl.sin(k * x[0]) for k in range(1, 801))
+    tape = Tape(Geometry(MESH))
+    assert len(tape.non_polynomial([tape.add(long.dx(0))])) == 800
+
+
+@pytest.mark.slow
+def test_too_many_switches_are_refused():
+    rows = (sum(step(x[0] < (71 * i + j) / 6000) for j in range(71)) for i in range(71))
+    with pytest.raises(ValueError, match="5,041 switches"):
+        Tape(Geometry(MESH)).add(sum(rows))

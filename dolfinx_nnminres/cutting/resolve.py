@@ -2,14 +2,18 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache
+from dataclasses import replace
+from functools import cache, reduce
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.parallel import largest, total
+from ..backend.parallel import anywhere, largest, total
+from ..backend.ragged import offsets
 from ..cells.geometry import Points, batches, lattice
 from .pieces import SIMPLEX, Pieces, barycentric, bend, probe_points
 
@@ -37,8 +41,15 @@ _SECTIONS, _SECTION_STEPS = 32, 11
 _INSET = 1e-6
 # Keeps rounding from deciding on the pieces of a uniform mesh whose size is just the limit.
 _SIZE_MARGIN = 1.001
+# A piece is halved, up to so many times, before more level sets than this cut it through.
+_CROWDED_DEPTH, _CROWDED = 6, 12
+# Cutting is refused beyond so many pieces, and so many more for each that it started from.
+_MAX_PIECES, _MAX_PIECES_EACH = 1_000_000, 20
 
 LevelSet = Callable[[Points], Tensor]
+#: For some pieces: the pairs of a level set and a piece that it may have to cut, shape (n, 2), and
+#: the size of each level set, by which its rounding errors are judged.
+Needs = Callable[[Pieces], tuple[Tensor, Tensor]]
 
 
 def _sample(function: LevelSet, pieces: Pieces, coordinates: Tensor) -> Tensor:
@@ -67,37 +78,45 @@ def _refine_while(
     return Pieces.join([*done, pieces])
 
 
-def _segment_roots(level_set: LevelSet, segments: Pieces, start_positive: Tensor) -> Tensor:
-    """Position of a sign change along each segment, to rounding, by repeated sectioning."""
+def _segment_roots(level_set: LevelSet, segments: Pieces, ends: Tensor, noise: float) -> Tensor:
+    """Position of a sign change along each segment, to rounding, given the values at its ends."""
+
+    def values_at(t: Tensor) -> Tensor:
+        # The midpoint comes first: it fixes the branches of the switches inside this one.
+        t = torch.cat([torch.full((len(t), 1), 0.5), t], dim=1)
+        return level_set(segments.at(torch.stack([1 - t, t], dim=2)))[:, 1:]
+
+    secant = ends[:, :1] / -ends.diff()
+    if (values_at(secant).abs() <= noise).all():
+        return secant
     low, width = torch.zeros(len(segments), 1), 1.0
     for _ in range(_SECTION_STEPS):
         width /= _SECTIONS
-        # The midpoint comes first: it fixes the branches of the switches inside this one.
-        t = torch.cat([torch.full_like(low, 0.5), low + width * torch.arange(1, _SECTIONS)], dim=1)
-        values = level_set(segments.at(torch.stack([1 - t, t], dim=2)))[:, 1:]
-        low = low + width * ((values > 0) == start_positive[:, None]).cumprod(1).sum(
-            1, keepdim=True
-        )
+        is_before = (values_at(low + width * torch.arange(1, _SECTIONS)) > 0) == (ends[:, :1] > 0)
+        low = low + width * is_before.cumprod(1).sum(1, keepdim=True)
     return low + width / 2
 
 
-def cut_along(pieces: Pieces, level_set: LevelSet, budget: int = _PIECE_BUDGET) -> Pieces:
+def cut_along(
+    pieces: Pieces, level_set: LevelSet, budget: int = _PIECE_BUDGET, size: float = 0.0
+) -> Pieces:
     """Cut pieces along the zeros of a smooth function. Collective.
 
     Segments are cut to rounding, and so are triangles if the zeros lie on a straight line.
-    Triangles on a curve are refined first, into about ``budget`` pieces at most.
+    Triangles on a curve are refined first, into about ``budget`` pieces at most. ``size`` is that
+    of the function's terms, if it is larger than its values on these pieces.
     """
     dim, probes = pieces.dim, probe_points(pieces.dim)
     values = _sample(level_set, pieces, probes).nan_to_num(0, 0, 0)
-    noise = _NOISE * largest(pieces.geometry.comm, values.abs())
+    noise = _NOISE * max(size, largest(pieces.geometry.comm, values.abs()))
 
     def is_near(values: Tensor) -> Tensor:
         # Between the probes, the level set may bend about as much again.
         margin = 2 * bend(values, dim)
         return (values.amin(1) < margin) & (values.amax(1) > -margin)
 
-    def is_curved(candidates: Pieces) -> Tensor:
-        values = _sample(level_set, candidates, probes)
+    def is_curved(candidates: Pieces, values: Tensor | None = None) -> Tensor:
+        values = _sample(level_set, candidates, probes) if values is None else values
         spread, defect = values.amax(1) - values.amin(1), bend(values, dim)
         # A segment need only be monotone, since its root is then found exactly.
         accurate = (_CURVE_TOLERANCE / candidates.sizes.sqrt()).clamp(max=_MONOTONE)
@@ -105,13 +124,72 @@ def cut_along(pieces: Pieces, level_set: LevelSet, budget: int = _PIECE_BUDGET) 
         return is_near(values) & (defect > allowed * spread + noise)
 
     near = is_near(values)
-    far, pieces = pieces[~near], _refine_while(pieces[near], is_curved, budget, _SPOT_DEPTH)
-    values = _sample(level_set, pieces, probes)[:, 1 : dim + 2].nan_to_num(0)
+    far, pieces, values = pieces[~near], pieces[near], values[near]
+    if anywhere(pieces.geometry.comm, is_curved(pieces, values).any()):
+        pieces = _refine_while(pieces, is_curved, budget, _SPOT_DEPTH)
+        values = _sample(level_set, pieces, probes).nan_to_num(0)
+    values = values[:, 1 : dim + 2]
     values = values.where(values.abs() > noise, 0)
     if dim == 1 and (crossed := values[:, 0].sign() * values[:, 1].sign() < 0).any():
-        roots = _segment_roots(level_set, pieces[crossed], values[crossed, 0] > 0)
+        roots = _segment_roots(level_set, pieces[crossed], values[crossed], noise)
         values[crossed] = torch.cat([-roots, 1 - roots], dim=1)
     return Pieces.join([far, pieces.clip(values)])
+
+
+def _spread_out(pieces: Pieces, needs: Needs) -> tuple[Pieces, Pieces, Tensor, Tensor]:
+    """The pieces that no level set cuts, and the others with what ``needs`` gives. Collective.
+
+    Level sets cut a piece from edge to edge, so k of them make k² parts. Halving a crowded piece
+    first sets its shapes apart.
+    """
+    comm, free, kept, pairs, count = pieces.geometry.comm, [], [], [], 0
+    found, sizes = needs(pieces)
+    for depth in range(_CROWDED_DEPTH + 1):
+        counts = found[:, 1].bincount(minlength=len(pieces))
+        crowded = counts > _CROWDED
+        # Shapes that overlap everywhere cannot be set apart.
+        links = total(comm, int(counts[crowded].sum()))
+        goes_on = bool(depth < _CROWDED_DEPTH and 0 < links < _PIECE_BUDGET / 4)
+        crowded &= goes_on
+        stays = (counts > 0) & ~crowded
+        found = found[stays[found[:, 1]]]
+        pairs.append(torch.stack([found[:, 0], count + stays.cumsum(0)[found[:, 1]] - 1], dim=1))
+        free.append(pieces[counts == 0])
+        kept.append(pieces[stays])
+        count += len(kept[-1])
+        if not goes_on:
+            break
+        pieces = pieces[crowded].refine()
+        found = needs(pieces)[0]
+    sizes = torch.from_numpy(total(comm, sizes, MPI.MAX))
+    return Pieces.join(free), Pieces.join(kept), torch.cat(pairs), sizes
+
+
+def _cut_where_needed(pieces: Pieces, level_sets: Sequence[LevelSet], needs: Needs) -> Pieces:
+    """Cut each piece along those level sets alone that it needs. Collective."""
+    comm = pieces.geometry.comm
+    room = _MAX_PIECES + _MAX_PIECES_EACH * total(comm, len(pieces))
+    free, pieces, pairs, sizes = _spread_out(pieces, needs)
+    levels, rows = pairs[pairs[:, 0].argsort()].T
+    starts, count = offsets(levels.numpy(), len(level_sets)), len(pieces)
+    last = torch.zeros(count, dtype=torch.long).scatter_reduce(0, rows, levels, "amax")
+    # A further column of the vertices tells each part which piece it came from.
+    names = torch.arange(count)[:, None, None].expand(-1, pieces.dim + 1, 1)
+    pieces, done = replace(pieces, vertices=torch.cat([pieces.vertices, names], dim=2)), [free]
+    for level in np.flatnonzero(total(comm, np.diff(starts))).tolist():
+        is_needed = torch.zeros(count, dtype=torch.bool)
+        is_needed[rows[starts[level] : starts[level + 1]]] = True
+        chosen = is_needed[pieces.vertices[:, 0, -1].long()]
+        parts = cut_along(pieces[chosen], level_sets[level], size=float(sizes[level]))
+        if (room := room - total(comm, len(parts) - int(chosen.sum()))) < 0:
+            raise ValueError(
+                f"The switches of the data cut the mesh into over {_MAX_PIECES:,} pieces, which is "
+                "the limit; interpolate the data into Functions on a fine mesh."
+            )
+        is_done = last[parts.vertices[:, 0, -1].long()] == level
+        done.append(replace(parts[is_done], vertices=parts.vertices[is_done, :, :-1]))
+        pieces = Pieces.join([pieces[~chosen], parts[~is_done]])
+    return Pieces.join(done)
 
 
 @cache
@@ -155,6 +233,7 @@ def cut_to_resolve(
     level_sets: Sequence[LevelSet] = (),
     smooth: Sequence[LevelSet] = (),
     quadratic: bool = False,
+    needs: Needs | None = None,
 ) -> tuple[Pieces, float]:
     """Cut and refine pieces until ``Pieces.rules`` can integrate some data. Collective.
 
@@ -169,6 +248,7 @@ def cut_to_resolve(
             close to a polynomial of degree ``FIT_DEGREE`` on the new pieces.
         quadratic: Whether all level sets have degree two at most, so that their zeros cannot
             hide between a few probes of a large piece.
+        needs: Tells which level sets matter on which pieces. Without it, all do on all.
 
     Returns:
         The new pieces, and the relative part of the data that they leave unresolved.
@@ -178,8 +258,10 @@ def cut_to_resolve(
     if smooth or (level_sets and not quadratic):
         limit = _SIZE_MARGIN * _SAMPLING[pieces.dim]
         pieces = _refine_while(pieces, lambda candidates: candidates.diameters() > limit)
-    for level_set in level_sets:
-        pieces = cut_along(pieces, level_set)
+    if needs is None:
+        pieces = reduce(cut_along, level_sets, pieces)
+    else:
+        pieces = _cut_where_needed(pieces, level_sets, needs)
     unresolved = 0.0
     for function in smooth:
         pieces, left = _resolve_layers(pieces, function)

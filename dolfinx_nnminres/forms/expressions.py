@@ -1,18 +1,22 @@
 """Translate UFL expressions into a graph, visiting each shared subexpression once."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
+from torch import Tensor
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.core.expr import Expr
 
-from ..cells.geometry import Geometry
-from . import leaves, terminals
-from .graph import Graph, Operation, UnreadableError, bessel_j, bessel_y
+from ..cells.geometry import Geometry, Points
+from ..cutting import LevelSet, Pieces, cut_to_resolve
+from . import leaves, pruning, terminals
+from .graph import Graph, Leaf, Operation, Program, UnreadableError, bessel_j, bessel_y, run
 from .snapshot import Snapshot
 
 __all__ = ["Snapshot", "Tape", "UnreadableError", "describe", "scalarize"]
@@ -52,6 +56,8 @@ _LOGIC: dict[type, Operation] = {
 }
 # A message prints an expression of at most this many nodes, counting shared ones at each use.
 _PRINTABLE = 200
+# The most switches in one expression. A box has four and a disc one.
+_MAX_SWITCHES = 5000
 _ONLY_FIRST_DERIVATIVES = "only a scalar argument and its first derivatives may appear"
 
 
@@ -77,8 +83,11 @@ def describe(expression: Expr) -> str:
     return str(expression) if is_short else f"<{type(expression).__name__} of {len(sizes)} nodes>"
 
 
-def scalarize(expression: Expr) -> Expr:
-    """Rewrite tensor algebra with indices, and leave only gradients of terminals."""
+def scalarize(expression: Expr, kept: tuple[type, ...] = ()) -> Expr:
+    """Rewrite tensor algebra with indices, and leave only gradients of terminals.
+
+    If all its derivatives are of the ``kept`` kinds, they stay as they are.
+    """
 
     def is_compound(e: Expr) -> bool:
         if isinstance(e, classes.Grad):
@@ -87,8 +96,7 @@ def scalarize(expression: Expr) -> Expr:
 
     try:
         expression = apply_algebra_lowering(expression)
-        # UFL differentiates by recursion, which a long sum would exhaust for nothing.
-        if any(map(is_compound, _subexpressions(expression))):
+        if any(is_compound(e) and not isinstance(e, kept) for e in _subexpressions(expression)):
             expression = apply_derivatives(expression)
     except RecursionError:
         raise UnreadableError(
@@ -98,12 +106,14 @@ def scalarize(expression: Expr) -> Expr:
 
 
 class Tape(Graph):
-    """A graph that takes UFL expressions."""
+    """A graph that takes UFL expressions, evaluates them, and cuts cells along their switches."""
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
         self._components: dict[Expr, np.ndarray] = {}
         self._added: dict[Expr, int] = {}
+        self._plans: dict[tuple[int, ...], tuple[Program, set[int]]] = {}
+        self._tiles: WeakKeyDictionary[Snapshot, dict[int, pruning.Tile]] = WeakKeyDictionary()
 
     def inverse_jacobian(self, direction: int, axis: int) -> int:
         """The node of the derivative of a reference coordinate along a mesh axis."""
@@ -115,9 +125,60 @@ class Tape(Graph):
             self._added[expression] = self._data(self.factorize(expression))
         return self._added[expression]
 
+    def evaluate(
+        self, outputs: Sequence[int], points: Points, data: Snapshot, one_branch: bool = False
+    ) -> list[Tensor]:
+        """Values of some nodes, each broadcastable to (P, Q).
+
+        With ``one_branch``, each group takes the branches of its first point, so that the
+        values stay smooth up to the edges of a piece.
+        """
+        if one_branch:
+            values = run(self.program(outputs), points, data, one_branch)
+            return [values[node] for node in outputs]
+        if (key := tuple(outputs)) not in self._plans:
+            crowded = {node for node in key if len(self.switches([node])) > pruning.CROWDED}
+            self._plans[key] = self.program([node for node in key if node not in crowded]), crowded
+        program, crowded = self._plans[key]
+        values = run(program, points, data)
+        values |= {node: self._tile(node, data).evaluate(points, data) for node in crowded}
+        return [values[node] for node in outputs]
+
+    def _tile(self, node: int, data: Snapshot) -> pruning.Tile:
+        tiles, geometry = self._tiles.setdefault(data, {}), self.geometry
+        if node not in tiles:
+            ends = [geometry.lower - geometry.bulge, geometry.upper + geometry.bulge]
+            box = torch.from_numpy(np.column_stack(ends)[geometry.axes])
+            tiles[node] = pruning.Tile(self.program([node]), node, box, data)
+        return tiles[node]
+
+    def resolve(
+        self, pieces: Pieces, outputs: Sequence[int], data: Snapshot
+    ) -> tuple[Pieces, float]:
+        """Apply ``cut_to_resolve`` to the switches and layers of some nodes. Collective."""
+
+        def values_of(node: int) -> LevelSet:
+            program = self.program([node])
+            return lambda points: run(program, points, data, one_branch=True)[node]
+
+        program, switches = self.program(outputs), self.switches(outputs)
+        for leaf, _ in program.values():
+            if isinstance(leaf, Leaf):
+                pieces = leaf.split(pieces)
+        level_sets = self.level_sets(outputs)
+        needs = partial(pruning.switches_on, program, outputs, switches, data)
+        return cut_to_resolve(
+            pieces,
+            [values_of(node) for node in level_sets],
+            [values_of(node) for node in self.non_polynomial(outputs)],
+            quadratic=all(self.degrees[node] <= 2 for node in level_sets),
+            needs=needs if len(switches) > 1 else None,
+        )
+
     def factorize(self, expression: Expr) -> Factors:
         """Write a scalar expression as a polynomial in the jets of its arguments."""
-        expression = scalarize(expression)
+        # UFL differentiates by recursion, which a long sum exhausts. The graph has no such limit.
+        expression = scalarize(expression, kept=(classes.Grad,))
         scalars: dict[tuple, Factors] = {}
 
         def lookup(e: Expr, component: tuple[int, ...], bound: _Bound) -> Factors:
@@ -132,7 +193,13 @@ class Tape(Graph):
                 bound = dict(zip(_free_indices(e), values, strict=True))
                 for component in np.ndindex(*shape):
                     scalars[id(e), component, values] = self._scalar(e, component, bound, lookup)
-        return lookup(expression, (), {})
+        factors = lookup(expression, (), {})
+        if (count := len(self.switches(factors.values()))) > _MAX_SWITCHES:
+            raise UnreadableError(
+                f"it has {count:,} switches (conditions, abs, min or max), above the limit of "
+                f"{_MAX_SWITCHES:,}; interpolate it into a Function on a fine mesh"
+            )
+        return factors
 
     def _data(self, factors: Factors) -> int:
         return factors.get((), self.number(0))
@@ -190,17 +257,19 @@ class Tape(Graph):
         return {(): int(self._components[e][component])}
 
     def _gradient(self, factors: Factors, coordinate: int) -> Factors:
-        """The derivative of a datum or of an argument. It is zero across an embedded mesh."""
+        """A derivative, by the product rule. It is zero across an embedded mesh."""
         axes = self.geometry.axes.tolist()
-        if coordinate not in axes or not factors:
+        if coordinate not in axes:
             return {}
-        axis, ((monomial, node),) = axes.index(coordinate), factors.items()
-        if not monomial:
-            return {(): self.derivative(node, axis)}
-        ((argument, entry),) = monomial
-        if entry:
-            raise UnreadableError(_ONLY_FIRST_DERIVATIVES)
-        return {((argument, 1 + axis),): node}
+        axis, terms = axes.index(coordinate), []
+        for monomial, node in factors.items():
+            if (slope := self.derivative(node, axis)) != self.number(0) or not monomial:
+                terms.append((monomial, slope))
+            for i, (argument, entry) in enumerate(monomial):
+                if entry:
+                    raise UnreadableError(_ONLY_FIRST_DERIVATIVES)
+                terms.append(((*monomial[:i], (argument, 1 + axis), *monomial[i + 1 :]), node))
+        return self._collect(terms)
 
     def _combine(self, e: Expr, parts: list[Factors]) -> Factors:
         """Apply an operator to the scalars of its operands."""

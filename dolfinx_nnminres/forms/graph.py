@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from ..cells.geometry import Geometry, Points
-from ..cutting import LevelSet, Pieces, cut_to_resolve
+from ..cutting import Pieces
 from .snapshot import Snapshot
 
 Operation = Callable[..., Tensor]
+#: The operation and the operands of some nodes, operands first.
+Program = dict[int, tuple[Any, tuple[int, ...]]]
 # Higher powers are cheaper to integrate as smooth functions than as polynomials.
 _POLYNOMIAL_POWERS = (2, 3, 4)
 _ARITHMETIC = (torch.add, torch.sub, torch.mul, torch.neg, torch.where)
@@ -53,7 +55,8 @@ class Leaf(ABC):
         )
 
 
-def _positive(level: Tensor) -> Tensor:
+def is_positive(level: Tensor) -> Tensor:
+    """The operation of a switch."""
     return level > 0
 
 
@@ -165,7 +168,7 @@ class Graph(ABC):
     def greater(self, a: int, b: int) -> int:
         """The node of the switch a > b."""
         level = self.node(torch.sub, a, b, degree=max(self.degrees[a], self.degrees[b]))
-        return self.node(_positive, level, degree=0)
+        return self.node(is_positive, level, degree=0)
 
     def where(self, condition: int, a: int, b: int) -> int:
         """The node that is a where the condition holds, and b elsewhere."""
@@ -266,7 +269,7 @@ class Graph(ABC):
                 if (node := pending.pop()) not in found:
                     found.add(node)
                     operation, operands = self._nodes[node]
-                    if through_switches or operation is not _positive:
+                    if through_switches or operation is not is_positive:
                         pending.extend(operands)
             self._orders[key] = sorted(found)
         return self._orders[key]
@@ -277,16 +280,20 @@ class Graph(ABC):
         found = (leaf.terminal for leaf in operations if isinstance(leaf, Leaf))
         return [terminal for terminal in dict.fromkeys(found) if terminal is not None]
 
-    def level_sets(self, outputs: Iterable[int]) -> list[int]:
-        """The nodes along whose zeros the outputs may jump or kink, innermost first."""
-        nodes = (self._nodes[node] for node in self._below(outputs))
+    def switches(self, outputs: Iterable[int]) -> list[int]:
+        """The switches at which the outputs may jump or kink inside a cell, innermost first."""
+        nodes = ((node, *self._nodes[node]) for node in self._below(outputs))
         return [
-            ops[0] for operation, ops in nodes if operation is _positive and self.degrees[ops[0]]
+            node for node, op, operands in nodes if op is is_positive and self.degrees[operands[0]]
         ]
+
+    def level_sets(self, outputs: Iterable[int]) -> list[int]:
+        """The nodes along whose zeros those switches lie."""
+        return [self._nodes[switch][1][0] for switch in self.switches(outputs)]
 
     def may_overflow(self, output: int) -> bool:
         """Whether a node can be NaN or infinite although its terminals are finite."""
-        safe = (*_ARITHMETIC, _positive, torch.logical_and, torch.logical_or, torch.logical_not)
+        safe = (*_ARITHMETIC, is_positive, torch.logical_and, torch.logical_or, torch.logical_not)
         nodes = (self._nodes[node] for node in self._below([output]))
         return any(
             not math.isfinite(op) if isinstance(op, float) else operands and op not in safe
@@ -301,44 +308,28 @@ class Graph(ABC):
             if self.degrees[node] == math.inf and self._nodes[node][0] not in _ARITHMETIC
         ]
 
-    def evaluate(
-        self, outputs: Sequence[int], points: Points, data: Snapshot, one_branch: bool = False
-    ) -> list[Tensor]:
-        """Values of some nodes, each broadcastable to (P, Q).
+    def program(self, outputs: Sequence[int]) -> Program:
+        """All that some outputs depend on."""
+        return {node: self._nodes[node] for node in self._below(outputs)}
 
-        With ``one_branch``, each group takes the branches of its first point, so that the
-        values stay smooth up to the edges of a piece.
-        """
-        values: dict[int, Tensor] = {}
-        for node in self._below(outputs):
-            operation, operands = self._nodes[node]
-            if isinstance(operation, float):
-                values[node] = torch.scalar_tensor(operation)
-            elif not operands:
-                if one_branch:
-                    operation.keep_sides(points)
-                values[node] = operation.evaluate(points, data)
-            elif one_branch and operation is _positive and values[operands[0]].dim():
-                values[node] = _positive(values[operands[0]][:, :1])
-            else:
-                values[node] = operation(*[values[operand] for operand in operands])
-        return [values[node] for node in outputs]
 
-    def resolve(
-        self, pieces: Pieces, outputs: Sequence[int], data: Snapshot
-    ) -> tuple[Pieces, float]:
-        """Apply ``cut_to_resolve`` to the switches and layers of some nodes. Collective."""
-
-        def values_of(node: int) -> LevelSet:
-            return lambda points: self.evaluate([node], points, data, one_branch=True)[0]
-
-        for node in self._below(outputs):
-            if isinstance(leaf := self._nodes[node][0], Leaf):
-                pieces = leaf.split(pieces)
-        level_sets = self.level_sets(outputs)
-        return cut_to_resolve(
-            pieces,
-            [values_of(node) for node in level_sets],
-            [values_of(node) for node in self.non_polynomial(outputs)],
-            quadratic=all(self.degrees[node] <= 2 for node in level_sets),
-        )
+def run(
+    program: Program, points: Points, data: Snapshot, one_branch: bool = False
+) -> dict[int, Tensor]:
+    """The values of all nodes of a program, as ``Tape.evaluate`` describes them."""
+    values: dict[int, Tensor] = {}
+    for node, (operation, operands) in program.items():
+        if isinstance(operation, float):
+            values[node] = torch.scalar_tensor(operation)
+        elif not operands:
+            if one_branch:
+                operation.keep_sides(points)
+            values[node] = operation.evaluate(points, data)
+        elif one_branch and operation is is_positive and values[operands[0]].dim():
+            values[node] = is_positive(values[operands[0]][:, :1])
+        elif operation is torch.pow and not values[operands[1]].dim():
+            # Only for a plain number does torch turn a small power into products.
+            values[node] = values[operands[0]] ** float(values[operands[1]])
+        else:
+            values[node] = operation(*[values[operand] for operand in operands])
+    return values
