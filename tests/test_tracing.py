@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -29,12 +29,24 @@ def frame(x, y, angle, curvature):
     return along, np.cos(angle) * y - np.sin(angle) * x - curvature * along**2
 
 
+def flow_on(msh, velocity, **data):
+    U = fem.functionspace(msh, ("DG", 0))
+    return flow_of(AdvectionReactionProblem(U, velocity, **data)._read_data().form)
+
+
+def traced(flow):
+    """Some points in each cell, and u there."""
+    owners = np.arange(flow.geometry.num_cells).repeat(4)
+    reference = np.random.default_rng(0).uniform(0.01, 0.49, (flow.geometry.tdim, len(owners)))
+    found = Tracer(flow).solution(owners, reference, Accuracy(6, 1e-10, forgotten=1e-12))
+    return Points(flow.geometry, torch.tensor(owners), torch.tensor(reference[:, :, None])), found
+
+
 def flow_along_parabolas(msh, angle, curvature, solution, reaction=0.0):
     x, y = ufl.SpatialCoordinate(msh)
     along, across = frame(x, y, angle, curvature)
-    U, velocity = fem.functionspace(msh, ("DG", 0)), [across.dx(1), -across.dx(0)]
-    data = {"reaction": reaction, "inflow": solution(along, across)}
-    return flow_of(AdvectionReactionProblem(U, velocity, **data)._read_data().form)
+    velocity = [across.dx(1), -across.dx(0)]
+    return flow_on(msh, velocity, reaction=reaction, inflow=solution(along, across))
 
 
 @settings(max_examples=12)
@@ -45,13 +57,74 @@ def test_tracing_back_gives_the_solution(cell, degree, angle, curvature, reactio
         return library.exp(-reaction * along) * library.cos(across)
 
     msh = meshes.mapped(MPI.COMM_WORLD, cell, 3, meshes.bent, degree)
-    flow = flow_along_parabolas(msh, angle, curvature, solution, reaction)
-    owners = np.arange(flow.geometry.num_cells)
-    reference = np.random.default_rng(0).uniform(0.01, 0.49, (2, len(owners)))
-    found = Tracer(flow).solution(owners, reference, Accuracy(turns=1, tolerance=1e-9))
-    x = Points(flow.geometry, torch.tensor(owners), torch.tensor(reference[:, :, None])).x
-    exact = solution(*frame(*x[:, :, 0].numpy(), angle, curvature), np)
-    np.testing.assert_allclose(found, exact, atol=1e-6)
+    points, found = traced(flow_along_parabolas(msh, angle, curvature, solution, reaction))
+    exact = solution(*frame(*points.x[:, :, 0].numpy(), angle, curvature), np)
+    np.testing.assert_allclose(found, exact, atol=1e-8)
+
+
+def ramp(s, start, width):
+    return ufl.min_value(ufl.max_value((s - start) / width, 0), 1)
+
+
+PRIMITIVES = {
+    "a thin source": lambda x, y: ramp(x, 0.39, 1e-4) + ramp(x * x + y * y, 0.5, 1e-3),
+    "a switch on facets": lambda x, y: abs(x - 0.5) + abs(y - 0.5) + abs(x - y),
+    "a wavy switch": lambda x, y: abs(ufl.sin(25 * x + y)),
+    "a narrow Gaussian": lambda x, y: ufl.erf((x - 0.2) / 1e-3),
+    "layers": lambda x, y: ufl.tanh(200 * (x - 0.3)) + 1 / (1 + ufl.exp(300 * (0.6 - x))),
+    "a root": lambda x, y: ufl.sqrt((x - 0.4) ** 2 + (y - 0.3) ** 2) + x**1.5 + 2**x + (1 + x) ** y,
+    "angles": lambda x, y: ufl.atan2(y + 0.1, x - 0.4) + ufl.asin(x / 2) * ufl.acos(y / 2),
+    "others": lambda x, y: ufl.tan(x) * ufl.ln(1 + y) + ufl.cosh(3 * x) + ufl.atan(9 * x) + x**9,
+    "Bessel's": lambda x, y: 1e-3 * ufl.bessel_J(1, 3 * x + y),
+}
+
+
+@pytest.mark.parametrize("name", PRIMITIVES)
+@torch_defaults()
+def test_a_source_is_integrated_along_the_path(name):
+    msh = meshes.square(MPI.COMM_WORLD, 4)
+    x, y = ufl.SpatialCoordinate(msh)
+    velocity, u = ufl.as_vector([1 + y, 0.3]), PRIMITIVES[name](x, y)
+    flow = flow_on(msh, velocity, source=ufl.dot(velocity, ufl.grad(u)), inflow=u)
+    points, found = traced(flow)
+    region = flow.form.cells
+    exact = region.tape.evaluate([region.tape.add(u)], points, region.data)[0]
+    np.testing.assert_allclose(found, exact[:, 0], atol=1e-7)
+
+
+@pytest.mark.parallel
+@torch_defaults()
+def test_a_stream_keeps_its_digits_along_a_wall():
+    """It is squeezed to 1e-11 of its width, and spreads again."""
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, 8, 2, mesh.CellType.quadrilateral)
+    x, y = ufl.SpatialCoordinate(msh)
+    rate = 50 * ufl.conditional(x < 0.5, -1, 1)
+    points, found = traced(flow_on(msh, [1, rate * y], inflow=y))
+    x, y = points.x[:, :, 0].numpy()
+    exact = y * np.exp(50 * (0.5 - np.abs(x - 0.5)))
+    np.testing.assert_allclose(found[x > 0.5], np.minimum(exact, 1)[x > 0.5], rtol=1e-3)
+
+
+@pytest.mark.parallel
+@torch_defaults()
+def test_reaction_fixes_u_on_closed_streamlines_and_at_a_spring():
+    msh = meshes.square(MPI.COMM_WORLD, 3)
+    x, y = ufl.SpatialCoordinate(msh) - ufl.as_vector([0.52, 0.47])
+    for velocity in [-y, x], [x, 2 * y]:
+        found = traced(flow_on(msh, velocity, reaction=0.1, source=0.3, inflow=3))[1]
+        assert found == pytest.approx(np.full(len(found), 3), rel=1e-6)
+
+
+@torch_defaults()
+def test_a_recovered_source_keeps_its_jump():
+    msh = meshes.square(MPI.COMM_WORLD, 3)
+    y = ufl.SpatialCoordinate(msh)[1]
+    first = AdvectionReactionProblem(
+        fem.functionspace(msh, ("DG", 0)), (1, 0), inflow=step(y > 0.4)
+    )
+    first.solve()
+    points, found = traced(flow_on(msh, (0, 1), source=first.recovered))
+    np.testing.assert_allclose(found, (points.x[1, :, 0] - 0.4).clip(0), atol=1e-6)
 
 
 @settings(max_examples=12)

@@ -1,0 +1,584 @@
+"""The compiled steps. They share one file, since numba's cache watches only that of its entry.
+
+A step expands X(τ), for τ in [0, 1], over a trial duration. It raises the order until the terms
+are small, and then goes as far as the series holds, the cell reaches and no switch turns.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+from . import layout as op
+from .layout import CLOCK, MAX_ORDER, X0, X1, Array, Cells, End, Program, Settings
+
+# The rows of a step's series, after the two of its position.
+_WEIGHT, _GAIN, _SCRATCH = 2, 3, 4
+# A trial step is this many times the straight way to a facet, and at most so many e-foldings.
+_OVERSHOOT, _DECAY = 1.25, 2.0
+# However near a facet is, the trial covers this fraction of a cell, lest the path turn away.
+_SHORTEST_TRIAL = 0.02
+# A path along a facet strays across it by this fraction of its way, and by more along a wall.
+_SLACK, _WALL_SLACK = 1e-14, 1e-11
+# The least fraction of a step. It takes a path across a switch, and grows while that is stuck.
+_NUDGE, _LARGEST_NUDGE = 1e-13, 1 / 16
+# A path has come to rest this fraction of a cell from a stagnation point.
+_RESTING = 1e-8
+# A crossing of a cell counts as progress from this fraction of it.
+_SHORT = 1e-3
+# A path is stuck after so many crossings without progress, or so many steps within one cell.
+_PATIENCE, _STEPS_IN_CELL = 250, 3000
+# It is closed if it comes back within this multiple of the tolerance, or this part of a facet.
+_CLOSED, _CLOSED_AT_LEAST = 1e3, 1e-7
+# The factor by which the intervals between its marks grow.
+_MARK_GROWTH = 6
+_ROUNDING = 1e-16
+
+# Nothing here allocates, and counting references would cost more than the arithmetic.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "fastmath": {"contract"}}
+_UNWRAPPED = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_inner = numba.njit(**_UNWRAPPED)
+_inline = numba.njit(forceinline=True, **_UNWRAPPED)
+
+
+def _entry(function: Callable) -> Callable:
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        # Neither the package's folder nor the user's cache can be written.
+        return numba.njit(**_OPTIONS)(function)
+
+
+@_inner
+def _function(kind: int, x: float) -> float:
+    if kind == op.EXP:
+        return math.exp(x)
+    if kind == op.SIN:
+        return math.sin(x)
+    if kind == op.COS:
+        return math.cos(x)
+    if kind == op.TANH:
+        return math.tanh(x)
+    if kind == op.ERF:
+        return math.erf(x)
+    if kind == op.TAN:
+        return math.tan(x)
+    if kind == op.ASIN:
+        return math.asin(x)
+    if kind == op.ACOS:
+        return math.acos(x)
+    return math.atan(x) if kind == op.ATAN else math.log(x)
+
+
+@_inner
+def _find_piece(pieces: Array, first: int, last: int, x: float, y: float) -> int:
+    """The piece in which a point lies deepest."""
+    found, depth = first, -math.inf
+    for piece in range(first, last):
+        least = math.inf
+        for j in range(0, 9, 3):
+            least = min(
+                least, pieces[piece, j] + pieces[piece, j + 1] * x + pieces[piece, j + 2] * y
+            )
+        if least > depth:
+            found, depth = piece, least
+            if least > 0:
+                break
+    return found
+
+
+@_inline
+def _polynomial(
+    table: Array, row: int, column: int, monomials: Any, first: int, count: int, r: Array, k: int
+) -> float:
+    result = 0.0
+    for j in range(count):
+        result += table[row, column + j] * r[monomials[first + j], k]
+    return result
+
+
+@_inner
+def _values(program: Program, r: Array, cell: int) -> int:
+    """Fill in the value of each register. Return the piece that holds the point."""
+    code, piece = program.values, 0
+    for i in range(len(code)):
+        kind, out, a, b, c = code[i, 0], code[i, 1], code[i, 2], code[i, 3], code[i, 4]
+        if kind == op.ADD:
+            value = r[a, 0] + r[b, 0]
+        elif kind == op.SUBTRACT:
+            value = r[a, 0] - r[b, 0]
+        elif kind == op.MULTIPLY or kind == op.SCALE:
+            value = r[a, 0] * r[b, 0]
+        elif kind == op.ON_CELL:
+            value = _polynomial(program.on_cells, cell, a, program.monomials, b, c, r, 0)
+        elif kind == op.ON_PIECE:
+            value = _polynomial(program.on_pieces, piece, a, program.monomials, b, c, r, 0)
+        elif kind == op.WHERE:
+            value = r[a, 0] if r[c, 0] else r[b, 0]
+        elif kind == op.POSITIVE:
+            value = 1.0 if r[a, 0] > 0 else 0.0
+        elif kind == op.POWER:
+            value = 1 / r[a, 0] if r[b, 0] == -1 else r[a, 0] ** r[b, 0]
+        elif kind == op.AND:
+            value = r[a, 0] * r[b, 0]
+        elif kind == op.OR:
+            value = max(r[a, 0], r[b, 0])
+        elif kind == op.NOT:
+            value = 1 - r[a, 0]
+        elif kind == op.EQUAL:
+            value = 1.0 if r[a, 0] == r[b, 0] else 0.0
+        elif kind == op.FIND_PIECE:
+            first, last = program.piece_starts[cell], program.piece_starts[cell + 1]
+            value, piece = 0.0, _find_piece(program.on_pieces, first, last, r[X0, 0], r[X1, 0])
+        else:
+            value = _function(kind, r[a, 0])
+        r[out, 0] = value
+    return piece
+
+
+@_inner
+def _terms(program: Program, r: Array, cell: int, piece: int, k: int) -> None:
+    """Fill in the term of order k of each register, from the lower ones."""
+    code = program.series
+    for i in range(len(code)):
+        kind, out, a, b, c = code[i, 0], code[i, 1], code[i, 2], code[i, 3], code[i, 4]
+        term = 0.0
+        if kind == op.SCALE:
+            term = r[a, k] * r[b, 0]
+        elif kind == op.ADD:
+            term = r[a, k] + r[b, k]
+        elif kind == op.SUBTRACT:
+            term = r[a, k] - r[b, k]
+        elif kind == op.MULTIPLY:
+            for j in range(k + 1):
+                term += r[a, j] * r[b, k - j]
+        elif kind == op.ON_CELL:
+            term = _polynomial(program.on_cells, cell, a, program.monomials, b, c, r, k)
+        elif kind == op.ON_PIECE:
+            term = _polynomial(program.on_pieces, piece, a, program.monomials, b, c, r, k)
+        elif kind == op.WHERE:
+            term = r[a, k] if r[c, 0] else r[b, k]
+        elif kind == op.POWER:
+            for j in range(1, k + 1):
+                term += ((r[b, 0] + 1) * j - k) * r[a, j] * r[out, k - j]
+            # The root of a constant zero is no singularity.
+            term = term / (k * r[a, 0]) if term or r[a, k] else 0.0
+        else:
+            for j in range(1, k + 1):
+                term += j * r[a, j] * r[b, k - j]
+            term /= k
+        r[out, k] = term
+
+
+@_inline
+def _at(series: Array, row: int, order: int, t: float) -> tuple[float, float]:
+    """The value and the slope of a series."""
+    value, slope = series[row, order], 0.0
+    for k in range(order - 1, -1, -1):
+        value, slope = value * t + series[row, k], slope * t + value
+    return value, slope
+
+
+@_inner
+def _first_root(s: Array, order: int, limit: float, slack: float) -> float:
+    """Where the scratch series first rises above zero, or infinity if not before a limit."""
+    rise, bend, power = s[_SCRATCH, 1], 0.0, 1.0
+    for k in range(2, order + 1):
+        bend += k * (k - 1) * abs(s[_SCRATCH, k]) * power
+        power *= limit
+        rise += max(s[_SCRATCH, k], 0.0) * power
+    if not s[_SCRATCH, 0] + rise * limit > slack:
+        return math.inf
+    t, value, slope = 0.0, s[_SCRATCH, 0], s[_SCRATCH, 1]
+    if slope > 2 * bend * limit:
+        t = min(-value / slope, limit)
+    else:
+        # A parabola that lies above the series says how far it is safe to go, also past a graze.
+        for _ in range(100):
+            gap = slack - value
+            if gap <= 0:
+                break
+            root = math.sqrt(slope * slope + 2 * bend * gap)
+            step = 2 * gap / (slope + root) if slope > 0 else (root - slope) / bend
+            t += step
+            if not t <= limit:
+                return math.inf
+            value, slope = _at(s, _SCRATCH, order, t)
+            if slope > 0 and gap < 1e-4 * slope * slope / bend:
+                break
+        else:
+            # Safe so far, but no root.
+            return -t
+    for _ in range(8):
+        value, slope = _at(s, _SCRATCH, order, t)
+        if not slope > 0:
+            break
+        step = value / slope
+        t = max(t - step, 0.0)
+        if t > 2 * limit or bend * step * step <= 2 * _ROUNDING * slope * t or t == 0:
+            break
+    return t if t <= limit else math.inf
+
+
+@_inner
+def _reach(s: Array, row: int, order: int, c0: float, c1: float, c2: float, tol: float) -> float:
+    """How far the last two terms of a series stay small against one of its first three."""
+    if abs(s[row, order]) + abs(s[row, order - 1]) <= tol * max(c0, c1, c2):
+        return 1.0
+    result = 1.0
+    for m in range(order - 1, order + 1):
+        if s[row, m]:
+            scale = tol / abs(s[row, m])
+            allowed = max((scale * c0) ** (1 / m), (scale * c1) ** (1 / (m - 1)))
+            allowed = max(allowed, (scale * c2) ** (1 / (m - 2)))
+            result = min(result, allowed) if allowed > 0 else 0.0
+    return result
+
+
+@_inner
+def _validity(
+    program: Program, r: Array, until: Array, s: Array, order: int, limit: float, tol: float
+) -> float:
+    """How far the outputs keep their branches. A switch that cannot matter is passed over."""
+    code = program.values
+    for i in range(len(code)):
+        kind, out, a, b, c = code[i, 0], code[i, 1], code[i, 2], code[i, 3], code[i, 4]
+        if kind == op.ON_CELL or kind == op.ON_PIECE or kind == op.FIND_PIECE:
+            continue
+        valid = until[a]
+        if kind == op.WHERE:
+            valid = min(until[c], valid if r[c, 0] else until[b])
+        elif kind == op.POSITIVE:
+            if c:
+                reach = _reach(r, a, order, abs(r[a, 0]), abs(r[a, 1]), abs(r[a, 2]), tol)
+                valid = min(valid, reach)
+            sign = -1.0 if r[out, 0] else 1.0
+            for k in range(order + 1):
+                s[_SCRATCH, k] = sign * r[a, k]
+            valid = min(valid, abs(_first_root(s, order, min(valid, limit), 0.0)))
+        elif kind == op.AND or kind == op.OR:
+            decisive = 1.0 if kind == op.OR else 0.0
+            if r[out, 0] == decisive:
+                valid = valid if r[a, 0] == decisive else 0.0
+                valid = max(valid, until[b] if r[b, 0] == decisive else 0.0)
+            else:
+                valid = min(valid, until[b])
+        elif kind == op.EQUAL:
+            valid = min(valid, until[b])
+            for k in range(1, order + 1):
+                valid = 0.0 if r[out, 0] and r[a, k] != r[b, k] else valid
+        elif kind <= op.ERF:
+            # A flat tail shows nothing of the layer ahead, so its argument may change only so far.
+            allowed = max(1.0, abs(r[a, 0]) / 4)
+            for k in range(1, order + 1):
+                allowed /= 2
+                if abs(r[a, k]) > allowed:
+                    valid = min(valid, (allowed / abs(r[a, k])) ** (1 / k))
+        elif kind > op.LOG and kind != op.NOT:
+            valid = min(valid, until[b])
+        until[out] = valid
+    for register in program.outputs:
+        limit = min(limit, until[register])
+    return limit
+
+
+@_inline
+def _expand(
+    program: Program,
+    r: Array,
+    s: Array,
+    cell: int,
+    piece: int,
+    duration: float,
+    motion: float,
+    smallest: float,
+    gathered: float,
+    tol: float,
+) -> tuple[int, bool]:
+    """Raise the order of a step until its terms are small. Return it, and whether they are."""
+    if program.is_affine and not len(program.series) and not program.has_data:
+        table, x, y = program.on_cells, s[0, 1], s[1, 1]
+        a, b, c, d = table[cell, 1], table[cell, 2], table[cell, 4], table[cell, 5]
+        for k in range(2, MAX_ORDER + 1):
+            factor = motion / k
+            x, y = (a * x + b * y) * factor, (c * x + d * y) * factor
+            s[0, k], s[1, k] = x, y
+            if abs(x) + abs(y) <= smallest:
+                return k, True
+        return MAX_ORDER, False
+    out, was_small = program.outputs, False
+    for k in range(1, MAX_ORDER):
+        r[X0, k], r[X1, k] = s[0, k], s[1, k]
+        _terms(program, r, cell, piece, k)
+        if program.is_affine:
+            x = program.on_cells[cell, 1] * s[0, k] + program.on_cells[cell, 2] * s[1, k]
+            y = program.on_cells[cell, 4] * s[0, k] + program.on_cells[cell, 5] * s[1, k]
+        else:
+            x, y = r[out[0], k], r[out[1], k]
+        inverse = 1 / (k + 1)
+        s[0, k + 1], s[1, k + 1] = x * motion * inverse, y * motion * inverse
+        is_small = abs(s[0, k + 1]) + abs(s[1, k + 1]) <= smallest
+        if program.has_data:
+            decay, gain = 0.0, 0.0
+            for j in range(k + 1):
+                decay += r[out[2], j] * s[_WEIGHT, k - j]
+                gain += r[out[3], j] * s[_WEIGHT, k - j]
+            s[_WEIGHT, k + 1] = -decay * duration * inverse
+            s[_GAIN, k + 1] = gain * duration * inverse
+            size = max(gathered, abs(s[_GAIN, 1]), abs(s[_GAIN, 2]))
+            is_small &= abs(s[_WEIGHT, k + 1]) <= tol and abs(s[_GAIN, k + 1]) <= tol * size
+        if is_small and was_small and k >= program.min_order:
+            for a in program.levels:
+                size = max(abs(r[a, 0]), abs(r[a, 1]), abs(r[a, 2]))
+                is_small &= not abs(r[a, k]) + abs(r[a, k - 1]) > tol * size
+            if is_small:
+                return k + 1, True
+            is_small = True
+        was_small = is_small
+    return MAX_ORDER, False
+
+
+@_inline
+def _clamp(facets: Array, x: float, y: float) -> tuple[float, float]:
+    """Take back a point that rounding has put outside the cell."""
+    x, y = min(max(x, 0.0), 1.0), min(max(y, 0.0), 1.0)
+    if len(facets) == 3 and x + y > 1:
+        x = x / (x + y)
+        y = 1 - x
+    return x, y
+
+
+@_inner
+def _check_return(p: Any, side: int, position: float, settings: Settings) -> None:
+    """End a path that comes round to a marked facet too often, or in the same place.
+
+    The mark moves ahead at ever longer intervals, as in Brent's search for a cycle.
+    """
+    if side == p.marked_side and p.marked_visits:
+        p.laps += 1
+        near = max(_CLOSED * settings.tolerance, _CLOSED_AT_LEAST)
+        is_closed = abs(position - p.marked_position) < near
+        if is_closed or p.laps >= settings.turns:
+            p.end = End.CIRCLING.value
+        # Further laps would add a geometric series.
+        decay = p.weight / p.marked_weight
+        if is_closed and decay < 1 - near:
+            p.value, p.weight = p.marked_value + (p.value - p.marked_value) / (1 - decay), 0.0
+    if p.visits >= _MARK_GROWTH * p.marked_visits:
+        p.marked_side, p.marked_position, p.marked_visits = side, position, p.visits
+        p.marked_weight, p.marked_value = p.weight, p.value
+
+
+@_inline
+def _cross(p: Any, facet: int, cells: Cells, settings: Settings) -> None:
+    """Put a path on the far side of a facet, or end it on the boundary."""
+    facets, side = cells.facets, p.cell * len(cells.facets) + facet
+    along = (p.x0 - facets[facet, 3]) * facets[facet, 7]
+    along = min(max(along + (p.x1 - facets[facet, 4]) * facets[facet, 8], 0.0), 1.0)
+    if cells.across[side, 0] < 0:
+        p.end = End.BOUNDARY.value
+    else:
+        p.rank, p.cell, facet = cells.across[side, 0], cells.across[side, 1], cells.across[side, 2]
+        along = 1 - along if cells.across[side, 3] else along
+        p.visits += 1
+        if p.reflected:
+            p.end = End.REST.value
+        if p.left == math.inf:
+            _check_return(p, (p.cell * 4 + facet) * 2**24 + p.rank, along, settings)
+    p.x0 = facets[facet, 3] + along * facets[facet, 5]
+    p.x1 = facets[facet, 4] + along * facets[facet, 6]
+    p.facet = facet
+
+
+@_inner
+def _rest(p: Any, vx: float, vy: float, decay: float, source: float, reflects: bool) -> None:
+    """End a path of a steady flow at a stagnation point, which it takes for ever to reach."""
+    speed = max(abs(vx), abs(vy))
+    if reflects and speed and not p.reflected:
+        # Go on beyond it, against the flow, until the cell is cut in two.
+        p.x0 += 100 * _RESTING * vx / speed
+        p.x1 += 100 * _RESTING * vy / speed
+        p.sign, p.reflected, p.idle = -p.sign, 1, 0
+        return
+    p.end = End.REST.value
+    if decay > speed:
+        p.value, p.weight = p.value + p.weight * source / decay, 0.0
+
+
+@_entry
+def advance(
+    paths: Any,
+    first: int,
+    budget: int,
+    cells: Cells,
+    program: Program,
+    settings: Settings,
+    r: Array,
+    until: Array,
+    s: Array,
+    record: Any,
+) -> tuple[int, int]:
+    """Move paths, from the first, until each ends or leaves this rank, or the budget is spent.
+
+    Args:
+        paths: Their states, which change in place.
+        first: The first to move.
+        budget: How many steps to take at most.
+        cells: The mesh.
+        program: The data.
+        settings: The accuracy.
+        r: The registers, which start with their literals, shape (registers, MAX_ORDER + 1).
+        until: Ones, shape (registers,).
+        s: Space for the series of a step, shape (5, MAX_ORDER + 1).
+        record: Space for each step of the budget, or for none.
+
+    Returns:
+        The first path that is not done, and the number of steps.
+    """
+    facets, out, tol, steps = cells.facets, program.outputs, settings.tolerance, 0
+    for index in range(first, len(paths)):
+        p = paths[index]
+        nudge, steps_in_cell, is_frozen, is_timed = _NUDGE, 0, False, p.left < math.inf
+        while p.end == End.MOVING.value and p.rank == cells.rank:
+            # Paths pause only on facets, so that no result depends on the budget.
+            if steps_in_cell == 0 and steps >= budget:
+                return index, steps
+            cell, x, y, sign, piece = int(p.cell), p.x0, p.x1, float(p.sign), 0
+            dx, dy = x - cells.centre[0], y - cells.centre[1]
+            steps_in_cell += 1
+            r[X0, 0], r[X1, 0], r[CLOCK, 0] = dx, dy, settings.stop - sign * p.left
+            if len(program.values):
+                piece = _values(program, r, cell)
+            vx, vy, decay, source = r[out[0], 0], r[out[1], 0], r[out[2], 0], r[out[3], 0]
+            if program.is_affine:
+                table = program.on_cells
+                vx = table[cell, 0] + table[cell, 1] * dx + table[cell, 2] * dy
+                vy = table[cell, 3] + table[cell, 4] * dx + table[cell, 5] * dy
+            if not math.isfinite(vx + vy + decay + source):
+                # Data may be singular on the very edge of a cell.
+                p.x0, p.x1, nudge = x - nudge * dx, y - nudge * dy, 100 * nudge
+                if nudge > _RESTING:
+                    p.end = End.NOT_FINITE.value
+                continue
+            sign = 0.0 if is_frozen else sign
+            vx, vy = sign * vx, sign * vy
+            if p.flux:
+                flux = -(facets[p.facet, 0] * vx + facets[p.facet, 1] * vy) * r[out[4], 0]
+                p.weight, p.flux = p.weight * max(flux / p.flux, 0.0), 0.0
+
+            # The facet that the tangent meets first sets the trial duration.
+            speed, nearest, approach, way = max(abs(vx), abs(vy)), 0, 0.0, 1.0
+            for f in range(len(facets)):
+                normal = facets[f, 0] * vx + facets[f, 1] * vy
+                distance = facets[f, 2] - facets[f, 0] * x - facets[f, 1] * y
+                if normal * way > approach * distance:
+                    nearest, approach, way = f, normal, distance
+            rate = max(approach / (_OVERSHOOT * way + _SHORTEST_TRIAL), abs(decay) / _DECAY)
+            if not is_timed and not speed:
+                _rest(p, vx, vy, decay, source, False)
+                continue
+            duration = p.left if rate * p.left <= 1 else 1 / rate
+            s[0, 0], s[1, 0], s[0, 1], s[1, 1] = x, y, vx * duration, vy * duration
+            s[_WEIGHT, 0], s[_WEIGHT, 1] = 1.0, -decay * duration
+            s[_GAIN, 0], s[_GAIN, 1] = 0.0, source * duration
+            r[CLOCK, 1] = p.sign * duration
+            travel, scale = speed * duration, 1.0
+            if not is_timed:
+                # The distance to a wall keeps its digits, for a thin stream may widen again.
+                scale = travel
+                for f in range(len(facets)):
+                    normal = facets[f, 0] * s[0, 1] + facets[f, 1] * s[1, 1]
+                    scale = min(
+                        scale, facets[f, 2] - facets[f, 0] * x - facets[f, 1] * y + abs(normal)
+                    )
+                scale = max(scale, travel * _ROUNDING / tol)
+            gathered = abs(p.value / p.weight) if program.has_data else 0.0
+            order, is_small = _expand(
+                program, r, s, cell, piece, duration, sign * duration, tol * scale, gathered, tol
+            )
+
+            limit, is_regular = 1.0, True
+            if not is_small:
+                c0, c1 = (scale, 0.0) if is_timed else (0.0, scale)
+                for row in range(4 if program.has_data else 2):
+                    c2 = 0.0
+                    if row == _WEIGHT:
+                        c0, c1 = 1.0, 0.0
+                    elif row == _GAIN:
+                        c0, c1, c2 = gathered, abs(s[row, 1]), abs(s[row, 2])
+                    limit = min(limit, _reach(s, row, order, c0, c1, c2, tol))
+                is_regular = limit > nudge
+                slowing = -2 * (s[0, 1] * s[0, 2] + s[1, 1] * s[1, 2])
+                if program.is_steady and travel and travel**3 < _RESTING * slowing < math.inf:
+                    if is_timed:
+                        is_frozen = True
+                    else:
+                        _rest(p, vx, vy, decay, source, len(record) > 0)
+                        p.x0, p.x1 = _clamp(facets, p.x0, p.x1)
+                    continue
+            if program.has_limits and is_regular:
+                valid = _validity(program, r, until, s, order - 1, limit, tol)
+                if valid < limit:
+                    limit = valid + nudge
+                nudge = min(4 * nudge, _LARGEST_NUDGE) if valid < nudge else _NUDGE
+            elif is_regular:
+                nudge = _NUDGE
+            else:
+                # The series fails at a singularity, so follow the tangent away from it.
+                order, limit, nudge = 1, nudge, min(4 * nudge, _LARGEST_NUDGE)
+            limit, facet = min(limit, 1.0), -1
+            for turn in range(len(facets)):
+                f = nearest if turn == 0 else turn - (turn <= nearest)
+                for k in range(order + 1):
+                    s[_SCRATCH, k] = facets[f, 0] * s[0, k] + facets[f, 1] * s[1, k]
+                s[_SCRATCH, 0] -= facets[f, 2]
+                # The slack grows for a path that two cells hand back and forth.
+                slack = _SLACK if p.idle < 8 else min(_SLACK * p.idle**4, _RESTING)
+                if cells.across[cell * len(facets) + f, 0] < 0:
+                    slack = max(slack, _WALL_SLACK)
+                root = _first_root(s, order, limit, slack * travel * limit)
+                if abs(root) <= limit:
+                    limit, facet = abs(root), f if root >= 0 else -1
+
+            (p.x0, vx), (p.x1, vy) = _at(s, 0, order, limit), _at(s, 1, order, limit)
+            if len(record):
+                step, power = record[min(steps, len(record) - 1)], 1.0
+                step.path, step.visits, step.cell, step.exits = p.path, p.visits, cell, facet >= 0
+                for k in range(MAX_ORDER + 1):
+                    step.series[0, k] = s[0, k] * power if k <= order else 0.0
+                    step.series[1, k] = s[1, k] * power if k <= order else 0.0
+                    power *= limit
+            steps += 1
+            if program.has_data:
+                p.value += p.weight * _at(s, _GAIN, order, limit)[0]
+                p.weight *= _at(s, _WEIGHT, order, limit)[0]
+            p.left = max(p.left - limit * duration, 0.0)
+            if settings.keeps_flux and (facet >= 0 or len(facets) == 2):
+                # On an interval, β may also jump at a switch within the cell.
+                f = facet if facet >= 0 else int(vx > 0)
+                flux = (facets[f, 0] * vx + facets[f, 1] * vy) / duration
+                p.flux, p.facet = flux * _at(r, out[4], order - 1, limit)[0], 1 - f
+                p.flux = p.flux if facet >= 0 or program.is_steady else 0.0
+            if facet >= 0:
+                p.idle = 0 if max(abs(p.x0 - x), abs(p.x1 - y)) > _SHORT else p.idle + 1
+                _cross(p, facet, cells, settings)
+                steps_in_cell = 0
+            else:
+                p.x0, p.x1 = _clamp(facets, p.x0, p.x1)
+            if p.end == End.MOVING.value:
+                if not p.weight < math.inf or not math.isfinite(p.value):
+                    p.end = End.NOT_FINITE.value
+                elif p.weight <= settings.forgotten:
+                    p.end = End.FORGOTTEN.value
+                elif p.left == 0:
+                    p.end = End.ARRIVED.value
+                elif is_timed:
+                    is_frozen |= p.idle > _PATIENCE
+                elif p.idle > _PATIENCE or steps_in_cell > _STEPS_IN_CELL:
+                    p.end = End.CIRCLING.value
+    return len(paths), steps
+
+
+#: The most steps that a path can take beyond the budget.
+OVERRUN = _STEPS_IN_CELL + 1

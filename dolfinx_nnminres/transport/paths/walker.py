@@ -1,0 +1,117 @@
+"""Run the kernel on each rank, and hand paths from rank to rank."""
+
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ...backend.parallel import anywhere, send
+from ...cells.geometry import Geometry, Points
+from ...cells.neighbours import neighbours
+from ...cells.shapes import half_planes
+from .layout import MAX_ORDER, PATH, STEP, Array, Cells, Program, Settings
+
+# The kernel returns after so many steps, so that Ctrl-C is heard, or its record is emptied.
+_BUDGET, _RECORDED = 1_000_000, 4000
+
+_KNOWN: WeakKeyDictionary[Geometry, Cells] = WeakKeyDictionary()
+
+
+def _cells(geometry: Geometry) -> Cells:
+    known, comm, tdim = neighbours(geometry), geometry.comm, geometry.tdim
+    facets, corners = np.zeros((known.per_cell, 9)), geometry.corners.numpy()
+    ends = corners[geometry.facet_corners.numpy()]
+    facets[:, :tdim], facets[:, 2] = half_planes(geometry.cell_type)
+    facets[:, 3 : 3 + tdim], facets[:, 5 : 5 + tdim] = ends[:, 0], ends[:, -1] - ends[:, 0]
+    facets[:, 7:] = facets[:, 5:7] / np.maximum(np.square(facets[:, 5:7]).sum(1), 1)[:, None]
+
+    across = np.empty((len(known.sides), 4), np.int32)
+    across[:, 0], across[:, 3] = known.ranks, known.is_reversed
+    across[:, 1], across[:, 2] = np.divmod(known.sides, known.per_cell)
+    is_local = known.ranks == comm.rank
+    across[:, 3] ^= known.is_reversed[known.sides * is_local] & is_local
+    remote = np.flatnonzero(~is_local & (known.ranks >= 0))
+    rows = np.column_stack([known.sides[remote], known.is_reversed[remote]])
+    sides, is_reversed = send(comm, known.ranks[remote], rows).T
+    across[sides, 3] ^= is_reversed.astype(np.int32)
+    return Cells(facets, across, np.append(corners.mean(0), 0.0)[:2].copy(), comm.rank)
+
+
+def start(geometry: Geometry, cells: NDArray, reference: Array, signs: Array | int = -1) -> NDArray:
+    """Paths from points of shape (tdim, n) in this rank's cells, forwards (+1) or backwards."""
+    paths = np.zeros(len(cells), PATH)
+    paths["home"] = paths["rank"] = geometry.comm.rank
+    paths["path"], paths["cell"], paths["sign"] = np.arange(len(cells)), cells, signs
+    paths["weight"], paths["left"] = 1, np.inf
+    for name, coordinate in zip(("x0", "x1"), reference, strict=False):
+        paths[name] = coordinate
+    return paths
+
+
+def walk(
+    geometry: Geometry,
+    program: Program,
+    settings: Settings,
+    paths: NDArray,
+    record: list[NDArray] | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> NDArray:
+    """Move paths until all have ended, and return those that ended on this rank. Collective.
+
+    Args:
+        geometry: The mesh.
+        program: The data.
+        settings: The accuracy.
+        paths: Those that start here. They may be changed.
+        record: A list to which the steps in this rank's cells are added.
+        progress: Is told the number of steps, now and then.
+    """
+    # Importing numba takes time, which a solve that traces nothing should not pay.
+    from .kernel import OVERRUN, advance
+
+    # Other types would be compiled anew.
+    comm, settings = geometry.comm, Settings._make([*map(float, settings[:-1]), bool(settings[-1])])
+    registers = np.zeros((len(program.literals), MAX_ORDER + 1))
+    registers[:, 0] = program.literals
+    steps = np.zeros(0 if record is None else _RECORDED + OVERRUN, STEP)
+    space = registers, np.ones(len(registers)), np.zeros((5, MAX_ORDER + 1)), steps
+    if geometry not in _KNOWN:
+        _KNOWN[geometry] = _cells(geometry)
+        # One rank compiles, and the others then read its cache.
+        if comm.rank == 0:
+            advance(paths[:0].copy(), 0, 0, _KNOWN[geometry], program, settings, *space)
+        comm.Barrier()
+    cells, budget, ended = _KNOWN[geometry], _BUDGET if record is None else _RECORDED, []
+    while True:
+        first, paths = 0, np.ascontiguousarray(paths)
+        while first < len(paths):
+            first, count = advance(paths, first, budget, cells, program, settings, *space)
+            if record is not None:
+                record.append(steps[:count].copy())
+            if progress is not None:
+                progress(count)
+        if comm.size == 1:
+            return paths
+        is_leaving = paths["rank"] != comm.rank
+        ended.append(paths[~is_leaving])
+        if not anywhere(comm, is_leaving.any()):
+            return np.concatenate(ended)
+        paths = paths[is_leaving]
+        paths = send(comm, paths["rank"], paths)
+
+
+def go_home(geometry: Geometry, paths: NDArray, values: Array) -> Array:
+    """Return a value, or a row, for each path to where it started, in order. Collective."""
+    rows = send(geometry.comm, paths["home"], np.column_stack([paths["path"], values]))
+    result = np.empty((len(rows), rows.shape[1] - 1))
+    result[rows[:, 0].astype(np.int64)] = rows[:, 1:]
+    return result.reshape(len(rows), *values.shape[1:])
+
+
+def places(geometry: Geometry, paths: NDArray) -> Points:
+    """Where some paths are, each labelled by its last facet."""
+    reference = np.stack([paths["x0"], paths["x1"]])[: geometry.tdim, :, None]
+    columns = paths["cell"].astype(np.int64), reference, paths["facet"].astype(np.int64)
+    return Points(geometry, *map(torch.from_numpy, columns))
