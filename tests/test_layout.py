@@ -13,6 +13,7 @@ LAYERS = [
     "cutting",
     "forms",
     "transport",
+    "diffusion",
     "networks",
     "solvers",
     "results",

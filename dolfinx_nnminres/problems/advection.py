@@ -20,20 +20,23 @@ from ..verify.error_interval import (
 from . import inputs
 from .advection_equation import AdvectionEquation
 from .data import Data, Datum
+from .diffusion_data import DiffusionData, refuse_conditions
+from .diffusion_equation import DiffusionEquation, refuse_settings
 from .inputs import PointSource
 from .minres import MinResProblem
 
 
 class AdvectionReactionProblem(MinResProblem):
-    """Solve β·∇u + γu = f, with u = g where the flow enters.
+    """Solve β·∇u − div(κ∇u) + γu = f, with u = g where the flow enters.
 
-    All derivatives go on the test function v, which vanishes where the flow leaves::
+    All derivatives go on the test function v. Without κ, it vanishes where the flow leaves::
 
         b(w, v) = ∫ w B*v,    B*v = γv − div(βv)
         ℓ(v) = ∫ f v + Σ m_k v(x_k) + ∫_inflow |β·n| g v
 
     In the optimal norm ‖B*v‖, the solution is close to the L² projection of u, and
-    ``residual.norm`` bounds its L² error from below.
+    ``residual.norm`` bounds its L² error from below. With κ, B*v gains −div(κ∇v), and the norm
+    gains the jumps of v and of its flux.
 
     Each datum is a number, a sequence, a Constant, a Function or a UFL expression. It may jump
     inside cells, by ``ufl.conditional``. It may also be a callable, as ``Function.interpolate``
@@ -46,9 +49,15 @@ class AdvectionReactionProblem(MinResProblem):
         reaction: γ.
         source: f.
         inflow: g, or a mapping from facet tags to g, or one or more ``DirichletBC`` on any
-            scalar spaces of the mesh. Other facets then have g = 0.
-        facet_tags: The tags that the keys of ``inflow`` refer to.
-        point_sources: Dirac sources m_k δ(x − x_k), in 1D.
+            scalar spaces of the mesh. Other facets then have g = 0. With diffusion, it holds
+            where fluid enters and no other condition is given, as β·n u − κ∇u·n = β·n g.
+        diffusion: κ, a scalar or a symmetric, positive semi-definite tensor. No diffusive flux
+            crosses the boundary, except by ``inflow`` and the next three arguments.
+        bcs: Fixed values of u: a mapping from facet tags to data, or ``DirichletBC``.
+        boundary_flux: A mapping from facet tags to h, for κ∇u·n = h. A positive h enters.
+        exchange: A mapping from facet tags to (k, ambient), for κ∇u·n = k (ambient − u).
+        facet_tags: The tags that the keys of those mappings refer to.
+        point_sources: Dirac sources m_k δ(x − x_k), in 1D, or in 2D where κ is definite.
         conservative: Solve div(βu) + γu = f, for which B*v = γv − β·∇v.
         bounds: (low, high), of which either may be None. The solution is then the closest
             function whose nodal values keep within them and whose integral is the same, and
@@ -72,6 +81,10 @@ class AdvectionReactionProblem(MinResProblem):
         reaction: Datum = 0.0,
         source: Datum = 0.0,
         inflow: Datum | Mapping[int, Datum] = 0.0,
+        diffusion: Datum | None = None,
+        bcs: Mapping[int, Datum] | fem.DirichletBC | Sequence[fem.DirichletBC] | None = None,
+        boundary_flux: Mapping[int, Datum] | None = None,
+        exchange: Mapping[int, tuple[Datum, Datum]] | None = None,
         facet_tags: mesh.MeshTags | None = None,
         point_sources: Sequence[PointSource] | None = None,
         conservative: bool = False,
@@ -90,7 +103,16 @@ class AdvectionReactionProblem(MinResProblem):
             raise ValueError(f"test_norm must be 'optimal' or 'graph', not {test_norm!r}.")
         checked_bounds = None if bounds is None else Bounds.read(bounds, U)
         data = Data(U, velocity, reaction, source, inflow, facet_tags)
-        equation = AdvectionEquation(U, data, conservative, test_norm, checked_bounds)
+        conditions = {"bcs": bcs, "boundary_flux": boundary_flux, "exchange": exchange}
+        equation: AdvectionEquation | DiffusionEquation
+        if diffusion is None:
+            refuse_conditions(conditions)
+            equation = AdvectionEquation(U, data, conservative, test_norm, checked_bounds)
+        else:
+            refuse_settings(test_norm, test_space, uzawa)
+            diffusive = DiffusionData(data, diffusion, bcs, boundary_flux, exchange)
+            equation = DiffusionEquation(U, diffusive, conservative, list(point_sources or ()))
+            point_sources = None
         self._equation, self._bounds = equation, checked_bounds
         super().__init__(
             equation.a,
@@ -130,6 +152,12 @@ class AdvectionReactionProblem(MinResProblem):
             seed: The same seed gives the same interval, on any number of ranks.
         """
         request = Request(confidence, rtol, seed)
+        if isinstance(self._equation, DiffusionEquation):
+            raise ValueError(
+                "verify has no interval for a problem with diffusion: it finds u by tracing "
+                "streamlines, which is right only without. Use residual.error, and compare with "
+                "a solve on a finer mesh."
+            )
         if isinstance(w, CutFunction):
             if w not in self._recovered:
                 raise ValueError("w must be a Function, or a recovered solution of this problem.")

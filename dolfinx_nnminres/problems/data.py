@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -28,6 +28,22 @@ def _is_callable(value: Datum) -> bool:
     return callable(value) and not isinstance(value, Expr | ufl.Form)
 
 
+class BoundaryPart(NamedTuple):
+    """A datum on some boundary facets.
+
+    Attributes:
+        place: Words for them, unless they are the whole boundary.
+        facets: Which, shape (cells, facets).
+        terms: Expressions, each with the measure of the facets on which it holds.
+        is_zero: Whether the user wrote a zero.
+    """
+
+    place: str | None
+    facets: NDArray[np.bool_]
+    terms: list[tuple[Expr, ufl.Measure]]
+    is_zero: bool = False
+
+
 class Data:
     """The arguments of ``AdvectionReactionProblem``, as UFL expressions. Collective.
 
@@ -36,6 +52,7 @@ class Data:
         reaction: γ.
         source: f.
         inflow: Each expression of g, with the measure of the facets on which it holds.
+        inflow_parts: The same, as the user has divided it.
         inlets: The parts of the boundary that the user has named for g, by a description.
             Each has shape (cells, facets).
     """
@@ -55,15 +72,14 @@ class Data:
         self.velocity = self._velocity(velocity)
         self.reaction = self._scalar("reaction", reaction)
         self.source = self._scalar("source", source)
+        self._tags = facet_tags
         self.inflow: list[tuple[Expr, ufl.Measure]] = []
         self.inlets: dict[str, NDArray[np.bool_]] = {}
-        parts = list(inflow) if isinstance(inflow, list | tuple) else [inflow]
-        if isinstance(inflow, Mapping):
-            self._add_tagged_inflow(inflow, facet_tags)
-        elif any(isinstance(part, fem.DirichletBC) for part in parts):
-            self._add_conditions(parts)
-        else:
-            self._add_inflow(inflow, self.geometry.exterior.numpy(), ufl.ds(domain=U.mesh))
+        self.inflow_parts = self.on_boundary("inflow", inflow)
+        for part in self.inflow_parts:
+            self.inflow += part.terms
+            if part.place is not None and not part.is_zero:
+                self.inlets[part.place] = part.facets
 
     def refresh(self, tape: Tape, data: Snapshot) -> list[str]:
         """Evaluate all callables and Dirichlet conditions anew. Return any caveats."""
@@ -120,38 +136,68 @@ class Data:
             return [velocity[axes.index(i)] if i in axes else ufl.zero() for i in range(gdim)]
         raise ValueError(f"velocity must have shape ({gdim},), but has shape {velocity.ufl_shape}.")
 
-    def _add_inflow(self, value: Datum, facets: NDArray[np.bool_], ds: ufl.Measure) -> None:
-        if _is_callable(value):
-            degree = self._degree + EXTRA_DEGREE[2]
-            self._add_boundary_values(BoundaryCallable(value, self.geometry, facets, degree))
-        else:
-            self.inflow.append((self._scalar("inflow", value), ds))
+    def on_boundary(self, name: str, value: Datum) -> list[BoundaryPart]:
+        """Read one datum for all the boundary, a mapping from tags to data, or conditions."""
+        geometry, parts = self.geometry, list(value) if isinstance(value, list | tuple) else [value]
+        if isinstance(value, Mapping):
+            return [self._on_tag(name, tag, datum) for tag, datum in value.items()]
+        if any(isinstance(part, fem.DirichletBC) for part in parts):
+            return [self._on_conditions(name, parts)]
+        return [
+            self._on_facets(
+                name, value, None, geometry.exterior.numpy(), ufl.ds(domain=geometry.mesh)
+            )
+        ]
 
-    def _add_boundary_values(self, values: BoundaryCallable | BoundaryConditions) -> None:
+    def _on_facets(
+        self, name: str, value: Datum, place: str | None, facets: NDArray, ds: ufl.Measure
+    ) -> BoundaryPart:
+        if not _is_callable(value):
+            is_zero = isinstance(value, Real) and value == 0
+            return BoundaryPart(place, facets, [(self._scalar(name, value), ds)], is_zero)
+        values = BoundaryCallable(
+            value, self.geometry, facets, self._degree + EXTRA_DEGREE[2], name
+        )
         self._boundary_values.append(values)
-        self.inflow += values.polynomials.terms
+        return BoundaryPart(place, facets, values.polynomials.terms)
 
-    def _add_conditions(self, bcs: list[fem.DirichletBC]) -> None:
-        inputs.check_bcs("inflow", bcs, self.geometry)
-        conditions = BoundaryConditions(bcs, self.geometry)
-        message = "inflow: the DirichletBC covers no whole boundary facet."
-        if not anywhere(self.geometry.comm, conditions.mask.any()):
-            raise ValueError(message)
-        self.inlets["the facets of its DirichletBC"] = conditions.mask
-        self._add_boundary_values(conditions)
+    def _on_conditions(self, name: str, bcs: list[fem.DirichletBC]) -> BoundaryPart:
+        inputs.check_bcs(name, bcs, self.geometry)
+        values = BoundaryConditions(bcs, self.geometry, name)
+        if not anywhere(self.geometry.comm, values.mask.any()):
+            raise ValueError(f"{name}: the DirichletBC covers no whole boundary facet.")
+        self._boundary_values.append(values)
+        return BoundaryPart("the facets of its DirichletBC", values.mask, values.polynomials.terms)
 
-    def _add_tagged_inflow(self, inflow: Mapping, tags: mesh.MeshTags | None) -> None:
-        geometry = self.geometry
+    def _on_tag(self, name: str, tag: Any, value: Datum) -> BoundaryPart:
+        geometry, tags = self.geometry, self._tags
         if tags is None or getattr(tags, "dim", None) != geometry.tdim - 1:
-            raise ValueError("inflow is given per tag, so facet_tags must be MeshTags of facets.")
+            raise ValueError(f"{name} is given per tag, so facet_tags must be MeshTags of facets.")
         if not compat.are_tags_of(tags, geometry.mesh):
             raise ValueError("facet_tags is defined on another mesh than the trial space.")
+        tagged = isinstance(tag, Integral) and geometry.facet_mask(tags.find(tag))
+        facets = (geometry.exterior & tagged).numpy()
+        if not anywhere(geometry.comm, facets.any()):
+            raise ValueError(f"{name}: no boundary facet has the tag {tag!r} in facet_tags.")
         ds = ufl.Measure("ds", domain=geometry.mesh, subdomain_data=tags)
-        for tag, value in inflow.items():
-            tagged = isinstance(tag, Integral) and geometry.facet_mask(tags.find(tag))
-            facets = (geometry.exterior & tagged).numpy()
-            if not anywhere(geometry.comm, facets.any()):
-                raise ValueError(f"inflow: no boundary facet has the tag {tag!r} in facet_tags.")
-            self._add_inflow(value, facets, ds(int(tag)))
-            if not (isinstance(value, Real) and value == 0):
-                self.inlets[f"the tag {tag}"] = facets
+        return self._on_facets(name, value, f"the tag {tag}", facets, ds(int(tag)))
+
+    def tensor(self, name: str, value: Datum) -> Expr:
+        """A scalar or a square matrix, as a matrix on the axes of the mesh."""
+        geometry, axes = self.geometry, self.geometry.axes.tolist()
+        if isinstance(value, list | tuple) and all(isinstance(r, list | tuple) for r in value):
+            if len({len(row) for row in value}) != 1:
+                raise ValueError(f"{name} must be a scalar or a square matrix, not {value!r}.")
+            value = ufl.as_matrix([[self._scalar(name, entry) for entry in row] for row in value])
+        tensor, indices = self._expression(name, value), range(geometry.tdim)
+        if tensor.ufl_shape in ((), (1,)):
+            scalar = self._scalar(name, tensor)
+            return ufl.as_matrix([[scalar if i == j else 0 for j in indices] for i in indices])
+        if tensor.ufl_shape == (geometry.gdim,) * 2:
+            return ufl.as_matrix([[tensor[i, j] for j in axes] for i in axes])
+        if tensor.ufl_shape != (geometry.tdim,) * 2:
+            raise ValueError(
+                f"{name} must be a scalar or have shape {(geometry.gdim,) * 2}, but has shape "
+                f"{tensor.ufl_shape}."
+            )
+        return tensor

@@ -95,16 +95,19 @@ def constrained_facets(bcs: Sequence[fem.DirichletBC], geometry: Geometry) -> Te
     return torch.from_numpy(fixed)
 
 
-def locate_sources(sources: Sequence[PointSource], geometry: Geometry) -> Pieces | None:
+def locate_sources(
+    sources: Sequence[PointSource], geometry: Geometry, has_diffusion: bool = False
+) -> Pieces | None:
     """The sources that this rank owns, labelled by their index. Collective."""
     if not sources:
         return None
     for source in sources:
         check_type("Each entry of point_sources", source, PointSource)
-    if geometry.tdim > 1:
+    if geometry.tdim > 1 and not has_diffusion:
         raise ValueError(
             "point_sources: in 2D a point source is not in V*, since test functions have no "
-            "point values. Spread it over a small disc, and pass that as a source term."
+            "point values. Give a diffusion, or spread it over a small disc, and pass that as a "
+            "source term."
         )
     positions = [np.reshape(source.position, (1, -1)) for source in sources]
     x = np.vstack([as_coordinates(geometry, row, "point_sources: position") for row in positions])

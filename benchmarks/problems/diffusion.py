@@ -1,0 +1,164 @@
+"""Problems with diffusion that have exact solutions."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+from scipy import special
+
+from benchmarks.problems.grid import partitioner, unit_interval
+from benchmarks.problems.textbook import Case
+from dolfinx_nnminres import PointSource
+from dolfinx_nnminres.problems.dispersion import dispersion
+
+LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
+
+
+def square(comm: MPI.Comm, n: int, side: float = 1, cell: str = "triangle") -> mesh.Mesh:
+    """A square with n cells along each edge."""
+    corners, kind = [(0, 0), (side, side)], mesh.CellType[cell]
+    return mesh.create_rectangle(comm, corners, (n, n), kind, partitioner=partitioner())
+
+
+def sides(msh: mesh.Mesh) -> mesh.MeshTags:
+    """The tags LEFT, RIGHT, BOTTOM and TOP of the mesh's bounding box."""
+    tdim, found = msh.topology.dim, []
+    msh.topology.create_connectivity(tdim - 1, tdim)
+    for axis in range(tdim):
+        x = msh.geometry.x[:, axis]
+        low = msh.comm.allreduce(x.min(initial=np.inf), MPI.MIN)
+        high = msh.comm.allreduce(x.max(initial=-np.inf), MPI.MAX)
+        for end in (low, high):
+
+            def is_on(
+                x: np.ndarray, axis: int = axis, end: float = end, size: float = high - low
+            ) -> Any:
+                return np.abs(x[axis] - end) < 1e-12 * size
+
+            found.append(mesh.locate_entities(msh, tdim - 1, is_on))
+    facets, tags = np.concatenate(found), np.repeat(1 + np.arange(2 * tdim), list(map(len, found)))
+    return mesh.meshtags(msh, tdim - 1, np.sort(facets), tags[facets.argsort()].astype(np.int32))
+
+
+def _layer(
+    along: Any, across: Any, kappa: float, sqrt: Any = np.sqrt, erf: Any = special.erf
+) -> Any:
+    """The layer that starts at the origin of the potential and stream function of a flow."""
+    return 0.5 + 0.5 * erf(across / sqrt(2 * kappa * (sqrt(along**2 + across**2) + along) + 1e-300))
+
+
+def bend(
+    kappa: float, n: int = 32, comm: MPI.Comm = MPI.COMM_WORLD, cell: str = "triangle"
+) -> Case:
+    """A layer along a circle, with the exact value on two sides and its flux on the others."""
+    msh = square(comm, n, cell=cell)
+    x, y = ufl.SpatialCoordinate(msh) + ufl.as_vector([0.3, 0.2])
+    u = _layer(
+        ufl.atan(y / x) - 0.197, ufl.ln(ufl.sqrt(x * x + y * y) / 0.93), kappa, ufl.sqrt, ufl.erf
+    )
+    flux = kappa * ufl.dot(ufl.grad(u), ufl.FacetNormal(msh))
+
+    def exact(p: np.ndarray) -> np.ndarray:
+        x, y = p[0] + 0.3, p[1] + 0.2
+        return _layer(np.arctan2(y, x) - 0.197, np.log(np.hypot(x, y) / 0.93), kappa)
+
+    data = {
+        "velocity": ufl.as_vector([-y, x]) / (x * x + y * y),
+        "diffusion": kappa,
+        "bcs": {BOTTOM: u, RIGHT: u},
+        "boundary_flux": {LEFT: flux, TOP: flux},
+        "facet_tags": sides(msh),
+    }
+    return Case(msh, data, exact)
+
+
+def step(
+    kappa: float,
+    n: int = 32,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    cell: str = "triangle",
+    angle: float = 0.5,
+) -> Case:
+    """A sharp step that enters at (0, ¼). The solution is exact up to O(κ)."""
+    msh, c, s = square(comm, n, cell=cell), float(np.cos(angle)), float(np.sin(angle))
+    x, y = ufl.SpatialCoordinate(msh)
+    inflow = ufl.conditional(c * (y - 0.25) - s * x > 0, 1, 0)
+    data = {"velocity": (c, s), "diffusion": kappa, "inflow": inflow}
+    return Case(
+        msh,
+        data,
+        lambda p: _layer(c * p[0] + s * (p[1] - 0.25), c * (p[1] - 0.25) - s * p[0], kappa),
+    )
+
+
+def eriksson_johnson(
+    kappa: float, n: int = 32, comm: MPI.Comm = MPI.COMM_WORLD, cell: str = "triangle"
+) -> Case:
+    """A layer at an outflow."""
+    msh, root = square(comm, n, cell=cell), np.sqrt(1 + 4 * kappa**2 * np.pi**2)
+    a, b = -2 * kappa * np.pi**2 / (1 + root), (1 + root) / (2 * kappa)
+    bcs = {LEFT: ufl.sin(np.pi * ufl.SpatialCoordinate(msh)[1]), RIGHT: 0, BOTTOM: 0, TOP: 0}
+
+    def exact(p: np.ndarray) -> np.ndarray:
+        x = np.minimum(p[0], 1) - 1
+        return (np.exp(a * x) - np.exp(b * x)) * np.sin(np.pi * p[1]) / (np.exp(-a) - np.exp(-b))
+
+    return Case(
+        msh, {"velocity": (1, 0), "diffusion": kappa, "bcs": bcs, "facet_tags": sides(msh)}, exact
+    )
+
+
+def leveque(
+    kappa: float = 1e-7, n: int = 32, comm: MPI.Comm = MPI.COMM_WORLD, cell: str = "triangle"
+) -> Case:
+    """A layer on a heated wall in a shear flow, with diffusion across the flow alone."""
+    msh = square(comm, n, cell=cell)
+    data = {
+        "velocity": ufl.as_vector([ufl.SpatialCoordinate(msh)[1], 0]),
+        "diffusion": [[0, 0], [0, kappa]],
+        "bcs": {BOTTOM: 1},
+        "facet_tags": sides(msh),
+    }
+    return Case(
+        msh,
+        data,
+        lambda p: special.gammaincc(1 / 3, np.abs(p[1] ** 3 / (9 * kappa * p[0] + 1e-300))),
+    )
+
+
+def discharge(
+    n: int = 32,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    cell: str = "triangle",
+    angle: float = 0.7,
+    transverse: float = 0.1,
+) -> Case:
+    """The plume of a point source in an aquifer."""
+    msh, speed, longitudinal = square(comm, n, 1000, cell), 0.5, 10
+    c, s, position = np.cos(angle), np.sin(angle), (203, 231)
+
+    def exact(p: np.ndarray) -> np.ndarray:
+        x, y = p[0] - position[0], p[1] - position[1]
+        along, across = c * x + s * y, c * y - s * x
+        r = np.sqrt(along**2 + across**2 * longitudinal / transverse) / (2 * longitudinal)
+        scale = 2 * np.pi * speed * np.sqrt(longitudinal * transverse)
+        return np.exp(along / (2 * longitudinal) - r) * special.k0e(r) / scale
+
+    data = {
+        "velocity": (speed * c, speed * s),
+        "diffusion": dispersion((speed * c, speed * s), longitudinal, transverse),
+        "point_sources": [PointSource(position)],
+    }
+    return Case(msh, data, exact)
+
+
+def outlet(kappa: float, n: int = 8, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
+    """A layer at the end of an interval."""
+    msh = unit_interval(comm, n)
+    data = {"velocity": 1, "diffusion": kappa, "bcs": {LEFT: 1, RIGHT: 0}, "facet_tags": sides(msh)}
+    return Case(
+        msh, data, lambda p: np.expm1((np.minimum(p[0], 1) - 1) / kappa) / np.expm1(-1 / kappa)
+    )

@@ -1,0 +1,172 @@
+"""The faces of polygons: the stretches of their edges that have one neighbour, or none."""
+
+from functools import cached_property
+
+import basix
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..backend.parallel import send
+from ..backend.ragged import Indices, offsets, successors
+from ..cells.geometry import Points
+from ..cells.neighbours import neighbours
+from ..cells.shapes import half_planes
+from .faces import facet_ends
+from .pieces import Pieces, gauss
+from .polygons import Array, Polygons
+
+# Shorter faces are what rounding leaves between two cuts that meet.
+_SHORTEST = 1e-15
+
+
+class FacePoints:
+    """Gauss points on some faces, each as one of its two polygons sees it.
+
+    Attributes:
+        owners: That polygon, shape (F,).
+        points: The points. On the boundary, they are labelled by their facet.
+        areas: The outward normal times the weight of each point, shape (tdim, F, Q).
+        volumes: The weight times the distance from the polygon's centre, shape (F, Q).
+    """
+
+    def __init__(self, polygons: Polygons, owners: Tensor, points: Points, normals: Tensor) -> None:
+        """Take reference normals, times the weights of the points, of shape (tdim, F, Q)."""
+        self.polygons, self.owners, self.points = polygons, owners, points
+        normals = normals * points.determinant.abs()
+        self.areas = points.to_physical(normals)
+        offsets = points.reference - polygons.centres[owners].T[:, :, None]
+        self.volumes = (normals * offsets).sum(0).abs()
+
+    @classmethod
+    def on_facets(cls, polygons: Polygons, owners: Tensor, points: Points) -> "FacePoints":
+        """Any points on the facets that label them. Each has the weight of its whole facet."""
+        normals = torch.from_numpy(half_planes(polygons.geometry.cell_type)[0])[points.labels]
+        return cls(polygons, owners, points, normals.T[:, :, None].expand(-1, *points.shape))
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """The weights of the points, shape (F, Q)."""
+        return self.areas.square().sum(0).sqrt()
+
+
+class Interfaces:
+    """The faces of the polygons of this rank. Construction and ``across`` are collective.
+
+    Each face inside the mesh is listed once for each of its polygons, with the same points.
+
+    Args:
+        polygons: The polygons.
+        pieces: Parts of boundary facets, whose ends divide the faces further.
+
+    Attributes:
+        sides: What each face lies on, as in ``Polygons.sides``. The inner faces come first.
+        count: The number of inner faces.
+    """
+
+    def __init__(self, polygons: Polygons, pieces: Pieces) -> None:
+        self.polygons, geometry = polygons, polygons.geometry
+        known, self._comm = neighbours(geometry), geometry.comm
+        self._known, self._facets = known, len(known.sides)
+        cuts = np.arange(2 * len(polygons.parents))
+        ranks = np.append(known.ranks, np.full(len(cuts), self._comm.rank))
+        twins = np.append(known.sides, self._facets + (cuts ^ 1))
+        owners, sides, first, last = polygons.edges()
+        ends = np.stack([self._positions(sides, first), self._positions(sides, last)])
+        if geometry.tdim == 1:
+            self.sides, self._ends = np.sort(sides), np.tile([[0.0], [1.0]], len(sides))
+            self._owners = owners[np.argsort(sides)]
+        else:
+            self._divide(sides, ends, facet_ends(pieces), ranks, twins)
+            starts = sides + 1j * ends.min(0)
+            order = np.argsort(starts)
+            found = starts[order].searchsorted(self.sides + 1j * self._ends.mean(0)) - 1
+            # Rounding may start a face just before the first edge of its side.
+            self._owners = owners[order[found + (sides[order[found]] != self.sides)]]
+
+        is_outer = ranks[self.sides] < 0
+        order = np.argsort(is_outer, kind="stable")
+        self.sides, self._ends = self.sides[order], self._ends[:, order]
+        self._owners, self.count = self._owners[order], int((~is_outer).sum())
+        self._find_twins(ranks, twins)
+
+    def _lines(self, sides: Indices) -> tuple[Array, Array]:
+        """The point at position zero of each side, and the step to position one."""
+        origins, steps, on_facet = *np.zeros((2, len(sides), 2)), sides < self._facets
+        ends = self._known.coordinates(sides[on_facet], np.array([[0.0, 1.0]]))
+        origins[on_facet, : len(ends)] = ends[:, :, 0].T
+        steps[on_facet, : len(ends)] = (ends[:, :, 1] - ends[:, :, 0]).T if len(ends) > 1 else 0
+        steps[on_facet, 1] += len(ends) == 1
+        a, b, c = self.polygons.planes[(sides[~on_facet] - self._facets) // 2].T
+        origins[~on_facet], steps[~on_facet] = np.column_stack([-a * c, -b * c]), np.c_[-b, a]
+        return origins, steps
+
+    def _positions(self, sides: Indices, points: Array) -> Array:
+        origins, steps = self._lines(sides)
+        return ((points - origins) * steps).sum(1) / (steps * steps).sum(1)
+
+    def _divide(
+        self,
+        sides: Indices,
+        ends: Array,
+        more: tuple[Indices, Array],
+        ranks: Indices,
+        twins: Indices,
+    ) -> None:
+        """Divide both sides of each line at the corners of either."""
+        sides, positions = np.tile(sides, 2), ends.ravel()
+        is_end = (sides < self._facets) & (np.abs(positions - 0.5) >= 0.5)
+        sides, positions = sides[~is_end], positions[~is_end]
+        shared = ranks[sides] >= 0
+        rows = np.column_stack([twins[sides], positions])[shared]
+        mirrored, facets = send(self._comm, ranks[sides[shared]], rows), np.arange(self._facets)
+        sides = np.r_[facets, facets, sides, mirrored[:, 0].astype(np.int64), more[0].repeat(2)]
+        positions = np.r_[0 * facets, 1 + 0 * facets, positions, mirrored[:, 1], more[1].ravel()]
+        order = np.lexsort((positions, sides))
+        sides, positions = sides[order], positions[order]
+        first = successors(sides)
+        first = first[positions[first + 1] - positions[first] > _SHORTEST]
+        self.sides, self._ends = sides[first], positions[np.stack([first, first + 1])]
+
+    def _find_twins(self, ranks: Indices, twins: Indices) -> None:
+        sides = self.sides[: self.count]
+        starts = offsets(sides, len(ranks))
+        order, ranks, twins = np.arange(self.count) - starts[sides], ranks[sides], twins[sides]
+        is_local = ranks == self._comm.rank
+        self._twins = np.arange(self.count)
+        self._twins[is_local] = starts[twins[is_local]] + order[is_local]
+        self._sent, self._ranks = np.flatnonzero(~is_local), ranks[~is_local]
+        rows = send(self._comm, self._ranks, np.column_stack([twins, order])[self._sent])
+        self._received = starts[rows[:, 0]] + rows[:, 1]
+
+    def across(self, values: Tensor) -> Tensor:
+        """For each inner face, its twin's row of some values."""
+        result = values[torch.from_numpy(self._twins)]
+        if self._comm.size > 1:
+            rows: NDArray = send(self._comm, self._ranks, values[self._sent].numpy())
+            result[self._received] = torch.from_numpy(rows)
+        return result
+
+    def inner(self, degree: int) -> FacePoints:
+        """A Gauss rule on the faces inside the mesh."""
+        return self._rule(slice(self.count), degree)
+
+    def outer(self, degree: int) -> FacePoints:
+        """A Gauss rule on the faces of the boundary."""
+        return self._rule(slice(self.count, None), degree)
+
+    def _rule(self, faces: slice, degree: int) -> FacePoints:
+        polygons, tdim = self.polygons, self.polygons.geometry.tdim
+        nodes, weights = gauss(basix.CellType.interval, degree * (tdim - 1))
+        sides, owners = self.sides[faces], torch.from_numpy(self._owners[faces])
+        low, high = torch.from_numpy(self._ends[:, faces, None])
+        origins, steps = (torch.from_numpy(part).T[:, :, None] for part in self._lines(sides))
+        reference = torch.addcmul(origins, steps, low + (high - low) * nodes[:, 0])[:tdim]
+        normals = torch.stack([steps[1], -steps[0]])[:tdim]
+        offsets = reference[:, :, :1] - polygons.centres[owners].T[:, :, None]
+        normals = normals * (normals * offsets).sum(0).sign() * (high - low) * weights
+        cells = torch.from_numpy(polygons.cells)[owners]
+        facets = torch.from_numpy(sides % self._known.per_cell)
+        points = Points(polygons.geometry, cells, reference, facets)
+        return FacePoints(polygons, owners, points, normals)

@@ -1,0 +1,292 @@
+"""Cells divided by straight cuts into convex polygons: a binary space partition of each.
+
+Everything is in reference coordinates, so cuts follow curved walls, and nothing depends on the
+scaling of the axes. An interval is held as a square that is only ever cut upright.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..backend.ragged import Indices, successors
+from ..cells.geometry import Geometry, Points
+from .pieces import Pieces
+
+Array = NDArray[np.float64]
+
+# By the cell's number of vertices: its corners anticlockwise, and the facet that follows each.
+_OUTLINES = {
+    2: ([(0, 0), (1, 0), (1, 1), (0, 1)], [-1, 1, -1, 0]),
+    3: ([(0, 0), (1, 0), (0, 1)], [2, 0, 1]),
+    4: ([(0, 0), (1, 0), (1, 1), (0, 1)], [0, 2, 3, 1]),
+}
+#: No cut takes less than this off a polygon, in cells. Rounding would leave it no digits.
+THINNEST = 1e-13
+# A cut passes through a corner that it misses by less than this fraction of the polygon's width.
+_SNAP = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Polygons:
+    """The polygons of the cells of this rank.
+
+    Polygon i starts as cell i. Cut j leaves its negative side to polygon ``parents[j]``, and makes
+    its positive side polygon ``num_cells + j``.
+
+    Attributes:
+        cells: The cell of each polygon, shape (S,).
+        corners: Anticlockwise, shape (S, V, 2). The first is repeated to fill each row.
+        sides: What the edge after each corner lies on, or −1 if there is none, shape (S, V). The
+            facets of the cells come first, and then the negative and positive side of each cut.
+        parents: The polygon that each cut divided, shape (J,).
+        planes: The cuts as a X₀ + b X₁ + c = 0 with a² + b² = 1, shape (J, 3).
+    """
+
+    geometry: Geometry
+    cells: Indices
+    corners: Array
+    sides: Indices
+    parents: Indices
+    planes: Array
+
+    @classmethod
+    def whole(cls, geometry: Geometry) -> "Polygons":
+        """The uncut cells."""
+        outline, facets = map(np.array, _OUTLINES[len(geometry.corners)])
+        cells = np.arange(geometry.num_cells)
+        sides = np.where(facets < 0, -1, cells[:, None] * len(geometry.facet_corners) + facets)
+        corners = np.tile(outline.astype(float), (len(cells), 1, 1))
+        return cls(geometry, cells, corners, sides, cells[:0], np.zeros((0, 3)))
+
+    @classmethod
+    def of_cuts(cls, geometry: Geometry, parents: Indices, planes: Array) -> "Polygons":
+        """Make some cuts again, as many at once as do not depend on each other.
+
+        It stops at any that misses its polygon.
+        """
+        result, start, order = cls.whole(geometry), 0, np.argsort(parents, kind="stable")
+        needs = parents - geometry.num_cells
+        repeated = successors(parents[order])
+        needs[order[repeated + 1]] = order[repeated]
+        while start == len(result.parents) and start < len(parents):
+            end = start + np.append(needs[start:] >= start, True).argmax()
+            result, start = result.cut(parents[start:end], planes[start:end])[0], end
+        return result
+
+    def __len__(self) -> int:
+        """Number of polygons."""
+        return len(self.cells)
+
+    @cached_property
+    def is_whole(self) -> NDArray[np.bool_]:
+        """Whether each polygon is an uncut cell."""
+        return (np.bincount(self.cells) == 1)[self.cells]
+
+    def cut(self, chosen: Indices, planes: Array) -> tuple["Polygons", Indices]:
+        """Cut each of some distinct polygons by its plane, of shape (n, 3), if that crosses it.
+
+        Returns:
+            The new polygons, and the one that each chosen polygon leaves on the positive side.
+            That is the polygon itself if it was not cut.
+        """
+        # A plane that is scaled already must stay as it is, to the last bit.
+        planes = (
+            planes
+            / np.where(np.abs((norms := np.hypot(*planes.T[:2])) - 1) < 1e-14, 1, norms)[:, None]
+        )
+        levels = levels_of(planes, self.corners[chosen])
+        near = np.maximum(_SNAP * np.ptp(levels, axis=1), THINNEST)
+        levels[np.abs(levels) <= near[:, None]] = 0
+        crossed = (levels.min(1) < 0) & (levels.max(1) > 0)
+        positive = np.where(crossed, len(self) + crossed.cumsum() - 1, chosen)
+        if not crossed.any():
+            return self, positive
+        chosen, planes, levels = chosen[crossed], planes[crossed], levels[crossed]
+        first = self.geometry.exterior.numel() + 2 * (len(self.parents) + np.arange(len(chosen)))
+        halves = [
+            _clip(self.corners[chosen], self.sides[chosen], sign * levels, first + (sign < 0))
+            for sign in (1, -1)
+        ]
+        width = max(part.shape[1] for part in (self.sides, halves[0][1], halves[1][1]))
+        old, below, above = (
+            _padded(*part, width) for part in [(self.corners, self.sides), *halves]
+        )
+        corners, sides = (np.concatenate(pair) for pair in zip(old, above, strict=True))
+        corners[chosen], sides[chosen] = below
+        cells, parents = np.append(self.cells, self.cells[chosen]), np.append(self.parents, chosen)
+        planes = np.vstack([self.planes, planes])
+        return Polygons(self.geometry, cells, corners, sides, parents, planes), positive
+
+    def ancestors(self, count: int) -> Indices:
+        """The polygon that held each one when there were only ``count``."""
+        result = np.arange(len(self))
+        while len(late := np.flatnonzero(result >= count)):
+            result[late] = self.parents[result[late] - self.geometry.num_cells]
+        return result
+
+    @cached_property
+    def _order_of_cuts(self) -> tuple[Tensor, Tensor]:
+        """The first cut of each polygon, and the next of the same one after each cut, or −1."""
+        first, following = np.full(len(self), -1), np.full(len(self.parents), -1)
+        order = np.argsort(self.parents, kind="stable")
+        same = np.diff(self.parents[order], prepend=-1) == 0
+        first[self.parents[order[~same]]] = order[~same]
+        following[order[np.flatnonzero(same) - 1]] = order[same]
+        return torch.from_numpy(first), torch.from_numpy(following)
+
+    def locate(self, cells: Tensor, reference: Tensor) -> Tensor:
+        """The polygons that hold points of shape (tdim, n). Each cut is a ReLU neuron's gate."""
+        (first, following), planes = self._order_of_cuts, torch.from_numpy(self.planes)
+        found, cuts = cells.clone(), first[cells]
+        active = (cuts >= 0).nonzero()[:, 0]
+        cuts = cuts[active]
+        while len(active):
+            plane = planes[cuts].T
+            level = (plane[: len(reference)] * reference[:, active]).sum(0) + plane[2]
+            fires, new = torch.relu(level) > 0, self.geometry.num_cells + cuts
+            found[active[fires]] = new[fires]
+            cuts = torch.where(fires, first[new], following[cuts])
+            active, cuts = active[cuts >= 0], cuts[cuts >= 0]
+        return found
+
+    def assign(self, points: Points) -> None:
+        """Let each group of points count to the polygon of its centre, as if it lay inside."""
+        centres = points.reference.mean(2).expand(-1, len(points.cells))
+        points.tables[self] = self.locate(points.cells, centres)
+
+    def split(self, pieces: Pieces) -> tuple[Pieces, Tensor]:
+        """Clip pieces of cells or facets to the polygons. Also return the polygon of each part."""
+        (first, following), planes = self._order_of_cuts, torch.from_numpy(self.planes)
+        tdim, labels = self.geometry.tdim, pieces.labels
+        # Each part carries its piece, its polygon so far and the next cut, through the clipping.
+        states = torch.stack([torch.arange(len(pieces)), pieces.cells, first[pieces.cells]], dim=1)
+        done, found = [pieces[:0]], [pieces.cells[:0]]
+        while len(pieces):
+            ready = states[:, 2] < 0
+            done.append(replace(pieces[ready], labels=labels[states[ready, 0]]))
+            found.append(states[ready, 1])
+            states = states[~ready]
+            pieces = replace(pieces[~ready], labels=torch.arange(len(states)))
+
+            def levels(parts: Pieces, plane: Tensor = planes[states[:, 2]]) -> Tensor:
+                plane = plane[parts.labels, None]
+                return (parts.vertices[:, :, :tdim] * plane[:, :, :tdim]).sum(2) + plane[:, :, 2]
+
+            pieces = pieces.clip(levels(pieces))
+            fires, states = levels(pieces).sum(1) > 0, states[pieces.labels]
+            new = self.geometry.num_cells + states[:, 2]
+            states[:, 1] = new.where(fires, states[:, 1])
+            states[:, 2] = first[new].where(fires, following[states[:, 2]])
+        return Pieces.join(done), torch.cat(found)
+
+    def simplices(self, chosen: Indices) -> Pieces:
+        """Some polygons as triangles or segments, each labelled by its polygon."""
+        corners = self.corners[chosen]
+        if self.geometry.tdim == 1:
+            ends = corners[:, :, :1].min(1), corners[:, :, :1].max(1)
+            vertices = np.stack(ends, axis=1)
+        else:
+            rows, last = np.nonzero(self.sides[chosen, 2:] >= 0)
+            picked = np.column_stack([0 * last, last + 1, last + 2])
+            chosen, vertices = chosen[rows], corners[rows[:, None], picked]
+        return Pieces(self.geometry, *map(torch.from_numpy, (self.cells[chosen], chosen, vertices)))
+
+    @cached_property
+    def _frames(self) -> tuple[Tensor, Tensor]:
+        """The centroids, shape (S, tdim), and maps that take each polygon to a round one."""
+        origin, tdim = self.corners[:, :1], self.geometry.tdim
+        # A sliver's moments keep their digits only in axes along it.
+        edges = (np.roll(self.corners, -1, 1) - self.corners) @ [1, 1j]
+        ranked = np.abs(edges) * (1 + 1e-6 * np.arange(edges.shape[1]))
+        longest = edges[np.arange(len(self)), ranked.argmax(1)]
+        turn = longest / np.abs(longest) if tdim == 2 else np.ones(len(self), complex)
+        a = ((self.corners - origin) @ [1, 1j]) / turn[:, None]
+        b = np.roll(a, -1, 1)
+        areas = (a.conj() * b).imag
+        areas /= areas.sum(1, keepdims=True)
+        centre = (areas * (a + b)).sum(1) / 3
+        parts = np.concatenate([a, b, a + b], axis=1)
+        weights, (s, t) = np.tile(areas, 3) / 12, (parts.real, parts.imag)
+        ss = (weights * s * s).sum(1) - centre.real**2
+        slope = ((weights * s * t).sum(1) - centre.real * centre.imag) / ss
+        tt = (weights * t * t).sum(1) - centre.imag**2 - slope**2 * ss
+        rows = np.column_stack([turn / np.sqrt(ss), turn * (1j - slope) / np.sqrt(tt)]) / 2
+        maps, centre = np.stack([rows.real, rows.imag], axis=2), centre * turn
+        centres = origin[:, 0] + np.column_stack([centre.real, centre.imag])
+        return torch.tensor(centres[:, :tdim]), torch.tensor(maps[:, :tdim, :tdim])
+
+    @property
+    def centres(self) -> Tensor:
+        """The centroids, shape (S, tdim)."""
+        return self._frames[0]
+
+    @property
+    def maps(self) -> Tensor:
+        """The matrices F of the local coordinates ξ = F (X − centre), shape (S, tdim, tdim).
+
+        In these, a polygon of any shape has a standard deviation of ½ in every direction.
+        """
+        return self._frames[1]
+
+    def local(self, points: Points, found: Tensor) -> Tensor:
+        """The local coordinates, shape (tdim, P, Q), of points in some polygons.
+
+        Whole cells that share their reference points share these too, and then P is 1.
+        """
+        if points.reference.shape[1] == 1 and self.is_whole[found.numpy()].all():
+            found = found[:1]
+        offset = points.reference - self.centres[found].T[:, :, None]
+        return (self.maps[found].permute(1, 2, 0)[..., None] * offset).sum(1)
+
+    def planes_of(self, chosen: Indices, normals: Array, levels: Array | float) -> Array:
+        """The planes on which normals of shape (n, tdim), times ξ, reach some levels."""
+        slopes = (normals[:, :, None] * self.maps[chosen].numpy()).sum(1)
+        planes = np.zeros((len(chosen), 3))
+        planes[:, : slopes.shape[1]] = slopes
+        planes[:, 2] = -levels - (slopes * self.centres[chosen].numpy()).sum(1)
+        return planes
+
+    def with_centres(self, points: Points, found: Tensor) -> Points:
+        """Each group of points, led by its polygon's centre, whose branches of data it takes."""
+        centres, reference = self.centres[found].T[:, :, None], points.reference
+        reference = torch.cat([centres, reference.expand(-1, len(found), -1)], dim=2)
+        return Points(self.geometry, points.cells, reference)
+
+    def edges(self) -> Iterator[NDArray]:
+        """Of all edges: their polygons, their sides, and their first and last point."""
+        rows, columns = np.nonzero(self.sides >= 0)
+        yield from (rows, self.sides[rows, columns], self.corners[rows, columns])
+        yield self.corners[rows, (columns + 1) % self.sides.shape[1]]
+
+
+def levels_of(planes: Array, points: Array) -> Array:
+    """The levels of planes of shape (n, 3), each at its points of shape (n, V, 2)."""
+    return (points * planes[:, None, :2]).sum(2) + planes[:, 2:]
+
+
+def _clip(corners: Array, sides: Indices, levels: Array, new: Indices) -> tuple[Array, Indices]:
+    """The parts of polygons in which some levels are negative. Their new edges lie on ``new``."""
+    following, ahead = np.roll(corners, -1, 1), np.roll(levels, -1, 1)
+    crosses = levels * ahead < 0
+    fractions = levels / np.where(crosses, levels - ahead, 1)
+    meetings = corners + (fractions * crosses)[:, :, None] * (following - corners)
+    is_repeated = (corners == following).all(2)
+    kept = np.stack([(levels <= 0) & ~is_repeated, crosses], axis=2).reshape(len(new), -1)
+    leaves = np.stack([(levels == 0) & (ahead > 0), ahead > 0], axis=2)
+    sides = np.where(leaves, new[:, None, None], sides[:, :, None]).reshape(len(new), -1)
+    points = np.stack([corners, meetings], axis=2).reshape(len(new), -1, 2)
+    order = np.argsort(~kept, axis=1, kind="stable")[:, : kept.sum(1).max()]
+    rows = np.arange(len(new))[:, None]
+    kept, points = kept[rows, order], points[rows, order]
+    return np.where(kept[:, :, None], points, points[:, :1]), np.where(kept, sides[rows, order], -1)
+
+
+def _padded(corners: Array, sides: Indices, width: int) -> tuple[Array, Indices]:
+    extra = width - sides.shape[1]
+    corners = np.concatenate([corners, corners[:, :1].repeat(extra, 1)], axis=1)
+    return corners, np.pad(sides, [(0, 0), (0, extra)], constant_values=-1)

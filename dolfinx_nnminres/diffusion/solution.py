@@ -1,0 +1,98 @@
+"""A solution on polygons as a field, with the traces that its numerical fluxes use."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..cells.geometry import Points
+from ..cutting import Pieces, Rule
+from ..cutting.interfaces import FacePoints
+from ..cutting.local_polynomials import PolygonFunction
+from ..forms.fields import Field
+from ..forms.weak_form import Region
+from .coefficients import Coefficients, polygon_rules
+from .fluxes import BoundaryFlux, ratio
+
+
+class OnPolygons(Field):
+    """A polynomial on each polygon.
+
+    Args:
+        function: The polynomials.
+        boundary: What integrals over the boundary see, if not these.
+    """
+
+    has_gradient = True
+
+    def __init__(self, function: PolygonFunction, boundary: Field | None = None) -> None:
+        self.function, self._polygons, self._boundary = function, function.polygons, boundary
+        self.geometry, self.degree = self._polygons.geometry, function.powers.degree
+
+    def values(self, points: Points) -> Tensor:
+        """Values, shape (P, Q)."""
+        return self.function(points)
+
+    def gradient(self, points: Points) -> Tensor:
+        """Derivatives within the polygons, shape (tdim, P, Q)."""
+        return self.function.jet(points)[1:]
+
+    def split(self, pieces: Pieces) -> Pieces:
+        """Clip pieces to the polygons."""
+        return self._polygons.split(pieces)[0]
+
+    def keep_sides(self, points: Points) -> None:
+        """Let each group of some points count to the polygon of its centre."""
+        self._polygons.assign(points)
+
+    def rules(self, region: Region, degree: int) -> Iterator[Rule]:
+        """Rules on a region that follow the polygons."""
+        return polygon_rules(self._polygons, region, degree)
+
+    def on_boundary(self) -> Field:
+        """The traces of a conservative flux."""
+        return self._boundary or self
+
+
+class Traces(OnPolygons):
+    """The DG solution on the boundary: û, and a gradient whose κ∇u·n is σ̂.
+
+    With these, the flux β·n u − κ∇u·n as a user writes it is the one that the method conserves.
+    """
+
+    def __init__(self, w: PolygonFunction, coefficients: Coefficients) -> None:
+        super().__init__(w)
+        self._coefficients = coefficients
+
+    def resolve(self, pieces: Pieces) -> Pieces:
+        """Cut pieces of facets where the boundary data switch or have layers."""
+        data = self._coefficients
+        return data.cells.tape.resolve(pieces, data.boundary_nodes, data.cells.data)[0]
+
+    def _jet(self, points: Points) -> Tensor:
+        polygons, (count, each) = self._polygons, points.shape
+        assert points.labels is not None
+        if (found := points.tables.get(polygons)) is None:
+            reference = points.reference.expand(-1, count, each).flatten(1)
+            cells, facets = (a.repeat_interleave(each) for a in (points.cells, points.labels))
+            points, found = (
+                Points(self.geometry, cells, reference[:, :, None], facets),
+                polygons.locate(cells, reference),
+            )
+        face = FacePoints.on_facets(polygons, found, points)
+        flux, jet = (
+            BoundaryFlux(self._coefficients, face, self.degree),
+            self.function.on(points, found, True),
+        )
+        slopes = (flux.conormal * jet[1:]).sum(0)
+        value, wanted = flux.traces(jet[0], slopes)
+        gradient = jet[1:] + face.areas * ratio(wanted - slopes, flux.conductance * face.volumes)
+        return torch.cat([value[None], gradient]).reshape(len(jet), count, each)
+
+    def values(self, points: Points) -> Tensor:
+        """û, shape (P, Q)."""
+        return self._jet(points)[0]
+
+    def gradient(self, points: Points) -> Tensor:
+        """The gradient, with the part along the normal that gives σ̂."""
+        return self._jet(points)[1:]
