@@ -6,13 +6,14 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
+from benchmarks.problems.grid import unit_interval
 from benchmarks.problems.textbook import Case, step
 from dolfinx_nnminres import PointSource
 
 
 def interval(n: int, start: float = 0.0, end: float = 1.0) -> tuple[mesh.Mesh, ufl.core.expr.Expr]:
     """Cells of uneven length, and their coordinate."""
-    msh = mesh.create_unit_interval(MPI.COMM_WORLD, n)
+    msh = unit_interval(MPI.COMM_WORLD, n)
     t = msh.geometry.x[:, 0]
     msh.geometry.x[:, 0] = start + (end - start) * (t + 0.12 * np.sin(2 * np.pi * t) * t)
     return msh, ufl.SpatialCoordinate(msh)[0]

@@ -1,5 +1,6 @@
 """The advection-reaction equation as UFL forms, and the reading of its data."""
 
+import math
 import warnings
 from typing import Any
 
@@ -8,13 +9,19 @@ import torch
 import ufl
 from dolfinx import fem
 
+from ..backend.linear import SolverOptions
 from ..backend.parallel import anywhere, largest, require
+from ..cells.shapes import Basis
 from ..forms.expressions import Snapshot, Tape, UnreadableError, scalarize
 from ..forms.reading import Term
 from ..forms.weak_form import WeakForm
+from ..networks.protocol import TestSpace
 from ..results.bounds import Bounds
-from ..transport.flow import Flow, flow_of
+from ..solvers.line import LineSolvers
+from ..solvers.selection import Solvers
+from ..transport.flow import Flow
 from ..transport.fluxes import Fluxes
+from ..transport.reaches import Reaches
 from ..transport.velocity import STILL, Velocity
 from ..transport.well_posed import WellPosedness
 from .data import Data
@@ -82,14 +89,17 @@ class AdvectionEquation(Equation):
         self._posedness: WellPosedness | None = None
         # Both are set before each solve.
         self._still = fem.Constant(msh, np.zeros(geometry.gdim))
-        self._per_speed = fem.Constant(msh, 0.0)
+        self._slow = fem.Constant(msh, 0.0)
         scale: Any = 1
+        spreads: Any = 1
         if self._may_jump and geometry.tdim == 1:
-            # Where β jumps, V holds the v with βv continuous. So the network stands for |β|v.
+            # Where β jumps, V holds the v with βv continuous. So the network stands for |β|v,
+            # with |β| raised to a slow speed that no jump falls short of, except one to zero.
             # UFL's abs would tie a velocity that is itself an abs into an endless loop.
             along_axis = components[int(geometry.axes[0])]
             speed = ufl.max_value(along_axis, -along_axis)
-            scale = ufl.conditional(self._per_speed > 0, 1 / speed, 1)
+            scale = 1 / ufl.conditional(self._slow > 0, ufl.max_value(speed, self._slow), 1)
+            spreads = ufl.conditional(ufl.And(self._slow > 0, speed > self._slow), 0, scale)
         divergence = sum(ufl.Dx(c, i) for i, c in enumerate(components) if _varies(c))
         self._divergence = ufl.as_ufl(divergence)
 
@@ -97,7 +107,7 @@ class AdvectionEquation(Equation):
             return scale * ufl.dot(beta, ufl.grad(v))
 
         def adjoint(v: ufl.Argument) -> ufl.core.expr.Expr:
-            spreading = 0 if conservative else divergence * (1 - self._per_speed)
+            spreading = 0 if conservative else divergence * spreads
             return (scale * gamma - spreading) * v - along(v)
 
         # The network replaces the test function, so any space with gradients can stand in.
@@ -115,6 +125,12 @@ class AdvectionEquation(Equation):
         self.inner_product = inner_product
         # An unreadable datum is refused here, by its own name and not by that of a form.
         self._nodes(Tape(geometry))
+
+    def solvers(self, basis: Basis, test_space: TestSpace, options: SolverOptions) -> Solvers:
+        """The methods that can solve it."""
+        if basis.geometry.tdim == 1:
+            return LineSolvers(basis, test_space, options, self._conservative)
+        return super().solvers(basis, test_space, options)
 
     def _nodes(self, tape: Tape) -> dict[str, list[int]]:
         """The components of each datum on a tape."""
@@ -139,15 +155,44 @@ class AdvectionEquation(Equation):
         caveats: list[str | None] = [*self._data.refresh(tape, data)]
         for name, outputs in nodes.items():
             data.read(tape.terminals(outputs), name)
-        geometry = forms.geometry
+        read = self._read_line if forms.geometry.tdim == 1 else self._read_plane
+        form, flow, doubts = read(forms, data, nodes)
+        assert flow is not None
+        if self._bounds is not None:
+            caveats.append(_inflow_outside(self._bounds, flow))
+        self._warn_of_unused_inflow(flow.velocity)
+        return Reading(form, flow, doubts + list(filter(None, caveats)))
+
+    def _read_line(self, forms: Forms, data: Snapshot, nodes: dict[str, list[int]]) -> Reading:
+        """The forms in 1D. Whether they have one solution is for ``LineSolvers`` to say."""
+        geometry, tape = forms.geometry, forms.tape
+        velocity = Velocity.of_nodes(tape, nodes["velocity"], data)
+        reaches = Reaches.of(tape, [nodes["velocity"][geometry.axes[0]]], data)
+        # Half of it, so that a speed which is constant between jumps is clear of the switch.
+        slow = reaches.slowest_at_jumps / 2 if self._may_jump else math.inf
+        self._slow.value = slow = slow if slow < math.inf else 0
+        magnitudes = forms.source_magnitudes()
+        if forms.source_positions is not None:
+            speeds = velocity(forms.source_positions.corners()).abs()[0, :, 0]
+            still = STILL * velocity.cell_speeds[forms.source_positions.cells] * geometry.scale[0]
+            message = "point_sources: the velocity is zero at a source, so u is not in L²."
+            require(geometry.comm, (speeds > still).all(), message)
+            magnitudes[forms.source_positions.labels] /= speeds.clamp(min=slow) if slow else 1
+        form = forms.weak_form(data, reaches.exits(geometry), magnitudes)
+        _check_finite(form, nodes)
+        return Reading(form, Flow(form, Velocity(form.cells) if slow else velocity), [])
+
+    def _read_plane(self, forms: Forms, data: Snapshot, nodes: dict[str, list[int]]) -> Reading:
+        """The forms in 2D, if they are well posed."""
+        geometry, tape = forms.geometry, forms.tape
         if self._velocity is None or not self._velocity[0].holds_for(tape, data):
             velocity = Velocity.of_nodes(tape, nodes["velocity"], data, not self._conservative)
             may_jump = self._may_jump or self._is_embedded_flux
             self._velocity = velocity, may_jump and Fluxes.uncut(velocity).has_normal_jumps()
         velocity, has_jumps = self._velocity
+        caveats: list[str | None] = []
         self._still.value[geometry.axes] = STILL * velocity.speed * geometry.scale
-        self._per_speed.value = per_speed = self._may_jump and has_jumps
-        if per_speed and not (geometry.tdim == 1 and velocity.is_one_way):
+        if self._may_jump and has_jumps:
             raise ValueError(
                 "velocity: its normal component jumps inside the mesh, so β·∇u has no weak form "
                 "here. Use a continuous or H(div) velocity. For the gradient of a potential, see "
@@ -159,30 +204,16 @@ class AdvectionEquation(Equation):
                 "the normal component of velocity jumps, since DOLFINx's H(div) spaces on an "
                 "embedded mesh conform only if all cells have the same orientation"
             )
-        magnitudes = forms.source_magnitudes()
-        if forms.source_positions is not None:
-            speeds = velocity(forms.source_positions.corners()).abs()[0, :, 0]
-            message = "point_sources: the velocity is zero at a source, so u is not in L²."
-            require(geometry.comm, (speeds > float(self._still.value.max())).all(), message)
-            magnitudes[forms.source_positions.labels] /= speeds if per_speed else 1
-        form = forms.weak_form(data, velocity.outlets, magnitudes)
+        form = forms.weak_form(data, velocity.outlets, forms.source_magnitudes())
         _check_finite(form, nodes)
 
         reaction, posedness = nodes["reaction"][0], self._posedness
         if posedness is None or not posedness.holds_for(velocity, data):
             posedness = WellPosedness(velocity, reaction, form.cells, self._conservative)
             self._posedness = posedness
-        if per_speed:
-            # The forms hold the equation of the flux |β|u.
-            flow = flow_of(form)
-        else:
-            flow = Flow(form, velocity, None if self._conservative else [Term((0, 0), reaction)])
-            caveats.append(posedness.check_source(flow, nodes["source"][0]))
-            flow = posedness.without_still_cells(flow)
-        if self._bounds is not None:
-            caveats.append(_inflow_outside(self._bounds, form, velocity, per_speed))
-        self._warn_of_unused_inflow(velocity)
-        return Reading(form, flow, list(filter(None, caveats)))
+        flow = Flow(form, velocity, None if self._conservative else [Term((0, 0), reaction)])
+        caveats.append(posedness.check_source(flow, nodes["source"][0]))
+        return Reading(form, posedness.without_still_cells(flow), list(filter(None, caveats)))
 
     def _warn_of_unused_inflow(self, velocity: Velocity) -> None:
         for place, facets in self._data.inlets.items():
@@ -202,17 +233,11 @@ def _check_finite(form: WeakForm, nodes: dict[str, list[int]]) -> None:
         require(form.comm, region.is_finite(terms), f"{name} evaluates to NaN or infinity.")
 
 
-def _inflow_outside(
-    bounds: Bounds, form: WeakForm, velocity: Velocity, per_speed: bool
-) -> str | None:
+def _inflow_outside(bounds: Bounds, flow: Flow) -> str | None:
     """A caveat, if g breaks the bounds where the flow enters. Collective."""
-    parts = [torch.zeros(0)]
-    for rule in form.boundary.sample():
-        entering = velocity.influx(rule)
-        load = form.boundary.evaluate(form.boundary.load, rule).get((0,), torch.zeros(()))
-        values = load.expand(rule.shape) / (1 if per_speed else entering)
-        parts.append(values[entering > 0])
-    given = torch.cat(parts).numpy()
+    form = flow.form
+    values = torch.cat([torch.zeros(0), *(flow.inflow(r).ravel() for r in form.boundary.sample())])
+    given = values[~values.isnan()].numpy()
     excess = largest(form.comm, bounds.excess(given))
     if excess > _INFLOW_EXCESS * largest(form.comm, abs(given)):
         return f"the inflow data break the bounds {bounds}, by up to {excess:.3g}"

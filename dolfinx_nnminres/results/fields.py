@@ -80,11 +80,11 @@ class Corrected(Field):
         self._nodes = [term.node for term in form.cells.operator] if form.ultraweak else []
         data = max((form.cells.tape.degrees[node] for node in self._nodes), default=0)
         image = network.degree + int(min(data, FIT_DEGREE[self.geometry.tdim]))
-        self.degree = max(image, context.degree + 2)
+        self.degree = max(image, context.degree + 2, base.degree if isinstance(base, Field) else 0)
 
     def values(self, points: Points) -> Tensor:
         """Values, shape (P, Q)."""
-        form, jets = self.context.form, self.network.jet(points)[:, None]
+        form, jets = self.context.form, self.network(points)[:, None]
         values = Integrand(form.cells, points).adjoint(jets)[0] if form.ultraweak else jets[0, 0]
         return values if self.base is None else values + self.base(points)
 
@@ -100,15 +100,19 @@ class Corrected(Field):
         return cells.tape.resolve(pieces, self._nodes, cells.data)[0]
 
     def split(self, pieces: Pieces) -> Pieces:
-        """Cut pieces along the kinks of the network."""
-        return self.network.split(pieces)
+        """Cut pieces along the kinks of the network, and any further ones of w."""
+        return self.network.split(
+            self.base.split(pieces) if isinstance(self.base, Field) else pieces
+        )
 
     def keep_sides(self, points: Points) -> None:
         """Let each group of some points stay on its centre's side of any jump."""
         self.network.keep_sides(points)
 
     def rules(self, region: Region, degree: int) -> Iterator[Rule]:
-        """The network's rules."""
+        """The network's rules, unless w has cuts of its own."""
+        if isinstance(self.base, Field):
+            return super().rules(region, degree)
         term = replace(region.load[0], entries=(0, 0))
         region = replace(region, operator=[term], load=[])
         return self.network.rules(region, degree - self.network.degree)

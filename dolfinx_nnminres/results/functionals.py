@@ -13,7 +13,8 @@ from ..cells.geometry import Geometry, Points
 from ..cells.locate import require_unmoved
 from ..cutting import FIT_DEGREE, LevelSet, Pieces, Rule, cut_along, cut_to_resolve
 from ..forms.expressions import Snapshot, Tape
-from ..forms.fields import Field, FieldSymbol, fields_of
+from ..forms.fields import Field, FieldSymbol
+from ..forms.leaves import FieldValue
 from ..forms.reading import Term, read_form
 from ..forms.weak_form import Region
 
@@ -64,6 +65,16 @@ class _IntegrandTape(Tape):
                 found[node] = smooth
         return int(found[output])
 
+    def divide(self, outputs: list[int]) -> tuple[set[int], list[int]]:
+        """The nodes that depend on a field, and the largest parts of some outputs that do not."""
+        dependent: set[int] = set()
+        parts = list(outputs)
+        for node, (operation, operands) in self.program(outputs).items():
+            if isinstance(operation, FieldValue) or dependent.intersection(operands):
+                dependent.add(node)
+                parts += operands
+        return dependent, [node for node in dict.fromkeys(parts) if node not in dependent]
+
     def inner_sums(self, functions: list[int]) -> list[int]:
         """The sums within some smooth functions. A thin peak or step lies where one vanishes."""
         inside = self._below(functions, through_switches=False)
@@ -85,13 +96,11 @@ class _Integral:
         pieces = whole_cells(geometry) if facets is None else facets
         self._tape, self._terms, self._on_boundary = tape, terms, on_boundary
         self._region = Region(tape, data, [], [], terms, pieces)
-
-    def _has_field(self, node: int) -> bool:
-        return bool(fields_of(self._tape.terminals([node])))
+        self._with_field, self._data_nodes = tape.divide(self._nodes)
 
     def _values_of(self, node: int) -> LevelSet:
         """A node as a function that is smooth on each piece."""
-        fields, data = self._fields if self._has_field(node) else [], self._region.data
+        fields, data = self._fields, self._region.data
 
         def values(points: Points) -> Tensor:
             for field in fields:
@@ -117,15 +126,9 @@ class _Integral:
         for field in self._fields:
             pieces = field.resolve(pieces)
         switches, smooth = tape.level_sets(self._nodes), tape.non_polynomial(self._nodes)
-        fixed = [node for node in switches if not self._has_field(node)]
-        pieces, unresolved = cut_to_resolve(
-            pieces,
-            list(map(self._values_of, fixed)),
-            [self._values_of(node) for node in smooth if not self._has_field(node)],
-            quadratic=all(tape.degrees[node] <= 2 for node in fixed),
-        )
-        steep = list(filter(self._has_field, smooth))
-        moving = list(filter(self._has_field, switches + tape.inner_sums(steep)))
+        pieces, unresolved = tape.resolve(pieces, self._data_nodes, self._region.data)
+        steep = [node for node in smooth if node in self._with_field]
+        moving = [node for node in switches + tape.inner_sums(steep) if node in self._with_field]
         # The rules of the first field follow its own jumps, and do so better than chords.
         for field in self._fields[0 if moving or steep or self._on_boundary else 1 :]:
             pieces = field.split(pieces)

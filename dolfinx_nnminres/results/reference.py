@@ -9,7 +9,7 @@ from ..cells.geometry import Points
 from ..forms.weak_form import WeakForm
 from ..networks.enriched.settings import DEFAULT_RAMPS
 from ..transport.flow import Flow
-from ..transport.line import solve_line
+from ..transport.line import reaches_of, solve_line
 from ..transport.prediction import Prediction
 from ..transport.predictor import Predictor
 from ..transport.tracing import Tracer
@@ -54,5 +54,5 @@ class Reference:
         """The upwind solution of a flow. It is conservative, so its outflow is accurate."""
         assert self.flow is not None
         if self.prediction is None:
-            return solve_line(self.flow, self.form.cells.simplices())
+            return solve_line(self.flow, reaches_of(self.flow), self.degree)
         return self.prediction.function

@@ -4,6 +4,7 @@ The weak form says that (βu)′ + cu = f, and that the flux βu jumps only at p
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,32 +14,59 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_banded
 from torch import Tensor
 
-from ..backend.parallel import anywhere, gather, largest, total
+from ..backend.parallel import gather, largest, total
 from ..cells.geometry import Geometry, Points, batches
-from ..cutting.pieces import Pieces, Rule
-from .flow import Array, Flow
-from .velocity import WALL
+from ..cutting import Pieces, Rule
+from ..cutting.segments import Segments
+from ..forms.fields import Field
+from .flow import Flow
+from .reaches import Array, Reaches, cut_cells
 
-_DEGREE = 8
-_NODES, _WEIGHTS = legendre.leggauss(_DEGREE + 4)
-_VALUES = legendre.legvander(_NODES, _DEGREE)
-_SLOPES = legendre.legval(_NODES, legendre.legder(np.eye(_DEGREE + 1))).T
-_AT_ENDS = legendre.legvander(np.array([-1.0, 1.0]), _DEGREE)
-# From values at the nodes to those at the ends, on the segment's own side of any jump.
-_TO_ENDS = _AT_ENDS @ np.linalg.pinv(_VALUES)
-_SQUARES = 1 / (2 * np.arange(_DEGREE + 1) + 1)
+# The least degree, and by how much it exceeds that of the trial space.
+_DEGREE, _EXTRA_DEGREE = 8, 3
 # The error aimed at, relative to the norm of u, and the factor by which its estimate may be low.
 _TOLERANCE, _SAFETY = 1e-9, 10
-# A rough segment is divided into this many, until the mesh has grown by the budget.
-_PARTS, _BUDGET = 4, 200_000
+# That aimed at relative to u on each segment, down to a fraction of the largest value. Without it,
+# growth would amplify what is negligible upstream.
+_LOCAL_TOLERANCE, _FLOOR = 1e-7, 1e-100
+# A rough segment is divided into this many, until the mesh has grown by a budget. That for the
+# local tolerance is small, since data that are all rounding error never meet it.
+_PARTS, _BUDGET, _LOCAL_BUDGET = 4, 200_000, 10_000
 # In units of the mesh's slack: ends this close are one point, and segments stay this long.
 _SAME, _SHORTEST = 2, 8
-# A flux that is lost counts above this fraction of the largest.
-_LOST = 1e-6
+#: The square of a larger value would overflow in a norm.
+LARGEST = 1e140
 
 
-class _Segments(NamedTuple):
-    """Parts of cells, with the local solutions on them.
+class _Tables(NamedTuple):
+    """Legendre polynomials on [−1, 1], with a row for each Gauss point or end.
+
+    Attributes:
+        to_ends: From values at the nodes to those at the ends, on the inner side of any jump.
+        squares: The mean square of each polynomial.
+    """
+
+    nodes: Array
+    weights: Array
+    values: Array
+    slopes: Array
+    at_ends: Array
+    to_ends: Array
+    squares: Array
+
+
+@cache
+def _tables(degree: int) -> _Tables:
+    nodes, weights = legendre.leggauss(degree + 4)
+    values, at_ends = (legendre.legvander(x, degree) for x in (nodes, np.array([-1.0, 1.0])))
+    slopes = legendre.legval(nodes, legendre.legder(np.eye(degree + 1))).T
+    squares = 1 / (2 * np.arange(degree + 1) + 1)
+    to_ends = at_ends @ np.linalg.pinv(values)
+    return _Tables(nodes, weights, values, slopes, at_ends, to_ends, squares)
+
+
+class _Elements(NamedTuple):
+    """Segments of cells, with the local solutions on them.
 
     Attributes:
         cells: The cell of each.
@@ -55,34 +83,48 @@ class _Segments(NamedTuple):
     responses: Array
     reach: Array
 
-    def take(self, index: NDArray) -> "_Segments":
-        return _Segments(*(column[index] for column in self))
+    def take(self, index: NDArray) -> "_Elements":
+        return _Elements(*(column[index] for column in self))
 
 
 def _rule(geometry: Geometry, cells: NDArray, ends: Array, nodes: Array, weights: Array) -> Rule:
     """A rule on [−1, 1], moved to some segments."""
     first, last = geometry.vertices.numpy()[cells].transpose(1, 0, 2)
     halves = np.diff(ends) / 2
+    # Differences come first, so that short segments keep their precision.
     reference = (ends[:, :1] - first + halves * (nodes + 1)) / (last - first)
     columns = torch.from_numpy(cells), torch.from_numpy(reference[None])
     return Rule(geometry, *columns, weights=torch.from_numpy(halves * weights))
 
 
-def _solve_locally(flow: Flow, cells: NDArray, ends: Array) -> _Segments:
-    rule = _rule(flow.geometry, cells, ends, _NODES, _WEIGHTS)
+def reaches_of(flow: Flow) -> Reaches:
+    """The reaches of a flow. Collective."""
+    cells = flow.form.cells
+    nodes = [cells.tape.negative(term.node) for term in flow.velocity_terms]
+    return Reaches.of(cells.tape, nodes, cells.data)
+
+
+def _solve_locally(
+    flow: Flow, tables: _Tables, rests: Array, cells: NDArray, ends: Array
+) -> _Elements:
+    rule = _rule(flow.geometry, cells, ends, tables.nodes, tables.weights)
     velocity, weights = flow.velocity(rule)[0].numpy(), rule.weights.numpy()
-    loss, speeds = flow.loss(rule).numpy() * weights, np.abs(velocity).max(1, keepdims=True)
-    influx = velocity @ _TO_ENDS.T * [1, -1]
-    influx[np.abs(influx) <= WALL * speeds] = 0
-    factors = np.hstack([loss, -velocity * _WEIGHTS, (-influx).clip(0)])
-    tests, trials = np.vstack([_VALUES, _SLOPES, _AT_ENDS]), np.vstack([_VALUES, _VALUES, _AT_ENDS])
-    matrices = np.tensordot(factors, tests[:, :, None] * trials[:, None], 1)
-    source = (flow.source(rule).numpy() * weights) @ _VALUES
-    loads = np.concatenate([(influx > 0)[:, :, None] * _AT_ENDS, source[:, None]], axis=1)
-    responses = torch.linalg.solve_ex(torch.from_numpy(matrices), torch.from_numpy(loads).mT)[0]
-    foldings = np.abs(loss).sum(1) / np.maximum(speeds[:, 0], 1e-200)
-    reach = weights.sum(1) / np.maximum(foldings, 1)
-    return _Segments(cells, ends, influx, responses.mT.numpy(), reach)
+    loss, speeds = flow.loss(rule).numpy() * weights, np.abs(velocity).max(1)
+    influx = velocity @ tables.to_ends.T * [1, -1]
+    at_rest = np.isin(np.hstack([ends[:, :1] + 0j, ends[:, 1:] + 1j]), rests)
+    influx[at_rest] = 0
+    factors = np.hstack([loss, -velocity * tables.weights, (-influx).clip(0)])
+    tests = np.vstack([tables.values, tables.slopes, tables.at_ends])
+    trials = np.vstack([tables.values, tables.values, tables.at_ends])
+    matrices = torch.from_numpy(np.tensordot(factors, tests[:, :, None] * trials[:, None], 1))
+    source = (flow.source(rule).numpy() * weights) @ tables.values
+    loads = np.concatenate([(influx > 0)[:, :, None] * tables.at_ends, source[:, None]], axis=1)
+    responses = torch.linalg.solve_ex(matrices, torch.from_numpy(loads).mT)[0].mT.numpy()
+    # Where nothing can leave a point of rest, only some fluxes have a solution.
+    stuck = at_rest.any(1) & ~loss.any(1)
+    responses[stuck] = loads[stuck] @ torch.linalg.pinv(matrices[stuck], 1e-10).mT.numpy()
+    foldings = np.abs(loss).sum(1) / np.maximum(speeds, 1e-200)
+    return _Elements(cells, ends, influx, responses, weights.sum(1) / np.maximum(foldings, 1))
 
 
 def _nearest(ordered: Array, x: Array, distance: float) -> tuple[NDArray, NDArray]:
@@ -92,10 +134,8 @@ def _nearest(ordered: Array, x: Array, distance: float) -> tuple[NDArray, NDArra
     return found, index[found]
 
 
-def _sweep(
-    geometry: Geometry, ends: Array, gains: Array, made: Array, supplies: Array
-) -> tuple[Array, Array]:
-    """The flux into and out of each segment, for the flow to the right. Collective.
+def _sweep(geometry: Geometry, ends: Array, gains: Array, made: Array, supplies: Array) -> Array:
+    """The flux into each segment, for the flow to the right. Collective.
 
     Args:
         geometry: The mesh.
@@ -104,33 +144,34 @@ def _sweep(
         made: The flux out of each that its source makes.
         supplies: Rows of a position, and a flux that enters there.
     """
-    same = _SAME * geometry.slack
-    is_last = np.append(ends[1:, 0], np.inf)[: len(ends)] > ends[:, 1] + same
+    is_last = np.append(ends[1:, 0], np.inf)[: len(ends)] > ends[:, 1]
     bands = np.stack([np.ones(len(ends)), -np.roll(gains, -1) * ~is_last])
-    handed = np.zeros((0, 2))
+    found, index = _nearest(ends[:, 0], supplies[:, 0], _SAME * geometry.slack)
+    supplied, handed = np.bincount(index, supplies[found, 1], len(ends)), np.zeros((0, 2))
     # Each pass carries the flux through one more run of segments that a rank owns.
     for _ in range(int(total(geometry.comm, is_last.sum()))):
-        rows = np.vstack([supplies, handed])
-        found, index = _nearest(ends[:, 0], rows[:, 0], same)
-        entering = np.bincount(index, rows[found, 1], len(ends)).astype(float)
+        found, index = _nearest(ends[:, 0], handed[:, 0], 0)
+        entering = 1.0 * supplied + np.bincount(index, handed[found, 1], len(ends))
         leaving = made + gains * entering
         if len(ends):
-            leaving = solve_banded((1, 0), bands, leaving, check_finite=False)
+            # Reversed, it needs no pivoting, which would spoil small values upstream of large ones.
+            leaving = solve_banded((0, 1), bands[::-1, ::-1], leaving[::-1], check_finite=False)
+            leaving = leaving[::-1]
         before, handed = handed, gather(geometry.comm, np.c_[ends[:, 1], leaving][is_last])
         if np.array_equal(before, handed):
             break
-    return entering + np.roll(leaving * ~is_last, 1), leaving
+    return entering + np.roll(np.where(is_last, 0, leaving), 1)
 
 
-def _connect(geometry: Geometry, segments: _Segments, supplies: Array) -> Array:
+def _connect(geometry: Geometry, tables: _Tables, elements: _Elements, supplies: Array) -> Array:
     """The flux that other segments and the supplies bring to each end, shape (n, 2). Collective."""
-    outflux = segments.responses @ _AT_ENDS.T * (-segments.influx).clip(0)[:, None]
-    arriving = np.zeros(segments.ends.shape)
+    outflux = elements.responses @ tables.at_ends.T * (-elements.influx).clip(0)[:, None]
+    arriving = np.zeros(elements.ends.shape)
     for side, sign in enumerate((1, -1)):
         gains, made = outflux[::sign, [side, 2], 1 - side].T
-        ends = sign * segments.ends[::sign, ::sign]
+        ends = sign * elements.ends[::sign, ::sign]
         rows = supplies[supplies[:, 2] == sign, :2] * [sign, 1]
-        arriving[::sign, side] = _sweep(geometry, ends, gains, made, rows)[0]
+        arriving[::sign, side] = _sweep(geometry, ends, gains, made, rows)
     return arriving
 
 
@@ -144,88 +185,102 @@ def _supplies(flow: Flow) -> Array:
     return gather(form.comm, torch.cat(rows).numpy())
 
 
-def _cut_at(pieces: Pieces, positions: Array) -> tuple[NDArray, Array]:
-    """The cells and ends of some pieces in rising order, cut at some positions."""
-    nodes = pieces.geometry.vertices[pieces.cells, :, 0]
-    ends = torch.lerp(nodes[:, :1], nodes[:, 1:], pieces.vertices[:, :, 0]).sort(1)[0].numpy()
-    order = np.lexsort(ends.T[::-1])
-    cells, ends = pieces.cells.numpy()[order], ends[order]
-    breaks = np.unique(np.append(ends, positions))
-    parts = np.column_stack([breaks[:-1], breaks[1:]])
-    parents = np.searchsorted(ends[:, 0], parts.mean(1)) - 1
-    kept = parts.mean(1) < np.append(ends[:, 1], -np.inf)[parents]
-    return cells[parents[kept]], parts[kept]
-
-
-@dataclass(frozen=True)
-class LineSolution:
+@dataclass(frozen=True, eq=False)
+class LineSolution(Field):
     """The solution on the cells of this rank.
 
     Attributes:
         cells: The cell of each segment.
         ends: Its ends, in rising order, shape (n, 2).
         coefficients: The Legendre coefficients of u on it, shape (n, degree + 1).
-        error: An estimate from above of the L² error. It is infinite if u is no function, as
-            where a flux runs into still fluid.
+        arriving: The flux that arrives at each end, shape (n, 2).
+        is_singular: Whether u is still rough on it, though it is as short as can be.
+        error: An estimate from above of the L² error.
     """
 
     geometry: Geometry
+    degree: int
     cells: NDArray[np.int64]
     ends: Array
     coefficients: Array
+    arriving: Array
+    is_singular: NDArray[np.bool_]
     error: float
+
+    @property
+    def squares(self) -> Array:
+        """The integral of u² over each segment."""
+        return np.diff(self.ends)[:, 0] * (self.coefficients**2 @ _tables(self.degree).squares)
 
     def samples(self, degree: int) -> list[tuple[Rule, Tensor]]:
         """Rules for the squared distance to a function of a degree, and u at their points."""
-        nodes, weights = legendre.leggauss(max(degree, _DEGREE) + 4)
-        values = torch.from_numpy(self.coefficients @ legendre.legvander(nodes, _DEGREE).T)
+        nodes, weights = legendre.leggauss(max(degree, self.degree) + 4)
+        values = torch.from_numpy(self.coefficients @ legendre.legvander(nodes, self.degree).T)
         return [
             (_rule(self.geometry, self.cells[part], self.ends[part], nodes, weights), values[part])
             for part in batches(len(values), len(nodes))
         ]
 
-    def __call__(self, points: Points) -> Tensor:
-        """Values, shape (P, Q)."""
-        x = points.x[0].numpy()
+    def at_positions(self, x: Array) -> Array:
+        """Values at some positions. Beside this rank's cells, they are those of the nearest end."""
         index = np.searchsorted(self.ends[1:, 0], x)
-        low, high = np.moveaxis(self.ends[index], 2, 0)
-        table = legendre.legvander((2 * (x - low) / (high - low) - 1).clip(-1, 1), _DEGREE)
-        return torch.from_numpy((table * self.coefficients[index]).sum(2))
+        low, high = np.moveaxis(self.ends[index], -1, 0)
+        t = (2 * (x - low) / (high - low) - 1).clip(-1, 1)
+        return legendre.legval(t, np.moveaxis(self.coefficients[index], -1, 0), tensor=False)
+
+    def values(self, points: Points) -> Tensor:
+        """Values, shape (P, Q)."""
+        x = points.x[0].expand(points.shape).numpy()
+        # Rounding must not take a point at a node into the next cell, where u may be another.
+        low, high = np.sort(self.geometry.vertices.numpy()[points.cells.numpy()], 1).swapaxes(0, 1)
+        return torch.from_numpy(self.at_positions(x.clip(np.nextafter(low, high), high)))
+
+    __call__ = values
+
+    def split(self, pieces: Pieces) -> Pieces:
+        """Cut pieces at the ends of the segments."""
+        cuts = torch.from_numpy(np.unique(self.ends))
+        return Segments(pieces).split(cuts) if pieces.dim and len(pieces) else pieces
 
 
-def solve_line(flow: Flow, pieces: Pieces) -> LineSolution:
-    """Solve on some pieces that resolve the data, and divide them where u is rough. Collective."""
+@np.errstate(over="ignore", invalid="ignore")
+def solve_line(flow: Flow, reaches: Reaches, trial_degree: int) -> LineSolution:
+    """Solve on segments that resolve the data, and divide them where u is rough. Collective."""
     geometry, comm, supplies = flow.geometry, flow.geometry.comm, _supplies(flow)
-    cells, ends = _cut_at(pieces, supplies[:, 0])
-    is_sliver = np.diff(ends)[:, 0] <= geometry.slack
-    slivers = np.diff(ends)[is_sliver].sum()
-    segments = _solve_locally(flow, cells[~is_sliver], ends[~is_sliver])
-    limit = total(comm, len(segments.cells)) + _BUDGET
+    degree = max(_DEGREE, trial_degree + _EXTRA_DEGREE)
+    tables, pieces = _tables(degree), Segments(flow.form.cells.simplices()).ends.numpy()
+    # The imaginary part says which end of a reach it is.
+    rests = (reaches.ends + np.array([0j, 1j]))[reaches.rests]
+    segments = cut_cells(geometry, reaches.ends, supplies[:, 0], pieces)
+    elements = _solve_locally(flow, tables, rests, *segments)
+    first_count = total(comm, len(elements.cells))
     while True:
-        arriving = _connect(geometry, segments, supplies)
-        responses, enters = segments.responses, segments.influx > 0
+        arriving = _connect(geometry, tables, elements, supplies)
+        responses, enters = elements.responses, elements.influx > 0
         u = (arriving[:, :, None] * responses[:, :2]).sum(1) + responses[:, 2]
-        lengths = np.diff(segments.ends)[:, 0]
-        jumps = (arriving / np.where(enters, segments.influx, 1) - u @ _AT_ENDS.T) * enters
-        errors = lengths * (u[:, -2:] ** 2 @ _SQUARES[-2:]) + segments.reach * (jumps**2).sum(1)
-        squares = lengths * (u**2 @ _SQUARES)
+        lengths = np.diff(elements.ends)[:, 0]
+        jumps = (arriving / np.where(enters, elements.influx, 1) - u @ tables.at_ends.T) * enters
+        errors = lengths * (u[:, -2:] ** 2 @ tables.squares[-2:])
+        errors += elements.reach * (jumps**2).sum(1)
+        squares, highest = lengths * (u**2 @ tables.squares), largest(comm, np.abs(u))
         count, square = total(comm, [len(u), squares.sum()])
-        is_rough = errors > _TOLERANCE**2 * square / count
-        divided = is_rough & (lengths > _PARTS * _SHORTEST * geometry.slack)
-        if not 0 < total(comm, divided.sum()) * (_PARTS - 1) <= limit - count:
+        is_rough = wanted = errors > _TOLERANCE**2 * square / count
+        if count < first_count + _LOCAL_BUDGET:
+            local = _LOCAL_TOLERANCE + geometry.slack / lengths
+            wanted = is_rough | (errors > local**2 * (squares + lengths * (_FLOOR * highest) ** 2))
+        divided = wanted & (lengths > _PARTS * _SHORTEST * geometry.slack)
+        added = total(comm, divided.sum()) * (_PARTS - 1)
+        if not (0 < added <= first_count + _BUDGET - count and square < LARGEST**2):
             break
-        low, high = segments.ends[divided].T
+        low, high = elements.ends[divided].T
         breaks = np.linspace(low, high, _PARTS + 1, axis=1)
         ends = np.stack([breaks[:, :-1], breaks[:, 1:]], axis=2).reshape(-1, 2)
-        parts = _solve_locally(flow, segments.cells[divided].repeat(_PARTS), ends)
-        columns = zip(segments.take(~divided), parts, strict=True)
-        joined = _Segments._make(map(np.concatenate, columns))
-        segments = joined.take(np.argsort(joined.ends[:, 0]))
+        parts = _solve_locally(flow, tables, rests, elements.cells[divided].repeat(_PARTS), ends)
+        columns = zip(elements.take(~divided), parts, strict=True)
+        joined = _Elements._make(map(np.concatenate, columns))
+        elements = joined.take(np.argsort(joined.ends[:, 0]))
     # Around a singularity, most of u may be missing on the last segments.
-    missing = errors.sum() + squares[is_rough & ~divided].sum() + _TOLERANCE**2 * squares.sum()
-    missing += slivers * largest(comm, u[:, 0] ** 2)
+    is_singular = is_rough & ~divided
+    missing = errors.sum() + squares[is_singular].sum() + _TOLERANCE**2 * squares.sum()
     error = _SAFETY * float(np.sqrt(total(comm, missing)))
-    is_lost = np.abs(arriving * ~enters) > _LOST * largest(comm, np.abs(arriving))
-    if anywhere(comm, is_lost.any()) or not np.isfinite(error):
-        error = np.inf
-    return LineSolution(geometry, segments.cells, segments.ends, u, error)
+    return LineSolution(geometry, degree, *elements[:2], u, arriving, is_singular, error)

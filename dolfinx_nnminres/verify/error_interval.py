@@ -25,9 +25,10 @@ from ..cutting.subcells import SubcellFunction
 from ..networks.protocol import Network, check_count
 from ..results.cut_function import CutFunction
 from ..results.fields import Corrected
+from ..results.functionals import whole_cells
 from ..results.reference import Reference
 from ..results.residual import Residual
-from ..transport.line import LineSolution, solve_line
+from ..transport.line import LineSolution
 from ..transport.tracing import Accuracy
 from .dissipation import lost_energy
 from .sampling import Sampler
@@ -154,12 +155,8 @@ def _verify(subject: _Subject, reference: Reference, request: Request) -> ErrorI
     if reference.flow is None:
         return unchecked("the flow leaves where the test functions do not vanish")
     if reference.prediction is None:
-        pieces = form.cells.simplices()
-        pieces = pieces if subject.network is None else subject.network.split(pieces)
-        solution = solve_line(reference.flow, pieces)
-        if solution.error == math.inf:
-            return unchecked("the flux piles up at a point, so u is not a function")
-        result = _on_line(subject, solution, request)
+        assert isinstance(reference.solution, LineSolution)
+        result = _on_line(subject, reference.solution, request)
     elif reference.prediction.upwind.fluxes.has_normal_jumps():
         return unchecked("the normal velocity jumps, which tracing does not follow")
     else:
@@ -177,8 +174,10 @@ def _verify(subject: _Subject, reference: Reference, request: Request) -> ErrorI
 
 
 def _on_line(subject: _Subject, solution: LineSolution, request: Request) -> ErrorInterval:
-    samples = solution.samples(subject.degree)
-    square = sum(float(((u - subject.values(r)) ** 2 * r.weights).sum()) for r, u in samples)
+    pieces = solution.split(whole_cells(solution.geometry))
+    pieces = pieces if subject.network is None else subject.network.split(pieces)
+    rules = pieces.rules(2 * max(subject.degree, solution.degree) + 6)
+    square = sum(float(((solution(r) - subject.values(r)) ** 2 * r.weights).sum()) for r in rules)
     error = math.sqrt(total(solution.geometry.comm, square))
     return request.around(error, error - solution.error, error + solution.error, subject.bound)
 

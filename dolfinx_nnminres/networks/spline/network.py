@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 from torch import Tensor
 
@@ -16,42 +17,11 @@ from ...cells.geometry import Geometry, Points, batches
 from ...cells.polynomials import CellPolynomial
 from ...cells.shapes import Basis
 from ...cutting.pieces import Pieces, Rule, gauss
+from ...cutting.segments import Segments, interval_of
+from ...forms.fields import Field
 from ...forms.weak_form import Integrand, WeakForm
 from ..protocol import Network, Span, Vector, coupling_matrix
 from ..saved import SAME_MESH, SavedState
-
-
-def _interval_of(knots: Tensor, x: Tensor) -> Tensor:
-    return torch.searchsorted(
-        knots[1:-1].detach().contiguous(), x.detach().contiguous(), right=True
-    )
-
-
-class _Segments:
-    """Pieces of a 1D mesh in physical coordinates, which can be cut at many points at once."""
-
-    def __init__(self, pieces: Pieces) -> None:
-        geometry, self.cells = pieces.geometry, pieces.cells
-        # This form gives the mesh nodes back exactly.
-        nodes = geometry.vertices[self.cells, :, 0]
-        ends = torch.lerp(nodes[:, :1], nodes[:, 1:], pieces.vertices[:, :, 0])
-        self.ends, self.low, self.high = ends, ends.amin(1), ends.amax(1)
-        self._origin, self._length = nodes[:, 0], nodes[:, 1] - nodes[:, 0]
-
-    def cut(self, cuts: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The parent segment of each part, its interval among the cuts, and its two ends."""
-        first = _interval_of(cuts, self.low)
-        last = torch.searchsorted(cuts[1:-1].detach().contiguous(), self.high).maximum(first)
-        counts = last - first + 1
-        parents = torch.repeat_interleave(counts)
-        intervals = torch.arange(len(parents)) + (first - counts.cumsum(0) + counts)[parents]
-        low = torch.where(intervals == first[parents], self.low[parents], cuts[intervals])
-        high = torch.where(intervals == last[parents], self.high[parents], cuts[intervals + 1])
-        return parents, intervals, low, high
-
-    def reference(self, parents: Tensor, x: Tensor) -> Tensor:
-        """Reference coordinates of positions with shape (P, Q)."""
-        return (x - self._origin[parents, None]) / self._length[parents, None]
 
 
 class LinearSpline(Network):
@@ -87,7 +57,7 @@ class LinearSpline(Network):
         state.tensor("mirrored", torch.bool)
 
     def _jet_at(self, x: Tensor) -> Tensor:
-        i = _interval_of(self.knots, x)
+        i = interval_of(self.knots, x)
         slope = (self.values[i + 1] - self.values[i]) / (self.knots[i + 1] - self.knots[i])
         return torch.stack([self.values[i] + slope * (x - self.knots[i]), slope])
 
@@ -109,12 +79,7 @@ class LinearSpline(Network):
 
     def split(self, pieces: Pieces) -> Pieces:
         """Cut pieces at the knots."""
-        if pieces.dim == 0:
-            return pieces
-        segments = _Segments(pieces)
-        parents, _, low, high = segments.cut(self.knots)
-        vertices = segments.reference(parents, torch.stack([low, high], dim=1))[:, :, None]
-        return Pieces(self.geometry, pieces.cells[parents], pieces.labels[parents], vertices)
+        return Segments(pieces).split(self.knots) if pieces.dim else pieces
 
 
 class _Batch(NamedTuple):
@@ -128,14 +93,26 @@ class _Batch(NamedTuple):
 class HatAssembler:
     """Integrates the forms against hat functions with any knots, differentiably in them.
 
+    Args:
+        form: The data.
+        basis: The trial space.
+        pins: Positions of knots inside the mesh at which test functions vanish.
+        field: A function with cuts of its own, if that is to take the place of an iterate.
+
     Attributes:
         fixed: Whether test functions vanish at the left end, and at the right end.
     """
 
-    def __init__(self, form: WeakForm, basis: Basis) -> None:
-        self.form, self.basis = form, basis
-        self.segments = _Segments(form.cells.simplices())
-        self._gauss = gauss(basix.CellType.interval, form.cells.exact_degree(1, basis.degree))
+    def __init__(
+        self, form: WeakForm, basis: Basis, pins: ArrayLike = (), field: Field | None = None
+    ) -> None:
+        self.form, self.basis, self._pins = form, basis, np.asarray(pins, float)
+        pieces, degree = form.cells.simplices(), basis.degree
+        if field is not None:
+            # Its residual is so small that the rule must be good to the last digits.
+            pieces, degree = field.split(pieces), 2 * field.degree
+        self.segments = Segments(pieces)
+        self._gauss = gauss(basix.CellType.interval, form.cells.exact_degree(1, degree))
         self._points = [Integrand(region, region.pieces.rule(0)) for region in form.regions[1:]]
         ends = Pieces.of_facets(form.geometry, form.fixed).corners().normal.flatten()
         self.fixed = total(form.comm, [(ends < 0).sum(), (ends > 0).sum()]) > 0
@@ -163,9 +140,9 @@ class HatAssembler:
             yield batch(Integrand(self.form.cells, rule), intervals[part], start, offset)
         for integrand in self._points:
             x = integrand.points.x[0]
-            yield batch(integrand, _interval_of(cuts, x[:, 0]), x, torch.zeros(()))
+            yield batch(integrand, interval_of(cuts, x[:, 0]), x, torch.zeros(()))
 
-    def local_systems(self, knots: Tensor, w: CellPolynomial, cuts: Tensor | None = None) -> Tensor:
+    def local_systems(self, knots: Tensor, w: Any, cuts: Tensor | None = None) -> Tensor:
         """This rank's share of each interval's Gram matrix and of ℓ − b(w, ·) on its hats.
 
         Args:
@@ -186,19 +163,30 @@ class HatAssembler:
             result.index_add_(0, intervals, torch.cat([integrand.gram(hats), defect], 2))
         return result
 
-    def fit(self, knots: Vector, w: CellPolynomial) -> "Fit":
+    def _pinned(self, knots: Vector) -> np.ndarray:
+        """Whether test functions vanish at each knot."""
+        pinned = np.zeros(len(knots), dtype=bool)
+        pinned[np.searchsorted((knots[:-1] + knots[1:]) / 2, self._pins)] = True
+        pinned[[0, -1]] |= self.fixed
+        return pinned
+
+    def network(self, knots: Vector, values: Vector) -> LinearSpline:
+        """The spline with given values at its knots."""
+        mirrored = bool(self.fixed[0] and not self.fixed[1])
+        return LinearSpline(self.form.geometry, torch.tensor(knots), torch.tensor(values), mirrored)
+
+    def fit(self, knots: Vector, w: CellPolynomial | Field) -> "Fit":
         """The best spline with given knots. Collective."""
         local = self.local_systems(torch.from_numpy(knots), w)
-        return Fit(knots, total(self.form.comm, local.numpy()), self.fixed)
+        return Fit(knots, total(self.form.comm, local.numpy()), self._pinned(knots))
 
     def objective(self, knots: Tensor, w: CellPolynomial) -> tuple[float, Tensor]:
         """J at the best values for given knots, and its gradient in the knots. Collective."""
         knots = knots.detach().requires_grad_()
         with torch.enable_grad():
             local = self.local_systems(knots, w)
-            fit = Fit(
-                knots.detach().numpy(), total(self.form.comm, local.detach().numpy()), self.fixed
-            )
+            at = knots.detach().numpy()
+            fit = Fit(at, total(self.form.comm, local.detach().numpy()), self._pinned(at))
             # J is stationary in the values, so they may be held fixed.
             pairs = torch.from_numpy(fit.pairs)
             factors = torch.cat([pairs / 2, -torch.ones(len(pairs), 1)], dim=1)
@@ -217,12 +205,11 @@ class HatAssembler:
             load.index_add_(0, dofs[-1].flatten(), integrand.load(hats).flatten())
             blocks.append(integrand.coupling(hats, integrand.trial_jets(self.basis)))
             cells.append(integrand.points.cells)
-        mirrored = bool(self.fixed[0] and not self.fixed[1])
         return Span(
             load.numpy(),
             coupling_matrix(blocks, dofs, cells, (*shape, self.basis.size)),
             lambda functional: fit.solve(total(geometry.comm, functional)),
-            lambda values: LinearSpline(geometry, knots.clone(), torch.tensor(values), mirrored),
+            partial(self.network, fit.knots),
             stable,
         )
 
@@ -233,17 +220,16 @@ class Fit:
 
     Attributes:
         local: Each interval's Gram matrix and functional, shape (K, 2, 3).
-        fixed: Whether the spline vanishes at the left end, and at the right end.
+        pinned: Whether the spline vanishes at each knot.
     """
 
     knots: Vector
     local: Vector
-    fixed: np.ndarray
+    pinned: np.ndarray
 
     def __post_init__(self) -> None:
         """Factorise the tridiagonal Gram matrix, and solve."""
-        self._free = np.ones(len(self.knots))
-        self._free[[0, -1]] = ~self.fixed
+        self._free = 1.0 * ~self.pinned
         self._diagonal = np.where(self._free, self._sum(self.local[:, [0, 1], [0, 1]]), 1)
         self._off_diagonal = self.local[:, 0, 1] * self._free[:-1] * self._free[1:]
         self._pivots, self._multipliers, failed = lapack.dpttrf(self._diagonal, self._off_diagonal)

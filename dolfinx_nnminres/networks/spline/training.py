@@ -1,5 +1,6 @@
 """Training the breakpoints of the 1D network: grow greedily, prune, then descend."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,8 @@ import torch
 from ...backend.parallel import gather, require, total
 from ...cells.polynomials import CellPolynomial
 from ...cells.shapes import Basis
+from ...cutting.segments import merge
+from ...forms.fields import Field
 from ...forms.weak_form import WeakForm
 from ..protocol import Network, Span, Trainer, Vector
 from .network import Fit, HatAssembler, LinearSpline
@@ -28,21 +31,18 @@ def _untie(scores: Vector) -> Vector:
     return scores * (1 + 1e-6 * np.linspace(0, 1, scores.shape[-1]))
 
 
-def _merge(first: Vector, second: Vector, gap: float) -> Vector:
-    """Sorted knots, joined by those of a second set that keep a gap from all others."""
-    second = np.unique(second)
-    second = second[np.diff(second, prepend=-np.inf) > gap]
-    above = np.searchsorted(first, second).clip(1, len(first) - 1)
-    clear = (second - first[above - 1] > gap) & (first[above] - second > gap)
-    return np.sort(np.concatenate([first, second[clear]]))
-
-
 class BreakpointTrainer(Trainer):
-    """Trains a given number of neurons or, if that is None, as many as pay."""
+    """Trains a given number of neurons or, if that is None, as many as pay.
+
+    Attributes:
+        grows: Whether the number is free.
+        outlets: Positions inside the mesh at which test functions vanish, from the next update on.
+    """
 
     def __init__(self, basis: Basis, neurons: int | None) -> None:
         super().__init__(basis)
-        self._neurons = neurons
+        self._neurons, self.grows, self.outlets = neurons, neurons is None, np.zeros(0)
+        self._is_restored = False
         self._knots: Vector | None = None
         if total(self._comm, basis.geometry.exterior.sum()) != 2:
             raise ValueError("test_space: ShallowReLU needs a 1D mesh to be one interval.")
@@ -50,24 +50,28 @@ class BreakpointTrainer(Trainer):
     def update(self, form: WeakForm) -> None:
         """Find the places where the residual may have a kink or a layer."""
         geometry = form.geometry
-        self._assembler = HatAssembler(form, self._basis)
-        nodes = np.unique(gather(self._comm, geometry.vertices.flatten().numpy()))
+        self._assembler = HatAssembler(form, self._basis, self.outlets)
+        nodes = self._nodes = np.unique(gather(self._comm, geometry.vertices.flatten().numpy()))
         self._gap = max(min(1e-10 * geometry.diameter, np.diff(nodes).min() / 1e3), geometry.slack)
         ends = self._assembler.segments.ends
         switches = ends[form.cells.switch_vertices(form.cells.simplices())]
         points = [region.pieces.corners().x.flatten() for region in form.regions[1:]]
         singular = gather(self._comm, torch.cat([switches, *points]).numpy())
         # J has kinks at these, which descent cannot handle, and which are often its minima.
-        self._anchors = _merge(nodes, singular, self._gap)
+        self._anchors = merge(merge(nodes, self.outlets, geometry.slack), singular, self._gap)
         # Enough knots per cell to see every trial function, and most of its error.
         count = 4 * (self._basis.degree + 1) if self._neurons is None else 1
         grid = nodes[:-1, None] + np.diff(nodes)[:, None] * np.arange(1, count) / count
-        self._start = _merge(self._anchors, gather(self._comm, ends.flatten().numpy()), self._gap)
-        self._start = _merge(self._start, grid.ravel(), self._gap)
+        self._start = merge(self._anchors, gather(self._comm, ends.flatten().numpy()), self._gap)
+        self._start = merge(self._start, grid.ravel(), self._gap)
         if self._neurons == 1 and self._assembler.fixed.all():
             raise ValueError("test_space: one neuron cannot vanish at both ends; use more neurons.")
         self._span: Span | None = None
         self._noise, self._searched = 0.0, 0.0
+        # Growth needs no warm start, and without one it gives what a new problem would.
+        if self.grows and not self._is_restored:
+            self._knots = None
+        self._is_restored = False
 
     def restore(self, state: Mapping[str, Any]) -> Network:
         """The saved network, whose knots become the warm start."""
@@ -80,31 +84,41 @@ class BreakpointTrainer(Trainer):
         knots[[0, -1]] = geometry.lower[geometry.axes[0]], geometry.upper[geometry.axes[0]]
         if self._neurons not in (None, len(knots) - 1):
             raise ValueError(f"state_dict holds {len(knots) - 1} neurons, not {self._neurons}.")
-        self._knots, self._span = knots, None
+        self._knots, self._span, self._is_restored = knots, None, True
         return network
 
-    def train(self, cell_dofs: Vector, tolerance: float) -> Span:
-        """Fit the knots to the residual of w."""
+    def train(self, cell_dofs: Vector, tolerance: float, error: float = math.inf) -> Span:
+        """Fit the knots to the residual of w. Growth stops once it sees any ``error`` given."""
         w = self._basis.combine(cell_dofs)
-        fit = self._train_freely(w) if self._neurons is None else self._train_fixed(w, tolerance)
+        fit = self._train_freely(w, error) if self.grows else self._train_fixed(w, tolerance)
         if self._span is None or self._knots is None or not np.array_equal(fit.knots, self._knots):
             self._knots = fit.knots
             self._span = self._assembler.span(fit, stable=self._neurons is None)
         return self._span
+
+    def local_residual(self, w: Field) -> LinearSpline:
+        """The residual of a w, among the splines on the trained knots that vanish at all nodes.
+
+        Those keep each cell's correction to itself, so that rounding errors where u is large do
+        not reach where it is small.
+        """
+        assert self._knots is not None
+        pins = np.append(self._nodes, self.outlets)
+        assembler = HatAssembler(self._assembler.form, self._basis, pins, w)
+        return assembler.network(self._knots, assembler.fit(self._knots, w).values)
 
     def _fit(self, knots: Vector, w: CellPolynomial) -> Fit:
         fit = self._assembler.fit(knots, w)
         self._noise = max(self._noise, _ROUNDING * fit.energy)
         return fit
 
-    def _train_freely(self, w: CellPolynomial) -> Fit:
+    def _train_freely(self, w: CellPolynomial, error: float) -> Fit:
         knots = self._start
         if self._knots is not None and self._span is not None:
             knots = self._knots
-        elif self._knots is not None and len(self._knots) < 8 * len(knots):
-            # A warm start, unless it has filled up with the knots of earlier data.
-            knots = _merge(knots, self._knots, self._gap)
-        return self._grow(self._fit(knots, w), w, 0)
+        elif self._knots is not None:
+            knots = merge(knots, self._knots, self._gap)
+        return self._grow(self._fit(knots, w), w, 0, (1 - _SATURATION) * error**2)
 
     def _train_fixed(self, w: CellPolynomial, tolerance: float) -> Fit:
         best = (
@@ -146,10 +160,10 @@ class BreakpointTrainer(Trainer):
         rows = np.arange(len(best))
         return places[rows, best], _untie(gains[rows, best] * (room[rows, best] > self._gap))
 
-    def _grow(self, fit: Fit, w: CellPolynomial, at_least: int) -> Fit:
-        """Insert knots until they no longer pay, and until there are enough."""
+    def _grow(self, fit: Fit, w: CellPolynomial, at_least: int, enough: float = math.inf) -> Fit:
+        """Insert knots while they pay and the energy is short of enough, up to at least so many."""
         limit = max(at_least, 64 * len(self._start) + 10_000)
-        while len(fit.knots) < limit:
+        while len(fit.knots) < limit and fit.energy < enough:
             places, gains = self._best_insertions(fit, w)
             allowed = _SATURATION * fit.energy + 2 * self._noise + 1e-199
             if not gains.any() or (gains.sum() <= allowed and len(fit.knots) >= at_least):

@@ -1,0 +1,120 @@
+"""The 1D default: one Uzawa update with ρ = 1, from a prediction w that is richer than u_h.
+
+The limit of the iteration would amplify what the spline misses, by as much as u grows.
+"""
+
+import math
+from contextlib import closing
+
+import torch
+
+from ..backend.linear import SolverOptions
+from ..backend.parallel import total
+from ..cells.shapes import Basis
+from ..forms.weak_form import Integrand, WeakForm
+from ..networks.protocol import TestSpace, Trained, Vector
+from ..networks.spline.training import BreakpointTrainer
+from ..transport import policy
+from ..transport.flow import Flow
+from ..transport.line import LineSolution, reaches_of, solve_line
+from ..transport.line_posed import check_exists, check_unique
+from .protocol import TRAINING_TOLERANCE, Assessment, Outcome, Solver
+from .report import TOLERANCE, History
+from .selection import Solvers
+from .trial import TrialSpace
+from .uzawa.settings import Uzawa
+
+# An error below this fraction of the solution's norm is one of rounding.
+_ROUNDING = 1e-11
+
+
+class LinePredictCorrect(Solver):
+    """Trains the spline's knots, and corrects a prediction with it."""
+
+    def __init__(
+        self, trainer: BreakpointTrainer, basis: Basis, form: WeakForm, line: LineSolution
+    ) -> None:
+        self._trainer, self._basis, self._form, self._line = trainer, basis, form, line
+        self._samples = line.samples(basis.degree)
+        self._noise = _ROUNDING * self._root(line.squares.sum())
+
+    def solve(self, trial: TrialSpace) -> Outcome:
+        """Project w, train the network, and add the projection of its correction."""
+        basis, cells = self._basis, self._form.cells
+        with closing(History(trial.comm)) as history:
+            moments = torch.zeros(basis.dofmap.shape)
+            for rule, w in self._samples:
+                moments.index_add_(0, rule.cells, (basis.values(rule) * w * rule.weights).sum(2).T)
+            start = trial.riesz(trial.assemble(moments.numpy()))
+            first = self.residual(trial.by_cell(start))
+
+            correction = self._trainer.local_residual(self._line)
+            moments = torch.zeros(basis.dofmap.shape)
+            for rule in correction.rules(cells, basis.degree):
+                image = Integrand(cells, rule).adjoint(correction(rule)[:, None]) * rule.weights
+                moments.index_add_(0, rule.cells, (basis.values(rule) * image).sum(2).T)
+            gradient = trial.assemble(moments.numpy())
+            update = trial.riesz(gradient)
+            history.record(self._norm(first), self._root(gradient @ update))
+            last = first.span.residual(trial.by_cell(start + update))
+            history.record(self._norm(last), 0.0)
+            return Outcome(start + update, last, history.report(TOLERANCE), self._line, correction)
+
+    def _root(self, share: float) -> float:
+        return math.sqrt(total(self._form.comm, share).clip(0))
+
+    def _norm(self, trained: Trained) -> float:
+        return self._root(trained.span.defect(trained.cell_dofs) @ trained.weights)
+
+    def _distance(self, cell_dofs: Vector) -> float:
+        """The distance to the prediction, which the correction changes only in its last digits."""
+        function = self._basis.combine(cell_dofs)
+        parts = (((w - function(rule)) ** 2 * rule.weights).sum() for rule, w in self._samples)
+        return self._root(float(sum(parts)))
+
+    def residual(self, cell_dofs: Vector) -> Trained:
+        """Insert knots until the residual sees the error, or they no longer pay."""
+        # No knot is to chase the rounding errors of a function that is exact.
+        error = max(self._distance(cell_dofs) - self._noise, 0)
+        return self._trainer.train(cell_dofs, TRAINING_TOLERANCE, error).residual(cell_dofs)
+
+    def assess(self, trained: Trained, norm: float) -> Assessment:
+        """The distance to the prediction. Where u grows steeply, no spline sees all of that."""
+        error, caveat = self._distance(trained.cell_dofs), None
+        if norm + self._noise < policy.LOOSE * error:
+            caveat = f"the lower bound is only {norm / error:.0%} of the estimated error"
+        return Assessment(max(error, norm), caveat)
+
+
+class LineSolvers(Solvers):
+    """The solvers of a 1D advection problem, which is refused unless it has one solution."""
+
+    def __init__(
+        self, basis: Basis, test_space: TestSpace, options: SolverOptions, is_conservative: bool
+    ) -> None:
+        super().__init__(basis, test_space, options)
+        self._is_conservative = is_conservative
+
+    def pick(self, form: WeakForm, flow: Flow | None, uzawa: Uzawa, is_plain: bool) -> Solver:
+        """Predict and correct with the growing spline, and else iterate. Collective."""
+        assert flow is not None
+        reaches, trainer = reaches_of(flow), self.trainer
+        check_unique(flow, reaches, self._is_conservative)
+        spline = trainer if isinstance(trainer, BreakpointTrainer) and trainer.grows else None
+        predicts = spline and is_plain and uzawa._may_accelerate and form.cells.optimal
+        if predicts or len(reaches.outlets) or not reaches.speeds.all():
+            line = solve_line(flow, reaches, self.basis.degree)
+            check_exists(flow, reaches, line, self._is_conservative)
+        # A value that is carried into still fluid, or against another stream, leaves there.
+        outlets = reaches.outlets[: 0 if self._is_conservative else None]
+        if spline:
+            spline.outlets = outlets
+        elif len(outlets):
+            raise ValueError(
+                f"test_space: velocity stops or turns with a jump at x = {outlets[0]:.6g}, where "
+                "test functions must vanish. Only the default test space can do that."
+            )
+        if not (spline and predicts):
+            return super().pick(form, flow, uzawa, is_plain)
+        spline.update(form)
+        return LinePredictCorrect(spline, self.basis, form, line)
