@@ -22,7 +22,8 @@ from ..networks.enriched.settings import EnrichedReLU
 from ..networks.protocol import Span, TestSpace, Trained, Vector
 from ..networks.shallow import ShallowReLU
 from ..results.bounds import Bounds
-from ..results.cut_function import Context, CutFunction
+from ..results.cut_function import CutFunction
+from ..results.fields import Context, corrected
 from ..results.functionals import assemble
 from ..results.reference import Reference
 from ..results.residual import Residual
@@ -242,7 +243,8 @@ class MinResProblem:
         is_optimal = form.cells.optimal and trial.is_l2
         if not is_optimal and form.is_energy:
             cell_dofs, span, weights = outcome.trained
-            return CutFunction(context, span.network(weights), self._basis.combine(cell_dofs)), None
+            field = corrected(context, span.network(weights), self._basis.combine(cell_dofs))
+            return CutFunction(field, context.l2_space), None
         if not (form.ultraweak and trial.is_l2):
             return None, None
         if not is_optimal:
@@ -255,7 +257,8 @@ class MinResProblem:
             outcome = solver.solve(trial)
             context = self._context(reading, self._basis, solver, is_default=True)
             caveat = _failure("the solve for the recovered solution", outcome.report)
-        return CutFunction(context, outcome.correction, outcome.base, self._bounds), caveat
+        field = corrected(context, outcome.correction, outcome.base)
+        return CutFunction(field, context.l2_space, self._bounds), caveat
 
     @torch_defaults()
     def estimate(self, w: fem.Function) -> Residual:

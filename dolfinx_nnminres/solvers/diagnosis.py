@@ -13,8 +13,8 @@ def doubt(prediction: Prediction, ramps: int, error: float) -> str | None:
     upwind = prediction.upwind
     if caveat := unfed_caveat(prediction.flow, upwind.chains, upwind.filled):
         return caveat
-    if upwind.amplification > policy.UNSTABLE:
-        return f"the flow amplifies rounding errors to {upwind.amplification:.0e} of u"
+    if upwind.overshoot > policy.UNSTABLE and not upwind.chains.has_growth():
+        return f"the upwind solver is unstable in this flow, by a factor of {upwind.overshoot:.0e}"
     mixing = prediction.relative_mixing * prediction.best_error
     is_out_of_ramps = len(prediction.streamlines) >= ramps
     if ramps and is_out_of_ramps:

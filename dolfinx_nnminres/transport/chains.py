@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..backend.blocks import BlockSystem
+from ..backend.parallel import total
 from .flow import Flow
 from .fluxes import Fluxes
 
@@ -64,6 +65,12 @@ class Chains:
             return solve(direct=False)
         except RuntimeError:
             return solve(direct=True)
+
+    def has_growth(self) -> bool:
+        """Whether a negative σ lets u itself grow by a factor of about e."""
+        entering = self._by_subcell(self._by_face(-1))
+        growth = ((self.reactions - self._damping) / entering).nan_to_num(0, 0)
+        return bool(total(self.fluxes.faces.geometry.comm, growth.sum()) > 1)
 
     def persistence(self) -> Tensor:
         """The time T for which a squared error in each subcell lasts: −β·∇T + 2σT = 1."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..backend.parallel import anywhere
 from ..cells.geometry import Points
+from ..forms.fields import fields_of
 from ..forms.reading import Term
 from ..forms.weak_form import WeakForm
 from .velocity import Velocity
@@ -39,6 +40,22 @@ class Flow:
         flow = copy.copy(self)
         flow.form = form
         return flow
+
+    @property
+    def _nodes(self) -> list[int]:
+        return [term.node for term in (*self.form.cells.operator, *self.form.cells.load)]
+
+    @property
+    def has_switches(self) -> bool:
+        """Whether β, σ or f may jump inside a cell. Collective."""
+        cells = self.form.cells
+        return anywhere(self.form.comm, len(cells.pieces) and cells.tape.level_sets(self._nodes))
+
+    @property
+    def jump_points(self) -> Array:
+        """A point on each streamline along which a recovered solution in the data jumps."""
+        fields = fields_of(self.form.cells.tape.terminals(self._nodes))
+        return np.vstack([np.zeros((0, self.geometry.tdim)), *(f.jump_points for f in fields)])
 
     def reference_velocity(self, points: Points) -> Tensor:
         """β in reference coordinates, shape (tdim, P, Q)."""

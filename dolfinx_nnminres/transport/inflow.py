@@ -1,11 +1,16 @@
 """The jumps and thin layers of the inflow data."""
 
+from mpi4py import MPI
+
 import numpy as np
 import torch
 
 from ..backend.parallel import anywhere, gather, largest, sum_over_sharers, total
 from ..backend.ragged import Indices, intervals, successors
+from ..cells.geometry import Geometry
+from ..cells.locate import as_coordinates, find_cells
 from ..cells.neighbours import neighbours, on_sides
+from ..cells.shapes import half_planes
 from ..cutting.faces import facet_ends
 from . import policy
 from .flow import Array, Flow
@@ -32,7 +37,9 @@ def _inflow_jumps(flow: Flow, sampler: Sampler) -> tuple[Indices, Array, Array]:
     order = np.lexsort((ends[:, 0], sides))
     order = order[np.ptp(ends[order], axis=1) > _ROUNDING]
     sides, ends = sides[order], ends[order]
-    values = sampler(sides, ends + _INSET * (ends[:, ::-1] - ends))
+    near, far = (sampler(sides, ends + k * _INSET * (ends[:, ::-1] - ends)) for k in (1, 2))
+    # Extrapolation keeps a slope from passing for a jump.
+    values = 2 * near - far
     inner = successors(sides)
 
     rows, columns = np.nonzero((np.abs(ends - [0, 1]) < 10 * _ROUNDING) & np.isfinite(values))
@@ -73,8 +80,20 @@ def inflow_jumps(flow: Flow) -> Array:
     return rows[np.argsort(rows[:, 0] + np.pi / 4 * rows[:, 1])]
 
 
+def _on_facets(geometry: Geometry, x: Array) -> tuple[Indices, Array]:
+    """The side and position of those of some points on facets, (n, 2), that this rank owns."""
+    known, (normals, limits) = neighbours(geometry), half_planes(geometry.cell_type)
+    indices, points, names = find_cells(geometry, as_coordinates(geometry, x, "points"))
+    claims = np.full(len(x), np.inf)
+    claims[indices.numpy()] = names.numpy()
+    mine = (claims == total(geometry.comm, claims, MPI.MIN))[indices.numpy()]
+    reference = points.reference[:, :, 0].T.numpy()[mine]
+    sides = points.cells.numpy()[mine] * known.per_cell + (reference @ normals.T - limits).argmax(1)
+    return sides, known.positions(sides, reference)
+
+
 def seeds(flow: Flow, degree: int, trial_degree: int) -> Seeds:
-    """The jumps of the inflow data, and places that divide its layers. Collective.
+    """The jumps of g and of recovered data, and places that divide the layers of g. Collective.
 
     Between them, polynomials of a degree fit the data well, compared with those of a trial space.
     """
@@ -102,4 +121,8 @@ def seeds(flow: Flow, degree: int, trial_degree: int) -> Seeds:
         parts = segments.select(rough).steepest(values[rough])[0]
         sides, sizes = np.append(sides, parts.sides), np.append(sizes, misfits[rough])
         positions = np.append(positions, parts.middles)
+    if len(inherited := flow.jump_points):
+        found = _on_facets(geometry, inherited)
+        more = *found, np.full(len(found[0]), threshold)
+        sides, positions, sizes = map(np.append, (sides, positions, sizes), more)
     return listed(flow.geometry, sides, positions, np.full(len(sides), _ROUNDING), sizes)

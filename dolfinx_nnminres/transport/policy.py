@@ -56,7 +56,8 @@ UNRESOLVED = 0.25
 SPREAD = 10
 #: What tracing has shown counts from this fraction, and so do jumps that outnumber the ramps.
 LEFT_OVER = 0.05
-#: A solver that misses a constant by this fraction is not to be trusted.
-UNSTABLE = 1e-3
+#: Where data within ±1 give a w beyond the first, cells that no streamline feeds are filled in. A
+#: w beyond the second is then not to be trusted.
+OVERSHOOT, UNSTABLE = 2, 10
 #: Below this effectivity, the lower bound is reported to be loose.
 LOOSE = 0.75

@@ -19,7 +19,7 @@ from .streamlines import Streamlines
 from .upwind import Upwind
 
 # An error below this fraction of the solution is that of rounding and of the solvers.
-_NOISE = 1e-7
+_NOISE = 1e-6
 
 
 @dataclass
@@ -99,7 +99,8 @@ class Prediction:
     def noise(self) -> float:
         """The squared error below which the tolerances of the solvers make any estimate moot."""
         squares = sum(float((values**2 * rule.weights).sum()) for rule, values in self._samples)
-        return _NOISE**2 * float(total(self.flow.geometry.comm, squares))
+        level = max(_NOISE, self.upwind.rounding)
+        return level**2 * float(total(self.flow.geometry.comm, squares))
 
     @cached_property
     def traces(self) -> tuple[Tensor, Tensor]:

@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..backend.parallel import anywhere
@@ -90,7 +91,16 @@ class Predictor:
         if anywhere(flow.geometry.comm, (uncut := fluxes.leaks.numpy() | is_closed).any()):
             logger.info("Leaving %d cells uncut, whose curves leak or close", uncut.sum())
             chains, unfed = self._chains(flow, streamlines.curves(uncut))
-        return _Cut(streamlines, Upwind(flow, chains, unfed, self._degree, self._prefix))
+        upwind = Upwind(flow, chains, unfed, self._degree, self._prefix)
+        if upwind.overshoot > policy.OVERSHOOT:
+            # Chains of cells do lead into an eddy. Only tracing shows that streamlines do not.
+            upwind.destroy()
+            subcells, centres = chains.fluxes.faces.subcells, flow.geometry.centres()
+            assert self._tracer is not None
+            is_lost = probing.reaches_no_data(self._tracer, centres) & ~subcells.is_cut
+            unfed = unfed | torch.from_numpy(is_lost[subcells.cells])
+            upwind = Upwind(flow, chains, unfed, self._degree, self._prefix)
+        return _Cut(streamlines, upwind)
 
     def _chains(self, flow: Flow, curves: Curves) -> tuple[Chains, Tensor]:
         degree = self._degree + max(self._degree, self._test_degree)
@@ -111,7 +121,8 @@ class Predictor:
 
     def _probe(self, prediction: Prediction, tracer: Tracer) -> Prediction:
         """Cut along the jumps that a prediction smears, while there are any and it pays."""
-        has_jumps, is_off = prediction.announced > 0, False
+        # Data that switch along the flow make a jump across which nothing flows, and nothing mixes.
+        has_jumps, is_off = prediction.announced > 0, prediction.flow.has_switches
         for _ in range(policy.ROUNDS):
             is_rough = is_off or prediction.relative_mixing > policy.SMOOTH
             if len(prediction.streamlines) >= self._limit or not is_rough:

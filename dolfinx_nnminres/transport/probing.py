@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ..backend.parallel import anywhere, gather, total
 from ..backend.ragged import Indices
+from ..cells.geometry import Points
 from ..cells.neighbours import on_sides
 from ..cutting.faces import Faces
 from . import policy
@@ -53,6 +54,12 @@ def _middles(faces: Faces, weights: Array, count: int) -> tuple[Indices, Array, 
 def through(faces: Faces, weights: Array, count: int) -> Seeds:
     """Seeds in the middle of some faces, drawn by their weights. Collective."""
     return listed(faces.geometry, *_middles(faces, weights, count))
+
+
+def reaches_no_data(tracer: Tracer, points: Points) -> NDArray[np.bool_]:
+    """Whether the streamline through each of some single points brings no data. Collective."""
+    reference = points.reference.expand(-1, *points.shape)[:, :, 0].numpy()
+    return np.isnan(tracer.solution(points.cells.numpy(), reference, _ACCURACY))
 
 
 class Findings(NamedTuple):

@@ -52,7 +52,7 @@ class Upwind:
         prefix: The prefix of the solver's PETSc options.
 
     Attributes:
-        amplification: The error with which the solver gives a constant back.
+        rounding: The error with which the solver gives a constant back.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class Upwind:
         signs = torch.where(self._is_weak[faces.cells, None], 1, -1)
         self._own = (signs * self.fluxes.own).clamp(min=0)
         self._own[faces.is_exterior] = 0
-        self._system = self._set_up(flow)
+        self._flow, self._system = flow, self._set_up(flow)
 
     def _boundary_factor(self, flow: Flow, points: Points) -> Tensor:
         """The factor of w on the boundary."""
@@ -120,13 +120,13 @@ class Upwind:
         """Sweeps, if they give a constant back, or else a factorisation."""
         is_cut = anywhere(flow.geometry.comm, self.subcells.is_cut.any())
         try:
-            system, self.amplification = self._factorise(flow, direct=False)
-            if self.amplification <= (_CONSTANT_ERROR_IF_CUT if is_cut else _CONSTANT_ERROR):
+            system, self.rounding = self._factorise(flow, direct=False)
+            if self.rounding <= (_CONSTANT_ERROR_IF_CUT if is_cut else _CONSTANT_ERROR):
                 return system
             system.destroy()
         except RuntimeError as failure:
             logger.info("Sweeps along the flow do not serve. %s", failure)
-        system, self.amplification = self._factorise(flow, direct=True)
+        system, self.rounding = self._factorise(flow, direct=True)
         return system
 
     def _factorise(self, flow: Flow, direct: bool) -> tuple[BlockSystem, float]:
@@ -158,8 +158,34 @@ class Upwind:
         del diagonal, blocks
         # With a negative reaction, rounding errors grow no faster than u itself.
         is_judged = ~is_cut & (self.chains.reactions <= _INERT * speeds)
+        self._unit_load, self._is_judged = images, is_judged
         errors = system.solve(images) - torch.eye(self.shapes.size)[0]
         return system, largest(comm, errors.abs().amax(1).where(is_judged, 0))
+
+    @cached_property
+    def overshoot(self) -> float:
+        """The largest mean of |w| on a cell without reaction, for rough data within ±1.
+
+        An eddy of a computed flow may have a spurious source, out of which w is extrapolated.
+        """
+        geometry, velocity = self.faces.geometry, self.fluxes.velocity
+        if velocity.is_one_way:
+            return 1.0
+
+        def wave(points: Points) -> Tensor:
+            x, y = torch.from_numpy(geometry.scaled(points.x.numpy()))
+            return torch.sin((x + 0.7 * y) / geometry.cell_sizes[points.cells, None])
+
+        constant = self.shapes.values(geometry.centres())[0, 0, 0]
+        offsets = wave(geometry.centres())[self.subcells.cells]
+        load = self._unit_load * offsets
+        for rule, faces in boundary_rules(self._flow, self.faces, self.fluxes.degree):
+            owners = self._owners[faces]
+            density = velocity.influx(rule).clamp(min=0) * (wave(rule) - offsets[owners])
+            load.index_add_(
+                0, owners, constant * self.shapes.moments(density[None] * rule.weights, rule)
+            )
+        return largest(geometry.comm, self.respond(load)[self._is_judged, 0].abs())
 
     @cached_property
     def persistence(self) -> Tensor:

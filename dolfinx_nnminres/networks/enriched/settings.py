@@ -37,6 +37,11 @@ class EnrichedReLU(TestSpace):
             check_count("max_neurons", self.max_neurons, 0, _MAX_RAMPS)
 
     def _trainer(self, basis: Basis, options: SolverOptions) -> Trainer:
+        if basis.geometry.tdim == 2 and basis.degree > _MAX_DEGREE:
+            # The Gram matrix would lose so many digits that the bound exceeds the error.
+            raise ValueError(
+                f"The trial degree is {basis.degree}, above the limit of {_MAX_DEGREE} in 2D."
+            )
         degree = basis.degree + 3 if self.degree is None else self.degree
         lowest = basis.degree + 1 + (basis.element.discontinuous and basis.geometry.tdim > 1)
         if degree < lowest:
