@@ -172,20 +172,21 @@ class Upwind:
         if velocity.is_one_way:
             return 1.0
 
-        def wave(points: Points) -> Tensor:
+        def waves(points: Points) -> Tensor:
             x, y = torch.from_numpy(geometry.scaled(points.x.numpy()))
-            return torch.sin((x + 0.7 * y) / geometry.cell_sizes[points.cells, None])
+            phase = (x + 0.7 * y) / geometry.cell_sizes[points.cells, None]
+            return torch.stack([phase.sin(), phase.cos()])
 
-        constant = self.shapes.values(geometry.centres())[0, 0, 0]
-        offsets = wave(geometry.centres())[self.subcells.cells]
-        load = self._unit_load * offsets
+        constant = self.shapes.values(geometry.centres(torch.arange(0)))[0, 0, 0]
+        means = waves(geometry.centres())[:, self.subcells.cells]
+        loads = self._unit_load * means
         for rule, faces in boundary_rules(self._flow, self.faces, self.fluxes.degree):
-            owners = self._owners[faces]
-            density = velocity.influx(rule).clamp(min=0) * (wave(rule) - offsets[owners])
-            load.index_add_(
-                0, owners, constant * self.shapes.moments(density[None] * rule.weights, rule)
-            )
-        return largest(geometry.comm, self.respond(load)[self._is_judged, 0].abs())
+            owners, weights = self._owners[faces], constant * rule.weights
+            slopes = velocity.influx(rule).clamp(min=0) * (waves(rule) - means[:, owners]) * weights
+            for load, density in zip(loads, slopes, strict=True):
+                load.index_add_(0, owners, self.shapes.moments(density[None], rule))
+        sizes = torch.hypot(*(self.respond(load)[self._is_judged, 0] for load in loads))
+        return largest(geometry.comm, sizes)
 
     @cached_property
     def persistence(self) -> Tensor:
