@@ -16,6 +16,7 @@ from .networks.enriched.settings import EnrichedReLU
 from .networks.shallow import ShallowReLU
 from .networks.torch_network import TorchNetwork
 from .problems.advection import AdvectionReactionProblem
+from .problems.dispersion import dispersion
 from .problems.inputs import PointSource
 from .problems.minres import ConvergenceWarning, MinResProblem
 from .results.cut_function import CutFunction
@@ -37,4 +38,5 @@ __all__ = [
     "ShallowReLU",
     "TorchNetwork",
     "Uzawa",
+    "dispersion",
 ]

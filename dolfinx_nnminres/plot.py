@@ -71,7 +71,7 @@ def _draw(
 def solution(u: fem.Function | CutFunction, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw a scalar Function, such as u_h or the indicators, or a recovered solution."""
     if isinstance(u, CutFunction):
-        return _draw(u._pieces(_refinements(u._network.geometry)), u._values_on_pieces, ax, **style)
+        return _draw(u._pieces(_refinements(u._field.geometry)), u._values_on_pieces, ax, **style)
     if not isinstance(u, fem.Function) or u.ufl_shape:
         raise TypeError("u must be a scalar Function or a CutFunction.")
     geometry = Geometry(u.function_space.mesh)

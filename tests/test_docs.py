@@ -49,7 +49,7 @@ def test_links(page):
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text()
-    assert set(re.findall(r"auto(?:class|exception):: (\w+)", text)) == set(
+    assert set(re.findall(r"auto(?:class|exception|function):: (\w+)", text)) == set(
         dolfinx_nnminres.__all__
     )
 

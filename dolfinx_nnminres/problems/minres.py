@@ -314,7 +314,7 @@ class MinResProblem:
         """
         if self._forms.geometry.has_moved():
             self._read_mesh()
-        return self._solvers.trainer.restore(state_dict)
+        return self._solvers.restore(state_dict)
 
     @torch_defaults()
     def inf_sup(self) -> float:

@@ -1,10 +1,13 @@
 """Pick the solver for the data of a solve."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from ..backend.linear import SolverOptions
 from ..cells.shapes import Basis
 from ..forms.weak_form import WeakForm
 from ..networks.enriched.training import EnrichedTrainer
-from ..networks.protocol import TestSpace
+from ..networks.protocol import Network, TestSpace
 from ..transport.flow import Flow
 from ..transport.inflow import inflow_jumps
 from ..transport.predictor import Predictor
@@ -28,6 +31,10 @@ class Solvers:
         if isinstance(trainer := self.trainer, EnrichedTrainer) and basis.geometry.tdim == 2:
             degrees, prefix = (basis.degree, trainer.degrees[-1]), options.prefix + "upwind_"
             self._predictor = Predictor(basis.geometry, *degrees, trainer.ramps, prefix)
+
+    def restore(self, state: Mapping[str, Any]) -> Network:
+        """The network with a saved state. Collective."""
+        return self.trainer.restore(state)
 
     def pick(self, form: WeakForm, flow: Flow | None, uzawa: Uzawa, is_plain: bool) -> Solver:
         """The solver for some data. Collective.

@@ -67,13 +67,13 @@ class WellPosedness:
         self._reactive = rates > STILL * velocity.speed
         self._traps: list[tuple[str, dead_water.Mask, float]] | None = None
         self._has_inert_cells = anywhere(comm, not self._reactive.all())
-        if geometry.tdim == 1 or velocity.speed == 0:
+        if velocity.speed == 0:
             message = "velocity and reaction are both zero, on all or part of the mesh."
-            require(comm, (self._reactive | (velocity.cell_speeds.numpy() > 0)).all(), message)
+            require(comm, self._reactive.all(), message)
         if not anywhere(comm, self._reactive.any()):
             has_inflow = anywhere(comm, velocity.inlets.any())
             # A carried value may end in a sink, where an amount would pile up.
-            may_sink = has_inflow and geometry.tdim == 2 and not conservative
+            may_sink = has_inflow and not conservative
             if not (may_sink or anywhere(comm, velocity.outlets.any())):
                 raise ValueError(
                     "velocity has no outflow boundary, and reaction is zero: nothing can leave."
@@ -97,9 +97,7 @@ class WellPosedness:
         """The cells in which nothing moves or reacts, or None if no rank has any."""
         velocity = self._velocity
         is_slow = velocity.cell_speeds.numpy() <= dead_water.STRAY * velocity.speed
-        if velocity.geometry.tdim == 1 or not anywhere(
-            self._comm, (is_slow & ~self._reactive).any()
-        ):
+        if not anywhere(self._comm, (is_slow & ~self._reactive).any()):
             return None
         still = dead_water.still_cells(self._fluxes) & ~self._reactive
         return torch.from_numpy(still) if anywhere(self._comm, still.any()) else None
@@ -133,7 +131,7 @@ class WellPosedness:
 
     def check_source(self, flow: Flow, source: int) -> str | None:
         """Raise if a source has no steady solution. Return a caveat if a small part has none."""
-        if flow.geometry.tdim == 1 or not self._has_inert_cells:
+        if not self._has_inert_cells:
             return None
         sizes = _cell_integrals(flow.form.cells, source)
         if not anywhere(self._comm, sizes[~self._reactive].any()):
