@@ -59,7 +59,7 @@ def in_eddy(x):
 BAD = [
     (1, lambda m, x: {"velocity": 0.0}, "velocity and reaction are both zero"),
     (2, lambda m, x: {"velocity": (0, 0)}, "velocity and reaction are both zero"),
-    (1, lambda m, x: {"velocity": 0.4 - x[0]}, "velocity has no outflow"),
+    (1, lambda m, x: {"velocity": 0.4 - x[0], "conservative": True}, "velocity has no outflow"),
     (2, lambda m, x: {"velocity": vortex(x)}, "velocity has no outflow"),
     (2, lambda m, x: {"velocity": wake(x), "source": in_eddy(x)}, "source .* closed streamlines"),
     (1, lambda m, x: {"velocity": np.nan}, "velocity .*NaN"),

@@ -1,5 +1,8 @@
 """An unsymmetric matrix of dense blocks that is triangular, or nearly so, in a known order."""
 
+import logging
+from types import SimpleNamespace
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -8,29 +11,191 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .linear import LinearSolver, SolverOptions, petsc_comm
+from .compiled import kernel
+from .linear import LinearSolver, SolverOptions, petsc_comm, with_defaults
 from .parallel import anywhere
-from .ragged import offsets
+from .ragged import Indices, offsets
 
-# Block ILU(0) is exact for a triangular matrix. GMRES takes up what it leaves: cycles, and the
-# coupling of the ranks.
-_SWEEPS = {
-    "ksp_type": "gmres",
-    "ksp_rtol": 1e-13,
-    "ksp_atol": 0.0,
-    "ksp_gmres_restart": 100,
-    "ksp_gmres_cgs_refinement_type": "refine_always",
-    "ksp_max_it": 200,
-    "pc_type": "bjacobi",
-    "sub_pc_type": "ilu",
-}
+logger = logging.getLogger(__package__)
+
+Array = NDArray[np.float64]
+
+# GMRES settles what a sweep cannot know to this tolerance, within so many sweeps, and restarts.
+_TOLERANCE, _MOST_SWEEPS, _RESTART = 1e-13, 200, 100
 
 
-def _direct() -> dict[str, object]:
-    options = {"ksp_type": "preonly", "pc_type": "lu"}
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    return dict(options)
+@kernel
+def _invert(blocks: Array) -> None:
+    """Invert each block in place, by Gauss–Jordan elimination. A singular one gets NaN or inf."""
+    n = blocks.shape[1]
+    pivots = np.empty(n, np.int64)
+    for b in range(len(blocks)):
+        for k in range(n):
+            pivot = k
+            for i in range(k + 1, n):
+                if abs(blocks[b, i, k]) > abs(blocks[b, pivot, k]):
+                    pivot = i
+            pivots[k], scale = pivot, 1 / blocks[b, pivot, k]
+            blocks[b, pivot, k] = 1
+            for j in range(n):
+                scaled = blocks[b, pivot, j] * scale
+                blocks[b, pivot, j] = blocks[b, k, j]
+                blocks[b, k, j] = scaled
+            for i in range(n):
+                if i != k:
+                    factor, blocks[b, i, k] = blocks[b, i, k], 0
+                    for j in range(n):
+                        blocks[b, i, j] -= factor * blocks[b, k, j]
+        for k in range(n - 1, -1, -1):
+            for i in range(n):
+                blocks[b, i, k], blocks[b, i, pivots[k]] = blocks[b, i, pivots[k]], blocks[b, i, k]
+
+
+@kernel
+def _sweep(
+    rows: Indices, starts: Indices, links: Indices, inverses: Array, blocks: Array, x: Array
+) -> None:
+    """Replace the first rows of x, a right-hand side, by the solution, one after the other.
+
+    The couplings of a row are ``links[starts[row]:starts[row + 1]]``: a block, and a row of x.
+    """
+    n = x.shape[1]
+    left = np.empty(n)
+    for place in range(len(rows)):
+        for i in range(n):
+            total = x[place, i]
+            for link in range(starts[place], starts[place + 1]):
+                block, column = links[link, 0], links[link, 1]
+                for j in range(n):
+                    total -= blocks[block, i, j] * x[column, j]
+            left[i] = total
+        for i in range(n):
+            total = 0.0
+            for j in range(n):
+                total += inverses[rows[place], i, j] * left[j]
+            x[place, i] = total
+
+
+class _Sweeps:
+    """Forward substitution, which is exact on one rank for a triangular matrix.
+
+    Values that come later in the order, as in a cycle, or from another rank, are *lagged*. GMRES
+    finds them alone, so its vectors are short, and each of its steps is one sweep.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        places: Indices,
+        inverses: Array,
+        rows: Indices,
+        columns: Indices,
+        blocks: Array,
+    ) -> None:
+        (count, n), first = inverses.shape[:2], comm.exscan(len(places)) or 0
+        order = np.argsort(places[rows], kind="stable")
+        rows, columns = places[rows[order]], columns[order] - first
+        is_lagged = (columns < 0) | (columns >= rows)
+        lagged, slots = np.unique(columns[is_lagged] + first, return_inverse=True)
+        columns[is_lagged] = count + slots
+        by_place = np.empty(count, np.int64)
+        by_place[places] = np.arange(count)
+        links = np.column_stack([order, columns])
+        self._matrix = by_place, offsets(rows, count), links, inverses, np.ascontiguousarray(blocks)
+        self._x, self._count, self._comm = np.zeros((count + len(lagged), n)), count, comm
+        self._scatter = None
+        if anywhere(comm, len(lagged)):
+            shared = petsc_comm(comm)
+            self._solution = PETSc.Vec().createWithArray(self._x[:count].ravel(), comm=shared)
+            self._lagged = PETSc.Vec().createMPI((len(lagged) * n, None), comm=shared)
+            wanted = PETSc.IS().createBlock(n, lagged.astype(PETSc.IntType), comm=shared)
+            self._scatter = PETSc.Scatter().create(self._solution, wanted, self._lagged, None)
+
+    def _sweep(self, rhs: Array | float, lagged: Array | float) -> None:
+        self._x[: self._count], self._x[self._count :].ravel()[:] = rhs, lagged
+        _sweep(*self._matrix, self._x)
+
+    def _misfit(self, _: PETSc.Mat, lagged: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Lagged values, less those that a sweep makes of them."""
+        assert self._scatter is not None
+        self._sweep(0, lagged.array_r)
+        self._scatter.scatter(self._solution, result)
+        result.aypx(-1, lagged)
+
+    def solve(self, rhs: Array) -> Array:
+        """The solution, for a right-hand side in the order of the sweep."""
+        self._sweep(rhs, 0)
+        failed = False
+        if self._scatter is not None:
+            self._scatter.scatter(self._solution, self._lagged)
+            sizes, comm = (self._lagged.getSizes(),) * 2, self._lagged.comm
+            matrix = PETSc.Mat().createPython(sizes, SimpleNamespace(mult=self._misfit), comm)
+            ksp = PETSc.KSP().create(comm)
+            try:
+                ksp.setOperators(matrix)
+                ksp.setType("gmres")
+                ksp.setGMRESRestart(_RESTART)
+                ksp.getPC().setType("none")
+                ksp.setTolerances(rtol=_TOLERANCE, atol=0, max_it=_MOST_SWEEPS)
+                ksp.solve(self._lagged, self._lagged)
+                logger.debug("%d sweeps with the upwind matrix", ksp.getIterationNumber())
+                failed = ksp.getConvergedReason() < 0
+            finally:
+                ksp.destroy()
+                matrix.destroy()
+            self._sweep(rhs, self._lagged.array_r)
+        if anywhere(self._comm, failed or not np.isfinite(self._x).all()):
+            raise RuntimeError("Sweeps with the upwind matrix do not converge.")
+        return self._x[: self._count]
+
+    def destroy(self) -> None:
+        """Free the matrix."""
+        del self._matrix
+
+
+class _Assembled:
+    """The same matrix in PETSc, to be factorised or solved as the command line says."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        places: Indices,
+        inverses: Array,
+        rows: Indices,
+        columns: Indices,
+        blocks: Array,
+        prefix: str,
+    ) -> None:
+        (count, n), first = inverses.shape[:2], comm.exscan(len(places)) or 0
+        width, self._inverses = comm.allreduce(count), inverses[np.argsort(places)]
+        keys = np.append(places, places[rows]) * width + np.append(first + places, columns)
+        keys, slots = map(torch.from_numpy, np.unique(keys, return_inverse=True))
+        # With a unit diagonal, rows of any scale weigh alike in the residual.
+        values = torch.zeros(len(keys), n, n)
+        values[slots[:count]] = torch.eye(n)
+        for start in range(0, len(rows), size := 2**20 // n**2):
+            part = slice(start, start + size)
+            scaled = torch.from_numpy(inverses[rows[part]]) @ torch.from_numpy(blocks[part])
+            values.index_add_(0, slots[count:][part], scaled)
+        starts, indices = offsets(keys.numpy() // width, count), keys.numpy() % width
+        csr = starts.astype(PETSc.IntType), indices.astype(PETSc.IntType), values.numpy()
+        matrix = PETSc.Mat().createBAIJ(
+            ((count * n, width * n),) * 2, n, csr=csr, comm=petsc_comm(comm)
+        )
+        del csr, values
+        direct: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            direct |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        options = with_defaults(SolverOptions(prefix, {}), direct, krylov="gmres")
+        self._solver = LinearSolver(matrix, "the upwind matrix", options, symmetric=False)
+
+    def solve(self, rhs: Array) -> Array:
+        """The solution, for a right-hand side in the order of the numbers."""
+        return self._solver.solve((self._inverses @ rhs[:, :, None]).ravel()).reshape(rhs.shape)
+
+    def destroy(self) -> None:
+        """Free the matrix and its factors."""
+        self._solver.destroy()
 
 
 class BlockSystem:
@@ -42,49 +207,35 @@ class BlockSystem:
         diagonal: The diagonal blocks, shape (rows, n, n).
         rows: The local row of each other block.
         columns: Its global column. Blocks in the same place are added.
-        blocks: Those blocks, shape (blocks, n, n).
+        blocks: Those blocks, shape (blocks, n, n). Sweeps keep them, and make no copy.
         direct: Whether to factorise, rather than sweep in the order of the numbers.
-        prefix: The prefix of the solver's PETSc options.
+        prefix: The prefix of the solver's PETSc options. A ``pc_type`` there replaces the sweeps.
     """
 
     def __init__(
         self,
         comm: MPI.Comm,
-        numbers: NDArray[np.int64],
+        numbers: Indices,
         diagonal: Tensor,
-        rows: NDArray[np.int64],
-        columns: NDArray[np.int64],
+        rows: Indices,
+        columns: Indices,
         blocks: Tensor,
         direct: bool,
         prefix: str,
     ) -> None:
-        count, n = diagonal.shape[:2]
-        width, self._places = comm.allreduce(count), numbers - numbers.min(initial=2**62)
-        # With a unit diagonal, rows of any scale weigh alike in the residual.
-        self._inverses, singular = torch.linalg.inv_ex(diagonal)
-        if anywhere(comm, singular.any() or not self._inverses.isfinite().all()):
+        self._places, inverses = numbers - numbers.min(initial=2**62), diagonal.numpy().copy()
+        _invert(inverses)
+        if anywhere(comm, not np.isfinite(inverses).all()):
             raise RuntimeError("A cell's block of the upwind matrix is singular.")
-        keys = self._places[np.append(np.arange(count), rows)] * width + np.append(numbers, columns)
-        keys, slots = map(torch.from_numpy, np.unique(keys, return_inverse=True))
-        values = torch.zeros(len(keys), n, n)
-        values[slots[:count]] = torch.eye(n)
-        for part in torch.arange(len(rows)).split(2**20 // n**2):
-            values.index_add_(0, slots[count + part], self._inverses[rows[part]] @ blocks[part])
-        starts, indices = offsets(keys.numpy() // width, count), keys.numpy() % width
-        csr = starts.astype(PETSc.IntType), indices.astype(PETSc.IntType), values.numpy()
-        matrix = PETSc.Mat().createBAIJ(
-            ((count * n, width * n),) * 2, n, csr=csr, comm=petsc_comm(comm)
-        )
-        del csr, values
-        options = SolverOptions(prefix, _direct() if direct else _SWEEPS)
-        self._solver = LinearSolver(matrix, "the upwind matrix", options, symmetric=False)
+        matrix = comm, self._places, inverses, rows, columns, blocks.numpy()
+        is_assembled = direct or PETSc.Options(prefix).hasName("pc_type")
+        self._solver = _Assembled(*matrix, prefix) if is_assembled else _Sweeps(*matrix)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """Solve for a right-hand side of shape (rows, n)."""
-        ordered = torch.empty_like(rhs)
-        ordered[self._places] = (self._inverses @ rhs[:, :, None])[:, :, 0]
-        solution = self._solver.solve(ordered.numpy().ravel())
-        return torch.from_numpy(solution).reshape(rhs.shape)[self._places]
+        ordered = np.empty(rhs.shape)
+        ordered[self._places] = rhs.numpy()
+        return torch.from_numpy(self._solver.solve(ordered)[self._places])
 
     def destroy(self) -> None:
         """Free the matrix and its factors now."""

@@ -16,7 +16,7 @@ from .parallel import anywhere, total
 logger = logging.getLogger(__package__)
 
 # Up to this size, PETSc's own Cholesky makes up in its solves what MUMPS gains in factorising.
-_SMALL = 30_000
+_SMALL = 5000
 _FACTORISATIONS = ("lu", "cholesky")
 # An iterative solve must bring the true residual below this fraction of the right-hand side,
 _ACCURACY = 1e-9
@@ -80,7 +80,10 @@ def direct_solver(comm: MPI.Comm, size: int) -> dict[str, Any]:
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
     if PETSc.Sys.hasExternalPackage("mumps") and (comm.size > 1 or size > _SMALL):
         # In 2D, approximate minimum fill is as sparse as nested dissection, and found far sooner.
-        return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+        # A definite matrix needs no scaling, matching or pivoting.
+        controls = {"icntl_7": 2, "icntl_6": 0, "icntl_8": 0, "icntl_12": 1, "cntl_1": 0.0}
+        options |= {f"mat_mumps_{key}": value for key, value in controls.items()}
+        return options | {"pc_factor_mat_solver_type": "mumps"}
     return options | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -328,8 +329,8 @@ class Points:
         return Points(self.geometry, self.cells.repeat_interleave(self.shape[1]), reference)
 
     @cached_property
-    def tables(self) -> dict[object, Tensor]:
-        """A cache for values of shape functions at these points."""
+    def tables(self) -> dict[object, Any]:
+        """A cache for values of shape functions and data at these points."""
         return {}
 
     @cached_property

@@ -39,6 +39,10 @@ class Shapes:
         """Values, shape (size, P, Q)."""
         return torch.tensordot(self._coefficients, self.monomials.at(points), dims=1)
 
+    def values_at(self, reference: Tensor) -> Tensor:
+        """The same, at reference coordinates of shape (tdim, P, Q)."""
+        return torch.tensordot(self._coefficients, self.monomials(reference), dims=1)
+
     def reference_jets(self, points: Points) -> Tensor:
         """Values and derivatives in reference coordinates, shape (1 + tdim, size, P, Q)."""
         return torch.tensordot(self._jet_coefficients, self.monomials.at(points), dims=1)

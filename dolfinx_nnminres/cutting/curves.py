@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
+from ..backend.compiled import kernel
 from ..backend.ragged import Indices, members, offsets
 from ..cells.geometry import Geometry
 from ..cells.shapes import half_planes
@@ -26,22 +27,49 @@ def horner(coefficients: Array, at: Array | float) -> Array:
     return polynomial.polyval(at, coefficients, tensor=False)
 
 
-def root(coefficients: Array, level: Array | float, low: Array, high: Array) -> Array:
-    """Where polynomials, each monotone between two ends, reach a level: Newton in a bracket."""
-    at_low, at_high = horner(coefficients, low) - level, horner(coefficients, high) - level
-    slope = polynomial.polyder(coefficients)
-    with np.errstate(all="ignore"):
-        at = low + (high - low) * np.nan_to_num(at_low / (at_low - at_high)).clip(0, 1)
-        for _ in range(30):
-            value = horner(coefficients, at) - level
-            before = (value > 0) == (at_low > at_high)
-            low, high = np.where(before, at, low), np.where(before, high, at)
-            newton = at - value / horner(slope, at)
-            inside = (newton - low) * (newton - high) <= 0
-            previous, at = at, np.where(inside, newton, (low + high) / 2)
-            if np.abs(at - previous).max(initial=0) < 1e-8:
-                break
-    return at
+@kernel
+def _crossings(paths: Array, ends: Array, rows: Indices, levels: Array, found: Array) -> None:
+    """Where the real parts of polynomials reach some levels, by Newton's method in a bracket.
+
+    Args:
+        paths: Complex coefficients, shape (polynomials, powers).
+        ends: Those of an interval on which each real part is monotone, shape (polynomials, 2).
+        rows: The polynomial for each row of ``levels``.
+        levels: Shape (rows, n).
+        found: Gets the imaginary part there, with the shape of ``levels``.
+    """
+    for i in range(len(rows)):
+        row, first, last = rows[i], 0.0, 0.0
+        for k in range(paths.shape[1] - 1, -1, -1):
+            first = first * ends[row, 0] + paths[row, k].real
+            last = last * ends[row, 1] + paths[row, k].real
+        for j in range(levels.shape[1]):
+            low, high, share = ends[row, 0], ends[row, 1], (levels[i, j] - first) / (last - first)
+            at = low + (high - low) * (min(share, 1.0) if share > 0 else 0.0)
+            for _ in range(30):
+                value, slope = 0.0, 0.0
+                for k in range(paths.shape[1] - 1, -1, -1):
+                    value, slope = value * at + paths[row, k].real, slope * at + value
+                if (value > levels[i, j]) == (first > last):
+                    low = at
+                else:
+                    high = at
+                previous, at = at, at - (value - levels[i, j]) / slope
+                if not (at - low) * (at - high) <= 0:
+                    at = (low + high) / 2
+                if abs(at - previous) < 1e-9:
+                    break
+            value = 0.0
+            for k in range(paths.shape[1] - 1, -1, -1):
+                value = value * at + paths[row, k].imag
+            found[i, j] = value
+
+
+def _heights(paths: Array, ends: Array, rows: Indices, levels: Array) -> Array:
+    found = np.empty(levels.shape)
+    if len(rows):
+        _crossings(*map(np.ascontiguousarray, (paths, ends, rows, levels)), found)
+    return found
 
 
 def zeros(coefficients: Array, low: Array, high: Array) -> tuple[Indices, Array]:
@@ -49,7 +77,11 @@ def zeros(coefficients: Array, low: Array, high: Array) -> tuple[Indices, Array]
     grid = low + (high - low) * _SAMPLES[:, None]
     positive = horner(coefficients[:, None], grid) > 0
     columns, rows = np.nonzero((positive[1:] != positive[:-1]).T)
-    return columns, root(coefficients[:, columns], 0, grid[rows, columns], grid[rows + 1, columns])
+    # With τ as its imaginary part, a path's height is the root.
+    paths = np.pad(coefficients.T[columns], [(0, 0), (0, 1)]) + 0j
+    paths[:, 1] += 1j
+    ends, every = grid[rows[:, None] + [0, 1], columns[:, None]], np.arange(len(rows))
+    return columns, _heights(paths, ends, every, np.zeros((len(rows), 1)))[:, 0]
 
 
 class Curves:
@@ -109,16 +141,16 @@ class Curves:
         order = np.lexsort((taus, arcs))
         arcs, taus = arcs[order], taus[order]
         first = np.flatnonzero(arcs[1:] == arcs[:-1])
-        self.branches, taus = paths[:, arcs[first]], np.stack([taus[first], taus[first + 1]])
+        self.branches, taus = paths.T[arcs[first]].T, np.stack([taus[first], taus[first + 1]])
         spans = horner(self.branches.real[:, None], taus)
         self.taus = np.where(spans[0] <= spans[1], taus, taus[::-1])
         self.spans, self._branch_crossings = np.sort(spans, axis=0), self.crossings[arcs[first]]
         self.branch_starts = offsets(self.cells[self._branch_crossings], self.geometry.num_cells)
 
     def heights(self, branches: Indices, s: Array) -> Array:
-        """The t at which some branches (n,) have the given s, shape (..., n)."""
-        coefficients = np.expand_dims(self.branches[:, branches], tuple(range(1, s.ndim)))
-        return horner(coefficients.imag, root(coefficients.real, s, *self.taus[:, branches]))
+        """The t at which some branches (n,) have the given s, shape (n,) or (n, m)."""
+        levels = s if s.ndim == 2 else s[:, None]
+        return _heights(self.branches.T, self.taus.T, branches, levels).reshape(s.shape)
 
     def _is_right(self, crossings: Indices, points: Array) -> NDArray[np.bool_]:
         """Whether points on a cell's boundary, shape (n, 2), are right of a crossing.

@@ -1,6 +1,7 @@
 """The parts into which curves divide the facets, and the subcells that they join."""
 
 from collections.abc import Iterator
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import basix
@@ -13,7 +14,7 @@ from ..backend.parallel import send
 from ..backend.ragged import Indices, offsets, successors
 from ..cells.geometry import Geometry, Points, batches
 from ..cells.neighbours import neighbours
-from ..cells.shapes import half_planes
+from ..cells.shapes import Shapes, half_planes
 from .curves import Array, Curves
 from .pieces import Pieces, gauss
 from .subcells import Subcells
@@ -168,18 +169,57 @@ class Faces:
         columns = self.cells[faces], reference, self.facets[faces]
         return Points(self.geometry, *map(torch.from_numpy, columns))
 
+    @cached_property
+    def _by_kind(self) -> list[Indices]:
+        """The parts of facets, and then the whole ones by their local facet and direction."""
+        kinds = 2 * self.facets + self.neighbours.is_reversed[self.sides]
+        kinds = np.where(self._is_whole, kinds, -1).astype(np.int8)
+        return [np.flatnonzero(kinds == kind) for kind in range(-1, 2 * self.neighbours.per_cell)]
+
     def rules(self, degree: int, within: NDArray[np.bool_] | None = None) -> Iterator[FaceRule]:
         """Gauss rules on the marked faces, or on all. Whole facets share their points."""
         nodes, weights = gauss(basix.CellType.interval, degree)
-        kinds = 2 * self.facets + self.neighbours.is_reversed[self.sides]
-        kinds = np.where(self._is_whole, kinds, -1)
-        for kind in range(-1, 2 * self.neighbours.per_cell):
-            chosen = np.flatnonzero(kinds == kind if within is None else (kinds == kind) & within)
+        for kind, chosen in enumerate(self._by_kind, -1):
+            chosen = chosen if within is None else chosen[within[chosen]]
             for batch in batches(len(chosen), len(weights)):
                 faces = chosen[batch]
-                points = self.points(faces if kind < 0 else faces[:1], nodes[:, 0].numpy())
-                points.cells, points.labels = (
-                    torch.from_numpy(column[faces]) for column in (self.cells, self.facets)
-                )
-                lengths = torch.from_numpy(self.ends[1, faces] - self.ends[0, faces])
-                yield FaceRule(torch.from_numpy(faces), points, lengths[:, None] * weights)
+                if kind < 0:
+                    lengths = torch.from_numpy(self.ends[1, faces] - self.ends[0, faces])
+                    points, shares = (
+                        self.points(faces, nodes[:, 0].numpy()),
+                        lengths[:, None] * weights,
+                    )
+                else:
+                    shared = facet_points(self.geometry.cell_type, degree)
+                    cells, labels = (
+                        torch.from_numpy(self.cells[faces]),
+                        torch.full(faces.shape, kind // 2),
+                    )
+                    points = Points(self.geometry, cells, shared[:, kind, None], labels)
+                    shares = weights.expand(len(faces), -1)
+                yield FaceRule(torch.from_numpy(faces), points, shares)
+
+    def shape_values(self, shapes: Shapes, degree: int, faces: Indices, sides: NDArray) -> Tensor:
+        """Shape functions at the Gauss points of some faces, shape (size, P, Q).
+
+        They are those of a cell that has each face on a local facet and direction, shape (P, 2).
+        """
+        if self._is_whole[faces].all():
+            return _facet_values(shapes, degree)[:, 2 * sides[:, 0] + sides[:, 1]]
+        nodes = gauss(basix.CellType.interval, degree)[0][:, 0].numpy()
+        return shapes.values(self.points(faces, nodes, sides))
+
+
+@cache
+def facet_points(cell_type: basix.CellType, degree: int) -> Tensor:
+    """Gauss points on each facet, forwards and then backwards, shape (tdim, 2 × facets, Q)."""
+    corners, along = basix.geometry(cell_type), gauss(basix.CellType.interval, degree)[0][:, 0]
+    facets = np.array(basix.topology(cell_type)[corners.shape[1] - 1])
+    start, end = torch.tensor(corners[facets[:, [0, -1]]].T).unbind(1)
+    positions = torch.stack([along, 1 - along])
+    return (start[..., None, None] + (end - start)[..., None, None] * positions).flatten(1, 2)
+
+
+@cache
+def _facet_values(shapes: Shapes, degree: int) -> Tensor:
+    return shapes.values_at(facet_points(shapes.element.cell_type, degree))

@@ -210,6 +210,7 @@ def _resolve_layers(pieces: Pieces, function: LevelSet) -> tuple[Pieces, float]:
     coordinates, misfit = _misfit_operator(dim)
     volume = max(float(total(comm, pieces.sizes.sum())), sys.float_info.min)
     mean, left = 0.0, 0.0
+    rounding = 1e-3 * float(np.max(pieces.geometry.slacks / pieces.geometry.scale))
 
     def is_rough(candidates: Pieces) -> Tensor:
         nonlocal mean, left
@@ -220,7 +221,10 @@ def _resolve_layers(pieces: Pieces, function: LevelSet) -> tuple[Pieces, float]:
         size = values.abs().median(1).values.nan_to_num(0)
         mean = max(mean, float(total(comm, size @ candidates.sizes)) / volume)
         error = (values @ misfit).abs().mean(1).nan_to_num(0)
-        rough = error > _FIT_TOLERANCE[dim] * size.clamp(min=mean)
+        # Beside a singular point, the rounding of the positions alone exceeds the tolerance.
+        rough = error > (_FIT_TOLERANCE[dim] + rounding / candidates.diameters()) * size.clamp(
+            min=mean
+        )
         left = float(error[rough] @ candidates.sizes[rough])
         return rough
 

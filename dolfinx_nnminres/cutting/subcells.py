@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.compiled import kernel
 from ..backend.ragged import Indices, intervals, members, offsets
 from ..cells.geometry import Points, batches
 from ..cells.polynomials import CellPolynomial, monomials
@@ -22,6 +23,16 @@ _CURVATURE_DEGREE = 3
 _CHORDS = 3
 # Along a side that is shorter than this fraction of a cell, a rule needs no more than this degree.
 _SMALL, _SMALL_DEGREE = 0.12, 7
+
+
+@kernel
+def _count_mismatches(
+    points: Indices, codes: Indices, starts: Indices, sides: Array, counts: Array
+) -> None:
+    for pair in range(len(points)):
+        first = starts[points[pair]]
+        for bit in range(starts[points[pair] + 1] - first):
+            counts[pair] += abs(sides[first + bit] - (codes[pair] >> bit & 1))
 
 
 class _Located(NamedTuple):
@@ -72,11 +83,10 @@ class Subcells:
             For each pair of a point and a subcell: the point, the subcell, and the count.
         """
         points, subcells = members(self.starts, cells)
-        pairs, slots = members(starts, points)
-        bits = self.codes[subcells[pairs]] >> slots - starts[points[pairs]] & 1
-        differences = (sides[slots] - torch.from_numpy(bits)).abs()
-        counts = torch.zeros(len(points)).index_add(0, torch.from_numpy(pairs), differences)
-        return points, subcells, counts
+        counts = np.zeros(len(points))
+        if len(sides):
+            _count_mismatches(points, self.codes[subcells], starts, sides.numpy(), counts)
+        return points, subcells, torch.from_numpy(counts)
 
     def locate(self, cells: Indices, points: Array) -> Indices:
         """The subcells that hold some points of shape (n, 2)."""
@@ -84,7 +94,9 @@ class Subcells:
         rows, subcells, counts = self.mismatches(
             cells, starts, torch.from_numpy(1.0 * (levels > 0))
         )
-        return subcells[np.lexsort((counts.numpy(), rows))[offsets(rows, len(cells))[:-1]]]
+        # Each count is whole, so the least of these keys names the first of the nearest subcells.
+        keys = counts.numpy().astype(np.int64) * len(self) + subcells
+        return np.minimum.reduceat(keys, offsets(rows, len(cells))[:-1]) % max(len(self), 1)
 
     def known(self, points: Points) -> Tensor | None:
         """The subcell of each group of some points, if a rule has said so."""

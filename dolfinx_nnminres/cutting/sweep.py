@@ -110,7 +110,7 @@ class Layers:
         start, end = (corners[every, (edges + i) % corners.shape[1], None] for i in (0, 1))
         t = _on_edges(start, end, s)
         sides, rows = np.nonzero(bounds >= 0)
-        t[sides, rows] = self._curves.heights(bounds[sides, rows], s[rows].T).T
+        t[sides, rows] = self._curves.heights(bounds[sides, rows], s[rows])
         return s, t[0], np.maximum(t[1], t[0])
 
 

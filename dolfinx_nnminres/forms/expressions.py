@@ -140,8 +140,10 @@ class Tape(Graph):
             crowded = {node for node in key if len(self.switches([node])) > pruning.CROWDED}
             self._plans[key] = self.program([node for node in key if node not in crowded]), crowded
         program, crowded = self._plans[key]
-        values = run(program, points, data)
-        values |= {node: self._tile(node, data).evaluate(points, data) for node in crowded}
+        # The terms of a form share most of their nodes, so the points remember those.
+        values = run(program, points, data, known=points.tables.setdefault((self, data), {}))
+        for node in crowded - values.keys():
+            values[node] = self._tile(node, data).evaluate(points, data)
         return [values[node] for node in outputs]
 
     def _tile(self, node: int, data: Snapshot) -> pruning.Tile:

@@ -314,11 +314,17 @@ class Graph(ABC):
 
 
 def run(
-    program: Program, points: Points, data: Snapshot, one_branch: bool = False
+    program: Program,
+    points: Points,
+    data: Snapshot,
+    one_branch: bool = False,
+    known: dict[int, Tensor] | None = None,
 ) -> dict[int, Tensor]:
-    """The values of all nodes of a program, as ``Tape.evaluate`` describes them."""
-    values: dict[int, Tensor] = {}
+    """The values of a program's nodes, as in ``Tape.evaluate``. They are added to the ``known``."""
+    values = {} if known is None else known
     for node, (operation, operands) in program.items():
+        if node in values:
+            continue
         if isinstance(operation, float):
             values[node] = torch.scalar_tensor(operation)
         elif not operands:

@@ -21,6 +21,10 @@ from .reading import FormTerms, Term
 
 Coefficients = dict[tuple[int, ...], Tensor]
 
+# A solve passes over the same rules several times. The latest are kept, with the values of data and
+# shape functions that they have cached, if they have no more points than this.
+_KEPT_POINTS = 150_000
+
 
 @dataclass(eq=False)
 class Region:
@@ -42,6 +46,7 @@ class Region:
     pieces: Pieces
     whole: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.long))
     optimal: bool = False
+    _latest: tuple[tuple, list[tuple[Rule, Tensor]]] | None = field(default=None, init=False)
 
     @classmethod
     def of_cells(cls, tape: Tape, data: Snapshot, *terms: Sequence[Term]) -> tuple["Region", float]:
@@ -85,8 +90,23 @@ class Region:
         self, subcells: Subcells, test: int, trial: int, within: Tensor | None = None
     ) -> Iterator[tuple[Rule, Tensor]]:
         """The same for polynomials on subcells, each with the subcell of each group."""
+        within = torch.ones(len(subcells.is_cut), dtype=torch.bool) if within is None else within
+        degrees = self.exact_degree(test, trial), self.exact_degree(test, trial, False)
+        key = subcells, degrees, within.numpy().tobytes()
+        if self._latest is not None and self._latest[0] == key:
+            yield from self._latest[1]
+            return
+        kept, count, self._latest = [], 0, None
+        for pair in self._subcell_rules(subcells, test, trial, within):
+            count += math.prod(pair[0].shape)
+            kept = [*kept, pair] if count <= _KEPT_POINTS else []
+            yield pair
+        self._latest = (key, kept) if count <= _KEPT_POINTS else None
+
+    def _subcell_rules(
+        self, subcells: Subcells, test: int, trial: int, within: Tensor
+    ) -> Iterator[tuple[Rule, Tensor]]:
         uncut, degree = ~torch.from_numpy(subcells.is_cut), self.exact_degree(test, trial)
-        within = torch.ones_like(uncut) if within is None else within
         yield from subcells.with_subcells(self.rules(test, trial, uncut & within))
         if self.pieces.dim == 2:
             for rule, found in subcells.cut_rules(self.pieces, degree):

@@ -81,16 +81,12 @@ class Upwind:
         shapes, degree = self.shapes, self.shapes.degree
         blocks = torch.zeros(len(self.subcells), shapes.size, shapes.size)
         for rule, subcells in flow.form.cells.subcell_rules(self.subcells, degree, degree):
-            jets, velocity = (
-                shapes.reference_jets(rule),
-                flow.reference_velocity(rule) * rule.weights,
-            )
-            along = torch.addcmul(velocity[0] * jets[1], velocity[1], jets[2])
-            reaction = flow.reaction(rule) * rule.weights
-            local = _products(jets[0], torch.addcmul(along, reaction, jets[0]))
+            jets, velocity = shapes.reference_jets(rule), flow.reference_velocity(rule)
+            factors = torch.cat([flow.reaction(rule)[None], velocity]) * rule.weights
+            local = _products(jets[0], jets, factors)
             if (weak := self._is_weak[rule.cells]).any():
-                image = flow.loss(rule) * rule.weights * jets[0] - along
-                local[weak] = _products(jets[0], image)[weak].transpose(1, 2)
+                factors = torch.cat([flow.loss(rule)[None], -velocity]) * rule.weights
+                local[weak] = _products(jets[0], jets, factors)[weak].transpose(1, 2)
             blocks.index_add_(0, subcells, local)
         for rule, faces in boundary_rules(flow, self.faces, self._boundary_degree(flow, shapes)):
             values, factor = shapes.values(rule), self._boundary_factor(flow, rule) * rule.weights
@@ -105,14 +101,17 @@ class Upwind:
         faces, shapes, n = self.faces, self.shapes, self.shapes.size
         for chosen, points, _ in faces.rules(self.fluxes.degree, own.any(1).numpy()):
             values = shapes.values(points)
-            diagonal.index_add_(0, self._owners[chosen], _products(values, values * own[chosen]))
+            diagonal.index_add_(
+                0, self._owners[chosen], _products(values, values[None], own[None, chosen])
+            )
         coupled = arriving.any(1).numpy()
         blocks, found, done = torch.empty(coupled.sum(), n, n), [np.zeros(0, np.int64)], 0
         for chosen, points, _ in faces.rules(self.fluxes.degree, coupled):
             found.append(chosen.numpy())
-            upstream = faces.points(found[-1], self.fluxes.nodes, self._twin_sides[found[-1]])
-            weighted = shapes.values(upstream) * -arriving[chosen]
-            blocks[done : done + len(chosen)] = _products(shapes.values(points), weighted)
+            sides = self._twin_sides[found[-1]]
+            upstream = faces.shape_values(shapes, self.fluxes.degree, found[-1], sides)[None]
+            local = _products(shapes.values(points), upstream, -arriving[None, chosen])
+            blocks[done : done + len(chosen)] = local
             done += len(chosen)
         return np.concatenate(found), blocks
 
@@ -259,8 +258,16 @@ class Upwind:
         self._system.destroy()
 
 
-def _products(left: Tensor, right: Tensor) -> Tensor:
-    """``pair``, by one matrix product if the groups share the left factor's points."""
-    if left.shape[1] > 1:
-        return pair(left, right)
-    return (right @ left[:, 0].T).permute(1, 2, 0)
+def _products(test: Tensor, trial: Tensor, factors: Tensor) -> Tensor:
+    """Sum test × trial × factors over the points and the k terms, to shape (P, m, n).
+
+    Their shapes are (m, P, Q), (k, n, P, Q) and (k, P, Q). Points that all groups share make it
+    one matrix product.
+    """
+    if test.shape[1] == trial.shape[2] == 1:
+        table = (test[None, :, None, 0] * trial[:, None, :, 0]).permute(0, 3, 1, 2)
+        return torch.tensordot(factors.transpose(0, 1), table, dims=2)
+    weighted = trial[0] * factors[0]
+    for values, factor in zip(trial[1:], factors[1:], strict=True):
+        weighted.addcmul_(values, factor)
+    return pair(test, weighted) if test.shape[1] > 1 else (weighted @ test[:, 0].T).permute(1, 2, 0)
