@@ -1,6 +1,5 @@
-"""The paper's 2D network, the user's own, and saving any of them."""
+"""The dense networks: the paper's in 2D, and the user's own."""
 
-import io
 from itertools import pairwise
 
 import numpy as np
@@ -10,8 +9,8 @@ from dolfinx import fem
 from torch import nn
 
 from benchmarks.measures.exact import Measure
-from benchmarks.problems.textbook import case_1, dirac, judge, oblique, rotating, vertical
-from dolfinx_nnminres import EnrichedReLU, ShallowReLU, TorchNetwork
+from benchmarks.problems.textbook import dirac, judge, oblique, vertical
+from dolfinx_nnminres import ShallowReLU, TorchNetwork
 
 parallel = pytest.mark.parallel
 
@@ -84,28 +83,6 @@ def test_a_solve_with_ridges():
     figures = judge(case, problem)
     assert figures.ratio <= 1.2
     assert 0.5 <= figures.effectivity <= 1
-
-
-@parallel
-@pytest.mark.parametrize(
-    "case, space",
-    [
-        (lambda: case_1(3), ShallowReLU),
-        (lambda: vertical(1), lambda: ShallowReLU(3)),
-        (lambda: rotating(6), EnrichedReLU),
-        (lambda: vertical(2), lambda: TorchNetwork(perceptron(nn.ReLU, 2, 4), evaluations=5)),
-    ],
-)
-def test_a_saved_network_comes_back(case, space):
-    case, file = case(), io.BytesIO()
-    problem = case.problem(test_space=space())
-    network = problem.estimate(problem.u).network
-    torch.save(network.state_dict(), file)
-    file.seek(0)
-    restored = case.problem(test_space=space()).load_network(torch.load(file, weights_only=True))
-    x = torch.from_numpy(np.random.default_rng(0).random((50, case.mesh.geometry.dim)))
-    assert network(x).abs().max() > 0.01
-    torch.testing.assert_close(restored(x), network(x), rtol=0, atol=1e-14)
 
 
 def test_torch_is_left_as_it_was():

@@ -94,10 +94,9 @@ class Network(torch.nn.Module, ABC):
         state.update({prefix + name: value for name, value in added.items()})
         return state
 
+    @abstractmethod
     def read(self, state: SavedState) -> None:
         """Take from a saved state each entry that this kind of network has, and change nothing."""
-        for name, present in super().state_dict().items():
-            state.tensor(name, present.dtype, *["length"] * present.dim())
 
     def adopt(self, entries: Mapping[str, Any]) -> None:
         """Prepare for the entries that ``read`` took. Training chose their shapes."""

@@ -44,7 +44,7 @@ class Fingerprint:
     def points(self) -> Tensor:
         """The points, shape (cells, tdim)."""
         if self._everywhere is not None:
-            return torch.lerp(*self._everywhere.unbind(1), _LANDMARK[0])
+            return torch.lerp(self._everywhere[:, 0], self._everywhere[:, 1], _LANDMARK[0])
         cells = torch.arange(self.geometry.num_cells, device="cpu")
         landmark = self.geometry.corners.new_tensor(_LANDMARK)[:, None, None]
         return Points(self.geometry, cells, landmark).x[:, :, 0].T.contiguous()

@@ -1,0 +1,240 @@
+"""The compiled loops of a step of training: clip, integrate, and differentiate.
+
+All work in reference coordinates. A *level* is the input of a neuron on a piece, by its
+coefficients of (1, X, Y). The neurons of a cell are listed vertex by vertex. A *jet* is a value
+and its two derivatives.
+"""
+
+from functools import partial
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from ...backend.compiled import cached_jit
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+# Levels are of order one on a patch. A cut that goes less deep than this is rounding.
+_SLIVER = 1e-13
+
+_compiled = partial(cached_jit, error_model="numpy", fastmath={"contract", "reassoc"})
+
+
+@_compiled
+def clip(simplices: Array, levels: Array, room: int) -> tuple[Indices, Array]:
+    """Cut segments or triangles, shape (P, dim + 1, 2), at the zeros of levels (P, n, 3).
+
+    Returns:
+        The simplex that each part comes from, and the parts, of which there are at most ``room``.
+    """
+    size, count = simplices.shape[1], levels.shape[1]
+    parents, parts, used = np.empty(room, np.int64), np.empty((room, size, 2)), 0
+    # A stack of convex polygons, with their numbers of corners and the next level to cut each by.
+    polygons = np.empty((count + 2, 2 * (count + size), 2))
+    corners, nexts = np.empty(count + 2, np.int64), np.empty(count + 2, np.int64)
+    whole, values = np.empty((2 * (count + size), 2)), np.empty(2 * (count + size))
+    for p in range(len(simplices)):
+        for i in range(size):
+            polygons[0, i, 0], polygons[0, i, 1] = simplices[p, i, 0], simplices[p, i, 1]
+        top, corners[0], nexts[0] = 0, size, 0
+        while top >= 0:
+            n, k = corners[top], nexts[top]
+            if k == count:
+                for first in range(n - size + 1):
+                    for i in range(size):
+                        j = first + i if i else 0
+                        parts[used, i, 0] = polygons[top, j, 0]
+                        parts[used, i, 1] = polygons[top, j, 1]
+                    parents[used] = p
+                    used += 1
+                top -= 1
+                continue
+            low, high = 0.0, 0.0
+            for i in range(n):
+                x, y = polygons[top, i, 0], polygons[top, i, 1]
+                whole[i, 0], whole[i, 1] = x, y
+                values[i] = levels[p, k, 0] + levels[p, k, 1] * x + levels[p, k, 2] * y
+                low, high = min(low, values[i]), max(high, values[i])
+            nexts[top] = nexts[top + 1] = k + 1
+            if min(-low, high) <= _SLIVER:
+                continue
+            corners[top] = corners[top + 1] = 0
+            for i in range(n):
+                j = (i + 1) % n
+                for side in range(top, top + 2):
+                    is_upper, m = side > top, corners[side]
+                    if (values[i] > 0) == is_upper:
+                        polygons[side, m, 0], polygons[side, m, 1] = whole[i, 0], whole[i, 1]
+                        m += 1
+                    if (values[i] > 0) != (values[j] > 0) and (j or size > 2):
+                        share = values[i] / (values[i] - values[j])
+                        for r in range(2):
+                            polygons[side, m, r] = whole[i, r] + share * (whole[j, r] - whole[i, r])
+                        m += 1
+                    corners[side] = m
+            top += 1
+    return parents[:used], parts[:used]
+
+
+@numba.njit(inline="always")
+def _tabulate(
+    x: float,
+    y: float,
+    exponents: Indices,
+    centre: float,
+    hats: Array,
+    powers: Array,
+    jets: Array,
+    hat_jets: Array,
+) -> None:
+    """Write the jets of the monomials about a centre, and those of the hat functions."""
+    for e in range(2, powers.shape[1]):
+        powers[0, e] = powers[0, e - 1] * (x - centre)
+        powers[1, e] = powers[1, e - 1] * (y - centre)
+    for m in range(len(exponents)):
+        i, j = exponents[m, 0], exponents[m, 1]
+        jets[0, m] = powers[0, i + 1] * powers[1, j + 1]
+        jets[1, m] = i * powers[0, i] * powers[1, j + 1]
+        jets[2, m] = j * powers[0, i + 1] * powers[1, j]
+    for a in range(len(hats)):
+        hat_jets[1, a], hat_jets[2, a] = hats[a, 1] + hats[a, 3] * y, hats[a, 2] + hats[a, 3] * x
+        hat_jets[0, a] = hats[a, 0] + hat_jets[1, a] * x + hats[a, 2] * y
+
+
+@_compiled
+def integrate(
+    exponents: Indices,
+    centre: float,
+    hats: Array,
+    levels: Array,
+    gates: Array,
+    points: Array,
+    weights: Array,
+    factors: Array,
+    rows: Indices,
+    result: Array,
+) -> None:
+    """Add the Gram matrices of the monomials and neurons, and functionals of them, to rows.
+
+    Args:
+        exponents: Those of the monomials, shape (m, 2).
+        centre: Both coordinates of the point about which they are taken.
+        hats: Coefficients of (1, X, Y, XY), shape (vertices, 4).
+        levels: Shape (P, n, 3).
+        gates: One for the neurons that are on and zero for the others, shape (P, n).
+        points: Shape (2, P, Q).
+        weights: Shape (P, Q).
+        factors: What multiplies a jet, shape (r + f, 3, P, Q). The first r make the inner product:
+            one is squared, and three are its matrix. The other f are functionals.
+        rows: The row of ``result`` for each piece.
+        result: Shape (rows, m + n + f, m + n). Only the lower triangle is written.
+    """
+    m, n = len(exponents), levels.shape[1]
+    functionals = result.shape[1] - m - n
+    rank, per_hat = len(factors) - functionals, n // len(hats)
+    powers, hat_jets = np.ones((2, exponents.max() + 2)), np.empty((3, len(hats)))
+    jets, used = np.empty((3, m + n)), np.arange(m + n)
+    count = weights.shape[1]
+    left, right = np.empty((m + n, rank * count)), np.empty((m + n, rank * count))
+    sums = np.empty((functionals, m + n))
+    for p in range(len(rows)):
+        size = m
+        for k in range(n):
+            if gates[p, k]:
+                used[size] = m + k
+                size += 1
+        sums[:] = 0
+        for q in range(count):
+            x, y, weight = points[0, p, q], points[1, p, q], weights[p, q]
+            _tabulate(x, y, exponents, centre, hats, powers, jets, hat_jets)
+            for i in range(m, size):
+                k = used[i] - m
+                a, level = k // per_hat, levels[p, k, 0] + levels[p, k, 1] * x + levels[p, k, 2] * y
+                jets[0, i] = hat_jets[0, a] * level
+                jets[1, i] = hat_jets[1, a] * level + hat_jets[0, a] * levels[p, k, 1]
+                jets[2, i] = hat_jets[2, a] * level + hat_jets[0, a] * levels[p, k, 2]
+            for r in range(len(factors)):
+                f0, f1, f2 = factors[r, 0, p, q], factors[r, 1, p, q], factors[r, 2, p, q]
+                for i in range(size):
+                    image = f0 * jets[0, i] + f1 * jets[1, i] + f2 * jets[2, i]
+                    if r >= rank:
+                        sums[r - rank, i] += weight * image
+                    else:
+                        left[i, r * count + q] = weight * image
+                        right[i, r * count + q] = image if rank == 1 else jets[r, i]
+        for i in range(size):
+            for j in range(i + 1):
+                product = 0.0
+                for q in range(rank * count):
+                    product += left[i, q] * right[j, q]
+                result[rows[p], used[i], used[j]] += product
+            for r in range(functionals):
+                result[rows[p], m + n + r, used[i]] += sums[r, i]
+
+
+@_compiled
+def differentiate(
+    exponents: Indices,
+    centre: float,
+    hats: Array,
+    levels: Array,
+    gates: Array,
+    points: Array,
+    weights: Array,
+    factors: Array,
+    outer: Array,
+    kinks: Indices,
+) -> Array:
+    """The derivative of J in the levels, shape (P, n, 3), at fixed outer weights (P, m + n).
+
+    The first arguments are those of ``integrate``, with the defect as the one functional. A piece
+    whose entry in ``kinks`` is a neuron lies on its kink, and gives what the integrals gain as
+    that moves: its gate is one half, and the weights are those of δ(level).
+    """
+    m, n, rank = len(exponents), levels.shape[1], len(factors) - 1
+    powers, hat_jets = np.ones((2, exponents.max() + 2)), np.empty((3, len(hats)))
+    jets, stress, result = np.empty((3, m)), np.empty(3), np.zeros(levels.shape)
+    per_hat = n // len(hats)
+    for p in range(len(levels)):
+        for q in range(weights.shape[1]):
+            x, y = points[0, p, q], points[1, p, q]
+            _tabulate(x, y, exponents, centre, hats, powers, jets, hat_jets)
+            v0, v1, v2 = 0.0, 0.0, 0.0
+            for i in range(m):
+                v0 += outer[p, i] * jets[0, i]
+                v1 += outer[p, i] * jets[1, i]
+                v2 += outer[p, i] * jets[2, i]
+            for k in range(n):
+                if gates[p, k]:
+                    a, c = k // per_hat, outer[p, m + k] * gates[p, k]
+                    level = levels[p, k, 0] + levels[p, k, 1] * x + levels[p, k, 2] * y
+                    v0 += c * hat_jets[0, a] * level
+                    v1 += c * (hat_jets[1, a] * level + hat_jets[0, a] * levels[p, k, 1])
+                    v2 += c * (hat_jets[2, a] * level + hat_jets[0, a] * levels[p, k, 2])
+            # The derivative of J's integrand in the jet of v.
+            for r in range(3):
+                s = min(r, rank - 1)
+                image = (
+                    factors[s, 0, p, q] * v0 + factors[s, 1, p, q] * v1 + factors[s, 2, p, q] * v2
+                )
+                if rank == 1:
+                    image *= factors[0, r, p, q]
+                stress[r] = weights[p, q] * (image - factors[rank, r, p, q])
+            for k in range(n):
+                a, c = k // per_hat, outer[p, m + k]
+                if k == kinks[p]:
+                    slope = stress[1] * levels[p, k, 1] + stress[2] * levels[p, k, 2]
+                    change = c * hat_jets[0, a] * slope
+                elif kinks[p] < 0 and gates[p, k]:
+                    change = c * stress[0] * hat_jets[0, a]
+                    change += c * (stress[1] * hat_jets[1, a] + stress[2] * hat_jets[2, a])
+                    result[p, k, 1] += c * stress[1] * hat_jets[0, a]
+                    result[p, k, 2] += c * stress[2] * hat_jets[0, a]
+                else:
+                    continue
+                result[p, k, 0] += change
+                result[p, k, 1] += change * x
+                result[p, k, 2] += change * y
+    return result
