@@ -75,7 +75,7 @@ class PredictCorrect(Solver):
         """Widen the support, add ramps and raise the degree, until the residual sees the error."""
         function, degree = self._basis.combine(cell_dofs), self._trainer.degrees[0]
         distances = self.prediction.distances(function)
-        within, earns_ramps = _support(self.prediction, distances), 0.0
+        within, may_add_ramps = _support(self.prediction, distances), True
         low = policy.LOW if self._mesh_size <= policy.HUGE_MESH else policy.LOOSE
         while True:
             prediction = self.prediction
@@ -88,12 +88,11 @@ class PredictCorrect(Solver):
             if effectivity < low and within is not None:
                 within = None
                 degree = min(degree, self._highest_degree(within))
-            elif earns_ramps <= effectivity < low and is_resolved:
+            elif may_add_ramps and effectivity < low and is_resolved:
                 self._add_ramps(trained, distances)
-                earns_ramps = effectivity + policy.RAMP_GAIN
-                distances = self.prediction.distances(function)
+                distances, may_add_ramps = self.prediction.distances(function), False
             elif effectivity < policy.GOOD and degree < self._highest_degree(within):
-                degree, earns_ramps = degree + 1, math.inf
+                degree, may_add_ramps = degree + 1, False
             else:
                 return trained
 

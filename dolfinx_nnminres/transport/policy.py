@@ -9,21 +9,16 @@ Errors are squared, and relative to the squared best error in the trial space, u
 WORTH = 1e-4
 #: Mixing below this calls for no probing.
 SMOOTH = 3e-3
-#: After one round, thin layers are pursued down to this much mixing beside jumps, whose sharpness
-#: they would spoil, and down to this much in a solution without any.
-BESIDE_JUMPS, WITHOUT_JUMPS = 0.015, 0.25
-#: Mixing overstates smooth errors. If tracing confirms this much, layers are pursued down to it.
-CONFIRMED = 0.05
+#: Layers and offsets have no end, so another solve must stand to gain this much.
+LAYERS = 0.02
 #: A jump that makes up less than this fraction of the mixing is not worth another solve.
 SHARE = 0.005
 #: The most rounds of probing.
-ROUNDS = 6
-#: How many faces are screened at their ends by each criterion, and how many are then sampled.
-SCREENED, SAMPLED = 64, 10
-#: How many are audited, which meets an offset on 1% of the mesh, and the most seeds that follow.
-AUDITED, OFFSET_SEEDS = 256, 6
-#: An offset counts from this much, where it costs u_h 1%.
-OFFSET = 0.02
+ROUNDS = 4
+#: How many faces are screened by area, by each sign of roughness, and then sampled closely.
+AUDITED, SCREENED, SAMPLED = 256, 96, 40
+#: The most streamlines that one round adds, other than those of jumps.
+RAMPS_PER_ROUND = 10
 #: A feature is thin if polynomials miss this fraction of it. A finer mesh resolves others.
 THIN = 0.01
 
@@ -35,8 +30,6 @@ LARGE_MESH = 10_000
 LEFT_OUT, MARGIN = 1e-3, 3
 #: Below this effectivity, the support becomes the whole mesh, and then ramps are added,
 LOW = 0.88
-#: so many at a time, for as long as they gain this much,
-RAMPS_PER_ROUND, RAMP_GAIN = 6, 0.01
 #: unless the prediction is rough by this fraction of the error, as in thin layers.
 RESOLVED = 0.01
 #: Both cost as much as the prediction. On more cells than this, they wait for a loose bound.
@@ -46,7 +39,7 @@ GOOD, AFFORDABLE = 0.95, 50_000
 #: The unknowns of a cut cell count so many times, for their quadrature.
 CUT_COST = 4
 #: On each cell, the correction's norm is at most this many times the error that w suggests there.
-CORRECTION_LIMIT = 1.0
+CORRECTION_LIMIT = 2.0
 
 # Doubts.
 

@@ -122,22 +122,13 @@ class Predictor:
     def _probe(self, prediction: Prediction, tracer: Tracer) -> Prediction:
         """Cut along the jumps that a prediction smears, while there are any and it pays."""
         # Data that switch along the flow make a jump across which nothing flows, and nothing mixes.
-        has_jumps, is_off = prediction.announced > 0, prediction.flow.has_switches
-        for _ in range(policy.ROUNDS):
-            is_rough = is_off or prediction.relative_mixing > policy.SMOOTH
-            if len(prediction.streamlines) >= self._limit or not is_rough:
-                break
-            before, best = prediction, prediction.best_error
-            worth = max(policy.WORTH, policy.SHARE * before.relative_mixing) * best
-            found = probing.find_jumps(tracer, before, worth)
-            prediction = self._extend(before, tracer, found.seeds)
-            has_jumps |= found.has_jumps
-            prediction.offset, is_off = found.offset, found.offset > policy.OFFSET * best
-            # Layers have no end, and each round of them gains less.
-            is_confirmed = found.error > policy.CONFIRMED * best
-            for_layers = policy.CONFIRMED if is_confirmed else policy.WITHOUT_JUMPS
-            enough = 0 if found.has_jumps else policy.BESIDE_JUMPS if has_jumps else for_layers
-            if prediction is before or (prediction.relative_mixing <= enough and not is_off):
+        if not (prediction.flow.has_switches or prediction.relative_mixing > policy.SMOOTH):
+            return prediction
+        for left in range(policy.ROUNDS, -1, -1):
+            before, (seeds, prediction.offset) = prediction, probing.find_jumps(tracer, prediction)
+            if left and len(prediction.streamlines) < self._limit:
+                prediction = self._extend(before, tracer, seeds)
+            if prediction is before:
                 break
         return prediction
 

@@ -1,5 +1,6 @@
 """Find the jumps that no datum announces, by tracing back from the faces on which w varies."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,12 @@ from .streamlines import Seeds, listed
 from .tracing import Accuracy, Tracer
 
 # Probes only have to tell the two sides of a jump apart.
-_ACCURACY = Accuracy(turns=6, tolerance=1e-7, forgotten=1e-3)
+_ACCURACY = Accuracy(turns=6, tolerance=1e-9, forgotten=1e-3)
 _SCREENED_AT = np.array([SAMPLES[0], 0.5, SAMPLES[-1]])
-# Into how many parts a zoom divides the interval that holds a jump.
-_PARTS = 32
-# A zoom by tracing is dear. Two leave 8e-5 of a facet, and so about 1% of the best error.
-_ZOOMS = 2
+# A zoom divides the interval that holds a step into so many parts, so many times at most.
+_PARTS, _ZOOMS = 8, 8
+# A step that stays within this fraction of a facet is a jump, and one streamline serves it.
+_JUMP_WIDTH = 1e-4
 # A streamline through the middle of a face is not worth having this close to another.
 _APART = 0.1
 
@@ -66,92 +67,94 @@ class Findings(NamedTuple):
     """What a round of probing has found.
 
     Attributes:
-        seeds: Where to cut.
-        has_jumps: Whether any of them is on a jump.
-        error: The squared error that tracing shows at the jumps and layers.
+        seeds: Where to cut, if that pays.
         offset: An estimate of the squared error of w in places where it is smooth.
     """
 
     seeds: Seeds
-    has_jumps: bool
-    error: float
     offset: float
 
 
-def _audit(prediction: Prediction, drawn: Indices, traced: Array) -> tuple[float, Array]:
-    """The squared offset of w from u over the mesh, and each face's share of it. Collective.
+class _Probe:
+    """Compares a prediction w with traced values of u. All methods are collective."""
 
-    A channel can squeeze a layer so thin that w loses it without a jump. Where slow rock spreads
-    it again, w is then smooth and wrong. Only traced values show that.
+    def __init__(self, tracer: Tracer, prediction: Prediction) -> None:
+        self._tracer, self._prediction, upwind = tracer, prediction, prediction.upwind
+        self.faces, self._comm = upwind.faces, upwind.faces.geometry.comm
+        # The area that each face feeds, and its share of its own cell's.
+        self._areas = (upwind.fluxes.arriving.sum(1) * upwind.persistence).numpy()
+        volumes = self.faces.geometry.cell_volumes.numpy()[self.faces.cells]
+        self._volumes = volumes * upwind.fluxes.entering_shares()
 
-    Args:
-        prediction: The prediction w.
-        drawn: Faces that were drawn by area.
-        traced: u at some points of each, or NaN.
-    """
-    geometry, w = prediction.flow.geometry, prediction.traces[0][drawn].numpy()
-    gaps = np.maximum(traced.min(1) - w.max(1), w.min(1) - traced.max(1))
-    squares = np.nan_to_num(gaps, posinf=0).clip(0) ** 2
-    count, area = total(geometry.comm, [len(drawn), float(geometry.cell_volumes.sum())])
-    shares = np.zeros(len(prediction.upwind.faces))
-    shares[drawn] = squares * area / max(count, 1)
-    return float(total(geometry.comm, shares.sum())), shares
-
-
-def find_jumps(tracer: Tracer, prediction: Prediction, worth: float) -> Findings:
-    """Seeds on the jumps and thin layers that a prediction smears. Collective.
-
-    Args:
-        tracer: The tracer of the flow.
-        prediction: The prediction w.
-        worth: The squared error from which a jump pays.
-    """
-    upwind, faces = prediction.upwind, prediction.upwind.faces
-    geometry, known, rises = faces.geometry, faces.neighbours, np.diff(prediction.ends())[:, 0]
-    # The area that each face feeds.
-    areas = (upwind.fluxes.arriving.sum(1) * upwind.persistence).numpy()
-
-    def sampler(sides: Indices, positions: Array) -> Array:
+    def _trace(self, sides: Indices, positions: Array) -> Array:
+        known = self.faces.neighbours
         cells = (sides // known.per_cell).repeat(positions.shape[1])
         reference = known.coordinates(sides, positions).reshape(2, -1)
-        return tracer.solution(cells, reference, _ACCURACY).reshape(positions.shape)
+        return self._tracer.solution(cells, reference, _ACCURACY).reshape(positions.shape)
 
-    def segments_of(chosen: Indices) -> Segments:
-        return Segments(faces.sides[chosen], *faces.ends[:, chosen])
+    def _segments(self, chosen: Indices) -> Segments:
+        return Segments(self.faces.sides[chosen], *self.faces.ends[:, chosen])
 
-    # DG may put its own jumps cells away from the true one, which then lies where w is steep.
-    criteria = prediction.mixing * (areas > 0), rises**2 * areas
-    volumes = geometry.cell_volumes.numpy()[faces.cells] * upwind.fluxes.entering_shares()
-    audited = draw(faces, volumes, policy.AUDITED, turn=len(prediction.streamlines))
-    chosen = np.union1d(
-        audited, np.concatenate([draw(faces, c, policy.SCREENED) for c in criteria])
+    def screen(self) -> tuple[Array, Array]:
+        """For each face, the squared errors of a step within it and of an offset along all of it.
+
+        A channel can squeeze a layer so thin that w loses it without a jump. Where slow rock
+        spreads it again, w is then smooth and wrong. So faces are also drawn by area, and by the
+        time that the flow takes to cross their cell.
+        """
+        prediction, faces, areas, volumes = self._prediction, self.faces, self._areas, self._volumes
+        rises, turn = np.diff(prediction.ends())[:, 0], len(prediction.streamlines)
+        times = volumes / prediction.upwind.fluxes.inflows()[faces.cells]
+        # DG may put its own jumps cells away from the true one, which then lies where w is steep.
+        signs = prediction.mixing * (areas > 0), rises**2 * areas, np.sqrt(times * volumes)
+        audited = draw(faces, volumes, policy.AUDITED, turn)
+        chosen = reduce(np.union1d, (draw(faces, s, policy.SCREENED) for s in signs), audited)
+        traced = self._trace(faces.sides[chosen], self._segments(chosen).at(_SCREENED_AT))
+
+        values, w = fill_gaps(traced), prediction.traces[0][chosen].numpy()
+        missed = np.ptp(values - rises[chosen, None] * [0, 0.5, 1], axis=1)
+        gaps = np.maximum(traced.min(1) - w.max(1), w.min(1) - traced.max(1))
+        steps, offsets, stands_for = np.zeros(len(faces)), np.zeros(len(faces)), volumes.copy()
+        steps[chosen] = np.minimum(np.ptp(values, axis=1), missed) ** 2 * areas[chosen] / 12
+        count, area = total(self._comm, [len(audited), volumes.sum()])
+        stands_for[audited] = area / max(count, 1)
+        offsets[chosen] = np.nan_to_num(gaps, posinf=0).clip(0) ** 2 * stands_for[chosen]
+        return steps, offsets
+
+    def locate(self, chosen: Indices, worth: float) -> tuple[Segments, Array]:
+        """The thin steps in some faces that are worth a squared error, and their own."""
+        values = self._segments(chosen).sample(self._trace)
+        sizes = thin_misfit(values, self._prediction.upwind.shapes.degree) * self._areas[chosen]
+        pays, fractions = sizes > worth, np.linspace(0, 1, _PARTS + 1)
+        segments = self._segments(chosen[pays]).steepest(values[pays])[0]
+        is_steep = np.ones(pays.sum(), dtype=bool)
+        for _ in range(_ZOOMS):
+            if not anywhere(self._comm, is_steep.any()):
+                break
+            rows, steep = np.flatnonzero(is_steep), segments.select(is_steep)
+            parts, is_steep[rows] = steep.steepest(steep.sample(self._trace, fractions), fractions)
+            _, segments.low[rows], segments.high[rows] = parts
+        return segments, sizes[pays]
+
+
+def find_jumps(tracer: Tracer, prediction: Prediction) -> Findings:
+    """Seeds on the jumps and thin layers that a prediction smears. Collective."""
+    probe, best, geometry = _Probe(tracer, prediction), prediction.best_error, tracer.flow.geometry
+    worth = max(policy.WORTH, policy.SHARE * prediction.relative_mixing) * best + prediction.noise
+    steps, offsets = probe.screen()
+    segments, sizes = probe.locate(
+        draw(probe.faces, steps * (steps > worth), policy.SAMPLED), worth
     )
-    traced = sampler(faces.sides[chosen], segments_of(chosen).at(_SCREENED_AT))
-    offset, offsets = _audit(prediction, audited, traced[chosen.searchsorted(audited)])
-    values = fill_gaps(traced)
-    missed = np.ptp(values - rises[chosen, None] * [0, 0.5, 1], axis=1)
-    scores = np.zeros(len(faces))
-    scores[chosen] = np.minimum(np.ptp(values, axis=1), missed) ** 2 * areas[chosen] / 12
-
-    chosen = draw(faces, scores * (scores > worth), policy.SAMPLED)
-    values = segments_of(chosen).sample(sampler)
-    sizes = thin_misfit(values, upwind.shapes.degree) * areas[chosen]
-    pays = sizes > worth
-    chosen, values, sizes = (column[pays] for column in (chosen, values, sizes))
-    segments, is_jump = segments_of(chosen).steepest(values)[0], np.ones(len(chosen), dtype=bool)
-    fractions = np.linspace(0, 1, _PARTS + 1)
-    for _ in range(_ZOOMS):
-        if not anywhere(geometry.comm, is_jump.any()):
-            break
-        rows, jumps = np.flatnonzero(is_jump), segments.select(is_jump)
-        parts, is_jump[rows] = jumps.steepest(jumps.sample(sampler, fractions), fractions)
-        _, segments.low[rows], segments.high[rows] = parts
-    # An error of tracing may grow along a streamline, so the test for the same one is generous.
-    precisions = _PARTS * (segments.high - segments.low) * np.where(is_jump, 2, 0.1)
-    columns: tuple[NDArray, ...] = segments.sides, segments.middles, precisions, sizes
-    jumps_found, error = total(geometry.comm, [is_jump.sum(), sizes.sum()])
+    widths = segments.high - segments.low
+    is_jump = widths < _JUMP_WIDTH
+    # Many faces lie in the same layer, so only the largest finds count.
+    largest = np.sort(gather(geometry.comm, sizes[~is_jump]))[-policy.RAMPS_PER_ROUND :]
+    jumps, offset = total(geometry.comm, [is_jump.sum(), offsets.sum()])
+    kept = is_jump | (sizes >= largest.min(initial=np.inf)) & (largest.sum() > policy.LAYERS * best)
+    precisions = np.maximum(_PARTS / 2 * widths, _JUMP_WIDTH)
+    columns = [column[kept] for column in (segments.sides, segments.middles, precisions, sizes)]
     # A smeared jump leaves an offset too, which its own streamline will remove.
-    if offset > policy.OFFSET * prediction.best_error and not jumps_found:
-        middles = _middles(faces, offsets * (offsets > worth), policy.OFFSET_SEEDS)
-        columns = tuple(map(np.append, columns, middles))
-    return Findings(listed(geometry, *columns), jumps_found > 0, float(error), offset)
+    if offset > policy.LAYERS * best and not jumps:
+        middles = _middles(probe.faces, offsets * (offsets > worth), policy.RAMPS_PER_ROUND)
+        columns = list(map(np.append, columns, middles))
+    return Findings(listed(geometry, *columns), float(offset))
