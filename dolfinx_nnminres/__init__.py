@@ -13,6 +13,7 @@ if _find_spec("dolfinx") is None:
 from mpi4py import MPI as _MPI  # noqa: F401
 
 from .networks.enriched.settings import EnrichedReLU
+from .networks.patch.settings import PatchReLU
 from .networks.shallow import ShallowReLU
 from .networks.torch_network import TorchNetwork
 from .problems.advection import AdvectionReactionProblem
@@ -32,6 +33,7 @@ __all__ = [
     "EnrichedReLU",
     "ErrorInterval",
     "MinResProblem",
+    "PatchReLU",
     "PointSource",
     "Report",
     "Residual",
