@@ -4,6 +4,9 @@ from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
 
+# Sums may be vectorised. NaN and infinity keep their meaning.
+_REORDER = {"contract", "reassoc"}
+
 
 def cached_jit(function: Callable, **options: Any) -> Callable:
     """``numba.njit`` with a cache, unless neither the package's folder nor the user's takes one."""
@@ -21,5 +24,5 @@ def kernel(function: Callable) -> Callable:
 
     It must always get the same types, so that ranks which compile at once write the same cache.
     """
-    compiled = cache(lambda: cached_jit(function, error_model="numpy", fastmath={"contract"}))
+    compiled = cache(lambda: cached_jit(function, error_model="numpy", fastmath=_REORDER))
     return wraps(function)(lambda *arguments: compiled()(*arguments))
