@@ -20,7 +20,7 @@ from .pieces import Pieces, gauss
 from .subcells import Subcells
 
 #: Positions on a facet that are closer than this are the same.
-SHORTEST = 1e-10
+SHORTEST = 1e-12
 
 
 class FaceRule(NamedTuple):

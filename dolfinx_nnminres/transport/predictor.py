@@ -112,6 +112,8 @@ class Predictor:
 
     def _extend(self, old: Prediction, tracer: Tracer, seeds: Seeds) -> Prediction:
         """The prediction with further streamlines, or the old one if none of them is new."""
+        if len(old.streamlines) >= self._limit:
+            return old
         streamlines = old.streamlines.extended(tracer, seeds, self._limit)
         if len(streamlines) == len(old.streamlines):
             return old
@@ -124,12 +126,16 @@ class Predictor:
         # Data that switch along the flow make a jump across which nothing flows, and nothing mixes.
         if not (prediction.flow.has_switches or prediction.relative_mixing > policy.SMOOTH):
             return prediction
-        for left in range(policy.ROUNDS, -1, -1):
-            before, (seeds, prediction.offset) = prediction, probing.find_jumps(tracer, prediction)
-            if left and len(prediction.streamlines) < self._limit:
-                prediction = self._extend(before, tracer, seeds)
+        seeds, prediction.offset = probing.find_jumps(tracer, prediction)
+        for _ in range(policy.ROUNDS):
+            before, prediction = prediction, self._extend(prediction, tracer, seeds)
             if prediction is before:
                 break
+            seeds, prediction.offset = probing.find_jumps(tracer, prediction)
+            if prediction.offset > before.offset + (1 + before.relative_mixing) * before.best_error:
+                # A tube too thin to hold has lost its value. That stays a reason for doubt.
+                before.offset = prediction.offset
+                return before
         return prediction
 
 

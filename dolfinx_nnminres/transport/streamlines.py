@@ -17,7 +17,7 @@ from .tracing import Accuracy, Arcs, Tracer
 # A streamline that winds about a point or a cycle is left off after some turns.
 _ACCURACY = Accuracy(turns=6, tolerance=1e-13)
 # Crossings whose ends are closer than this are the same: a closed streamline has come round.
-_REPEATED = 1e-6
+_REPEATED = 1e-9
 
 
 @dataclass(frozen=True)
