@@ -93,7 +93,12 @@ class _Probe:
         return self._tracer.solution(cells, reference, _ACCURACY).reshape(positions.shape)
 
     def _segments(self, chosen: Indices) -> Segments:
-        return Segments(self.faces.sides[chosen], *self.faces.ends[:, chosen])
+        """Some faces, each with those beside it that only a switch of β parts from it."""
+        faces = self.faces
+        is_first = np.diff([faces.sides, faces.owners], prepend=-1).any(0)
+        first, runs = np.append(np.flatnonzero(is_first), len(faces)), is_first.cumsum()[chosen]
+        low, high = faces.ends[0, first[runs - 1]], faces.ends[1, first[runs] - 1]
+        return Segments(faces.sides[chosen], low, high)
 
     def screen(self) -> tuple[Array, Array]:
         """For each face, the squared errors of a step within it and of an offset along all of it.

@@ -1,0 +1,73 @@
+"""Creeks, lagoons and still corners, where the equation does not fix u."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+from benchmarks.problems import darcy
+from benchmarks.problems.computed_flows import random_flow
+from benchmarks.problems.grid import Grid
+from benchmarks.problems.stokes import stokes_velocity
+from dolfinx_nnminres import AdvectionReactionProblem
+
+COMM = MPI.COMM_WORLD
+SHORES = {
+    "creek": lambda x, y: abs(x - 1.25) < 0.25,
+    "bay": lambda x, y: abs(x - 2) < 0.75,
+    "lagoon": lambda x, y: (abs(x - 2) < 0.25) | (y > 1.5) & (abs(x - 2) < 1.5),
+}
+
+
+def channel_with(shore, n):
+    """A Stokes flow by its vertex values, which has spurious sources in the side arm."""
+    x, y = (np.indices((4 * n, 3 * n)) + 0.5) / n
+    wet = (y < 1) | SHORES[shore](x, y)
+    grid = Grid(wet, (1 / n, 1 / n), COMM, triangles=True)
+    velocity = fem.Function(fem.functionspace(grid.mesh, ("Lagrange", 1, (2,))))
+    velocity.interpolate(stokes_velocity(grid))
+    return fem.functionspace(grid.mesh, ("DG", 0)), velocity
+
+
+@pytest.mark.filterwarnings("ignore:The answer is in doubt")
+@pytest.mark.parametrize(
+    "shore, n", [("creek", 2), ("bay", 4), pytest.param("lagoon", 4, marks=pytest.mark.parallel)]
+)
+def test_dead_water_keeps_a_constant_and_stays_near_the_data(shore, n):
+    U, velocity = channel_with(shore, n)
+    slope, y = fem.Constant(U.mesh, 0.0), ufl.SpatialCoordinate(U.mesh)[1]
+    problem = AdvectionReactionProblem(U, velocity, inflow=3 + slope * y)
+    np.testing.assert_allclose(problem.solve().x.array, 3, rtol=1e-7)
+    assert "no streamline brings data" in problem.report.caveat and not problem.report.converged
+    slope.value = 1
+    np.testing.assert_allclose(problem.solve().x.array, 3.5, atol=0.8)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("conservative", [False, True])
+def test_a_still_corner_is_flagged_and_the_rest_has_its_age(conservative):
+    grid = Grid(np.ones((10, 10), dtype=bool), (3.0, 2.0), COMM, triangles=True)
+    wells = np.zeros(grid.shape)
+    wells[0, 0], wells[-1, -1] = 1, -1
+    velocity = darcy.mixed_velocity(grid, np.ones(grid.shape), wells, "RT")
+    producer = grid.function(np.maximum(-wells, 0))
+    reaction = producer if conservative else grid.function(np.maximum(wells, 0))
+    U = fem.functionspace(grid.mesh, ("DG", 0))
+    problem = AdvectionReactionProblem(
+        U, velocity, reaction=reaction, source=1, conservative=conservative
+    )
+    with pytest.warns(RuntimeWarning, match="1% of the source lies in still fluid"):
+        age = problem.solve()
+    assert np.all(age.x.array > 0)
+    # What the producer takes is the area that moves.
+    assert problem.assemble(producer * age * ufl.dx) == pytest.approx(0.99 * 600, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_pocket_that_cannot_be_resolved_has_a_caveat():
+    problem = random_flow(215)[0].problem()
+    with pytest.warns(RuntimeWarning, match="no ramp resolves"):
+        problem.solve()
+    assert not problem.report.converged
