@@ -155,3 +155,15 @@ def test_an_exact_answer_has_no_caveat(element, offset):
         problem.solve()
         assert problem.report.caveat is None and problem.report.converged
         assert problem.residual.error < 1e-8 * (1 + offset)
+
+
+@pytest.mark.parametrize("dt", [0.02, 0.1])
+def test_the_roughness_of_a_time_step_is_not_taken_for_hidden_jumps(dt):
+    msh = mesh.create_unit_square(COMM, 16, 16, mesh.CellType.quadrilateral)
+    (x, y), u = ufl.SpatialCoordinate(msh), fem.Function(fem.functionspace(msh, ("DG", 1)))
+    u.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 0.5, x[1] - 0.72) < 0.17))
+    data = {"reaction": 1 / dt, "source": u / fem.Constant(msh, dt), "u": u}
+    problem = AdvectionReactionProblem(u.function_space, [0.5 - y, x - 0.5], **data)
+    for _ in range(3):
+        problem.solve()
+        assert not len(problem.residual.network.breakpoints)

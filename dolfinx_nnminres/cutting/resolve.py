@@ -16,6 +16,7 @@ from ..backend.parallel import anywhere, largest, total
 from ..backend.ragged import offsets
 from ..cells.geometry import Points, batches, lattice
 from .pieces import SIMPLEX, Pieces, barycentric, bend, probe_points
+from .steps import zoom
 
 #: By dimension of the pieces: the polynomial degree that stands in for smooth data.
 FIT_DEGREE = {0: 0, 1: 8, 2: 4}
@@ -89,12 +90,16 @@ def _segment_roots(level_set: LevelSet, segments: Pieces, ends: Tensor, noise: f
     secant = ends[:, :1] / -ends.diff()
     if (values_at(secant).abs() <= noise).all():
         return secant
-    low, width = torch.zeros(len(segments), 1), 1.0
-    for _ in range(_SECTION_STEPS):
-        width /= _SECTIONS
-        is_before = (values_at(low + width * torch.arange(1, _SECTIONS)) > 0) == (ends[:, :1] > 0)
-        low = low + width * is_before.cumprod(1).sum(1, keepdim=True)
-    return low + width / 2
+
+    def signs(t: np.ndarray) -> np.ndarray:
+        result = (values_at(torch.from_numpy(t)) > 0).numpy()
+        # The ends of a bracket are known to differ, whatever rounding says of them now.
+        result[:, [0, -1]] = (ends > 0).numpy()
+        return 1.0 * result
+
+    start = np.zeros(len(segments))
+    low, high = zoom(signs, start, start + 1, _SECTIONS, _SECTION_STEPS)
+    return torch.from_numpy(low + high)[:, None] / 2
 
 
 def cut_along(

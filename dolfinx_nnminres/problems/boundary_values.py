@@ -14,12 +14,13 @@ from ..backend.parallel import largest, require
 from ..cells.geometry import Geometry, Points
 from ..cells.shapes import Basis
 from ..cutting.pieces import gauss
+from ..cutting.steps import steepest, zoom
 from .callables import UserCallable
 
 Array = NDArray[np.float64]
 
-# A facet is searched for a jump in this many parts. The steepest is halved down to rounding.
-_PARTS, _HALVINGS = 32, 40
+# A facet is searched for a jump in this many parts. The steepest is narrowed down to rounding.
+_PARTS, _ZOOM_PARTS, _ZOOMS = 32, 8, 13
 # What is then left of the difference is a jump, if it is this fraction of the facet's values.
 _JUMP = 1e-6
 # A fit to a sliver of a facet drops the polynomials that are this small on it.
@@ -135,14 +136,9 @@ class BoundaryCallable:
 
 def _locate_jumps(values: Callable[[Array], Array], grid: Array, samples: Array) -> Array:
     """The fraction along each facet at which it has its largest jump, or 1 if it has none."""
-    rows = np.arange(len(samples))[:, None]
-    bracket = np.abs(np.diff(samples)).argmax(1)[:, None] + np.arange(2)
-    t, sides = grid[bracket], samples[rows, bracket]
-    for _ in range(_HALVINGS):
-        middle = t.mean(1, keepdims=True)
-        value = values(middle)
-        nearer = np.abs(sides - value).argmin(1)[:, None]
-        t[rows, nearer], sides[rows, nearer] = middle, value
+    low, high, _ = steepest(samples, np.broadcast_to(grid, samples.shape))
+    t = np.column_stack(zoom(values, low, high, _ZOOM_PARTS, _ZOOMS))
+    sides = values(t)
     is_jump = np.abs(sides[:, 1] - sides[:, 0]) > _JUMP * np.abs(samples).max(1)
     return np.where(is_jump, t.mean(1), 1)
 

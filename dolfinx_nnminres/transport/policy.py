@@ -9,6 +9,9 @@ Errors are squared, and relative to the squared best error in the trial space, u
 WORTH = 1e-4
 #: Mixing below this calls for no probing.
 SMOOTH = 3e-3
+#: Where a reaction lets an error last for fewer cells than this, as in a short time step, it lies
+#: across the flow, and no ramp helps.
+LASTING = 8
 #: Layers and offsets have no end, so another solve must stand to gain this much.
 LAYERS = 0.02
 #: A jump that makes up less than this fraction of the mixing is not worth another solve.

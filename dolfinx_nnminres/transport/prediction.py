@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..backend.parallel import total
@@ -13,6 +14,7 @@ from ..cells.polynomials import CellPolynomial
 from ..cells.shapes import Basis, Shapes, legendre
 from ..cutting import Rule
 from ..cutting.subcells import SubcellFunction
+from . import policy
 from .flow import Array, Flow
 from .fluxes import boundary_rules
 from .streamlines import Streamlines
@@ -133,6 +135,26 @@ class Prediction:
             2 * self.flow.reaction(geometry.centres())[:, 0].nan_to_num(0).clamp(min=0).numpy()
         )
         return self.upwind.fluxes.inflows() / geometry.cell_volumes.numpy() + damping
+
+    @cached_property
+    def is_lasting(self) -> NDArray[np.bool_]:
+        """The faces whose error the flow carries on, or where a switch may renew it."""
+        flow, upwind = self.flow, self.upwind
+        crossing = upwind.fluxes.inflows() / flow.geometry.cell_volumes.numpy()
+        is_lasting = self._exchange <= (1 + 2 / policy.LASTING) * crossing
+        is_lasting[flow.form.cells.pieces.cells.numpy()] |= flow.has_switches
+        return is_lasting[upwind.faces.cells]
+
+    @cached_property
+    def calls_for_probing(self) -> bool:
+        """Whether w may hide a jump.
+
+        Data that switch along the flow make one across which nothing flows, and nothing mixes.
+        """
+        if self.flow.has_switches or not self.relative_mixing:
+            return self.flow.has_switches
+        mixing = total(self.flow.geometry.comm, self.mixing @ self.is_lasting)
+        return bool(mixing > policy.SMOOTH * self.best_error)
 
     @cached_property
     def roughness(self) -> Array:

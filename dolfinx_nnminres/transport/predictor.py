@@ -123,8 +123,7 @@ class Predictor:
 
     def _probe(self, prediction: Prediction, tracer: Tracer) -> Prediction:
         """Cut along the jumps that a prediction smears, while there are any and it pays."""
-        # Data that switch along the flow make a jump across which nothing flows, and nothing mixes.
-        if not (prediction.flow.has_switches or prediction.relative_mixing > policy.SMOOTH):
+        if not prediction.calls_for_probing:
             return prediction
         seeds, prediction.offset = probing.find_jumps(tracer, prediction)
         for _ in range(policy.ROUNDS):

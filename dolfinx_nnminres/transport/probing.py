@@ -83,8 +83,9 @@ class _Probe:
         self.faces, self._comm = upwind.faces, upwind.faces.geometry.comm
         # The area that each face feeds, and its share of its own cell's.
         self._areas = (upwind.fluxes.arriving.sum(1) * upwind.persistence).numpy()
+        self._areas *= prediction.is_lasting
         volumes = self.faces.geometry.cell_volumes.numpy()[self.faces.cells]
-        self._volumes = volumes * upwind.fluxes.entering_shares()
+        self._volumes = volumes * upwind.fluxes.entering_shares() * prediction.is_lasting
 
     def _trace(self, sides: Indices, positions: Array) -> Array:
         known = self.faces.neighbours

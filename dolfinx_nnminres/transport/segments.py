@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backend.ragged import Indices
+from ..cutting.steps import steepest
 from . import policy
 from .flow import Array
 
@@ -40,14 +41,8 @@ class Segments(NamedTuple):
 
     def steepest(self, values: Array, fractions: Array = SAMPLES) -> tuple["Segments", NDArray]:
         """The part of each with the largest step off the trend, and whether that is a jump."""
-        steps = np.diff(values)
-        steps = np.abs(
-            steps - np.median(steps / np.diff(fractions), 1)[:, None] * np.diff(fractions)
-        )
-        # The tilt decides between mirror images, which rounding would order at random.
-        index = (steps * (1 + 1e-6 * np.arange(steps.shape[1]))).argmax(1)
-        ends = (self.low + (self.high - self.low) * fractions[index + i] for i in (0, 1))
-        return Segments(self.sides, *ends), 2 * steps.max(1) > np.abs(np.diff(values)).sum(1)
+        *ends, is_jump = steepest(values, self.at(fractions))
+        return Segments(self.sides, *ends), is_jump
 
     @property
     def middles(self) -> Array:
