@@ -108,8 +108,9 @@ class Tracer:
             geometry, self._equation, Settings(*accuracy), start(geometry, cells, reference)
         )
         entered, upstream = ends["end"] == End.BOUNDARY, np.full(len(ends), np.nan)
-        upstream[entered] = self.flow.inflow(places(geometry, ends[entered]))[:, 0].numpy()
+        upstream[entered] = self.flow.inflow(places(geometry, ends, entered))[:, 0].numpy()
         # What is all but forgotten is taken to be like the rest of the path.
         faint = np.isnan(upstream) & (ends["weight"] <= 100 * accuracy.forgotten)
         upstream[faint] = ends["value"][faint] / (1 - ends["weight"][faint])
-        return go_home(geometry, ends, ends["value"] + ends["weight"] * upstream)
+        values = ends["value"] + ends["weight"] * upstream
+        return go_home(geometry, ends["home"], ends["path"], values)

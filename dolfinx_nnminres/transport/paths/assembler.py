@@ -259,7 +259,7 @@ class Assembler:
                 levels.append(a)
             if kind != _LITERAL:
                 rows.append((kind, register, a, self._derivatives.get(register, b), c))
-        values = np.array(rows, np.int64).reshape(-1, 5)
+        values = np.array(rows, np.uint32).reshape(-1, 5)
         degrees = np.array(self.degrees)[values[:, 1]]
         literals = np.zeros(len(self._code))
         literals[list(self.numbers)] = list(self.numbers.values())
@@ -268,12 +268,12 @@ class Assembler:
             values,
             values[degrees > 0],
             literals,
-            np.array(monomials, np.int64),
+            np.array(monomials, np.uint32),
             _table(columns[op.ON_CELL], self.geometry.num_cells),
             _table(columns[op.ON_PIECE], len(frames)),
             piece_starts,
-            np.array(levels, np.int64),
-            np.array(outputs, np.int64),
+            np.array(levels, np.uint32),
+            np.array(outputs, np.uint32),
             int(min(order, MAX_ORDER - 1)),
             is_affine,
             has_data=outputs[2:4] != [self.zero] * 2,

@@ -5,11 +5,12 @@ are small, and then goes as far as the series holds, the cell reaches and no swi
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
 
+from ...backend.compiled import cached_jit
 from . import layout as op
 from .layout import CLOCK, MAX_ORDER, X0, X1, Array, Cells, End, Program, Settings
 
@@ -40,14 +41,9 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "fastmath": {
 _UNWRAPPED = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _inner = numba.njit(**_UNWRAPPED)
 _inline = numba.njit(forceinline=True, **_UNWRAPPED)
-
-
-def _entry(function: Callable) -> Callable:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(**_OPTIONS)(function)
+# A signed index is checked for being negative, which doubles the cost of an operation.
+_index = numba.uint64
+_entry = partial(cached_jit, **_OPTIONS)
 
 
 @_inner
@@ -94,7 +90,7 @@ def _polynomial(
 ) -> float:
     result = 0.0
     for j in range(count):
-        result += table[row, column + j] * r[monomials[first + j], k]
+        result += table[_index(row), _index(column + j)] * r[monomials[_index(first + j)], k]
     return result
 
 
@@ -137,38 +133,38 @@ def _values(program: Program, r: Array, cell: int) -> int:
     return piece
 
 
-@_inner
+@_inline
 def _terms(program: Program, r: Array, cell: int, piece: int, k: int) -> None:
     """Fill in the term of order k of each register, from the lower ones."""
-    code = program.series
+    code, at = program.series, _index(k)
     for i in range(len(code)):
         kind, out, a, b, c = code[i, 0], code[i, 1], code[i, 2], code[i, 3], code[i, 4]
         term = 0.0
         if kind == op.SCALE:
-            term = r[a, k] * r[b, 0]
+            term = r[a, at] * r[b, 0]
         elif kind == op.ADD:
-            term = r[a, k] + r[b, k]
+            term = r[a, at] + r[b, at]
         elif kind == op.SUBTRACT:
-            term = r[a, k] - r[b, k]
+            term = r[a, at] - r[b, at]
         elif kind == op.MULTIPLY:
             for j in range(k + 1):
-                term += r[a, j] * r[b, k - j]
+                term += r[a, _index(j)] * r[b, _index(k - j)]
         elif kind == op.ON_CELL:
-            term = _polynomial(program.on_cells, cell, a, program.monomials, b, c, r, k)
+            term = _polynomial(program.on_cells, cell, a, program.monomials, b, c, r, at)
         elif kind == op.ON_PIECE:
-            term = _polynomial(program.on_pieces, piece, a, program.monomials, b, c, r, k)
+            term = _polynomial(program.on_pieces, piece, a, program.monomials, b, c, r, at)
         elif kind == op.WHERE:
-            term = r[a, k] if r[c, 0] else r[b, k]
+            term = r[a, at] if r[c, 0] else r[b, at]
         elif kind == op.POWER:
             for j in range(1, k + 1):
-                term += ((r[b, 0] + 1) * j - k) * r[a, j] * r[out, k - j]
+                term += ((r[b, 0] + 1) * j - k) * r[a, _index(j)] * r[out, _index(k - j)]
             # The root of a constant zero is no singularity.
-            term = term / (k * r[a, 0]) if term or r[a, k] else 0.0
+            term = term / (k * r[a, 0]) if term or r[a, at] else 0.0
         else:
             for j in range(1, k + 1):
-                term += j * r[a, j] * r[b, k - j]
+                term += j * r[a, _index(j)] * r[b, _index(k - j)]
             term /= k
-        r[out, k] = term
+        r[out, at] = term
 
 
 @_inline
@@ -176,11 +172,11 @@ def _at(series: Array, row: int, order: int, t: float) -> tuple[float, float]:
     """The value and the slope of a series."""
     value, slope = series[row, order], 0.0
     for k in range(order - 1, -1, -1):
-        value, slope = value * t + series[row, k], slope * t + value
+        value, slope = value * t + series[row, _index(k)], slope * t + value
     return value, slope
 
 
-@_inner
+@_inline
 def _first_root(s: Array, order: int, limit: float, slack: float) -> float:
     """Where the scratch series first rises above zero, or infinity if not before a limit."""
     rise, bend, power = s[_SCRATCH, 1], 0.0, 1.0
@@ -205,7 +201,7 @@ def _first_root(s: Array, order: int, limit: float, slack: float) -> float:
             if not t <= limit:
                 return math.inf
             value, slope = _at(s, _SCRATCH, order, t)
-            if slope > 0 and gap < 1e-4 * slope * slope / bend:
+            if slope > 0 and (slack - value) * bend < 1e-3 * slope * slope:
                 break
         else:
             # Safe so far, but no root.
@@ -322,8 +318,8 @@ def _expand(
         if program.has_data:
             decay, gain = 0.0, 0.0
             for j in range(k + 1):
-                decay += r[out[2], j] * s[_WEIGHT, k - j]
-                gain += r[out[3], j] * s[_WEIGHT, k - j]
+                decay += r[out[2], j] * s[_WEIGHT, _index(k - j)]
+                gain += r[out[3], j] * s[_WEIGHT, _index(k - j)]
             s[_WEIGHT, k + 1] = -decay * duration * inverse
             s[_GAIN, k + 1] = gain * duration * inverse
             size = max(gathered, abs(s[_GAIN, 1]), abs(s[_GAIN, 2]))
@@ -527,9 +523,15 @@ def advance(
             else:
                 # The series fails at a singularity, so follow the tangent away from it.
                 order, limit, nudge = 1, nudge, min(4 * nudge, _LARGEST_NUDGE)
-            limit, facet = min(limit, 1.0), -1
+            limit, facet, curving = min(limit, 1.0), -1, 0.0
+            for k in range(2, order + 1):
+                curving += abs(s[0, k]) + abs(s[1, k])
             for turn in range(len(facets)):
                 f = nearest if turn == 0 else turn - (turn <= nearest)
+                normal = facets[f, 0] * s[0, 1] + facets[f, 1] * s[1, 1]
+                distance = facets[f, 2] - facets[f, 0] * x - facets[f, 1] * y
+                if (normal + curving * limit) * limit < max(distance, 0.0):
+                    continue
                 for k in range(order + 1):
                     s[_SCRATCH, k] = facets[f, 0] * s[0, k] + facets[f, 1] * s[1, k]
                 s[_SCRATCH, 0] -= facets[f, 2]

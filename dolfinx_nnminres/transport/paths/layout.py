@@ -43,15 +43,15 @@ class Program(NamedTuple):
         is_steady: Whether the velocity does not depend on time.
     """
 
-    values: Indices
-    series: Indices
+    values: NDArray[np.uint32]
+    series: NDArray[np.uint32]
     literals: Array
-    monomials: Indices
+    monomials: NDArray[np.uint32]
     on_cells: Array
     on_pieces: Array
     piece_starts: Indices
-    levels: Indices
-    outputs: Indices
+    levels: NDArray[np.uint32]
+    outputs: NDArray[np.uint32]
     min_order: int
     is_affine: bool
     has_data: bool
@@ -106,9 +106,10 @@ class End(IntEnum):
 
 #: What a path carries. Where it started, u is ``value`` + ``weight`` × u at its present place.
 #: ``left`` is its remaining time, and ``flux`` that through the facet that it has just crossed.
-#: The marks are for telling that it has come round.
+#: The marks tell that it has come round. ``age`` and ``mass`` are for the caller.
 PATH = np.dtype(
     [(name, np.float64) for name in ("x0", "x1", "weight", "value", "left", "flux")]
+    + [(name, np.float64) for name in ("age", "mass")]
     + [(name, np.float64) for name in ("marked_position", "marked_weight", "marked_value")]
     + [(name, np.int64) for name in ("path", "marked_side")]
     + [(name, np.int32) for name in ("home", "rank", "cell", "visits", "marked_visits", "laps")]

@@ -50,6 +50,11 @@ def start(geometry: Geometry, cells: NDArray, reference: Array, signs: Array | i
     return paths
 
 
+def raw(paths: NDArray) -> NDArray:
+    """Paths as plain bytes, which NumPy copies many times faster than field by field."""
+    return paths.view(f"V{PATH.itemsize}")
+
+
 def walk(
     geometry: Geometry,
     program: Program,
@@ -95,23 +100,23 @@ def walk(
         if comm.size == 1:
             return paths
         is_leaving = paths["rank"] != comm.rank
-        ended.append(paths[~is_leaving])
+        ended.append(raw(paths)[~is_leaving])
         if not anywhere(comm, is_leaving.any()):
-            return np.concatenate(ended)
-        paths = paths[is_leaving]
-        paths = send(comm, paths["rank"], paths)
+            return np.concatenate(ended).view(PATH)
+        paths = send(comm, paths["rank"][is_leaving], raw(paths)[is_leaving]).view(PATH)
 
 
-def go_home(geometry: Geometry, paths: NDArray, values: Array) -> Array:
-    """Return a value, or a row, for each path to where it started, in order. Collective."""
-    rows = send(geometry.comm, paths["home"], np.column_stack([paths["path"], values]))
-    result = np.empty((len(rows), rows.shape[1] - 1))
-    result[rows[:, 0].astype(np.int64)] = rows[:, 1:]
-    return result.reshape(len(rows), *values.shape[1:])
+def go_home(geometry: Geometry, homes: NDArray, numbers: NDArray, values: Array) -> Array:
+    """Return a value for each path to the rank where it started, in order. Collective."""
+    if geometry.comm.size > 1:
+        numbers, values = send(geometry.comm, homes, np.column_stack([numbers, values])).T
+    result = np.empty(len(values))
+    result[numbers.astype(np.int64)] = values
+    return result
 
 
-def places(geometry: Geometry, paths: NDArray) -> Points:
+def places(geometry: Geometry, paths: NDArray, chosen: NDArray | slice = slice(None)) -> Points:
     """Where some paths are, each labelled by its last facet."""
-    reference = np.stack([paths["x0"], paths["x1"]])[: geometry.tdim, :, None]
-    columns = paths["cell"].astype(np.int64), reference, paths["facet"].astype(np.int64)
-    return Points(geometry, *map(torch.from_numpy, columns))
+    reference = np.stack([paths["x0"][chosen], paths["x1"][chosen]])[: geometry.tdim, :, None]
+    cells, facets = (paths[name][chosen].astype(np.int64) for name in ("cell", "facet"))
+    return Points(geometry, *map(torch.from_numpy, (cells, reference, facets)))
