@@ -179,7 +179,10 @@ def test_an_eddy_takes_the_value_of_the_streamline_around_it():
     stream = y + 0.9 * ufl.exp(-8 * (x * x + y * y))
     data = {"velocity": ufl.as_vector([stream.dx(1), -stream.dx(0)]), "inflow": step(y > -0.5)}
     case = Case(msh, data, lambda x: x[1] + 0.9 * np.exp(-8 * (x[0] ** 2 + x[1] ** 2)) > -0.5)
-    problem, figures = solve_and_judge(case)
+    problem = case.problem()
+    with pytest.warns(RuntimeWarning, match="no streamline brings data"):
+        problem.solve()
+    figures = judge(case, problem, depth=5)
     assert problem.recovered.eval([[0.0, 0.07]]) == pytest.approx(1, abs=0.02)
     assert figures.ratio <= 1.03
     assert figures.effectivity <= 1 + SLACK

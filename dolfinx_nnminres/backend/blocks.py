@@ -2,6 +2,7 @@
 
 import logging
 from types import SimpleNamespace
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -22,6 +23,33 @@ Array = NDArray[np.float64]
 
 # GMRES settles what a sweep cannot know to this tolerance, within so many sweeps, and restarts.
 _TOLERANCE, _MOST_SWEEPS, _RESTART = 1e-13, 200, 100
+
+
+class Traces(NamedTuple):
+    """Blocks of the form −Lᵀ diag(f) R, as a flux through a face gives them.
+
+    Attributes:
+        tables: The matrices L and R, which many blocks share, shape (tables, Q, n).
+        pairs: The L and the R of each block, shape (blocks, 2).
+        factors: Its f, shape (blocks, Q).
+    """
+
+    tables: Array
+    pairs: Indices
+    factors: Array
+
+    def first_columns(self) -> Tensor:
+        """The first column of each block, shape (blocks, n)."""
+        left, right = self.pairs.T
+        columns = np.zeros((len(left), self.tables.shape[2]))
+        for factor, values in zip(self.factors.T, self.tables.swapaxes(0, 1), strict=True):
+            columns -= (factor * values[right, 0])[:, None] * values.take(left, 0)
+        return torch.from_numpy(columns)
+
+    def dense(self) -> Tensor:
+        """The blocks, shape (blocks, n, n)."""
+        left, right = torch.from_numpy(self.tables)[self.pairs.T]
+        return -left.mT @ (torch.from_numpy(self.factors)[:, :, None] * right)
 
 
 @kernel
@@ -53,22 +81,32 @@ def _invert(blocks: Array) -> None:
 
 @kernel
 def _sweep(
-    rows: Indices, starts: Indices, links: Indices, inverses: Array, blocks: Array, x: Array
+    rows: Indices,
+    starts: Indices,
+    links: Indices,
+    inverses: Array,
+    tables: Array,
+    factors: Array,
+    x: Array,
 ) -> None:
     """Replace the first rows of x, a right-hand side, by the solution, one after the other.
 
-    The couplings of a row are ``links[starts[row]:starts[row + 1]]``: a block, and a row of x.
+    The couplings of a row are ``links[starts[row]:starts[row + 1]]``: two tables, and a row of x.
     """
     n = x.shape[1]
     left = np.empty(n)
     for place in range(len(rows)):
         for i in range(n):
-            total = x[place, i]
-            for link in range(starts[place], starts[place + 1]):
-                block, column = links[link, 0], links[link, 1]
+            left[i] = x[place, i]
+        for link in range(starts[place], starts[place + 1]):
+            own, across, column = links[link, 0], links[link, 1], links[link, 2]
+            for q in range(factors.shape[1]):
+                trace = 0.0
                 for j in range(n):
-                    total -= blocks[block, i, j] * x[column, j]
-            left[i] = total
+                    trace += tables[across, q, j] * x[column, j]
+                trace *= factors[link, q]
+                for i in range(n):
+                    left[i] += tables[own, q, i] * trace
         for i in range(n):
             total = 0.0
             for j in range(n):
@@ -90,7 +128,7 @@ class _Sweeps:
         inverses: Array,
         rows: Indices,
         columns: Indices,
-        blocks: Array,
+        blocks: Traces,
     ) -> None:
         (count, n), first = inverses.shape[:2], comm.exscan(len(places)) or 0
         order = np.argsort(places[rows], kind="stable")
@@ -100,8 +138,16 @@ class _Sweeps:
         columns[is_lagged] = count + slots
         by_place = np.empty(count, np.int64)
         by_place[places] = np.arange(count)
-        links = np.column_stack([order, columns])
-        self._matrix = by_place, offsets(rows, count), links, inverses, np.ascontiguousarray(blocks)
+        links = np.column_stack([blocks.pairs[order], columns])
+        arrays = (
+            by_place,
+            offsets(rows, count),
+            links,
+            inverses,
+            blocks.tables,
+            blocks.factors[order],
+        )
+        self._matrix = list(map(np.ascontiguousarray, arrays))
         self._x, self._count, self._comm = np.zeros((count + len(lagged), n)), count, comm
         self._scatter = None
         if anywhere(comm, len(lagged)):
@@ -204,10 +250,10 @@ class BlockSystem:
     Args:
         comm: The communicator.
         numbers: The global number of each block row of this rank. They fill a range.
-        diagonal: The diagonal blocks, shape (rows, n, n).
+        diagonal: The diagonal blocks, shape (rows, n, n). Sweeps overwrite them.
         rows: The local row of each other block.
         columns: Its global column. Blocks in the same place are added.
-        blocks: Those blocks, shape (blocks, n, n). Sweeps keep them, and make no copy.
+        blocks: Those blocks. Dense ones, of shape (blocks, n, n), are always factorised.
         direct: Whether to factorise, rather than sweep in the order of the numbers.
         prefix: The prefix of the solver's PETSc options. A ``pc_type`` there replaces the sweeps.
     """
@@ -219,17 +265,23 @@ class BlockSystem:
         diagonal: Tensor,
         rows: Indices,
         columns: Indices,
-        blocks: Tensor,
+        blocks: Tensor | Traces,
         direct: bool,
         prefix: str,
     ) -> None:
-        self._places, inverses = numbers - numbers.min(initial=2**62), diagonal.numpy().copy()
+        direct |= isinstance(blocks, Tensor) or PETSc.Options(prefix).hasName("pc_type")
+        self._places = numbers - numbers.min(initial=2**62)
+        inverses = diagonal.numpy().copy() if direct else diagonal.contiguous().numpy()
         _invert(inverses)
         if anywhere(comm, not np.isfinite(inverses).all()):
             raise RuntimeError("A cell's block of the upwind matrix is singular.")
-        matrix = comm, self._places, inverses, rows, columns, blocks.numpy()
-        is_assembled = direct or PETSc.Options(prefix).hasName("pc_type")
-        self._solver = _Assembled(*matrix, prefix) if is_assembled else _Sweeps(*matrix)
+        matrix = comm, self._places, inverses, rows, columns
+        self._solver: _Sweeps | _Assembled
+        if isinstance(blocks, Traces) and not direct:
+            self._solver = _Sweeps(*matrix, blocks)
+        else:
+            dense = blocks.dense() if isinstance(blocks, Traces) else blocks
+            self._solver = _Assembled(*matrix, dense.numpy(), prefix)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """Solve for a right-hand side of shape (rows, n)."""

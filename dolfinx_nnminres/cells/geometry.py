@@ -1,10 +1,12 @@
 """The cells that a rank owns, and points inside them."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
+from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
@@ -111,6 +113,14 @@ class Geometry:
         self._check_maps()
         self._read_facets()
         self.cell_names = torch.from_numpy(self._name_cells())
+
+    @staticmethod
+    def of(msh: dolfinx.mesh.Mesh) -> "Geometry":
+        """The geometry of a mesh as it stands, shared by all who hold it. Collective."""
+        known = _KNOWN.get(id(msh))
+        if anywhere(msh.comm, known is None) or known is None or known.has_moved():
+            known = _KNOWN[id(msh)] = Geometry(msh)
+        return known
 
     def _read_coordinates(self) -> None:
         self._nodes = self.mesh.geometry.x.copy()
@@ -238,19 +248,21 @@ class Geometry:
         """Mark the given mesh facets in an array of shape (cells, facets)."""
         return torch.from_numpy(np.isin(self.cell_facets, facets))
 
-    def _diameters(self, vertices: Tensor) -> Tensor:
-        first, second = torch.triu_indices(len(self.corners), len(self.corners), 1)
-        return (vertices[:, first] - vertices[:, second]).square().sum(2).amax(1).sqrt()
+    def _diameters(self, scale: np.ndarray | float) -> Tensor:
+        corners = (self.vertices.numpy() / scale).T
+        pairs = itertools.combinations(range(len(self.corners)), 2)
+        squares = (sum((x[i] - x[j]) ** 2 for x in corners) for i, j in pairs)
+        return torch.from_numpy(np.sqrt(reduce(np.maximum, squares)))
 
     @cached_property
     def cell_diameters(self) -> Tensor:
         """Longest distance between two vertices of each cell."""
-        return self._diameters(self.vertices)
+        return self._diameters(1.0)
 
     @cached_property
     def cell_sizes(self) -> Tensor:
         """The same as a fraction of the mesh's diameter, with each axis scaled to 1."""
-        return self._diameters(self.vertices / torch.from_numpy(self.scale)) / math.sqrt(self.tdim)
+        return self._diameters(self.scale) / math.sqrt(self.tdim)
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
         """Coordinates of shape (tdim, ...), with the mesh's bounding box scaled to the unit one."""
@@ -297,6 +309,10 @@ class Geometry:
         return self
 
 
+# By the identity of their mesh, which they keep alive.
+_KNOWN: WeakValueDictionary[int, Geometry] = WeakValueDictionary()
+
+
 @dataclass
 class Points:
     """Groups of points, each group inside one cell. Differentiable in ``reference``.
@@ -333,12 +349,20 @@ class Points:
         """A cache for values of shape functions and data at these points."""
         return {}
 
+    def _of_cells(self, values: Tensor) -> Tensor:
+        """From shape (..., cells) to (..., P, 1). NumPy does it in a third of torch's time."""
+        return torch.from_numpy(values.numpy().take(self.cells.numpy(), -1)[..., None])
+
+    @cached_property
+    def _edges(self) -> Tensor:
+        return self._of_cells(self.geometry.edges)
+
     @cached_property
     def x(self) -> Tensor:
         """Physical coordinates, shape (tdim, P, Q)."""
         geometry, X = self.geometry, self.reference
-        edges = geometry.edges[:, :, self.cells, None]
-        x = geometry.origin[:, self.cells, None]
+        edges = self._edges
+        x = self._of_cells(geometry.origin)
         for r in range(geometry.tdim):
             x = torch.addcmul(x, edges[:, r], X[r])
         return self._add_higher_terms(x, (0,) * geometry.tdim)
@@ -347,7 +371,7 @@ class Points:
         for exponent, coefficients in self.geometry.higher_terms.items():
             if factor := math.prod(map(math.perm, exponent, orders)):
                 left = [e - order for e, order in zip(exponent, orders, strict=True)]
-                term = coefficients[:, self.cells, None]
+                term = self._of_cells(coefficients)
                 result = torch.addcmul(result, term, self._monomial(*left), value=factor)
         return result
 
@@ -367,7 +391,7 @@ class Points:
     @cached_property
     def jacobian(self) -> Tensor:
         """dx_i / dX_r at [i, r], shape (tdim, tdim, P, Q)."""
-        edges = self.geometry.edges[:, :, self.cells, None]
+        edges = self._edges
         if self.geometry.is_affine:
             return edges
         columns = map(self._add_higher_terms, edges.unbind(1), self.geometry.unit_orders)

@@ -13,10 +13,10 @@ from .geometry import Geometry, Points
 Indices = NDArray[np.int64]
 
 
-def _names_and_owners(index_map: Any, rank: int, entities: NDArray) -> tuple[Indices, Indices]:
+def _names_and_owners(index_map: Any, rank: int, entities: NDArray) -> tuple[Indices, NDArray]:
     names = np.append(np.arange(*index_map.local_range), index_map.ghosts)
     owners = np.append(np.full(index_map.size_local, rank), index_map.owners)
-    return names[entities].astype(np.int64), owners[entities].astype(np.int64)
+    return names[entities].astype(np.int64), owners[entities].astype(np.int32)
 
 
 def _partners(keys: NDArray) -> Indices:

@@ -132,14 +132,14 @@ class Faces:
         self.ends = np.repeat([[0.0], [1.0]], len(self.sides), axis=1)
         before = sides + np.arange(len(sides))
         self.ends[1, before] = self.ends[0, before + 1] = positions
-        self._starts = offsets(self.sides, len(counts))
+        self._starts = offsets(self.sides, len(counts)).astype(np.int32)
         self._is_whole = (counts == 1)[self.sides]
 
     def _find_twins(self) -> None:
         known, comm = self.neighbours, self.geometry.comm
         ranks, twin_sides = known.ranks[self.sides], known.sides[self.sides]
-        self.order = np.arange(len(self)) - self._starts[self.sides]
-        self._twins = np.arange(len(self))
+        self._twins = np.arange(len(self), dtype=np.int32)
+        self.order = (self._twins - self._starts[self.sides]).astype(np.int32)
         local = ranks == comm.rank
         self._twins[local] = self._starts[twin_sides[local]] + self.order[local]
         self._sent = np.flatnonzero(~local & ~self.is_exterior)
@@ -149,31 +149,27 @@ class Faces:
 
     def across(self, values: NDArray) -> NDArray:
         """For each face, its twin's row of some values. An exterior face gets its own."""
-        result = values[self._twins]
+        result = values.take(self._twins, 0)
         if self.geometry.comm.size > 1:
             result[self._received] = send(self.geometry.comm, self._ranks, values[self._sent])
         return result
 
-    def points(self, faces: Indices, fractions: Array, sides: NDArray | None = None) -> Points:
-        """The points at some fractions, shape (Q,) or (P, Q), of some faces.
-
-        Given the local facet and direction of their twins, shape (P, 2), it returns the reference
-        coordinates in the twins' cells instead, which serve only to evaluate polynomials.
-        """
+    def points(self, faces: Indices, fractions: Array) -> Points:
+        """The points at some fractions, shape (Q,) or (P, Q), of some faces."""
         low, high = self.ends[:, faces, None]
-        known, positions = self.neighbours, low + (high - low) * fractions
-        if sides is None:
-            reference = known.coordinates(self.sides[faces], positions)
-        else:
-            reference = known.on_facets(sides[:, 0], sides[:, 1] > 0, positions)
+        reference = self.neighbours.coordinates(self.sides[faces], low + (high - low) * fractions)
         columns = self.cells[faces], reference, self.facets[faces]
         return Points(self.geometry, *map(torch.from_numpy, columns))
 
     @cached_property
+    def _kinds(self) -> NDArray[np.int8]:
+        """The local facet and the direction of each face, as an index of ``facet_points``."""
+        return (2 * self.facets + self.neighbours.is_reversed[self.sides]).astype(np.int8)
+
+    @cached_property
     def _by_kind(self) -> list[Indices]:
-        """The parts of facets, and then the whole ones by their local facet and direction."""
-        kinds = 2 * self.facets + self.neighbours.is_reversed[self.sides]
-        kinds = np.where(self._is_whole, kinds, -1).astype(np.int8)
+        """The parts of facets, and then the whole ones of each kind."""
+        kinds = np.where(self._is_whole, self._kinds, -1)
         return [np.flatnonzero(kinds == kind) for kind in range(-1, 2 * self.neighbours.per_cell)]
 
     def rules(self, degree: int, within: NDArray[np.bool_] | None = None) -> Iterator[FaceRule]:
@@ -199,15 +195,25 @@ class Faces:
                     shares = weights.expand(len(faces), -1)
                 yield FaceRule(torch.from_numpy(faces), points, shares)
 
-    def shape_values(self, shapes: Shapes, degree: int, faces: Indices, sides: NDArray) -> Tensor:
-        """Shape functions at the Gauss points of some faces, shape (size, P, Q).
+    def tables(self, shapes: Shapes, degree: int, faces: Indices) -> tuple[Array, Indices]:
+        """Shape functions at the Gauss points of some faces, from both sides. Collective.
 
-        They are those of a cell that has each face on a local facet and direction, shape (P, 2).
+        Returns:
+            Tables of shape (tables, Q, size), which whole facets share, and for each face its own
+            table and its twin's, shape (faces, 2).
         """
-        if self._is_whole[faces].all():
-            return _facet_values(shapes, degree)[:, 2 * sides[:, 0] + sides[:, 1]]
+        kinds = self._kinds
+        pairs = np.column_stack([kinds[faces], self.across(kinds)[faces]]).astype(np.int64)
+        reference = [facet_points(self.geometry.cell_type, degree)]
         nodes = gauss(basix.CellType.interval, degree)[0][:, 0].numpy()
-        return shapes.values(self.points(faces, nodes, sides))
+        rows = np.flatnonzero(~self._is_whole[faces])
+        for side in range(2):
+            facets, is_reversed = np.divmod(pairs[rows, side], 2)
+            low, high = self.ends[:, faces[rows], None]
+            found = self.neighbours.on_facets(facets, is_reversed > 0, low + (high - low) * nodes)
+            pairs[rows, side] = sum(part.shape[1] for part in reference) + np.arange(len(rows))
+            reference.append(torch.from_numpy(found))
+        return shapes.values_at(torch.cat(reference, 1)).permute(1, 2, 0).numpy(), pairs
 
 
 @cache
@@ -218,8 +224,3 @@ def facet_points(cell_type: basix.CellType, degree: int) -> Tensor:
     start, end = torch.tensor(corners[facets[:, [0, -1]]].T).unbind(1)
     positions = torch.stack([along, 1 - along])
     return (start[..., None, None] + (end - start)[..., None, None] * positions).flatten(1, 2)
-
-
-@cache
-def _facet_values(shapes: Shapes, degree: int) -> Tensor:
-    return shapes.values_at(facet_points(shapes.element.cell_type, degree))

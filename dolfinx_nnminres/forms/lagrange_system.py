@@ -138,8 +138,8 @@ class LagrangeSystem:
     def polynomial(self, weights: Vector) -> CellPolynomial:
         """The function with some weights, as a polynomial on each subcell of this rank."""
         local = np.zeros((len(self.faces.subcells), self.shapes.size))
-        local[self.subcells] = weights[self.dofs]
-        return self.shapes.combine(local)
+        local[self.subcells] = self.shapes.combine(weights[self.dofs]).coefficients.numpy()
+        return CellPolynomial(self.shapes.monomials, torch.from_numpy(local))
 
     def destroy(self) -> None:
         """Free the factors now, so that two sets never coexist."""

@@ -53,7 +53,7 @@ class Correction:
 
     def _load(self, system: LagrangeSystem) -> Vector:
         parts = self.prediction.defect(system.shapes, system.within)
-        self._defect, image = (system.share(part[system.subcells]) for part in parts)
+        self._defect, image = map(system.share, parts)
         # Taking ℓ as the defect of w plus b(w, ·) leaves w's quadrature errors out of it.
         return self._defect + image
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.blocks import BlockSystem
+from ..backend.blocks import BlockSystem, Traces
 from ..backend.parallel import total
 from .flow import Flow
 from .fluxes import Fluxes
@@ -39,7 +39,7 @@ class Chains:
         self.volumes, self._damping, self.reactions, self._losses = sums
 
     def _by_face(self, sign: int) -> Tensor:
-        return (sign * self.fluxes.own).clamp(min=0).sum(1)
+        return self.fluxes.outflow if sign > 0 else self.fluxes.inflow
 
     def _by_subcell(self, by_face: Tensor) -> Tensor:
         owners = torch.from_numpy(self.fluxes.faces.owners)
@@ -52,9 +52,11 @@ class Chains:
         numbers = (comm.exscan(len(order)) or 0) + (len(order) - 1 - order if sign > 0 else order)
         coupled = np.flatnonzero((links > 0).numpy() & ~faces.is_exterior)
         rows, columns = faces.owners[coupled], faces.across(numbers[faces.owners])[coupled]
-        matrix = rates[:, None, None], rows, columns, -links[coupled, None, None]
+        pairs = np.zeros((len(rows), 2), np.int64)
+        blocks = Traces(np.ones((1, 1, 1)), pairs, links.numpy()[coupled, None])
 
         def solve(direct: bool) -> Tensor:
+            matrix = rates[:, None, None].clone(), rows, columns, blocks
             system = BlockSystem(comm, numbers, *matrix, direct, self._prefix)
             try:
                 return system.solve(loads[:, None])[:, 0]

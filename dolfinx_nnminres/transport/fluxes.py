@@ -50,6 +50,11 @@ def _flow_order(upstream: NDArray, downstream: NDArray, headings: NDArray) -> ND
     return np.argsort(np.argsort(components(~wraps) if wraps.any() else labels, kind="stable"))
 
 
+def row_sums(values: Tensor) -> Tensor:
+    """The sum of each row. On short rows, a product takes a fraction of the time of ``sum``."""
+    return values @ torch.ones(values.shape[1])
+
+
 class Fluxes:
     """β·n times the weights of a Gauss rule on each face. Construction is collective.
 
@@ -58,8 +63,10 @@ class Fluxes:
     Attributes:
         nodes: The rule's points, as fractions of a face, shape (Q,).
         own: The flux out of the face's subcell, shape (faces, Q).
+        entering: The flux into it, where that is positive. It is zero on the boundary.
+        inflow: The flux in through each face, shape (faces,), and so ``outflow``.
         arriving: The flux out of the subcell across, where it is positive. It is zero on the
-            boundary, and differs from −``own`` only where β·n jumps.
+            boundary, and differs from ``entering`` only where β·n jumps.
         speeds: The flux that each cell's top speed would send through a facet.
         is_aligned: The interior faces that the flow runs along.
         has_normal_jump: The cells inside which β·n jumps, so that div β is not a function.
@@ -71,27 +78,36 @@ class Fluxes:
         degrees = (velocity.cells.tape.degrees[term.node] for term in velocity.terms)
         degree = self.degree = degree + int(min(max(degrees, default=0), _VELOCITY_DEGREE))
         normals = torch.from_numpy(half_planes(geometry.cell_type)[0])
-        self.nodes = gauss(basix.CellType.interval, degree)[0][:, 0].numpy()
-        own, weights = torch.zeros(2, len(faces), len(self.nodes))
+        nodes, weights = gauss(basix.CellType.interval, degree)
+        self.nodes, own = nodes[:, 0].numpy(), torch.empty(len(faces), len(nodes))
         self.speeds = torch.zeros(geometry.num_cells)
-        for chosen, points, fractions in faces.rules(degree):
-            weights[chosen] = fractions
+        for chosen, points, _ in faces.rules(degree):
             piola = velocity.in_reference(_just_inside(points)) * points.determinant.abs()
             own[chosen] = (piola * normals[points.labels].T[:, :, None]).sum(0)
             self.speeds.scatter_reduce_(0, points.cells, piola.abs().amax((0, 2)), "amax")
 
-        speeds = self.speeds[faces.cells, None]
-        own = own.where(own.abs() > _ROUNDING * speeds, 0)
-        across = torch.from_numpy(faces.across(torch.cat([speeds, own], 1).numpy()))
-        is_same = (own + across[:, 1:]).abs() <= _CONTINUOUS * speeds.maximum(across[:, :1])
+        # The arrays over all faces set the peak of memory, so they are changed in place.
+        speeds, inside = self.speeds.numpy()[faces.cells], ~faces.is_exterior
+        own.masked_fill_(own.abs() <= torch.from_numpy(_ROUNDING * speeds)[:, None], 0)
+        gaps = torch.from_numpy(faces.across(own.numpy())).add_(own)
+        gaps[faces.is_exterior] = 0
+        is_wall = row_sums(own.abs()).numpy() == 0
+        self.is_aligned = is_wall & faces.across(is_wall) & inside
+        lengths = torch.from_numpy(faces.ends[1] - faces.ends[0])
+        moments = gaps @ torch.stack([weights, weights * (nodes[:, 0] - 0.5)], dim=1)
+        self._gaps = moments[:, 0].abs().maximum(moments[:, 1].abs()).mul_(lengths)
         # Where β·n is meant to be continuous, a difference is an error of the data.
-        is_same |= velocity.is_continuous
-        interior = torch.from_numpy(~faces.is_exterior)[:, None]
-        self.own = own * weights
-        self.arriving = torch.where(is_same, -own, across[:, 1:]).clamp(min=0) * weights * interior
-        self.is_aligned = ((own == 0) & (across[:, 1:] == 0) & interior).all(1).numpy()
-        gaps = (own + across[:, 1:]) * weights * interior
-        self._gaps = gaps.sum(1).abs().maximum((gaps @ torch.from_numpy(self.nodes - 0.5)).abs())
+        allowed = _CONTINUOUS * np.maximum(speeds, faces.across(speeds))[:, None]
+        jumps = None if velocity.is_continuous else gaps.abs() > torch.from_numpy(allowed)
+
+        self.own = own.mul_(weights).mul_(lengths[:, None])
+        self.entering = self.own.neg().clamp_(min=0)
+        self.inflow, self.outflow = row_sums(self.entering), row_sums(self.own.clamp(min=0))
+        self.entering[faces.is_exterior] = 0
+        self.arriving = self.entering
+        if jumps is not None and jumps.any():
+            across = gaps.mul_(weights).mul_(lengths[:, None]).sub_(self.own).clamp_(min=0)
+            self.arriving = across.where(jumps, self.entering)
         self.has_normal_jump, self.leaks = self._check_divergence()
 
     @classmethod
@@ -113,7 +129,7 @@ class Fluxes:
     @cached_property
     def through_cells(self) -> Array:
         """The flux into each cell or out of it, whichever is larger."""
-        return np.maximum(*(self.by_cell((s * self.own).clamp(min=0).sum(1)) for s in (1, -1)))
+        return np.maximum(self.by_cell(self.inflow), self.by_cell(self.outflow))
 
     def has_normal_jumps(self, tolerance: float | None = None) -> bool:
         """Whether β·n jumps by some fraction of a cell's flux, so that div β is no function.
@@ -132,19 +148,19 @@ class Fluxes:
         """The place of each subcell of this rank in the order of the flow. It is collective."""
         faces, geometry = self.faces, self.faces.geometry
         local = faces.neighbours.ranks[faces.sides] == geometry.comm.rank
-        entering = local & (self.own.sum(1) < 0).numpy()
+        entering = local & (self.inflow > self.outflow).numpy()
         x, y = (self.velocity(geometry.centres())[:, :, 0].numpy().T / geometry.scale).T
         upstream, headings = faces.across(faces.owners)[entering], np.arctan2(y, x)
         return _flow_order(upstream, faces.owners[entering], headings[faces.subcells.cells])
 
     def inflows(self) -> Array:
         """The flux into each cell, or infinity where there is none."""
-        sums = self.by_cell(self.own.clamp(max=0).sum(1))
-        return np.where(sums < 0, -sums, np.inf)
+        sums = self.by_cell(self.inflow)
+        return np.where(sums > 0, sums, np.inf)
 
     def entering_shares(self) -> Array:
         """Each face's share of the flux into its cell."""
-        return -self.own.clamp(max=0).sum(1).numpy() / self.inflows()[self.faces.cells]
+        return self.inflow.numpy() / self.inflows()[self.faces.cells]
 
     def _check_divergence(self) -> tuple[Tensor, Tensor]:
         """Test the divergence theorem on the subcells of cut cells, and where β switches."""
@@ -153,8 +169,8 @@ class Fluxes:
         switches, is_cut = self.velocity.switching, torch.from_numpy(subcells.is_cut)
         imbalance = _JUMP[subcells.geometry.tdim]
         leaving, entering, made = torch.zeros(3, len(subcells))
-        leaving.index_add_(0, owners, self.own.clamp(min=0).sum(1))
-        entering.index_add_(0, owners, -self.own.clamp(max=0).sum(1))
+        leaving.index_add_(0, owners, self.outflow)
+        entering.index_add_(0, owners, self.inflow)
         for rule, found in region.subcell_rules(subcells, 0, 0, switches | is_cut):
             made.index_add_(0, found, (self.velocity.divergence(rule) * rule.weights).sum(1))
 

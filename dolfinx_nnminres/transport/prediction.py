@@ -1,7 +1,7 @@
 """A causal and sharp approximation w of u: upwind DG, on cells cut along the jumps of u."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..cutting import Rule
 from ..cutting.subcells import SubcellFunction
 from . import policy
 from .flow import Array, Flow
-from .fluxes import boundary_rules
+from .fluxes import boundary_rules, row_sums
 from .streamlines import Streamlines
 from .upwind import Upwind
 
@@ -60,9 +60,10 @@ class Prediction:
         """Rules for products of w with functions of at most its degree, and w at their points."""
         shapes = self.upwind.shapes
         rules = self.upwind.subcells.polynomial_rules(shapes.degree)
-        samples = [(rule, shapes.evaluate(self.weights[at], rule)[0]) for rule, at in rules]
-        for rule, _ in samples:
-            del rule.tables[shapes.monomials]
+        samples = []
+        for rule, at in rules:
+            # A copy holds none of the tables that the evaluation leaves on a rule.
+            samples.append((replace(rule), shapes.evaluate(self.weights[at], rule)[0]))
         return samples
 
     def _moments(self, shapes: Shapes) -> Iterator[tuple[Rule, Tensor]]:
@@ -105,22 +106,21 @@ class Prediction:
         return level**2 * float(total(self.flow.geometry.comm, squares))
 
     @cached_property
-    def traces(self) -> tuple[Tensor, Tensor]:
-        """The values of w at the points of each face, and across it, each of shape (faces, Q)."""
+    def traces(self) -> Tensor:
+        """The values of w at the points of each face, shape (faces, Q)."""
         return self.upwind.traces(self.weights)
 
     def ends(self) -> Array:
         """The values of w at the first and last point of each face, shape (faces, 2)."""
-        return self.traces[0][:, np.argsort(self.upwind.fluxes.nodes)[[0, -1]]].numpy()
+        return self.traces[:, np.argsort(self.upwind.fluxes.nodes)[[0, -1]]].numpy()
 
     @cached_property
     def dissipation(self) -> Array:
         """∫ |β·n| [w]² over each face where the flow enters: the rate at which upwinding mixes."""
         flow, upwind, faces = self.flow, self.upwind, self.upwind.faces
-        (own, across), entering = self.traces, (-upwind.fluxes.own).clamp(min=0)
-        jumps = upwind.fluxes.arriving * across - entering * own
-        squares = (jumps**2 / entering).where(entering > 0, 0).sum(1)
-        squares[torch.from_numpy(faces.is_exterior)] = 0
+        entering = upwind.fluxes.entering
+        squares = upwind.jumps(self.traces, entering).square_().div_(entering)
+        squares = row_sums(squares.masked_fill_(entering == 0, 0))
         for rule, chosen in boundary_rules(flow, faces, upwind.fluxes.degree):
             trace = upwind.shapes.evaluate(self.weights[faces.owners[chosen.numpy()]], rule)[0]
             misfits = (flow.inflow(rule) - trace).nan_to_num(0) ** 2 * flow.influx(rule)
@@ -170,9 +170,9 @@ class Prediction:
 
     @cached_property
     def turnover(self) -> float:
-        """The sum of the fluxes of |w| through all faces."""
-        fluxes = self.upwind.fluxes.own * self.traces[0]
-        return float(total(self.flow.geometry.comm, fluxes.abs().sum()))
+        """About the sum of the fluxes of |w| through all faces."""
+        fluxes, sizes = self.upwind.fluxes, torch.linalg.vector_norm(self.traces, torch.inf, dim=1)
+        return float(total(self.flow.geometry.comm, (fluxes.inflow + fluxes.outflow) @ sizes))
 
     @cached_property
     def total_roughness(self) -> float:

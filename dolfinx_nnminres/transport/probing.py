@@ -117,7 +117,7 @@ class _Probe:
         chosen = reduce(np.union1d, (draw(faces, s, policy.SCREENED) for s in signs), audited)
         traced = self._trace(faces.sides[chosen], self._segments(chosen).at(_SCREENED_AT))
 
-        values, w = fill_gaps(traced), prediction.traces[0][chosen].numpy()
+        values, w = fill_gaps(traced), prediction.traces[chosen].numpy()
         missed = np.ptp(values - rises[chosen, None] * [0, 0.5, 1], axis=1)
         gaps = np.maximum(traced.min(1) - w.max(1), w.min(1) - traced.max(1))
         steps, offsets, stands_for = np.zeros(len(faces)), np.zeros(len(faces)), volumes.copy()

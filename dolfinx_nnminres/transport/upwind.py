@@ -16,14 +16,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..backend.blocks import BlockSystem
+from ..backend.blocks import BlockSystem, Traces
 from ..backend.parallel import anywhere, largest
 from ..cells.geometry import Points
 from ..cells.shapes import Shapes, legendre
 from ..forms.weak_form import pair
 from .chains import Chains
 from .flow import Flow
-from .fluxes import boundary_rules
+from .fluxes import boundary_rules, row_sums
 
 logger = logging.getLogger(__package__)
 
@@ -63,13 +63,12 @@ class Upwind:
         self.fluxes, self.faces, self.subcells = fluxes, faces, faces.subcells
         self.shapes, self._prefix = legendre(flow.geometry.cell_type, degree), prefix
         self._owners = torch.from_numpy(faces.owners)
-        own_sides = np.column_stack([faces.facets, faces.neighbours.is_reversed[faces.sides]])
-        self._twin_sides = faces.across(own_sides)
         self._is_weak = fluxes.has_normal_jump
         # The factor of the subcell's own trace, and of the one across, at each point of a face.
-        signs = torch.where(self._is_weak[faces.cells, None], 1, -1)
-        self._own = (signs * self.fluxes.own).clamp(min=0)
-        self._own[faces.is_exterior] = 0
+        self._own = fluxes.entering
+        if self._is_weak.any():
+            leaving = fluxes.own.clamp(min=0) * torch.from_numpy(~faces.is_exterior)[:, None]
+            self._own = leaving.where(self._is_weak[faces.cells, None], self._own)
         self._flow, self._system = flow, self._set_up(flow)
 
     def _boundary_factor(self, flow: Flow, points: Points) -> Tensor:
@@ -96,24 +95,15 @@ class Upwind:
     def _boundary_degree(self, flow: Flow, test: Shapes) -> int:
         return max(self.fluxes.degree, flow.form.boundary.exact_degree(test.degree, 0) + 4)
 
-    def _add_faces(self, diagonal: Tensor, own: Tensor, arriving: Tensor) -> tuple[NDArray, Tensor]:
+    def _add_faces(self, diagonal: Tensor, own: Tensor, arriving: Tensor) -> tuple[NDArray, Traces]:
         """Add the terms in a subcell's own trace. Return the faces and blocks of the others."""
-        faces, shapes, n = self.faces, self.shapes, self.shapes.size
-        for chosen, points, _ in faces.rules(self.fluxes.degree, own.any(1).numpy()):
+        faces, shapes, degree = self.faces, self.shapes, self.fluxes.degree
+        for chosen, points, _ in faces.rules(degree, row_sums(own).numpy() > 0):
             values = shapes.values(points)
-            diagonal.index_add_(
-                0, self._owners[chosen], _products(values, values[None], own[None, chosen])
-            )
-        coupled = arriving.any(1).numpy()
-        blocks, found, done = torch.empty(coupled.sum(), n, n), [np.zeros(0, np.int64)], 0
-        for chosen, points, _ in faces.rules(self.fluxes.degree, coupled):
-            found.append(chosen.numpy())
-            sides = self._twin_sides[found[-1]]
-            upstream = faces.shape_values(shapes, self.fluxes.degree, found[-1], sides)[None]
-            local = _products(shapes.values(points), upstream, -arriving[None, chosen])
-            blocks[done : done + len(chosen)] = local
-            done += len(chosen)
-        return np.concatenate(found), blocks
+            local = _products(values, values[None], own[None, chosen])
+            diagonal.index_add_(0, self._owners[chosen], local)
+        coupled = np.flatnonzero(row_sums(arriving).numpy())
+        return coupled, Traces(*faces.tables(shapes, degree, coupled), arriving.numpy()[coupled])
 
     def _set_up(self, flow: Flow) -> BlockSystem:
         """Sweeps, if they give a constant back, or else a factorisation."""
@@ -142,16 +132,21 @@ class Upwind:
         within = diffusion + (is_cut & ~filled) * _SLIVER_DIFFUSION * speeds.minimum(1e3 * supplies)
         diffusive = within.nonzero()[:, 0]
         diagonal[diffusive] += within[diffusive, None, None] * self.shapes.stiffness
-        lengths = torch.from_numpy((faces.ends[1] - faces.ends[0]) * ~faces.is_exterior)
-        penalty, kept = (diffusion[self._owners] * lengths)[:, None], ~filled[self._owners, None]
-        factors = (self._own * kept + penalty, fluxes.arriving * kept + penalty)
+        factors = [self._own, fluxes.arriving]
+        if diffusion.any():
+            lengths = torch.from_numpy((faces.ends[1] - faces.ends[0]) * ~faces.is_exterior)
+            penalty, kept = (
+                (diffusion[self._owners] * lengths)[:, None],
+                ~filled[self._owners, None],
+            )
+            factors = [factor * kept + penalty for factor in factors]
         coupled, blocks = self._add_faces(diagonal, *factors)
         # Where streamlines crowd into a wall, a subcell can be too small to touch any other.
         diagonal[:, 0, 0] += diagonal[:, 0, 0] == 0
 
         numbers = (comm.exscan(len(diagonal)) or 0) + fluxes.order
         rows, columns = faces.owners[coupled], faces.across(numbers[faces.owners])[coupled]
-        images = diagonal[:, :, 0].index_add(0, self._owners[coupled], blocks[:, :, 0])
+        images = diagonal[:, :, 0].index_add(0, self._owners[coupled], blocks.first_columns())
         system = BlockSystem(comm, numbers, diagonal, rows, columns, blocks, direct, self._prefix)
         # The solve below sets the peak of memory.
         del diagonal, blocks
@@ -214,22 +209,30 @@ class Upwind:
         """The solution for a load with given integrals against the shape functions."""
         return self._system.solve(moments * ~self.filled[:, None])
 
-    def traces(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        """A function at the points of each face, and across it, each with shape (faces, Q)."""
-        own = torch.zeros_like(self._own)
+    def traces(self, w: Tensor) -> Tensor:
+        """A function at the points of each face, shape (faces, Q)."""
+        traces = torch.empty_like(self._own)
         for chosen, points, _ in self.faces.rules(self.fluxes.degree):
-            own[chosen] = self.shapes.evaluate(w[self._owners[chosen]], points)[0]
-        return own, torch.from_numpy(self.faces.across(own.numpy()))
+            traces[chosen] = self.shapes.evaluate(w[self._owners[chosen]], points)[0]
+        return traces
+
+    def jumps(self, traces: Tensor, own: Tensor) -> Tensor:
+        """What arrives at the points of each face, less some factors times the own trace."""
+        across = torch.from_numpy(self.faces.across(traces.numpy()))
+        return across.mul_(self.fluxes.arriving).addcmul_(own, traces, value=-1)
 
     def defect(
-        self, flow: Flow, w: Tensor, traces: tuple[Tensor, Tensor], test: Shapes, within: Tensor
+        self, flow: Flow, w: Tensor, traces: Tensor, test: Shapes, within: Tensor
     ) -> tuple[Tensor, Tensor]:
         """ℓ(v) − b(w, v) and b(w, v), for shape functions v on the subcells of the marked cells.
 
-        Each has shape (subcells, test functions). Their sums are right for any v in V.
+        Each has shape (those subcells, test functions). Their sums are right for any v in V.
         """
         shapes, faces = self.shapes, self.faces
-        defect, image = torch.zeros(2, len(w), test.size)
+        # The other subcells share a last row, which is dropped.
+        is_used = within[self.subcells.cells]
+        rows = (is_used.cumsum(0) - 1).where(is_used, int(is_used.sum()))
+        defect, image = torch.zeros(2, int(is_used.sum()) + 1, test.size)
         rules = flow.form.cells.subcell_rules(self.subcells, test.degree, shapes.degree, within)
         for rule, subcells in rules:
             jets, velocity = shapes.evaluate(w[subcells], rule, 3), flow.reference_velocity(rule)
@@ -237,21 +240,21 @@ class Upwind:
             local, weak = test.moments(factors, rule), self._is_weak[rule.cells, None]
             applied = (velocity * jets[1:]).sum(0) + flow.reaction(rule) * jets[0]
             density = (flow.source(rule) - applied * ~weak) * rule.weights
-            image.index_add_(0, subcells, local)
-            defect.index_add_(0, subcells, test.moments(density[None], rule) - weak * local)
-        own, across = traces
-        densities = self.fluxes.arriving * across - self._own * own
+            image.index_add_(0, rows[subcells], local)
+            defect.index_add_(0, rows[subcells], test.moments(density[None], rule) - weak * local)
+        densities = self.jumps(traces, self._own)
         for chosen, points, _ in faces.rules(self.fluxes.degree, within.numpy()[faces.cells]):
             defect.index_add_(
-                0, self._owners[chosen], test.moments(densities[None, chosen], points)
+                0, rows[self._owners[chosen]], test.moments(densities[None, chosen], points)
             )
         for rule, chosen in boundary_rules(flow, faces, self._boundary_degree(flow, test)):
             trace = shapes.evaluate(w[self._owners[chosen]], rule)[0]
             density = self._load(flow, rule) - self._boundary_factor(flow, rule) * trace
             defect.index_add_(
-                0, self._owners[chosen], test.moments(density[None] * rule.weights, rule)
+                0, rows[self._owners[chosen]], test.moments(density[None] * rule.weights, rule)
             )
-        return defect * ~self.filled[:, None], image
+        defect[rows[self.filled]] = 0
+        return defect[:-1], image[:-1]
 
     def destroy(self) -> None:
         """Free the factors."""
