@@ -1,4 +1,4 @@
-"""Your solution: estimate the error of upwind DG and SUPG, and refine where it lies.
+"""Adaptivity: estimate the error of upwind DG and SUPG, and refine where it lies.
 
 The estimate needs no solve by this library. It takes any scalar Function on the mesh.
 """

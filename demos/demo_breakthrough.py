@@ -1,4 +1,4 @@
-"""Your column: a transient 1D problem, solved at once in space and time.
+"""A column in space and time: a transient 1D problem, solved as one 2D problem.
 
 A pulse of tracer passes through sand, and then through clay that holds it back and degrades it.
 With time as the second coordinate there are no time steps, and so nothing spreads the pulse.

@@ -1,4 +1,4 @@
-"""Your mesh and your flow: a tracer passes an obstacle in a Stokes flow.
+"""A Gmsh mesh and a computed flow: a tracer passes an obstacle in a Stokes flow.
 
 The mesh comes from Gmsh, and the velocity is a Taylor–Hood Function, so β·n on the walls and div β
 vanish only approximately. The tracer enters through the tagged middle of the inlet.

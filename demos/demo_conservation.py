@@ -1,4 +1,4 @@
-"""Your conservation law: the two forms of the equation differ where div β ≠ 0.
+"""The conservative form: the two forms of the equation differ where div β ≠ 0.
 
 β·∇u = 0 carries a value, such as a temperature. div(βu) = 0 carries an amount, such as a density,
 which thins out where the flow spreads.

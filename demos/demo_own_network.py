@@ -1,4 +1,4 @@
-"""Your network: a ReLU perceptron with two hidden layers learns a residual that jumps.
+"""A torch module as the test function: two hidden ReLU layers learn a residual that jumps.
 
 The library multiplies it by a function that vanishes on the outflow, cuts the cells along its
 kinks, and solves for its last layer.

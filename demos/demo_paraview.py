@@ -1,4 +1,4 @@
-"""Your eyes: write the results for ParaView, and draw them with the plot helpers."""
+"""Plots and ParaView: write the results for ParaView, and draw them with the plot helpers."""
 
 from pathlib import Path
 

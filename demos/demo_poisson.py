@@ -1,4 +1,4 @@
-"""Your forms: Poisson's equation in H¹₀ through the general MinResProblem.
+"""Other forms: Poisson's equation in H¹₀ through the general MinResProblem.
 
 With the energy as the test inner product, the residual r is the error u − u_h itself.
 """

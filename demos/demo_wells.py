@@ -1,4 +1,4 @@
-"""Your rock and wells: the region that one injector sweeps, and the time of flight.
+"""Wells in rough rock: the region that one injector sweeps, and the time of flight.
 
 Two injectors and a producer drive a Darcy flow through rough rock. The streamline that divides
 their regions is a jump that no datum announces. Upwind DG smears it. The recovered solution keeps

@@ -20,14 +20,17 @@ from .problems.advection import AdvectionReactionProblem
 from .problems.dispersion import dispersion
 from .problems.inputs import PointSource
 from .problems.minres import ConvergenceWarning, MinResProblem
+from .problems.transient import TransientProblem
 from .results.cut_function import CutFunction
 from .results.residual import Residual
 from .solvers.report import Report
+from .solvers.transient.state import Balance
 from .solvers.uzawa.settings import Uzawa
 from .verify.error_interval import ErrorInterval
 
 __all__ = [
     "AdvectionReactionProblem",
+    "Balance",
     "ConvergenceWarning",
     "CutFunction",
     "EnrichedReLU",
@@ -39,6 +42,7 @@ __all__ = [
     "Residual",
     "ShallowReLU",
     "TorchNetwork",
+    "TransientProblem",
     "Uzawa",
     "dispersion",
 ]

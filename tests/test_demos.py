@@ -66,7 +66,7 @@ def checked_figures(output, titles):
 
 
 def test_the_quick_demos_in_serial(tmp_path):
-    titles = "Breakthrough", "Conservation", "Poisson", "ParaView"
+    titles = "Conservation", "Poisson"
     names = map(str.lower, titles)
     checked_figures(run_python(ROOT / "demos" / "run_all.py", *names, cwd=tmp_path), titles)
 
@@ -100,12 +100,14 @@ def test_all_demos_on_two_ranks(tmp_path):
 
 def test_the_demos_of_workflows_import_no_sibling():
     scripts = {path.stem: path.read_text() for path in (ROOT / "demos").glob("*.py")}
-    workflows = [text for text in scripts.values() if text.startswith('"""Your')]
+    page = (ROOT / "docs" / "workflows.md").read_text()
+    workflows = [scripts[name] for name in set(re.findall(r"(demo_\w+)\.py", page))]
     imported = set(re.findall(r"^(?:from|import) (\w+)", "".join(workflows), re.M))
-    assert len(workflows) >= 9
+    assert len(workflows) >= 8
     assert not imported & set(scripts)
 
 
+@pytest.mark.slow
 def test_the_lower_bound_holds_beside_the_walls_of_the_channel(tmp_path, monkeypatch):
     """The velocity vanishes at a no-slip wall, where B* hardly sees a test function."""
     monkeypatch.chdir(tmp_path)

@@ -6,7 +6,7 @@ named in TABLES. The SPE10 rows read their permeabilities from the folder that S
 
 import argparse
 import sys
-import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import Any
@@ -31,11 +31,13 @@ from benchmarks.problems.textbook import (
 )
 from benchmarks.tables.markdown import parse_tables, print_table
 from dolfinx_nnminres import EnrichedReLU, ShallowReLU
+from dolfinx_nnminres.transport import policy
 
 Rows = Iterator[tuple]
 ELEMENTS = {"DG0": ("DG", 0), "DG1": ("DG", 1), "P1": ("Lagrange", 1)}
 TITLES = "Ratio", "Effectivity", "Recovered", "Estimate"
-SEEDS = range(60)
+# Lower seeds have shaped the defaults.
+SEEDS = range(2000, 2060)
 
 
 def solve(case: Case, space: str = "DG0", depth: int | None = None, **options: Any) -> tuple:
@@ -43,6 +45,15 @@ def solve(case: Case, space: str = "DG0", depth: int | None = None, **options: A
     problem = case.problem(ELEMENTS[space], **options)
     problem.solve()
     return judge(case, problem, depth), len(problem.residual.network.breakpoints)
+
+
+def uncorrected(case: Case, space: str = "DG0", depth: int | None = None) -> str:
+    """The recovered error without the network's correction, which is that of the prediction."""
+    limit, policy.CORRECTION_LIMIT = policy.CORRECTION_LIMIT, 0
+    try:
+        return f"{solve(case, space, depth)[0].recovered:.3f}"
+    finally:
+        policy.CORRECTION_LIMIT = limit
 
 
 def cells(figures: Figures | np.ndarray) -> list[str]:
@@ -68,7 +79,7 @@ def intervals() -> Rows:
 
 def named() -> Rows:
     """The named 2D problems with default settings."""
-    yield "Problem", "Space", "N", "Ramps", "Best", *TITLES, "DG(p+2)"
+    yield "Problem", "Space", "N", "Ramps", "Best", *TITLES, "Uncorrected", "DG(p+2)"
     runs = [(name, "DG0", n) for name in ("Oblique", "Rotating") for n in (16, 64, 256)]
     runs += [("Rotating", space, 32) for space in ("P1", "DG1")]
     runs += [("Vertical", "DG0", n) for n in (3, 15)]
@@ -77,7 +88,8 @@ def named() -> Rows:
         case, element, depth = PROBLEMS[name](n), ELEMENTS[space], 6 if n < 256 else 4
         found, ramps = solve(case, space, depth)
         upwind = upwind_ratio(case, element[1] + 2, element, depth)
-        yield name, space, n, ramps, f"{found.best:.4f}", *cells(found), f"{upwind:.3f}"
+        peers = uncorrected(case, space, depth), f"{upwind:.3f}"
+        yield name, space, n, ramps, f"{found.best:.4f}", *cells(found), *peers
 
 
 def real_cases(names: Iterable[str] = REAL_FLOWS) -> Iterator[tuple[str, Case]]:
@@ -91,22 +103,21 @@ def real_cases(names: Iterable[str] = REAL_FLOWS) -> Iterator[tuple[str, Case]]:
 
 def real() -> Rows:
     """Real flows with default settings. Upwind DG is on the same mesh, as error over best."""
-    yield "Problem", "Cells", "Ramps", *TITLES, "DG0", "DG2"
+    yield "Problem", "Cells", "Ramps", *TITLES, "Uncorrected", "DG0", "DG2"
     for name, case in real_cases():
         (found, ramps), count = solve(case), case.mesh.topology.index_map(2).size_global
         upwind = (f"{upwind_ratio(case, degree):.2f}" for degree in (0, 2))
-        yield name, f"{count:,}", ramps, *cells(found), *upwind
+        yield name, f"{count:,}", ramps, *cells(found), uncorrected(case), *upwind
 
 
 def parts() -> Rows:
-    """What each part buys: errors over the best in DG0, and then effectivities."""
-    yield "Problem", "Upwind DG2", "With the correction", "With ramps too", "Without ramps", "With"
+    """Without ramps: the recovered error over the best in DG0, and the effectivity."""
+    yield "Problem", "Recovered", "Effectivity"
     textbook = [(f"{name}, N = 32", PROBLEMS[name](32)) for name in ("Rotating", "HRS")]
     names = "Two injectors", "SPE10 section", "SPE10 wells", "Lattice", "Spiral", "Posts"
     for name, case in chain(textbook, real_cases(names)):
-        without, default = (solve(case, test_space=EnrichedReLU(max_neurons=n))[0] for n in (0, 32))
-        errors = upwind_ratio(case, 2), without.recovered, default.recovered
-        yield name, *(f"{x:.3f}" for x in (*errors, without.effectivity, default.effectivity))
+        without = solve(case, test_space=EnrichedReLU(max_neurons=0))[0]
+        yield name, f"{without.recovered:.3f}", f"{without.effectivity:.3f}"
 
 
 def dg2_ratio(case: Case) -> float:
@@ -123,19 +134,23 @@ def seeded(make: Callable[[int], tuple[Case, str]]) -> Rows:
     for row, seed in zip(found, SEEDS, strict=True):
         case, label = make(seed)
         try:
-            start, problem = time.process_time(), case.problem()
+            problem = case.problem()
             problem.solve()
-            seconds, figures = time.process_time() - start, judge(case, problem)
-            row[:] = *figures[:4], figures.recovered / dg2_ratio(case), seconds
+            figures, has_caveat = judge(case, problem), bool(problem.report.caveat)
+            row[:] = *figures[:4], figures.recovered / dg2_ratio(case), has_caveat
             label = f"{label}; caveat: {problem.report.caveat}"
         except (ValueError, RuntimeError) as error:
             # A failure counts as the worst in every column, and the other seeds still run.
-            row[:], label = (np.inf, 0, np.inf, 0, np.inf, np.inf), f"{label}: {error}"
+            row[:], label = (np.inf, 0, np.inf, 0, np.inf, 1), f"{label}: {error}"
         print(seed, *(f"{x:.4f}" for x in row), label, file=sys.stderr)
-    yield f"{len(found)} problems", *TITLES, "Recovered over DG2", "Seconds"
+    yield (
+        f"{len(found)} problems, {found[:, -1].sum():.0f} with a caveat",
+        *TITLES,
+        "Recovered over DG2",
+    )
     for title, reduce in [("Lowest", np.min), ("Median", np.median), ("Highest", np.max)]:
         row = reduce(found, axis=0)
-        yield title, *cells(row), f"{row[-2]:.3f}", f"{row[-1]:.1f}"
+        yield title, *cells(row), f"{row[-2]:.3f}"
 
 
 def generated() -> Rows:
@@ -153,8 +168,9 @@ TABLES = {t.__name__: t for t in (paper, intervals, named, real, parts, generate
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=len(SEEDS), help="problems in a seeded table")
-    parser.add_argument("--first", type=int, default=0, help="their first seed")
+    parser.add_argument("--first", type=int, default=SEEDS[0], help="their first seed")
     arguments = parse_tables(parser, TABLES)
     SEEDS = range(arguments.first, arguments.first + arguments.seeds)
+    warnings.simplefilter("ignore", RuntimeWarning)
     for name in arguments.tables:
         print_table(TABLES[name].__doc__, TABLES[name]())
