@@ -1,5 +1,7 @@
 """Problems with diffusion that have exact solutions."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -11,8 +13,7 @@ from scipy import special
 
 from benchmarks.problems.grid import partitioner, unit_interval
 from benchmarks.problems.textbook import Case
-from dolfinx_nnminres import PointSource
-from dolfinx_nnminres.problems.dispersion import dispersion
+from dolfinx_nnminres import PointSource, dispersion
 
 LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
 
@@ -162,3 +163,79 @@ def outlet(kappa: float, n: int = 8, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
     return Case(
         msh, data, lambda p: np.expm1((np.minimum(p[0], 1) - 1) / kappa) / np.expm1(-1 / kappa)
     )
+
+
+def inclusion(
+    contrast: float, n: int = 32, comm: MPI.Comm = MPI.COMM_WORLD, cell: str = "triangle"
+) -> Case:
+    """Heat conduction past a disc of another material, whose rim runs through the cells."""
+    msh, radius, factor = square(comm, n, cell=cell), 0.23, (1 - contrast) / (1 + contrast)
+    x, y = ufl.SpatialCoordinate(msh) - ufl.as_vector([0.47, 0.52])
+    outside = x * (1 + factor * radius**2 / (x * x + y * y))
+
+    def exact(p: np.ndarray) -> np.ndarray:
+        x, y = p[0] - 0.47, p[1] - 0.52
+        return x * (1 + factor * radius**2 / np.maximum(x * x + y * y, radius**2))
+
+    data = {
+        "velocity": (0, 0),
+        "diffusion": ufl.conditional(x * x + y * y < radius**2, contrast, 1),
+        "bcs": dict.fromkeys((LEFT, RIGHT, BOTTOM, TOP), outside),
+        "facet_tags": sides(msh),
+    }
+    return Case(msh, data, exact)
+
+
+def decay(
+    kappa: float, n: int = 32, comm: MPI.Comm = MPI.COMM_WORLD, cell: str = "triangle"
+) -> Case:
+    """Reaction without flow. The source ends along an oblique line, which the walls let pass."""
+    msh, width = square(comm, n, cell=cell), np.sqrt(kappa)
+    x, y = ufl.SpatialCoordinate(msh)
+    level = 0.8 * x + 0.6 * y - 0.63
+    slope = kappa * ufl.exp(-abs(level) / width) / (2 * width)
+    normal = ufl.FacetNormal(msh)
+
+    def exact(p: np.ndarray) -> np.ndarray:
+        level = 0.8 * p[0] + 0.6 * p[1] - 0.63
+        return 0.5 - np.sign(level) * np.expm1(-np.abs(level) / width) / 2
+
+    data = {
+        "velocity": (0, 0),
+        "diffusion": kappa,
+        "reaction": 1,
+        "source": ufl.conditional(level > 0, 1, 0),
+        "boundary_flux": dict.fromkeys(
+            (LEFT, RIGHT, BOTTOM, TOP), slope * (0.8 * normal[0] + 0.6 * normal[1])
+        ),
+        "facet_tags": sides(msh),
+    }
+    return Case(msh, data, exact)
+
+
+def eddy(
+    kappa: float, n: int = 32, comm: MPI.Comm = MPI.COMM_WORLD, cell: str = "triangle"
+) -> Case:
+    """Closed streamlines between closed walls. Only diffusion carries the source's heat out."""
+    msh = square(comm, n, cell=cell)
+    x, y = np.pi * ufl.SpatialCoordinate(msh)
+    stream = ufl.sin(x) * ufl.sin(y)
+    data = {
+        "velocity": ufl.as_vector([ufl.sin(x) * ufl.cos(y), -ufl.cos(x) * ufl.sin(y)]),
+        "diffusion": kappa,
+        "source": 2 * np.pi**2 * kappa * stream,
+        "bcs": dict.fromkeys((LEFT, RIGHT, BOTTOM, TOP), 0),
+        "facet_tags": sides(msh),
+    }
+    return Case(msh, data, lambda p: np.sin(np.pi * p[0]) * np.sin(np.pi * p[1]))
+
+
+#: Each takes n, the number of cells along an edge, and a communicator.
+DIFFUSION: dict[str, Callable[..., Case]] = {
+    **{f"Bend, κ = {kappa:.0e}": partial(bend, kappa) for kappa in (1e-2, 1e-4, 1e-6)},
+    **{f"Step, κ = {kappa:.0e}": partial(step, kappa) for kappa in (1e-5, 1e-10)},
+    **{f"Eriksson–Johnson, κ = {k:.0e}": partial(eriksson_johnson, k) for k in (1e-2, 1e-3)},
+    "Lévêque": partial(leveque, 1e-7),
+    "Discharge": discharge,
+    **{f"Outlet, κ = {kappa:.0e}": partial(outlet, kappa) for kappa in (1, 1e-2, 1e-4)},
+}

@@ -36,7 +36,7 @@ class Powers:
 
     def differentiate(self, table: Tensor, factors: Mapping[tuple[int, ...], Tensor]) -> Tensor:
         """Apply a differential operator to a table, given its factor of each derivative in ξ."""
-        shape = torch.broadcast_shapes(table.shape[1:], *(f.shape for f in factors.values()))
+        shape = np.broadcast_shapes(table.shape[1:], *(f.shape for f in factors.values()))
         result = torch.zeros(self.size, *shape)
         for orders, factor in factors.items():
             for row, exponent in enumerate(self.exponents):

@@ -243,6 +243,14 @@ class Polygons:
         offset = points.reference - self.centres[found].T[:, :, None]
         return (self.maps[found].permute(1, 2, 0)[..., None] * offset).sum(1)
 
+    def in_reference(self, chosen: Tensor, vectors: Tensor) -> Tensor:
+        """Vectors in the local coordinates of some polygons, shape (n, tdim), in reference ones."""
+        maps = self.maps[chosen]
+        if self.geometry.tdim == 1:
+            return vectors / maps[:, 0]
+        (a, b, c, d), (s, t) = maps.flatten(1).T, vectors.T
+        return (torch.stack([d * s - b * t, a * t - c * s]) / (a * d - b * c)).T
+
     def planes_of(self, chosen: Indices, normals: Array, levels: Array | float) -> Array:
         """The planes on which normals of shape (n, tdim), times ξ, reach some levels."""
         slopes = (normals[:, :, None] * self.maps[chosen].numpy()).sum(1)

@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.coupled_blocks import Blocks, DefiniteSystem
 from ..backend.linear import SolverOptions
 from ..backend.parallel import anywhere, total
-from ..backend.symmetric_blocks import SymmetricBlocks
 from ..cells.shapes import Basis
 from ..cutting.local_polynomials import apply, local_inverse, moments
 from ..cutting.pieces import Rule
 from ..forms.weak_form import pair
-from .fluxes import mix, ratio
+from .fluxes import ratio
 from .operator import Operator
 
 # ℓ over the distance of a face from the centre of its polygon. More would raise the effectivity,
@@ -28,6 +28,8 @@ from .operator import Operator
 _LENGTH = 0.6
 # Added to the diagonal, relative to it. A shift only shrinks the solution, so a bound stays one.
 _SHIFT = 1e-13
+# Steps of conjugate gradients that find a local residual. More gain little, and lose digits.
+_STEPS = 12
 # A loss below this fraction of the flow through a polygon is the rounding error of a divergence.
 _NO_LOSS = 1e-10
 
@@ -58,10 +60,10 @@ class DualNorm:
         free = ratio(stiffness, outer.transfer + stiffness, 1).where(~outer.is_fixed, 0)
         value = (free * (outer.flow + outer.transfer)).where(~outer.is_fixed, stiffness)
         factors = torch.stack([value, free]) * ratio(1, _LENGTH * outer.face.volumes).sqrt()
-        self._outer = mix(operator.outer_table, factors[None].expand(2, -1, -1, -1))[
-            :, :, : free.shape[1]
-        ]
-        self._system = self._factorise()
+        self._outer = (
+            operator.outer_table.unflatten(2, (2, free.shape[1])) * factors.transpose(0, 1)[:, None]
+        ).sum(2)
+        self._system = self._assemble()
 
     def _adjoint(self, rule: Rule) -> dict[tuple[int, ...], Tensor]:
         """The factor in B* of each derivative in the local coordinates."""
@@ -111,38 +113,55 @@ class DualNorm:
         self._loss = operator.project(self.images[:, 0]) if has_loss else losses
         self._has_loss = anywhere(operator.comm, has_loss)
 
-    def _factorise(self) -> SymmetricBlocks:
+    def _assemble(self) -> DefiniteSystem:
+        """The Gram matrix, in a basis that is orthonormal on each polygon."""
         operator, owners = self.operator, self.operator.inner.face.owners
         table = operator.inner_table * self._inner[:, None]
         diagonal = self._volume.index_add(0, owners, table @ table.mT)
         diagonal.index_add_(0, operator.outer.face.owners, self._outer @ self._outer.mT)
         diagonal.diagonal(dim1=1, dim2=2).mul_(1 + _SHIFT)
-        self._whitening = _inverse_factors(diagonal)
+        self._factors, identity = torch.linalg.cholesky(diagonal), torch.eye(diagonal.shape[1])
+        self._whitening = torch.linalg.solve_triangular(self._factors, identity, upper=False)
         table = self._whitening[owners] @ table
-        numbers = torch.arange(len(diagonal)) + (operator.comm.exscan(len(diagonal)) or 0)
-        columns = operator.faces.across(numbers[owners])
-        upper = columns > numbers[owners]
-        blocks = (table[upper] * self._signs) @ operator.faces.across(table)[upper].mT
-        return SymmetricBlocks(
-            operator.comm, len(diagonal), owners[upper], columns[upper], blocks, self._options
-        )
+        numbers = owners + (operator.comm.exscan(len(diagonal)) or 0)
+        columns = operator.faces.across(numbers)
+        upper = columns > numbers
+        values = (table[upper] * self._signs) @ operator.faces.across(table)[upper].mT
+        blocks = Blocks(owners[upper], columns[upper], values)
+        return DefiniteSystem(operator.comm, len(diagonal), blocks, self._options)
 
     def riesz(self, functional: Tensor) -> Tensor:
         """The Riesz representative of a functional."""
         solution = self._system.solve((self._whitening * functional[:, None]).sum(2))
         return (self._whitening * solution[:, :, None]).sum(1)
 
+    def descend(self, functional: Tensor, start: Tensor | None = None) -> Tensor:
+        """Its local part, added to a start of any degree, by a few steps of conjugate gradients."""
+        if start is not None:
+            start = (self._factors[:, : start.shape[1]] * start[:, :, None]).sum(1)
+        rhs = (self._whitening * functional[:, None]).sum(2)
+        solution = self._system.descend(rhs, start, _STEPS)
+        return self._scaled((self._whitening * solution[:, :, None]).sum(1), functional)
+
+    def _scaled(self, v: Tensor, functional: Tensor) -> Tensor:
+        """The projection of a functional's representative onto one function."""
+        parts = functional * v, self.energies(v)
+        value, square = total(self.operator.comm, [float(part.sum()) for part in parts])
+        return v * (value / square if square > 0 else 0)
+
     def correction(self, defect: Tensor) -> Tensor:
-        """The residual r of the DG solution, among those for which B*r keeps its mass balance."""
-        weights = self.riesz(defect)
+        """The residual r of the DG solution, among those for which B*r keeps its mass balance.
+
+        The defect vanishes on all polynomials of the solution's degree, so r is local.
+        """
+        weights = self.descend(defect)
         if not self._has_loss:
             return weights
         functional = (self.images * self._loss[:, None]).sum(2)
-        direction = self.riesz(functional)
-        lost, square = total(
-            self.operator.comm, [float((functional * v).sum()) for v in (weights, direction)]
-        )
-        return weights - direction * (lost / square if square > 0 else 0)
+        direction = self.descend(functional)
+        values = [float((functional * v).sum()) for v in (weights, direction)]
+        lost, unit = total(self.operator.comm, values)
+        return self._scaled(weights - direction * (lost / unit if unit > 0 else 0), defect)
 
     def image(self, v: Tensor) -> Tensor:
         """The projection of B*v onto the monomials."""
@@ -157,13 +176,3 @@ class DualNorm:
         squares.index_add_(0, owners, jumps.square().sum(1) / 2)
         owners = operator.outer.face.owners
         return squares.index_add(0, owners, (v[owners, None] @ self._outer).square().sum((1, 2)))
-
-    def destroy(self) -> None:
-        """Free the factors now, so that two sets never coexist."""
-        self._system.destroy()
-
-
-def _inverse_factors(blocks: Tensor) -> Tensor:
-    """The inverses of the Cholesky factors of some blocks."""
-    factors = torch.linalg.cholesky(blocks)
-    return torch.linalg.solve_triangular(factors, torch.eye(blocks.shape[1]), upper=False)

@@ -9,19 +9,23 @@ multiplied by the weight of its point.
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.compiled import kernel
+from ..backend.ragged import Indices
 from ..cutting.interfaces import FacePoints, Interfaces
 from ..cutting.local_polynomials import Powers, apply, local_inverse
+from ..cutting.polygons import Array
 from .coefficients import Coefficients
 
 # The penalty over the least that the trace inequality allows, which takes κ for constant.
 _SAFETY = 2
 # A relative jump of β·n above this is no rounding error.
 _JUMP = 1e-6
-# Below this fraction of its terms, n·κn is what rounding leaves of zero.
-_ROUNDING = 1e-13
+# What rounding does to n·κn, as a fraction of its terms, and to a normal, as an angle.
+_ROUNDING, _TILT = 1e-13, 1e-11
 
 
 def ratio(a: Tensor | float, b: Tensor, default: float = 0) -> Tensor:
@@ -43,7 +47,10 @@ class Side:
         velocity, diffusion = coefficients.transport(face.polygons, face.points, face.owners)
         self.flow, self.conormal = (velocity * areas).sum(0), apply(diffusion, areas)
         across = (self.conormal * areas).sum(0)
-        noise = _ROUNDING * (diffusion.diagonal().movedim(-1, 0) * areas**2).sum(0)
+        # Rounding may cancel the terms, or tilt the normal towards an axis that conducts.
+        squares, scale = areas**2, torch.from_numpy(coefficients.geometry.scale**2)[:, None, None]
+        squares = _ROUNDING * squares + _TILT**2 * (squares * scale).sum(0) / scale
+        noise = (diffusion.diagonal().movedim(-1, 0) * squares).sum(0)
         self.conductance = ratio(across.where(across > noise, 0), face.volumes)
         self.penalty = degree * (degree + len(areas) - 1) * self.conductance
 
@@ -57,11 +64,42 @@ class Side:
         return torch.cat([values.expand_as(slopes).transpose(0, 1), slopes.transpose(0, 1)], dim=2)
 
 
-def mix(table: Tensor, factors: Tensor) -> Tensor:
-    """Map the pairs (v, σ(v)) of a table by matrices of shape (2, 2, F, Q)."""
-    values, slopes = table.unflatten(2, (2, -1))[:, :, :, None].unbind(2)
-    first, second = factors.permute(1, 2, 0, 3)[:, :, None]
-    return torch.addcmul(first * values, second, slopes).flatten(2)
+@kernel
+def _add_products(sums: Array, rows: Indices, left: Array, factors: Array, right: Array) -> None:
+    count, size = factors.shape[3], sums.shape[2]
+    mixed = np.empty((2 * count, size))
+    for face in range(len(rows)):
+        for a in range(2):
+            for q in range(count):
+                first, second = factors[a, 0, face, q], factors[a, 1, face, q]
+                for j in range(size):
+                    mixed[a * count + q, j] = (
+                        first * right[face, j, q] + second * right[face, j, count + q]
+                    )
+        block = sums[rows[face]]
+        for i in range(sums.shape[1]):
+            for k in range(2 * count):
+                entry = left[face, i, k]
+                for j in range(size):
+                    block[i, j] += entry * mixed[k, j]
+
+
+def add_products(
+    sums: Tensor, rows: Tensor, left: Tensor, factors: Tensor, right: Tensor
+) -> Tensor:
+    """Add to some rows of blocks the integrals over each face of a bilinear form, and return them.
+
+    Args:
+        sums: The blocks, shape (rows, m, n). They take the first m and n functions of the tables.
+        rows: The row of each face.
+        left: A table of the test functions.
+        factors: The form's matrix in (v, σ(v)) and (w, σ(w)) at each point, shape (2, 2, F, Q).
+        right: A table of the trial functions.
+    """
+    _add_products(
+        sums.numpy(), *(part.contiguous().numpy() for part in (rows, left, factors, right))
+    )
+    return sums
 
 
 def _matrices(*entries: Tensor) -> Tensor:

@@ -2,23 +2,25 @@
 
 import logging
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.sparse import csgraph, csr_array
 from torch import Tensor
 
-from ..backend.blocks import BlockSystem
-from ..backend.parallel import anywhere, largest
+from ..backend.coupled_blocks import Blocks, GeneralSystem
+from ..backend.parallel import anywhere, largest, total
 from ..cutting.interfaces import Interfaces
 from ..cutting.local_polynomials import PolygonFunction, apply, local_inverse, moments, powers
 from ..cutting.pieces import Rule
 from ..cutting.polygons import Polygons
 from .coefficients import Coefficients
-from .fluxes import BoundaryFlux, InnerFlux, mix
+from .fluxes import BoundaryFlux, InnerFlux, add_products
 
 logger = logging.getLogger(__package__)
 
+#: Up to this many polygons, factorisations cost less than the work around them.
+FEW_POLYGONS = 6000
 # Data on the boundary are close to polynomials of this degree on its pieces.
 _DATA_DEGREE = 8
 # A solver that misses a constant by this much has met a null space. An eddy at a Péclet number of
@@ -45,14 +47,23 @@ class Operator:
         tables: The monomials at the points of each rule.
         mass: Their mass matrices, shape (polygons, n, n).
         load: The functional of all sources and boundary data, shape (polygons, n).
+        reactions: The mean of γ on each polygon.
+        is_iterative: Whether solves may iterate. That pays for a few, in a strong flow.
         diagonal: The matrix's blocks within each polygon, shape (polygons, n, n).
     """
 
     def __init__(
-        self, coefficients: Coefficients, polygons: Polygons, degree: int, prefix: str
+        self,
+        coefficients: Coefficients,
+        polygons: Polygons,
+        degree: int,
+        prefix: str,
+        may_iterate: bool = False,
     ) -> None:
         self.coefficients, self.polygons, self.degree = coefficients, polygons, degree
         self.comm, self._prefix, tdim = polygons.geometry.comm, prefix, polygons.geometry.tdim
+        self.is_iterative = may_iterate
+        self._system: GeneralSystem | None = None
         self.powers, self.size = powers(tdim, degree + 1), powers(tdim, degree).size
         self.rules = list(coefficients.rules(polygons, 2 * degree + 2))
         self.faces = Interfaces(polygons, coefficients.boundary.pieces)
@@ -68,7 +79,7 @@ class Operator:
             (self.inner, self.inner_table, self.inner.own),
             (self.outer, self.outer_table, self.outer.terms[:, :2]),
         ):
-            self.diagonal.index_add_(0, side.face.owners, table @ mix(table, factors).mT)
+            add_products(self.diagonal, side.face.owners, table, factors, table)
         given = self.outer.terms[:, 2].transpose(0, 1).flatten(1)[:, :, None]
         self.load.index_add_(0, self.outer.face.owners, -(self.outer_table @ given)[:, :, 0])
         if (positions := coefficients.positions) is not None:
@@ -97,6 +108,7 @@ class Operator:
             self.tables.append(table[:n].clone())
         self.mass = (sums[:, 0] @ products[0, 0].flatten(1)).unflatten(1, (n, n))
         self.load, self._has_reaction = sums[:, 1, :n].clone(), bool(sums[:, 2].any())
+        self.reactions = sums[:, 2, 0] / sums[:, 0, 0]
         self.diagonal = (sums[:, 2:].flatten(1) @ terms.reshape(-1, n * n)).unflatten(1, (n, n))
 
     def moments(self, density: Callable[[Rule], Tensor]) -> Tensor:
@@ -127,26 +139,52 @@ class Operator:
         """What a function leaves of a load. For its solution, only the next degree is not zero."""
         owners, n = self.inner.face.owners, w.shape[1]
         traces = self.faces.across(w[owners, None] @ self.inner_table[:, :n])
-        received = (self.inner_table * mix(traces, self.inner.other)).sum(2)
-        return (load - (self.diagonal[:, :, :n] * w[:, None]).sum(2)).index_add(
-            0, owners, -received
+        images = self.diagonal[:, :, :n] @ w[:, :, None]
+        return (
+            load - add_products(images, owners, self.inner_table, self.inner.other, traces)[:, :, 0]
         )
 
-    @cached_property
-    def _system(self) -> BlockSystem:
-        n, owners, faces = self.size, self.inner.face.owners, self.faces
-        table = self.inner_table[:, :n]
-        blocks = table @ mix(faces.across(table), self.inner.other).mT
-        numbers = (self.comm.exscan(len(self.polygons)) or 0) + np.arange(len(self.polygons))
-        columns = faces.across(torch.from_numpy(numbers)[owners]).numpy()
-        diagonal = self.diagonal[:, :n, :n]
-        return BlockSystem(
-            self.comm, numbers, diagonal, owners.numpy(), columns, blocks, True, self._prefix
+    def _is_advective(self) -> bool:
+        """Whether the flow outweighs diffusion on most faces, and the mesh is large."""
+        faces = self.inner.coupling.sum(1), self.inner.flow.abs().sum(1)
+        coupling, flow = (
+            torch.zeros(len(self.polygons)).index_add(0, self.inner.face.owners, f) for f in faces
         )
+        count, advective = total(self.comm, [len(flow), int((coupling < flow).sum())])
+        return count > FEW_POLYGONS and 2 * advective > count
 
-    def solve(self, load: Tensor) -> Tensor:
-        """The solution for a load."""
-        return self._system.solve(load[:, : self.size])
+    def _factorise(self) -> GeneralSystem:
+        """The system, with rows in the order of the flow and scaled to a unit diagonal."""
+        n, count, owners, faces = self.size, len(self.polygons), self.inner.face.owners, self.faces
+        self._inverses, singular = torch.linalg.inv_ex(self.diagonal[:, :n, :n])
+        if anywhere(self.comm, singular.any() or not self._inverses.isfinite().all()):
+            raise RuntimeError("A polygon's block of the DG matrix is singular.")
+        first = self.comm.exscan(count) or 0
+        upstream = faces.across(first + owners) - first
+        enters = (self.inner.flow.sum(1) < 0) & (upstream >= 0) & (upstream < count)
+        graph = np.ones(int(enters.sum())), (owners[enters].numpy(), upstream[enters].numpy())
+        # SciPy numbers each component after all those that it points to.
+        labels = csgraph.connected_components(
+            csr_array(graph, shape=(count,) * 2), connection="strong"
+        )[1]
+        self._order = torch.from_numpy(np.argsort(labels, kind="stable"))
+        self._places = self._order.argsort()
+        table, rows, values = self.inner_table, self._places[owners], torch.zeros(len(owners), n, n)
+        add_products(
+            values, torch.arange(len(rows)), table, self.inner.other, faces.across(table[:, :n])
+        )
+        blocks = Blocks(rows, faces.across(first + rows), self._inverses[owners] @ values)
+        is_iterative = self.is_iterative and self._is_advective()
+        return GeneralSystem(self.comm, count, blocks, self._prefix, is_iterative)
+
+    def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
+        """The solution for a load, or that of the adjoint problem."""
+        system = self._system = self._system or self._factorise()
+        rhs = load[:, : self.size]
+        rhs = rhs if transposed else (self._inverses * rhs[:, None]).sum(2)
+        solution = system.solve(rhs[self._order], transposed)[self._places]
+        self.is_iterative = system.is_iterative
+        return (self._inverses * solution[:, :, None]).sum(1) if transposed else solution
 
     def check_unique(self) -> None:
         """Raise unless the data fix the solution."""
@@ -171,5 +209,6 @@ class Operator:
 
     def destroy(self) -> None:
         """Free the factors now, so that two sets never coexist."""
-        if "_system" in self.__dict__:
-            self.__dict__.pop("_system").destroy()
+        if self._system is not None:
+            self._system.destroy()
+            self._system = None

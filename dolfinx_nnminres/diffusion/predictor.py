@@ -11,9 +11,10 @@ from ..backend.parallel import total
 from ..cutting.local_polynomials import PolygonFunction, combine, moments, powers
 from ..cutting.polygons import Polygons
 from .coefficients import Coefficients
-from .indicators import indicators
-from .operator import Operator
-from .refinement import refine, threshold
+from .indicators import Indicators
+from .operator import FEW_POLYGONS, Operator
+from .refinement import refine
+from .sources import cut_around_sources
 from .switches import cut_at_switches
 from .walls import cut_along_walls, layer_widths
 
@@ -21,24 +22,25 @@ logger = logging.getLogger(__package__)
 
 # Errors are fractions of the best error in the trial space. Cutting aims at the first, unless the
 # first solution is close already. Then it gains this factor on it, down to the second.
-_TARGET, _GAIN, _NEGLIGIBLE = {1: 0.003, 2: 0.08}, 3, 0.003
-# The estimate is low at a singularity, so the last round must also change no more than this.
-_CHANGE = 0.25
+_TARGET, _GAIN, _NEGLIGIBLE = {1: 0.003, 2: 0.08}, 3, 0.005
+# The estimate is low at a singularity, as the change in the next round shows. Scaled by that, it
+# may exceed the target by this factor.
+_SLACK = 1.5
 # An estimate above this, once cutting has to stop, calls for a caveat.
 _UNRESOLVED = 0.15
-# The share of the squared estimate that a round leaves in polygons which it does not cut.
-_LEFT = 0.02
-# Errors below this fraction of the solution's norm are rounding.
-_NOISE = 1e-10
+#: Errors below this fraction of the solution's norm are rounding.
+NOISE = 1e-8
 # The most rounds, and the most polygons: a number, and a number for each cell.
 _ROUNDS, _POLYGONS, _POLYGONS_PER_CELL = 24, 40_000, 3
+# A drift above this raises the degree, by at most this much in all.
+_DRIFT, _RISE = 0.02, 3
 
 
 class Prediction(NamedTuple):
     """The DG solution w.
 
     Attributes:
-        operator: The method on the last polygons. Its factors have been freed.
+        operator: The method on the last polygons.
         w: The coefficients on each polygon.
         defect: The residual of w on the monomials of the next degree.
         caveat: Words for layers that are left unresolved, if there are any.
@@ -51,43 +53,71 @@ class Prediction(NamedTuple):
 
 
 def first_cuts(coefficients: Coefficients) -> Polygons:
-    """The cuts that follow from the operator alone: at its jumps, and at walls. Collective."""
+    """The cuts that follow from the data: at their jumps, at walls and sources. Collective."""
     polygons = cut_at_switches(Polygons.whole(coefficients.geometry), coefficients)
-    return cut_along_walls(polygons, layer_widths(coefficients))
+    return cut_around_sources(cut_along_walls(polygons, layer_widths(coefficients)), coefficients)
 
 
-def predict(coefficients: Coefficients, trial_degree: int, degree: int, prefix: str) -> Prediction:
-    """The DG solution of a degree, accurate against a trial space of a lower one. Collective."""
-    geometry, polygons = coefficients.geometry, first_cuts(coefficients)
-    comm, target, previous = geometry.comm, _TARGET[geometry.tdim], None
-    budget = _POLYGONS + _POLYGONS_PER_CELL * total(comm, geometry.num_cells)
+def predict(
+    coefficients: Coefficients,
+    trial_degree: int,
+    degree: int,
+    prefix: str,
+    start: Polygons | None = None,
+) -> Prediction:
+    """The DG solution of a degree, accurate against a trial space of a lower one. Collective.
+
+    Layers are cut, from a ``start`` if there is one. Where the error is that of an eddy, the degree
+    rises instead, since the dissipation of upwinding falls much faster with it.
+    """
+    geometry, polygons = (
+        coefficients.geometry,
+        start if start is not None else first_cuts(coefficients),
+    )
+    comm, highest, size = geometry.comm, degree + _RISE, degree + 1
+    budget = (_POLYGONS + _POLYGONS_PER_CELL * total(comm, geometry.num_cells)) * size**2
+    previous, first, before, may_iterate = None, 0.0, math.inf, True
     for step in range(_ROUNDS):
-        operator = Operator(coefficients, polygons, degree, prefix)
+        operator = Operator(coefficients, polygons, degree, prefix, may_iterate)
         if not step:
             operator.check_unique()
         w = operator.solve(operator.load)
         defect = operator.defect(w, operator.load)
-        errors = indicators(operator, w, defect)
-        operator.destroy()
-        best = _best(operator, w, trial_degree) + _NOISE**2 * float(operator.squares(w).sum())
-        shares = [best, float(errors.made.sum()), _change(operator, w, previous), len(polygons)]
-        best, square, change, count = total(comm, shares)
-        estimate, change = (math.sqrt(part / best) if best else 0 for part in (square, change))
-        logger.info("%d polygons: estimate %.4f, change %.4f", count, estimate, change)
-        if not step:
-            target = min(target, max(estimate / _GAIN, _NEGLIGIBLE))
-        if estimate <= target and change <= _CHANGE:
-            break
-        limit = threshold(comm, errors.squares, _LEFT * square)
-        previous, polygons = operator.function(w), refine(coefficients, polygons, errors, limit)
-        if not count < total(comm, len(polygons)) <= budget:
-            break
-    caveat = None
-    if estimate > _UNRESOLVED:
-        caveat = (
-            f"layers are left unresolved, so the recovered solution may be off by {estimate:.2g} "
-            "times the best error"
+        errors, count = Indicators(operator, w, defect), total(comm, len(polygons))
+        may_iterate = operator.is_iterative or count <= FEW_POLYGONS
+        # An iteration would not have converged in an eddy that holds its errors for long.
+        drifts = 0 if operator.is_iterative else float(errors.drift.sum())
+        best = _best(operator, w, trial_degree) + NOISE**2 * float(operator.squares(w).sum())
+        best, *squares = total(
+            comm, [best, float(errors.made.sum()), drifts, _change(operator, w, previous)]
         )
+        estimate, drift, change = (math.sqrt(part / best) if best else 0 for part in squares)
+        logger.info(
+            "DG%d on %d polygons: estimate %.4f, drift %.4f, change %.4f",
+            degree,
+            count,
+            estimate,
+            drift,
+            change,
+        )
+        first = max(first, estimate, change) if start is None else math.inf
+        target = min(_TARGET[geometry.tdim], max(first / _GAIN, _NEGLIGIBLE))
+        is_sharp = max(estimate, estimate * change / (_SLACK * before)) <= target
+        previous, before = operator.function(w), max(estimate, _NEGLIGIBLE / _GAIN)
+        is_affordable = degree < highest and count * (degree + 2) ** 2 <= budget
+        if drift > max(_DRIFT, _GAIN * estimate) and is_affordable:
+            degree, before = degree + 1, math.inf
+        elif is_sharp:
+            break
+        else:
+            polygons = refine(coefficients, polygons, errors)
+            if not count < total(comm, len(polygons)) <= budget / (degree + 1) ** 2:
+                break
+        operator.destroy()
+    caveat = None
+    if max(estimate, drift) > _UNRESOLVED:
+        cause = "layers are left unresolved" if estimate > drift else "an eddy is left unresolved"
+        caveat = f"{cause}, so the error may be {max(estimate, drift):.2g} times the best error"
     return Prediction(operator, w, defect, caveat)
 
 

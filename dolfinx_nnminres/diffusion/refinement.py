@@ -11,8 +11,11 @@ from torch import Tensor
 from ..backend.parallel import total
 from ..cutting.polygons import Polygons
 from .coefficients import Coefficients
+from .fluxes import ratio
 from .indicators import Indicators, local_transport
 
+# The share of the squared error that is left in polygons which are not cut.
+_LEFT = 0.02
 # Thinner slices would save no round, since one solution places a layer no more exactly.
 _MAX_SLICES = 12
 # Cuts that are this close to the streamlines, as a cosine in local coordinates, follow them.
@@ -22,7 +25,7 @@ _ALIGNED = 0.9
 _ROUND, _BEND = 0.25, 1.2
 
 
-def threshold(comm: MPI.Comm, squares: Tensor, allowed: float) -> float:
+def _threshold(comm: MPI.Comm, squares: Tensor, allowed: float) -> float:
     """About the largest value for which the squares below it add up to ``allowed``. Collective."""
     edges = allowed * 2.0 ** (np.arange(-100, 1) / 4)
     sums = np.bincount(edges.searchsorted(squares.numpy()), squares.numpy(), len(edges) + 1)
@@ -41,13 +44,17 @@ def _across_flow(
     return (normals / normals.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
 
 
-def refine(
-    coefficients: Coefficients, polygons: Polygons, errors: Indicators, limit: float
-) -> Polygons:
-    """Slice the polygons whose squared error is above a limit, the worst most finely."""
+def refine(coefficients: Coefficients, polygons: Polygons, errors: Indicators) -> Polygons:
+    """Slice the polygons that hold nearly all the error, the worst most finely. Collective."""
+    comm = polygons.geometry.comm
+    limit = _threshold(comm, errors.squares, _LEFT * float(total(comm, float(errors.made.sum()))))
     chosen = (errors.squares > limit).nonzero()[:, 0]
-    made, carried, shape = (part[chosen] for part in errors)
-    counts = (((made + carried) / limit) ** 0.5).ceil().clamp(2, _MAX_SLICES).long()
+    made, carried, shape = errors.made[chosen], errors.carried[chosen], errors.shape[chosen]
+    # At a jump, the squared error falls with the width. Where w is nearly right, it falls faster.
+    most = (2 * _MAX_SLICES * ratio(made + carried, errors.varying[chosen].abs(), 1).sqrt()).clamp(
+        2, _MAX_SLICES
+    )
+    counts = ((made + carried) / limit).sqrt().minimum(most).ceil().clamp(min=2).long()
     if polygons.geometry.tdim == 1:
         return _slice(polygons, chosen, torch.ones(len(chosen), 1), counts)[0]
 

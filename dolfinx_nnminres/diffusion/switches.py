@@ -22,9 +22,14 @@ _INSET = 1e-6
 
 
 def cut_at_switches(polygons: Polygons, coefficients: Coefficients) -> Polygons:
-    """Cut polygons wherever β, κ or γ may jump. Collective."""
+    """Cut polygons wherever β, κ, γ or f may jump. Collective."""
     geometry, tape = polygons.geometry, coefficients.cells.tape
-    nodes = [*coefficients.velocity, *coefficients.diffusion, coefficients.reaction]
+    nodes = [
+        *coefficients.velocity,
+        *coefficients.diffusion,
+        coefficients.reaction,
+        coefficients.source,
+    ]
     pieces = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
     for node in tape.level_sets(nodes):
         level = partial(coefficients.level, node)

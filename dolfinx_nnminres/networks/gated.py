@@ -14,7 +14,7 @@ from ..cutting.polygons import Polygons
 from ..diffusion.form import DiffusionForm
 from ..diffusion.solution import OnPolygons, Traces
 from ..forms.weak_form import WeakForm
-from .protocol import Network, Span, Trainer, Vector
+from .protocol import Network
 from .saved import SavedState
 
 
@@ -105,20 +105,3 @@ class GatedNetwork(Network):
             return OnPolygons(operator.function(image))
         image[:, : operator.size] += base.coefficients
         return OnPolygons(operator.function(image), Traces(base, form.coefficients))
-
-
-class GatedTrainer(Trainer):
-    """Restores saved networks. It trains none, since the solver's cuts are their neurons."""
-
-    def update(self, form: WeakForm) -> None:
-        """Nothing is kept from one solve to the next."""
-
-    def train(self, cell_dofs: Vector, tolerance: float) -> Span:
-        """No iteration calls for this."""
-        raise NotImplementedError
-
-    def restore(self, state: Mapping[str, Any]) -> Network:
-        """The network with a saved state."""
-        network = GatedNetwork(Polygons.whole(self._basis.geometry), torch.zeros(0, 0))
-        network.load_state_dict(state)
-        return network

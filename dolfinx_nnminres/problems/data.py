@@ -69,6 +69,7 @@ class Data:
         self.geometry, self._degree = Geometry(U.mesh), U.ufl_element().embedded_superdegree
         self._interpolants: list[Interpolant] = []
         self._boundary_values: list[BoundaryCallable | BoundaryConditions] = []
+        self._floors: list[tuple[fem.Function, fem.Function]] = []
         self.velocity = self._velocity(velocity)
         self.reaction = self._scalar("reaction", reaction)
         self.source = self._scalar("source", source)
@@ -85,6 +86,11 @@ class Data:
         """Evaluate all callables and Dirichlet conditions anew. Return any caveats."""
         caveats = [interpolant.refresh(tape, data) for interpolant in self._interpolants]
         caveats += [values.refresh(tape.geometry) for values in self._boundary_values]
+        for function, floor in self._floors:
+            least = function.x.array[
+                function.function_space.dofmap.list[: tape.geometry.num_cells]
+            ].min(1)
+            floor.x.array[floor.function_space.dofmap.list[: len(least), 0]] = least / 2
         return list(filter(None, caveats))
 
     def _expression(self, name: str, value: Datum) -> Expr:
@@ -189,6 +195,8 @@ class Data:
             if len({len(row) for row in value}) != 1:
                 raise ValueError(f"{name} must be a scalar or a square matrix, not {value!r}.")
             value = ufl.as_matrix([[self._scalar(name, entry) for entry in row] for row in value])
+        elif _is_callable(value):
+            value = self._interpolate_tensor(name, value)
         tensor, indices = self._expression(name, value), range(geometry.tdim)
         if tensor.ufl_shape in ((), (1,)):
             scalar = self._scalar(name, tensor)
@@ -201,3 +209,26 @@ class Data:
                 f"{tensor.ufl_shape}."
             )
         return tensor
+
+    def _interpolate_tensor(self, name: str, function: Datum) -> Expr:
+        """A callable with scalar values, or with the entries of a matrix by rows."""
+        geometry, size = self.geometry, self.geometry.gdim
+        try:
+            with np.errstate(all="ignore"):
+                shape = np.shape(function(np.repeat(geometry.lower[:, None], 5, axis=1)))
+        except Exception:
+            # The interpolant reports a failure inside the mesh.
+            shape = ()
+        if size > 1 and shape in ((size * size, 5), (size, size, 5)):
+
+            def entry(k: int) -> Expr:
+                return self._scalar(name, lambda x: np.reshape(function(x), (size * size, -1))[k])
+
+            return ufl.as_matrix([[entry(size * i + j) for j in range(size)] for i in range(size)])
+        # Beside a jump, an interpolant swings far below a small positive value.
+        values, floor = (
+            self._scalar(name, function),
+            fem.Function(fem.functionspace(geometry.mesh, ("DG", 0))),
+        )
+        self._floors.append((values, floor))
+        return ufl.max_value(values, floor)

@@ -1,40 +1,54 @@
 """One Uzawa update from the DG solution w of a problem with diffusion."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..backend.linear import SolverOptions
 from ..backend.parallel import total
+from ..cells.geometry import Points
 from ..cells.shapes import Basis
+from ..cutting.polygons import Polygons
+from ..diffusion.adjoint import cut_for_adjoint
 from ..diffusion.dual_norm import DualNorm
 from ..diffusion.form import DiffusionForm
-from ..diffusion.predictor import predict
+from ..diffusion.operator import FEW_POLYGONS
+from ..diffusion.predictor import NOISE, predict
 from ..forms.weak_form import WeakForm
-from ..networks.gated import GatedNetwork, GatedTrainer
-from ..networks.protocol import Span, Trained, Vector, coupling_matrix
+from ..networks.gated import GatedNetwork
+from ..networks.protocol import Network, Span, Trained, Vector, coupling_matrix
 from ..transport.flow import Flow
 from .protocol import Assessment, Outcome, Solver
-from .report import TOLERANCE, UNRESOLVED, Report, Step
+from .report import TOLERANCE, Report, Step
 from .selection import Solvers
 from .trial import TrialSpace
 from .uzawa.settings import Uzawa
+
+# By dimension: how far the degree of w exceeds the trial space's.
+_EXTRA_DEGREE = {1: 4, 2: 2}
+# An effectivity below the first calls for more work, and one below the second for a caveat.
+_GOOD, _POOR = 0.82, 0.75
 
 
 class DiffusionSolver(Solver):
     """Predicts w, corrects it to u* = w + B*r(w), and projects that."""
 
-    def __init__(
-        self, form: DiffusionForm, basis: Basis, degree: int, options: SolverOptions
-    ) -> None:
-        self._basis, self._comm = basis, form.comm
+    iterates = False
+
+    def __init__(self, form: DiffusionForm, basis: Basis, options: SolverOptions) -> None:
+        self._form, self._basis, self._comm, self._options = form, basis, form.comm, options
+        self._prefix = options.prefix + "upwind_"
+        self._predict(basis.degree + _EXTRA_DEGREE[form.geometry.tdim])
+
+    def _predict(self, degree: int, start: Polygons | None = None) -> None:
+        form, basis = self._form, self._basis
         operator, w, defect, self._caveat = predict(
-            form.coefficients, basis.degree, degree, options.prefix + "upwind_"
+            form.coefficients, basis.degree, degree, self._prefix, start
         )
-        norm = self._norm = form.norm = DualNorm(operator, basis, options)
-        self._w = torch.nn.functional.pad(w, (0, operator.powers.size - operator.size))
+        norm = self._norm = form.norm = DualNorm(operator, basis, self._options)
         self._cells, shape = torch.from_numpy(operator.polygons.cells), defect.shape
 
         def network(weights: Vector) -> GatedNetwork:
@@ -45,55 +59,112 @@ class DiffusionSolver(Solver):
 
         rows = torch.arange(defect.numel()).reshape(shape)
         sizes = defect.numel(), form.geometry.num_cells, basis.size
-        load = defect + (norm.images * self._w[:, None]).sum(2)
+        load = defect + (norm.images[:, :, : operator.size] * w[:, None]).sum(2)
         coupling = coupling_matrix([norm.coupling], [rows], [self._cells], sizes)
-        self._span = Span(load.numpy().ravel(), coupling, riesz, network, stable=True)
+        self._span = Span(load.numpy().ravel(), coupling, riesz, network)
         self._correction = GatedNetwork(operator.polygons, norm.correction(defect))
         self._base = operator.function(w)
         self._recovered = self._correction.corrected(form, self._base).function
 
     def solve(self, trial: TrialSpace) -> Outcome:
         """Find u_h."""
-        recovered = self._recovered.coefficients
-        start, solution = (
-            trial.riesz(trial.assemble(self._moments(w))) for w in (self._w, recovered)
-        )
-        first, last = (self.residual(trial.by_cell(vector)) for vector in (start, solution))
-        update = solution - start
-        squares = [self._span.defect(t.cell_dofs) @ t.weights for t in (first, last)]
-        before, after, step = np.sqrt(
-            total(self._comm, [*squares, update @ trial.mass(update)]).clip(0)
-        )
-        reason = UNRESOLVED if self._caveat else TOLERANCE
-        report = Report(not self._caveat, reason, 1, (Step(before, step), Step(after, 0.0)))
-        return Outcome(solution, last, report, self._base, self._correction)
-
-    def _moments(self, function: Tensor) -> Vector:
-        """The integrals of a function against the shape functions of each cell."""
-        local = (self._norm.trial_moments * function[:, :, None]).sum(1)
-        return torch.zeros(self._basis.dofmap.shape).index_add(0, self._cells, local).numpy()
+        for may_widen in (True, False):
+            start, solution = (
+                trial.riesz(trial.assemble(self._moments(function.coefficients)))
+                for function in (self._base, self._recovered)
+            )
+            last, is_good = self._train(trial.by_cell(solution))
+            if is_good or not (may_widen and self._widen(last)):
+                break
+        update, norm = solution - start, self._bound(last)
+        step = math.sqrt(max(float(total(self._comm, update @ trial.mass(update))), 0))
+        # The first residual is taken on the last one's test function.
+        first = abs(self._value(last._replace(cell_dofs=trial.by_cell(start)))) / (norm or 1)
+        report = Report(True, TOLERANCE, 1, (Step(first, step), Step(norm, 0.0)))
+        self._norm.operator.destroy()
+        return Outcome(solution, last, report, self._base, self._correction, doubt=self._caveat)
 
     def residual(self, cell_dofs: Vector) -> Trained:
         """The residual of a function with weights of shape (cells, shape functions)."""
-        return self._span.residual(cell_dofs)
+        trained = self._train(cell_dofs)[0]
+        self._norm.operator.destroy()
+        return trained
+
+    def _moments(self, function: Tensor) -> Vector:
+        """The integrals of a function against the shape functions of each cell."""
+        local = (self._norm.trial_moments[:, : function.shape[1]] * function[:, :, None]).sum(1)
+        return torch.zeros(self._basis.dofmap.shape).index_add(0, self._cells, local).numpy()
+
+    def _error(self, cell_dofs: Vector, points: Points) -> Tensor:
+        return self._recovered(points) - self._basis.combine(cell_dofs)(points)
+
+    def _distance(self, cell_dofs: Vector) -> tuple[float, bool]:
+        """‖u* − u_h‖, and whether that is more than rounding."""
+        operator = self._norm.operator
+        parts = [
+            (self._error(cell_dofs, rule) ** 2 * rule.weights).sum() for rule in operator.rules
+        ]
+        size = operator.squares(self._recovered.coefficients).sum()
+        square, size = total(self._comm, [float(sum(parts)), float(size)])
+        return math.sqrt(square), square > NOISE**2 * size
+
+    def _value(self, trained: Trained) -> float:
+        return float(total(self._comm, trained.span.defect(trained.cell_dofs) @ trained.weights))
+
+    def _bound(self, trained: Trained) -> float:
+        return math.sqrt(max(self._value(trained), 0))
+
+    def _train(self, cell_dofs: Vector) -> tuple[Trained, bool]:
+        """The residual of a function, and whether it sees enough of the error.
+
+        On a large mesh, the DG solution of the adjoint problem mostly spares a factorisation.
+        """
+        norm, span, (error, is_real) = self._norm, self._span, self._distance(cell_dofs)
+        operator, wanted = norm.operator, _GOOD * error * is_real
+        if total(self._comm, len(operator.polygons)) > FEW_POLYGONS:
+            defect = torch.from_numpy(span.defect(cell_dofs)).reshape(operator.load.shape)
+            start = operator.solve(operator.moments(lambda r: self._error(cell_dofs, r)), True)
+            trained = Trained(cell_dofs, span, norm.descend(defect, start).numpy().ravel())
+            if self._bound(trained) >= wanted:
+                return trained, True
+        operator.destroy()
+        trained = span.residual(cell_dofs)
+        return trained, self._bound(trained) >= wanted
+
+    def _widen(self, trained: Trained) -> bool:
+        """Predict again, on polygons that also suit a residual. Return whether there are any."""
+        if self._caveat:
+            return False
+        operator = self._norm.operator
+        polygons = cut_for_adjoint(
+            operator, lambda points: self._error(trained.cell_dofs, points), self._prefix
+        )
+        self._predict(operator.degree, polygons)
+        return True
 
     def assess(self, trained: Trained, norm: float) -> Assessment:
         """The distance from a function to the recovered solution."""
-        function, recovered = self._basis.combine(trained.cell_dofs), self._recovered
-        squares = [
-            float(((recovered(r) - function(r)) ** 2 * r.weights).sum())
-            for r in self._norm.operator.rules
-        ]
-        return Assessment(max(math.sqrt(total(self._comm, sum(squares))), norm), self._caveat)
+        (error, is_real), caveat = self._distance(trained.cell_dofs), self._caveat
+        if caveat is None and is_real and norm < _POOR * error:
+            caveat = (
+                f"the test space sees only {norm / error:.0%} of the error, so use error, not norm"
+            )
+        return Assessment(max(error, norm), caveat)
 
 
 class DiffusionSolvers(Solvers):
     """The one solver of a problem with diffusion."""
 
     def __init__(self, basis: Basis, options: SolverOptions) -> None:
-        self.basis, self._options, self.trainer = basis, options, GatedTrainer(basis)
+        self.basis, self._options = basis, options
+
+    def restore(self, state: Mapping[str, Any]) -> Network:
+        """The network with a saved state."""
+        network = GatedNetwork(Polygons.whole(self.basis.geometry), torch.zeros(0, 0))
+        network.load_state_dict(state)
+        return network
 
     def pick(self, form: WeakForm, flow: Flow | None, uzawa: Uzawa, is_plain: bool) -> Solver:
         """The solver for some data. Collective."""
         assert isinstance(form, DiffusionForm)
-        return DiffusionSolver(form, self.basis, self.basis.degree + 2, self._options)
+        return DiffusionSolver(form, self.basis, self._options)

@@ -1,0 +1,148 @@
+"""Matrices of dense blocks with a unit diagonal, whose rows are coupled in both directions."""
+
+import logging
+from typing import NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .linear import LinearSolver, SolverOptions, direct_solver, petsc_comm, with_defaults
+from .ragged import offsets
+
+logger = logging.getLogger(__package__)
+
+# Added to the diagonal of a definite matrix. It outweighs the rounding of the other blocks.
+_SHIFT = 1e-12
+# More iterations than these would cost more than a factorisation.
+_INCOMPLETE = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-13,
+    "ksp_atol": 0.0,
+    "ksp_gmres_restart": 20,
+    "ksp_max_it": 70,
+    "pc_type": "bjacobi",
+    "sub_pc_type": "ilu",
+}
+
+
+class Blocks(NamedTuple):
+    """The blocks beside the diagonal. The rows of each rank follow those of the ranks before it.
+
+    Attributes:
+        rows: The local row of each.
+        columns: Its global column. Blocks in the same place are added.
+        values: Their entries, shape (blocks, n, n).
+    """
+
+    rows: Tensor
+    columns: Tensor
+    values: Tensor
+
+
+def _matrix(comm: MPI.Intracomm, count: int, blocks: Blocks, is_upper: bool) -> PETSc.Mat:
+    n, width, own = blocks.values.shape[1], comm.allreduce(count), np.arange(count)
+    keys = own * width + own + (comm.exscan(count) or 0), blocks.rows * width + blocks.columns
+    keys, slots = map(torch.from_numpy, np.unique(np.concatenate(keys), return_inverse=True))
+    values = torch.zeros(len(keys), n * n).index_add_(0, slots[count:], blocks.values.flatten(1))
+    values[slots[:count]] = (1 + is_upper * _SHIFT) * torch.eye(n).flatten()
+    pattern = offsets(keys.numpy() // width, count), keys.numpy() % width
+    csr = *(part.astype(PETSc.IntType) for part in pattern), values.numpy()
+    create = PETSc.Mat().createSBAIJ if is_upper else PETSc.Mat().createBAIJ
+    return create(((count * n, width * n),) * 2, n, csr=csr, comm=petsc_comm(comm))
+
+
+class DefiniteSystem:
+    """A definite matrix, given by the blocks above its diagonal. All methods are collective."""
+
+    def __init__(
+        self, comm: MPI.Intracomm, count: int, blocks: Blocks, options: SolverOptions
+    ) -> None:
+        self._matrix = _matrix(comm, count, blocks, is_upper=True)
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._options, self._solver = options, None
+
+    def descend(self, rhs: Tensor, start: Tensor | None, steps: int) -> Tensor:
+        """Take some steps of conjugate gradients, from the best multiple of a start."""
+        x, residual, direction, image = (self._matrix.createVecRight() for _ in range(4))
+        residual.array[:], previous = rhs.numpy().ravel(), np.inf
+        direction.array[:] = 0 if start is None else start.numpy().ravel()
+        x.set(0)
+        for _ in range(1 + steps):
+            self._matrix.mult(direction, image)
+            if (curvature := direction.dot(image)) > 0:
+                length = residual.dot(direction) / curvature
+                x.axpy(length, direction)
+                residual.axpy(-length, image)
+            if not (square := residual.dot(residual)):
+                break
+            direction.aypx(square / previous, residual)
+            previous = square
+        return torch.tensor(x.array_r).reshape(rhs.shape)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """Solve for a right-hand side of shape (rows, n). The first call factorises."""
+        if self._solver is None:
+            # PETSc's own Cholesky cannot reorder blocks.
+            defaults = direct_solver(self._matrix.comm.tompi4py(), 2**62)
+            defaults["mat_mumps_icntl_15"] = -rhs.shape[1]
+            options = with_defaults(self._options, defaults)
+            matrix = self._matrix
+            if options.get("pc_factor_mat_solver_type") != "mumps":
+                matrix = matrix.convert("aij", PETSc.Mat())
+            self._solver = LinearSolver(matrix, "the test space's Gram matrix", options)
+        return torch.from_numpy(self._solver.solve(rhs.numpy().ravel())).reshape(rhs.shape)
+
+
+class _Transposable(LinearSolver):
+    def solve_transposed(self, rhs: np.ndarray) -> np.ndarray:
+        """Solve with the transpose, as well as the solver can."""
+        self._rhs.array[:] = rhs
+        self._ksp.solveTranspose(self._rhs, self._solution)
+        return np.nan_to_num(self._solution.array_r, posinf=0, neginf=0)
+
+
+class GeneralSystem:
+    """An unsymmetric matrix. All methods are collective.
+
+    Attributes:
+        is_iterative: Whether an incomplete factorisation in the order of the rows serves. If it is
+            wanted and fails, a complete one takes over.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, count: int, blocks: Blocks, prefix: str, is_iterative: bool
+    ) -> None:
+        self._matrix, self._prefix = _matrix(comm, count, blocks, is_upper=False), prefix
+        self.is_iterative = is_iterative
+        self._solver = self._set_up()
+
+    def _set_up(self) -> _Transposable:
+        defaults: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            controls = {"icntl_6": 0, "icntl_7": 2, "icntl_8": 0, "icntl_14": 100}
+            controls["icntl_15"] = -self._matrix.getBlockSize()
+            defaults |= {f"mat_mumps_{key}": value for key, value in controls.items()}
+            defaults["pc_factor_mat_solver_type"] = "mumps"
+        options = SolverOptions(self._prefix, _INCOMPLETE if self.is_iterative else defaults)
+        return _Transposable(self._matrix, "the DG matrix", options, symmetric=False)
+
+    def solve(self, rhs: Tensor, transposed: bool = False) -> Tensor:
+        """Solve for a right-hand side of shape (rows, n)."""
+        try:
+            solve = self._solver.solve_transposed if transposed else self._solver.solve
+            return torch.from_numpy(solve(rhs.numpy().ravel())).reshape(rhs.shape)
+        except RuntimeError as failure:
+            if not self.is_iterative:
+                raise
+            logger.info("Factorising instead. %s", failure)
+        self.is_iterative = False
+        self._solver = self._set_up()
+        return self.solve(rhs, transposed)
+
+    def destroy(self) -> None:
+        """Free the matrix and its factors now."""
+        self._solver.destroy()

@@ -1,0 +1,80 @@
+"""Graded cuts around point sources in 2D, whose logarithm no local estimate does justice to."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backend.parallel import total
+from ..backend.ragged import Indices
+from ..cells.geometry import Points, batches
+from ..cutting.polygons import Polygons
+from .coefficients import Coefficients
+
+# A polygon may be this many times as wide as it is far from a source.
+_GRADING = 2.5
+# The smallest, as a fraction of the source's cell, or of the reach of diffusion if that is less,
+_SMALLEST = 0.12
+# but not below this fraction of the cell. So close to it, a plume holds next to none of the error.
+_FLOOR = 1e-3
+
+
+def _frames(coefficients: Coefficients) -> tuple[Tensor, Tensor]:
+    """For all sources, on all ranks: the position, and the map to coordinates for its grading.
+
+    In those, κ is a multiple of the identity, the flow runs along the first axis, and the smallest
+    polygon has a width of one.
+    """
+    assert coefficients.positions is not None
+    geometry, points = coefficients.geometry, coefficients.positions.corners()
+    nodes = [*coefficients.velocity, *coefficients.diffusion, coefficients.reaction]
+    values = coefficients.values(nodes, points)[:, :, 0].T
+    maps = torch.linalg.inv(torch.linalg.cholesky(values[:, 2:6].reshape(-1, 2, 2)))
+    flow = (maps * values[:, None, :2]).sum(2)
+    x, y = flow.T.where(flow.any(1), torch.tensor([[1.0], [0.0]]))
+    maps = (torch.stack([x, y, -y, x]) / torch.hypot(x, y)).T.reshape(-1, 2, 2) @ maps
+    corners = geometry.vertices[points.cells] @ maps.mT
+    cell = (corners.amax(1) - corners.amin(1)).amin(1)
+    reach = 2 / (flow.norm(dim=1) + values[:, 6].abs().sqrt())
+    smallest = (_SMALLEST * cell.minimum(reach)).maximum(_FLOOR * cell)
+    rows = torch.zeros(len(coefficients.magnitudes), 6)
+    rows[points.labels] = torch.cat([points.x[:, :, 0].T, maps.flatten(1) / smallest[:, None]], 1)
+    rows = torch.from_numpy(total(geometry.comm, rows))
+    return rows[:, :2], rows[:, 2:].reshape(-1, 2, 2)
+
+
+def _excess(corners: Tensor) -> Tensor:
+    """How much too wide polygons are along each axis, given corners of shape (..., V, 2)."""
+    low, high = corners.amin(-2), corners.amax(-2)
+    distance = torch.maximum(low, -high).amax(-1, keepdim=True)
+    return (high - low) / (_GRADING * distance).clamp(min=1)
+
+
+def cut_around_sources(polygons: Polygons, coefficients: Coefficients) -> Polygons:
+    """Halve polygons until they are small against their distance from a source. Collective."""
+    geometry = polygons.geometry
+    if coefficients.positions is None or geometry.tdim == 1:
+        return polygons
+    positions, maps = _frames(coefficients)
+    # Each cell is graded towards the one source that asks most of it.
+    worst, nearest = torch.zeros(geometry.num_cells), torch.zeros(geometry.num_cells).long()
+    for batch in batches(geometry.num_cells, len(maps)):
+        offsets = geometry.vertices[batch, None] - positions[:, None]
+        worst[batch], nearest[batch] = _excess(offsets @ maps.mT).amax(2).max(1)
+
+    chosen: Indices = np.flatnonzero(worst.numpy()[polygons.cells] > 1)
+    while len(chosen):
+        cells = torch.from_numpy(polygons.cells[chosen])
+        reference, frames = torch.from_numpy(polygons.corners[chosen]), maps[nearest[cells]]
+        x = Points(geometry, cells, reference.permute(2, 0, 1)).x.permute(1, 2, 0)
+        # The second axis wins a tie, whatever the rounding.
+        excess, axes = (
+            _excess((x - positions[nearest[cells], None]) @ frames.mT) * torch.tensor([0.99, 0.999])
+        ).max(1)
+        centres = polygons.centres[chosen]
+        jacobian = Points(geometry, cells, centres.T[:, :, None]).jacobian[..., 0].permute(2, 0, 1)
+        normals = (frames @ jacobian)[torch.arange(len(chosen)), axes]
+        planes = torch.cat([normals, -(normals * centres).sum(1, keepdim=True)], dim=1)[excess > 1]
+        chosen = chosen[(excess > 1).numpy()]
+        polygons, positive = polygons.cut(chosen, planes.numpy())
+        chosen = np.append(chosen, positive)[np.tile(positive != chosen, 2)]
+    return polygons
