@@ -25,7 +25,7 @@ logger = logging.getLogger(__package__)
 _TARGET, _GAIN, _NEGLIGIBLE = {1: 0.003, 2: 0.08}, 3, 0.005
 # The estimate is low at a singularity, as the change in the next round shows. Scaled by that, it
 # may exceed the target by this factor.
-_SLACK = 1.5
+_SLACK = 1.3
 # An estimate above this, once cutting has to stop, calls for a caveat.
 _UNRESOLVED = 0.15
 #: Errors below this fraction of the solution's norm are rounding.
