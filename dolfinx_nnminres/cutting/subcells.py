@@ -21,7 +21,7 @@ from .sweep import Layers
 _CURVATURE_DEGREE = 3
 # Straight pieces follow each arc in this many chords.
 _CHORDS = 3
-# Along a side that is shorter than this fraction of a cell, a rule needs no more than this degree.
+# On a layer that is smaller than this fraction of a cell, a rule needs no more than this degree.
 _SMALL, _SMALL_DEGREE = 0.12, 7
 
 
@@ -36,12 +36,12 @@ def _count_mismatches(
 
 
 class _Located(NamedTuple):
-    """Layers, with the subcell of each and its length and height, and their rules by degree."""
+    """Layers, with the subcell of each and whether it is small, and their rules by degree."""
 
     pieces: Pieces
     layers: Layers
     subcells: Indices
-    extents: tuple[Array, Array]
+    is_small: Array
     rules: dict[int, list[tuple[Tensor, ...]]]
 
 
@@ -142,21 +142,21 @@ class Subcells:
             s, bottom, top = layers.lines(np.arange(len(layers.cells)), np.array([0, 0.5, 1]))
             centres = self._reference(layers.cells, s, (bottom + top) / 2)[:, :, 1].T
             extents = np.ptp([s, bottom, top], axis=2).max(0), (top - bottom).max(1)
-            known = _Located(pieces, layers, self.locate(layers.cells, centres), extents, {})
+            is_small = np.maximum(*extents) < _SMALL
+            known = _Located(pieces, layers, self.locate(layers.cells, centres), is_small, {})
             self._located[bool(len(pieces))] = known
         return known
 
     def _sweep(self, located: _Located, degree: int) -> Iterator[tuple[Tensor, ...]]:
         """In batches: the cells, subcells, reference points and reference weights of a rule."""
         layers, interval = located.layers, basix.CellType.interval
-        kinds = 2 * (located.extents[0] < _SMALL) + (located.extents[1] < _SMALL)
-        for kind in np.unique(kinds):
-            degrees = degree + _CURVATURE_DEGREE, degree
+        is_small = located.is_small & (degree > _SMALL_DEGREE)
+        for small in np.unique(is_small):
+            degrees = (_SMALL_DEGREE,) * 2 if small else (degree + _CURVATURE_DEGREE, degree)
             (outer, outer_weights), (inner, inner_weights) = (
-                [a.numpy().ravel() for a in gauss(interval, min(d, _SMALL_DEGREE) if small else d)]
-                for d, small in zip(degrees, divmod(kind, 2), strict=True)
+                [a.numpy().ravel() for a in gauss(interval, d)] for d in degrees
             )
-            chosen = np.flatnonzero(kinds == kind)
+            chosen = np.flatnonzero(is_small == small)
             s, bottom, top = (a[:, :, None] for a in layers.lines(chosen, outer))
             weights = np.diff(layers.spans[:, chosen], axis=0).T[:, :, None] * (top - bottom)
             weights = (weights * np.outer(outer_weights, inner_weights)).reshape(len(chosen), -1)
