@@ -12,6 +12,7 @@ from dolfinx import mesh
 
 from benchmarks.peers import strong
 from benchmarks.peers.classical import upwind_dg
+from benchmarks.peers.sweep import swept_dg
 from benchmarks.problems.computed_flows import Reservoir
 from benchmarks.problems.textbook import rotating, rotating_on
 from benchmarks.tables.constants import GOOD, attempt, sweep
@@ -29,6 +30,7 @@ def misbehave(seed):
     return os._exit(1) if seed == 1 else ("solved", "")
 
 
+@pytest.mark.slow
 def test_the_sweep_survives_a_hang_and_a_crash():
     outcomes = [outcome for _, outcome, _ in sweep([0, 2, 1], 1, misbehave)]
     assert outcomes == ["hung", "solved", "crashed"]
@@ -45,6 +47,13 @@ def test_tracing_gives_nearly_the_best_cell_values():
         assert measure.error(averages) < 1.01 * measure.best(averages.function_space)
 
 
+def test_the_swept_peer_is_upwind_dg():
+    case = rotating(5)
+    swept, direct = (solve(case.mesh, 2, **case.data) for solve in (swept_dg, upwind_dg))
+    np.testing.assert_allclose(swept.x.array, direct.x.array, atol=1e-8)
+
+
+@pytest.mark.slow
 def test_adaptive_dg_beats_uniform_dg_on_as_many_cells():
     loop = strong.adaptive_dg2(rotating_on, mesh.create_unit_square(MPI.COMM_WORLD, 4, 4))
     case, u = next(itertools.islice(loop, 6, None))

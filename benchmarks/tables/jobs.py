@@ -5,6 +5,7 @@ JSON.
 """
 
 import cProfile
+import gc
 import itertools
 import json
 import logging
@@ -21,12 +22,13 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import scipy.spatial
 import ufl
 from dolfinx import fem, geometry, mesh
 
 from benchmarks.measures.exact import Measure
-from benchmarks.peers import classical, minres, strong
-from benchmarks.problems.computed_flows import Reservoir
+from benchmarks.peers import classical, minres, strong, sweep
+from benchmarks.problems.computed_flows import Reservoir, random_flow
 from benchmarks.problems.real_flows import REAL_FLOWS, MissingDataError
 from benchmarks.problems.textbook import (
     PAPER_RUNS,
@@ -35,6 +37,7 @@ from benchmarks.problems.textbook import (
     paper_case,
     rotating_on,
     smooth_on,
+    step,
 )
 from dolfinx_nnminres import AdvectionReactionProblem, ConvergenceWarning, ShallowReLU
 
@@ -52,18 +55,23 @@ SCHWARZ = {
 }
 
 
-def make_case(name: str | int, n: int | None = None) -> Case:
+def make_case(name: str | int, n: int | None = None, comm: MPI.Comm = COMM) -> Case:
     """A real flow or a 2D problem by its name, or one of the paper's cases by its number."""
     if isinstance(name, int):
-        return paper_case(name, n)
-    return REAL_FLOWS[name]() if n is None else PROBLEMS[name](n)
+        return paper_case(name, n, comm)
+    return REAL_FLOWS[name](comm) if n is None else PROBLEMS[name](n, comm=comm)
+
+
+def solved(case: Case, **options: Any) -> AdvectionReactionProblem:
+    """A problem that has been solved."""
+    problem = case.problem(**options)
+    problem.solve()
+    return problem
 
 
 def ours(case: Case, neurons: int | None = None) -> Any:
     """The default solve, or the paper's network. Return the more accurate of its answers."""
-    problem = case.problem(test_space=neurons and ShallowReLU(neurons))
-    problem.solve()
-    return problem.u if neurons else problem.recovered
+    return solved(case, test_space=ShallowReLU(neurons)).u if neurons else solved(case).recovered
 
 
 def upwind(case: Case, degree: int) -> fem.Function:
@@ -82,6 +90,8 @@ METHODS: dict[str, Callable[..., Any]] = {
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     """The seconds that the slowest rank takes, and the result."""
+    # Otherwise one side of a ratio would pay for the other's garbage, or profit from its caches.
+    gc.collect()
     COMM.barrier()
     start = time.perf_counter()
     result = work()
@@ -128,54 +138,112 @@ def solve(method: str, name: str | int, n: int, *options: Any, judge: Any = None
     return result
 
 
-def same_mesh(*problems: tuple[str, int | None]) -> list[dict]:
-    """Time our constructor, solve and recovered solution, and upwind DG2, on each mesh."""
+def warm_up() -> None:
+    """Load our forms and kernels, and spare the garbage collector all that is imported."""
     for cell_type in (mesh.CellType.triangle, mesh.CellType.quadrilateral):
         ours(PROBLEMS["Rotating"](4, cell_type=cell_type))
+    gc.freeze()
+
+
+def against_peers(case: Case) -> dict:
+    """The seconds of our constructor, solve and recovered solution, and of upwind DG2."""
+    # Compile the peers' forms, and build the mesh's facets, which all sides need.
+    fem.form(classical.upwind_forms(fem.functionspace(case.mesh, ("DG", 2)), **case.data))
+
+    def swept() -> bool:
+        try:
+            return sweep.swept_dg(case.mesh, 2, **case.data) is not None
+        except RuntimeError:
+            return False
+
+    seconds = in_turn(partial(ours, case), partial(upwind, case, 2), swept)
+    found = dict(zip(("seconds", "peer", "sweep"), seconds, strict=True))
+    found["cells"] = case.mesh.topology.index_map(2).size_global
+    return found if swept() else found | {"sweep": None}
+
+
+def same_mesh(*problems: tuple[str, int | None]) -> list[dict]:
+    """Time each problem against the peers."""
+    warm_up()
     found = []
     for name, n in problems:
         try:
-            case = make_case(name, n)
+            found.append({"name": name, "n": n} | against_peers(make_case(name, n)))
         except MissingDataError as error:
             print(f"Skipped {name}. {error}", file=sys.stderr)
-            continue
-        # Compile the peer's forms, and build the mesh's facets, which both sides need.
-        fem.form(classical.upwind_forms(fem.functionspace(case.mesh, ("DG", 2)), **case.data))
-        seconds, peer = in_turn(partial(ours, case), partial(upwind, case, 2))
-        cells = case.mesh.topology.index_map(2).size_global
-        found.append({"name": name, "n": n, "cells": cells, "seconds": seconds, "peer": peer})
     return found
 
 
-def time_step(n: int, steps: int) -> dict:
+def drawn(first: int, count: int) -> dict:
+    """Time some drawn computed flows once each, and then the median and the slowest with peers."""
+    warm_up()
+    seeds = range(first, first + count)
+    ranked = sorted(seeds, key=lambda seed: timed(partial(ours, random_flow(seed)[0]))[0])
+    chosen = {"Median": ranked[count // 2], "Slowest": ranked[-1]}
+    return {key: {"seed": s} | against_peers(random_flow(s)[0]) for key, s in chosen.items()}
+
+
+def time_step(n: int, steps: int, change: float) -> dict:
     """The mean time of an implicit Euler step for a rotating disc, in DG1 and by upwind DG2."""
     msh = mesh.create_unit_square(COMM, n, n, mesh.CellType.quadrilateral)
     (x, y), spin, rate = ufl.SpatialCoordinate(msh), fem.Constant(msh, 1.0), 1 / 0.02
     # The shape of the flow changes with its speed, so that no matrix is a multiple of the last.
     velocity = ufl.as_vector([spin * (0.5 - y), x - 0.5])
-    u, w = (fem.Function(fem.functionspace(msh, ("DG", degree))) for degree in (1, 2))
-    for function in (u, w):
-        function.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 0.5, x[1] - 0.75) < 0.15))
+    u, v, w = (fem.Function(fem.functionspace(msh, ("DG", degree))) for degree in (1, 2, 2))
+    for function in (u, v, w):
+        function.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 0.5, x[1] - 0.72) < 0.17))
     problem = AdvectionReactionProblem(
         u.function_space, velocity, reaction=rate, source=rate * u, u=u
     )
-    peer = classical.linear_problem(
-        *classical.upwind_forms(w.function_space, velocity, rate, rate * w), w
+    peer, swept = (
+        make(*classical.upwind_forms(f.function_space, velocity, rate, rate * f), f)
+        for make, f in ((classical.linear_problem, v), (sweep.SweptProblem, w))
     )
 
-    def step() -> Any:
+    def our_step() -> Any:
         problem.solve()
         return problem.recovered
 
-    found = {}
-    step(), peer.solve()
-    for name, change in [("steady", 0), ("changing", 0.01)]:
-        seconds = []
-        for _ in range(steps):
-            spin.value += change
-            seconds.append([timed(work)[0] for work in (step, peer.solve)])
-        found[name] = dict(zip(("seconds", "peer"), np.mean(seconds, axis=0), strict=True))
+    def swept_step() -> Any:
+        if change:
+            swept.factorise()
+        return swept.solve()
+
+    works, seconds = (our_step, peer.solve, swept_step), []
+    warm_up()
+    for _ in range(1 + steps):
+        spin.value += change
+        seconds.append([timed(work)[0] for work in works])
+    return dict(zip(("seconds", "peer", "sweep"), np.mean(seconds[1:], axis=0), strict=True))
+
+
+def verify(name: str, n: int | None) -> dict:
+    """The seconds of a solve, and of ``verify`` after it."""
+    warm_up()
+    for case in (make_case("Rotating", 4), make_case(name, n)):
+        seconds, problem = timed(partial(solved, case))
+        found = {"solve": seconds, "verify": timed(problem.verify)[0]}
     return found
+
+
+def shapes(kind: str, *counts: int) -> list[float]:
+    """The seconds of solves whose source is a sum of so many boxes or discs."""
+    warm_up()
+    return [timed(partial(ours, scattered(kind, count)))[0] for count in counts]
+
+
+def scattered(kind: str, count: int) -> Case:
+    """A flow over 128 triangles, with a source in each of some boxes or discs."""
+    side, msh = round(count**0.5), mesh.create_unit_square(COMM, 8, 8)
+    (x, y), r = ufl.SpatialCoordinate(msh), 0.2 / side
+    offsets = np.random.default_rng(0).uniform(0.25, 0.75, (side**2, 2))
+    inside = (
+        ufl.And(abs(x - p) < r, abs(y - q) < r)
+        if kind == "Boxes"
+        else (x - p) ** 2 + (y - q) ** 2 < r**2
+        for p, q in (np.array(list(np.ndindex(side, side))) + offsets) / side
+    )
+    return Case(msh, {"velocity": (1, 0), "source": sum(map(step, inside))}, None)
 
 
 def large(n: int) -> dict:
@@ -241,12 +309,14 @@ def work_precision(name: str, largest: int) -> dict:
     sizes = [coarsest * 2**i for i in range(9) if coarsest * 2**i <= largest]
     sizes = sizes[::-2][::-1] if len(sizes) > 3 else sizes
     cases = [case_on(mesh.create_unit_square(COMM, n, n, cell_type)) for n in sizes]
-    methods = {f"Upwind DG{p}": partial(upwind, degree=p) for p in (0, 2)}
+    methods = {f"Upwind DG{p}, MUMPS": partial(upwind, degree=p) for p in (0, 2)}
     if name != "Wells":
         methods["SUPG, P1"] = lambda case: classical.supg(case.mesh, 1, **case.data)
+    methods["Upwind DG2, swept"] = lambda case: sweep.swept_dg(case.mesh, 2, **case.data)
     methods["Traced cell averages"] = lambda case: strong.cell_averages(case.mesh, traced)
     methods["Ours, recovered"] = ours
     found = {}
+    warm_up()
     for label, method in methods.items():
         method(cases[0])
         runs = (timed(partial(method, case)) for case in cases)
@@ -312,25 +382,31 @@ def time_loop(name: str, n: int) -> dict:
     u, rate = fem.Function(fem.functionspace(case.mesh, ("DG", 0))), fem.Constant(case.mesh, 1.0)
     data = case.data | {"reaction": rate, "source": rate * u}
     problem, peaks = AdvectionReactionProblem(u.function_space, **data, u=u), {}
-    for step in range(1, 201):
-        rate.value = 20.0 + step // 10 % 2
+    for number in range(1, 201):
+        rate.value = 20.0 + number // 10 % 2
         problem.solve()
-        peaks[str(step)] = peak_megabytes()
+        peaks[str(number)] = peak_megabytes()
     return peaks
 
 
-def schwarz(name: str, n: int | None) -> dict:
-    """The most CG iterations of a Gram solve with overlapping Schwarz, and the bound's change."""
-    counts = []
+def logged_counts(word: str) -> list[int]:
+    """A list that collects the iterations of each solve whose log record has a word."""
+    counts: list[int] = []
 
     class Counter(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            if "Gram" in record.getMessage():
+            if word in record.getMessage():
                 counts.append(record.args[0])
 
     logger = logging.getLogger("dolfinx_nnminres.backend")
     logger.setLevel(logging.DEBUG)
     logger.addHandler(Counter())
+    return counts
+
+
+def schwarz(name: str, n: int | None) -> dict:
+    """The most CG iterations of a Gram solve with overlapping Schwarz, and the bound's change."""
+    counts = logged_counts("Gram")
     case, norms = make_case(name, n), []
     for options in ({}, SCHWARZ):
         problem = case.problem(petsc_options=options)
@@ -339,41 +415,46 @@ def schwarz(name: str, n: int | None) -> dict:
     return {"iterations": max(counts), "change": abs(norms[1] / norms[0] - 1)}
 
 
-def on_given_mesh(name: str, n: int) -> dict:
+def on_given_mesh(name: str, n: int | None) -> dict:
     """The median time of the constructor, the solve and the recovered solution, and the memory."""
-    imports, _ = peak_megabytes(), ours(make_case(name, 4))
-    case = make_case(name, n)
+    warm_up()
+    imports, case = peak_megabytes(), make_case(name, n)
     ours(case)
     memory = max(COMM.allgather(peak_megabytes() - imports))
     return {"seconds": in_turn(partial(ours, case))[0], "memory": memory}
 
 
-def collectives(name: str, n: int) -> dict:
-    """Count the calls of the package's collective helpers in a default solve."""
-    helpers = {
-        "Allreduce": ("parallel.py", "total"),
-        "Allgather": ("parallel.py", "gather"),
-        "All-to-all exchange": ("parallel.py", "_deal"),
-        "All-to-all reply": ("parallel.py", "ask"),
-        "Ghost exchange": ("parallel.py", "sum_over_sharers"),
-        "Vector assembly": ("feedback.py", "assemble"),
-        "KSP set-up": ("linear.py", "__init__"),
-        "KSP solve": ("linear.py", "solve"),
-    }
-    case = make_case(name, n)
+def messages(name: str, n: int | None) -> dict:
+    """Count the rounds of communication in a default solve, and compare it with one rank's."""
+    alone = solved(make_case(name, n, MPI.COMM_SELF)) if COMM.rank == 0 else None
+    case, sweeps = make_case(name, n), logged_counts("sweeps")
     with cProfile.Profile() as profile:
-        ours(case)
+        problem = solved(case)
     stats = pstats.Stats(profile).strip_dirs().stats
-    calls = {(file, function): entry[1] for (file, _, function), entry in stats.items()}
-    return {label: calls[key] for label, key in helpers.items() if key in calls}
+
+    def calls(function: str, caller: str = "") -> int:
+        entries = (v for key, v in stats.items() if (key[0], key[2]) == ("parallel.py", function))
+        return sum(v[0] for entry in entries for key, v in entry[4].items() if caller in key[0])
+
+    found = {"reductions": calls("total") + calls("gather"), "sweeps": sum(sweeps)}
+    found |= {"exchanges": calls("_deal") + calls("ask"), "handovers": calls("send", "walker")}
+    parts = COMM.gather((problem.u.function_space.tabulate_dof_coordinates(), problem.u.x.array))
+    if alone is not None:
+        x, values = map(np.concatenate, zip(*parts, strict=True))
+        tree = scipy.spatial.KDTree(alone.u.function_space.tabulate_dof_coordinates())
+        found["difference"] = np.abs(values - alone.u.x.array[tree.query(x)[1]]).max()
+        found["change"] = abs(problem.residual.norm / alone.residual.norm - 1)
+    return found
 
 
 JOBS = {job.__name__: job for job in (solve, same_mesh, time_step, large, time_to_error, evaluate)}
-JOBS |= {j.__name__: j for j in (work_precision, paper_runs, solve_again, time_loop, collectives)}
-JOBS |= {job.__name__: job for job in (schwarz, on_given_mesh)}
+JOBS |= {j.__name__: j for j in (work_precision, paper_runs, solve_again, time_loop, messages)}
+JOBS |= {job.__name__: job for job in (schwarz, on_given_mesh, drawn, verify, shapes)}
 JOBS["judge"] = partial(solve, judge=relative_error)
 
 if __name__ == "__main__":
+    # Doubts are counted in the tables of accuracy.
+    warnings.filterwarnings("ignore", "The answer is in doubt")
     warnings.simplefilter("ignore" if "simplex" in sys.argv[1] else "error", ConvergenceWarning)
     kind, *arguments = json.loads(sys.argv[1])
     figures = JOBS[kind](*arguments)

@@ -1,12 +1,16 @@
 """Print the tables of docs/performance.md, and draw its plot. Run it on an idle machine.
 
-Usage: python -m benchmarks.tables.speed [--repeats N] [--quick] [table ...], with the tables named
-in TABLES. The SPE10 rows need their permeabilities, in the folder that SPE10_DIR names.
+Usage: python -m benchmarks.tables.speed [--repeats N] [--quick] [--update] [table ...], with the
+tables named in TABLES. The SPE10 rows need their permeabilities, in the folder SPE10_DIR.
 """
 
 import argparse
+import contextlib
+import io
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -20,6 +24,7 @@ from benchmarks.tables.markdown import parse_tables, print_table
 
 Rows = Iterator[tuple]
 PLOT = Path("output/work-precision.png")
+PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 QUICK = False
 
 
@@ -33,6 +38,16 @@ def run(*job: Any, ranks: int = 1, **environment: str) -> Any:
     command = ["mpirun", "-n", str(ranks)] * (ranks > 1)
     command += [sys.executable, "-m", "benchmarks.tables.jobs", json.dumps(job)]
     return json.loads(subprocess.check_output(command, env=os.environ | environment))
+
+
+def label(name: str, n: int | None) -> str:
+    """The name of a problem, with its size if it has one."""
+    return name + (f", N = {n}" if n else "")
+
+
+def large_flows() -> list[tuple[str, None]]:
+    """The largest computed flow, if its data are at hand."""
+    return [("SPE10 Ness", None)] if "SPE10_DIR" in os.environ and not QUICK else []
 
 
 def cost(figures: dict) -> str:
@@ -52,23 +67,54 @@ def against_peer(figures: dict) -> tuple[str, str, str]:
     return f"{ours:.3g} s", f"{peer:.3g} s", f"{ours / peer:.2f}×"
 
 
+def against_peers(figures: dict) -> tuple[str, ...]:
+    """Our time, and for MUMPS and the sweep their time and the ratio."""
+    swept = against_peer(figures | {"peer": figures["sweep"]}) if figures["sweep"] else None
+    return *against_peer(figures), *(swept[1:] if swept else ("Fails", ""))
+
+
+PEERS = "Ours", "DG2 by MUMPS", "Ours over it", "DG2 by sweep", "Ours over it"
+
+
 def same_mesh() -> Rows:
     """Our constructor, solve and recovered solution, against upwind DG2 on the same mesh."""
-    yield "Problem", "Cells", "Ours", "Upwind DG2", "Ratio"
+    yield "Problem", "Cells", *PEERS
     real = [f"SPE10 {name}" for name in ("section", "Tarbert", "Ness", "age", "wells")]
     real = ["Two injectors", *real, "Lattice", "Spiral", "Posts"][: size(9, 1)]
     named = [("Rotating", 32), ("HRS", 32), ("Decaying", 32), ("HRS", 72), ("Rotating", 256)]
     problems = [(name, None) for name in real] + [(name, size(n)) for name, n in named]
     for found in run("same_mesh", *problems):
-        label = found["name"] + (f", N = {found['n']}" if found["n"] else "")
-        yield label, f"{found['cells']:,}", *against_peer(found)
+        yield label(found["name"], found["n"]), f"{found['cells']:,}", *against_peers(found)
+
+
+def drawn() -> Rows:
+    """The median and the slowest of 100 drawn computed flows, whose seeds shaped no default."""
+    yield "Flow", "Seed", "Cells", *PEERS
+    for name, found in run("drawn", 7000, size(100, 2)).items():
+        yield name, found["seed"], f"{found['cells']:,}", *against_peers(found)
+
+
+def verify() -> Rows:
+    """The time of ``verify``, against that of the solve before it."""
+    yield "Problem", "`verify` over the solve"
+    for name, n in [("Rotating", size(32)), *large_flows()]:
+        found = run("verify", name, n)
+        yield label(name, n), f"{found['verify'] / found['solve']:.2f}×"
+
+
+def shapes() -> Rows:
+    """A source that is a sum of boxes or discs, on 128 triangles, in single runs."""
+    counts = [size(count, 4) for count in (25, 100, 400)]
+    yield "Shapes", *counts
+    for kind in ("Boxes", "Discs"):
+        yield kind, *(f"{seconds:.2g} s" for seconds in run("shapes", kind, *counts))
 
 
 def time_steps() -> Rows:
     """A step of implicit Euler for a rotating disc: DG1 on 48 × 48 quadrilaterals, Δt = 0.02."""
-    yield "Flow", "Ours", "Upwind DG2", "Ratio"
-    for name, found in run("time_step", size(48), size(8, 2)).items():
-        yield name.capitalize(), *against_peer(found)
+    yield "Flow", *PEERS
+    for name, change in [("Steady", 0), ("Changing", 0.01)]:
+        yield name, *against_peers(run("time_step", size(48), size(10, 2), change))
 
 
 def million() -> Rows:
@@ -90,17 +136,17 @@ def smooth() -> Rows:
     """The time to a relative error of 1e-5 on Smooth, interpolated between two meshes."""
     yield "Method", "Last N", "Its error", "Time to 1e-5", "Against upwind DG2"
     found = run("time_to_error", 1e-2 if QUICK else 1e-5, size(128))
-    for label, last in found.items():
+    for name, last in found.items():
         ratio = times(last, found["Upwind DG2"])
-        yield label, last["n"], f"{last['error']:.1e}", f"{last['seconds']:.3g} s", ratio
+        yield name, last["n"], f"{last['error']:.1e}", f"{last['seconds']:.3g} s", ratio
 
 
 def ranks() -> Rows:
-    """Rotating at N = 256, in three pairs of runs. The memory is that of the larger rank."""
-    yield "One rank", "Two ranks", "Speed-up"
-    for _ in range(size(3, 1)):
-        one, two = (run("on_given_mesh", "Rotating", size(256), ranks=count) for count in (1, 2))
-        yield cost(one), cost(two), times(one, two)
+    """One rank against two. The memory is that of the larger rank."""
+    yield "Problem", "Speed-up on two ranks", "Memory of each, over that of one"
+    for name, n in [("Rotating", size(256)), *large_flows()]:
+        one, two = (run("on_given_mesh", name, n, ranks=count) for count in (1, 2))
+        yield label(name, n), times(one, two), times(two, one, "memory")
 
 
 def schwarz() -> Rows:
@@ -109,7 +155,7 @@ def schwarz() -> Rows:
     problems = [("Rotating", size(n)) for n in (64, 128, 256)]
     for name, n in [*problems, ("Spiral", None), ("Two injectors", None)][: size(5, 1)]:
         found = run("schwarz", name, n, ranks=3)
-        yield name + (f", N = {n}" if n else ""), found["iterations"], f"{found['change']:.0e}"
+        yield label(name, n), found["iterations"], f"{found['change']:.0e}"
 
 
 def peers() -> Rows:
@@ -146,10 +192,10 @@ def scaling() -> Rows:
         ("Case 3", 3, 2000, 20000),
         ("Rotating", "Rotating", 64, 202),
     ]
-    for label, name, small, large in pairs[: size(3, 1)]:
+    for title, name, small, large in pairs[: size(3, 1)]:
         before, after = (run("solve", "ours", name, size(n)) for n in (small, large))
         ratios = times(after, before), times(after, before, "memory")
-        yield f"{label}, N = {small:,} to {large:,}", cost(before), cost(after), *ratios
+        yield f"{title}, N = {small:,} to {large:,}", cost(before), cost(after), *ratios
     for name, n in [("Rotating", 32), ("HRS", 32), ("Decaying", 64)][: size(3, 1)]:
         found = run("solve_again", name, size(n))
         seconds = (f"{found[key]:.3g} s" for key in ("seconds", "again"))
@@ -169,18 +215,24 @@ def paper() -> Rows:
 
 def first_run() -> Rows:
     """The first solve of a process, on Rotating at N = 4, in a single run."""
-    yield "Method", "Empty form cache", "Warm form cache"
-    for label, method, *options in [("Ours", "ours"), ("Upwind DG2", "upwind", 2)]:
+    yield "Method", "Empty caches", "Warm caches"
+    for name, method, *options in [("Ours", "ours"), ("DG2 by MUMPS", "upwind", 2)]:
         with tempfile.TemporaryDirectory() as folder:
             job = "solve", method, "Rotating", 4, *options
-            runs = [run(*job, XDG_CACHE_HOME=folder) for _ in range(2)]
-        yield label, *(f"{figures['first']:.2f} s" for figures in runs)
+            runs = [run(*job, XDG_CACHE_HOME=folder, NUMBA_CACHE_DIR=folder) for _ in range(2)]
+        yield name, *(f"{figures['first']:.2f} s" for figures in runs)
 
 
-def collectives() -> Rows:
-    """Collectives of the package, on Rotating at N = 64 with two ranks."""
-    yield "Collective", "In a default solve"
-    yield from run("collectives", "Rotating", size(64), ranks=2).items()
+def messages() -> Rows:
+    """Rounds of communication in a default solve, and its difference from that on one rank."""
+    counts = "Reductions", "All-to-all exchanges", "Of those, by tracing", "Sweeps"
+    yield "Problem", "Ranks", *counts, "Change of `uh`", "Of `residual.norm`"
+    for name, n in [("Rotating", size(32)), ("Two injectors", None)][: size(2, 1)]:
+        for count in (2, 4, 8)[: size(3, 1)]:
+            found = run("messages", name, n, ranks=count)
+            rounds = (found[key] for key in ("reductions", "exchanges", "handovers", "sweeps"))
+            changes = (f"{found[key]:.0e}" for key in ("difference", "change"))
+            yield label(name, n), count, *rounds, *changes
 
 
 def work_precision() -> Rows:
@@ -189,11 +241,11 @@ def work_precision() -> Rows:
     figure, axes = plt.subplots(1, 3, figsize=(13, 4.8), layout="constrained")
     colours: dict[str, str] = {}
     for name, ax in zip(("Rotating", "Wells", "Smooth"), axes, strict=True):
-        for label, points in run("work_precision", name, size(128)).items():
+        for method, points in run("work_precision", name, size(128)).items():
             for cells, seconds, error in points:
-                yield name, label, f"{cells:,}", f"{seconds:.3g} s", f"{error:.2e}"
-            colour = colours.setdefault(label, f"C{len(colours)}")
-            ax.loglog(*list(zip(*points, strict=True))[1:], "o-", color=colour, label=label)
+                yield name, method, f"{cells:,}", f"{seconds:.3g} s", f"{error:.2e}"
+            colour = colours.setdefault(method, f"C{len(colours)}")
+            ax.loglog(*list(zip(*points, strict=True))[1:], "o-", color=colour, label=method)
         ax.set(title=name, xlabel="seconds", ylabel="relative L² error")
         ax.grid(alpha=0.3)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3)
@@ -201,16 +253,30 @@ def work_precision() -> Rows:
     figure.savefig(PLOT, dpi=100)
 
 
-TABLES = {t.__name__: t for t in (same_mesh, time_steps, million, smooth, ranks, work_precision)}
-TABLES |= {
-    t.__name__: t for t in (peers, nelder_mead, scaling, paper, first_run, schwarz, collectives)
-}
+def update_page(name: str, printed: str) -> None:
+    """Put a printed table in place of the one that follows its name on the page, or its plot."""
+    if name == "work_precision":
+        shutil.copy(PLOT, PAGE.with_name(PLOT.name))
+        return
+    rows = printed[printed.index("\n|") + 1 :]
+    place = rf"(Table `{name}`.*?\n\n)(?:\|[^\n]*\n)+"
+    PAGE.write_text(re.sub(place, lambda m: m[1] + rows, PAGE.read_text(), count=1, flags=re.S))
+
+
+ON_THE_PAGE = same_mesh, drawn, time_steps, verify, shapes, first_run, million, ranks
+ON_THE_PAGE += work_precision, messages, schwarz
+TABLES = {t.__name__: t for t in (*ON_THE_PAGE, smooth, peers, scaling, paper, nelder_mead)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3, help="the most runs behind a median")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it works")
+    parser.add_argument("--update", action="store_true", help=f"write the tables into {PAGE.name}")
     arguments = parse_tables(parser, TABLES)
     QUICK, os.environ["BENCHMARK_REPEATS"] = arguments.quick, str(arguments.repeats)
     for name in arguments.tables:
-        print_table(TABLES[name].__doc__, TABLES[name]())
+        with contextlib.redirect_stdout(io.StringIO() if arguments.update else sys.stdout) as out:
+            print_table(TABLES[name].__doc__, TABLES[name]())
+        if arguments.update:
+            print(out.getvalue(), flush=True)
+            update_page(name, out.getvalue())
