@@ -15,6 +15,14 @@ from .curves import Array, Curves, horner, zeros
 _THINNEST = 1e-12
 
 
+def _passes_by(curves: Curves, corners: Array, branches: Indices) -> Array:
+    """Whether branches stay well above or below their polygons, as most do with small ones."""
+    low, high = np.clip([corners.real.min(1), corners.real.max(1)], *curves.spans[:, branches])
+    heights = curves.heights(branches, np.column_stack([low, (low + high) / 2, high]))
+    gaps = np.maximum(heights.min(1) - corners.imag.max(1), corners.imag.min(1) - heights.max(1))
+    return gaps > np.ptp(heights, axis=1) + (high - low)
+
+
 def _meetings(curves: Curves, corners: Array, branches: Indices) -> tuple[Indices, Array]:
     """Where branches meet the lines through the edges of their polygons: which, and at what s."""
     start, edge = corners.ravel(), (np.roll(corners, -1, 1) - corners).ravel()
@@ -49,6 +57,9 @@ class Layers:
             curves.spans[1, branches] > s.min(1)[owners]
         )
         owners, branches = owners[near], branches[near]
+        partial = np.flatnonzero(owners >= whole)
+        far = partial[_passes_by(curves, self._corners[owners[partial]], branches[partial])]
+        owners, branches = np.delete(owners, far), np.delete(branches, far)
         strips, spans = self._strips(owners, branches, whole)
         rows, bounds = self._stack(strips, spans.mean(0), offsets(owners, len(cells)), branches)
 

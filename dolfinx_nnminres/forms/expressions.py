@@ -58,6 +58,8 @@ _LOGIC: dict[type, Operation] = {
 _PRINTABLE = 200
 # The most switches in one expression. A box has four and a disc one.
 _MAX_SWITCHES = 5000
+# So many switches cut segments into so few parts that pruning them would not pay.
+_FEW_ON_A_LINE = 8
 _ONLY_FIRST_DERIVATIVES = "only a scalar argument and its first derivatives may appear"
 
 
@@ -174,7 +176,7 @@ class Tape(Graph):
             [values_of(node) for node in level_sets],
             [values_of(node) for node in self.non_polynomial(outputs)],
             quadratic=all(self.degrees[node] <= 2 for node in level_sets),
-            needs=needs if len(switches) > 1 else None,
+            needs=needs if len(switches) > (1 if pieces.dim == 2 else _FEW_ON_A_LINE) else None,
         )
 
     def factorize(self, expression: Expr) -> Factors:

@@ -115,7 +115,9 @@ class Velocity:
         """−β·n at points on facets, or zero where that is a rounding error, shape (P, Q)."""
         flux = -(self(points) * points.normal).sum(0)
         speeds = WALL * self.cell_speeds[points.cells, None] + STILL * self.speed
-        return flux.where(~(flux.abs() <= speeds * (points.normal * self._scale).norm(dim=0)), 0)
+        return flux.where(
+            ~(flux.abs() <= speeds * (points.normal * self._scale).square().sum(0).sqrt()), 0
+        )
 
     def facet_pieces(self, mask: Tensor) -> Pieces:
         """The marked facets, cut to fit β. Collective."""
