@@ -22,7 +22,7 @@ def solve_and_judge(case, element=("DG", 0)):
     problem = case.problem(element)
     problem.solve()
     assert problem.report.converged and problem.report.caveat is None
-    figures = judge(case, problem)
+    figures = judge(case, problem, depth=4)
     assert figures.effectivity <= 1 + SLACK
     assert figures.estimate == pytest.approx(1, abs=0.02)
     return figures
@@ -30,32 +30,33 @@ def solve_and_judge(case, element=("DG", 0)):
 
 @pytest.mark.parametrize(
     "name, effectivity, recovered",
-    [("Two injectors", 0.9, 0.06), ("Lattice", 0.95, 0.11), ("Spiral", 0.96, 0.002)],
+    [("Two injectors", 0.91, 0.002), ("Lattice", 0.96, 0.09), ("Spiral", 0.965, 0.001)],
 )
 def test_named_flows(name, effectivity, recovered):
     figures = solve_and_judge(REAL_FLOWS[name]())
-    assert figures.ratio <= 1.001
+    assert figures.ratio <= 1.0005
     assert figures.effectivity >= effectivity
     assert figures.recovered <= recovered
 
 
 # Wells in channelled rock, which are among the benchmark's worst, and Stokes flow.
-@pytest.mark.parametrize("seed", [52, 43])
+@pytest.mark.parametrize("seed", [pytest.param(52, marks=pytest.mark.slow), 43])
 def test_drawn_flows(seed):
     figures = solve_and_judge(random_flow(seed)[0])
-    assert figures.ratio <= 1.005
-    assert figures.effectivity >= 0.86
-    assert figures.recovered <= 0.22
+    assert figures.ratio <= 1.001
+    assert figures.effectivity >= 0.89
+    assert figures.recovered <= 0.05
 
 
 # A weak injector makes thin layers. A channel hides a decayed layer, which slow rock spreads again.
-@pytest.mark.parametrize("seed", [115, 211])
+@pytest.mark.parametrize("seed", [115, pytest.param(211, marks=pytest.mark.slow)])
 def test_thin_layers_are_pursued(seed):
     figures = solve_and_judge(random_flow(seed)[0])
-    assert figures.ratio <= 1.01
-    assert figures.recovered <= 0.25
+    assert figures.ratio <= 1.006
+    assert figures.recovered <= 0.22
 
 
+@pytest.mark.slow
 def test_verify_where_streamlines_crowd_into_a_wall():
     problem = random_flow(95)[0].problem()
     problem.solve()
@@ -67,7 +68,7 @@ def test_the_loosest_lower_bound_of_the_benchmark():
     """A plume is squeezed through a channel. Its w is exact, and the oracle is slow here."""
     problem = random_flow(41)[0].problem()
     problem.solve()
-    assert problem.residual.norm >= 0.83 * problem.residual.error
+    assert problem.residual.norm >= 0.85 * problem.residual.error
 
 
 def small_reservoir(triangles=False, comm=MPI.COMM_WORLD):
@@ -80,8 +81,8 @@ def small_reservoir(triangles=False, comm=MPI.COMM_WORLD):
 def test_linear_elements_beat_upwind_dg_of_two_degrees_more(element):
     case = small_reservoir()
     figures = solve_and_judge(case, element)
-    assert figures.ratio <= 1.01
-    assert figures.recovered <= 0.5 * upwind_ratio(case, 3, element)
+    assert figures.ratio <= 1.0005
+    assert figures.recovered <= 0.01 * upwind_ratio(case, 3, element)
 
 
 @pytest.mark.parallel
@@ -114,7 +115,7 @@ def test_a_smeared_jump_is_not_reported_as_resolved():
 
 
 def test_more_jumps_than_ramps_are_reported():
-    msh = mesh.create_unit_square(MPI.COMM_WORLD, 24, 24)
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, 12, 12)
     U, (x, y) = fem.functionspace(msh, ("DG", 0)), ufl.SpatialCoordinate(msh)
     stripes = step(ufl.sin(110 * (y - 0.3 * x)) > 0)
     problem = AdvectionReactionProblem(U, (1, 0.3), inflow=stripes)

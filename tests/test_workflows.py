@@ -25,7 +25,7 @@ def assert_accurate(case, problem, recovered=None):
     """`recovered` limits the error of the recovered solution, over the best error."""
     uh, rule = problem.solve(), case.measure(5 if case.mesh.topology.dim == 2 else None)
     error, best = rule.error(uh), rule.best(uh.function_space)
-    assert error <= 1.02 * best
+    assert error <= 1.001 * best
     assert 0.95 <= problem.residual.norm / error <= 1.001
     if recovered is not None:
         assert rule.error(problem.recovered) <= recovered * best
@@ -48,7 +48,7 @@ def test_a_flat_mesh_in_three_coordinates(velocity):
     x = ufl.SpatialCoordinate(msh)
     data = {"velocity": velocity, "inflow": x[2] * step(x[1] > 0.33)}
     case = Case(msh, data, lambda x: 2 * (x[1] - 0.3 * x[0] > 0.33))
-    assert_accurate(case, case.problem(), recovered=0.1)
+    assert_accurate(case, case.problem(), recovered=0.01)
 
 
 @parallel
@@ -84,7 +84,7 @@ def test_a_mesh_and_tags_from_xdmf(tmp_path):
         msh.topology.create_connectivity(1, 2)
         data = {"inflow": {4: 1.0}, "facet_tags": file.read_meshtags(msh, "inlet")}
     case = Case(msh, data | {"velocity": (1, 0.6)}, lambda x: x[1] > 0.6 * x[0])
-    assert_accurate(case, case.problem(), recovered=0.1)
+    assert_accurate(case, case.problem(), recovered=0.01)
 
 
 @parallel
@@ -134,7 +134,7 @@ def test_solving_again_finds_a_jump_that_has_grown():
     assert len(problem.residual.network.breakpoints) == 0
     height.value = 0.08
     case.exact = lambda x: x[1] - 0.4 * x[0] + 0.08 * (x[1] - 0.4 * x[0] > 0.3)
-    assert_accurate(case, problem, recovered=0.1)
+    assert_accurate(case, problem, recovered=0.01)
 
 
 @parallel
@@ -156,7 +156,7 @@ def test_the_network_stays_small_while_a_jump_wanders():
         problem.solve()
         sizes.append(len(problem.residual.network.breakpoints))
     case.exact = lambda x: x[1] - 0.2 * x[0] > 0.7
-    assert_accurate(case, problem, recovered=0.2)
+    assert_accurate(case, problem, recovered=0.01)
     assert max(sizes) <= 8
 
 

@@ -143,11 +143,8 @@ def seeded(make: Callable[[int], tuple[Case, str]]) -> Rows:
             # A failure counts as the worst in every column, and the other seeds still run.
             row[:], label = (np.inf, 0, np.inf, 0, np.inf, 1), f"{label}: {error}"
         print(seed, *(f"{x:.4f}" for x in row), label, file=sys.stderr)
-    yield (
-        f"{len(found)} problems, {found[:, -1].sum():.0f} with a caveat",
-        *TITLES,
-        "Recovered over DG2",
-    )
+    title = f"{len(found)} problems, {found[:, -1].sum():.0f} with a caveat"
+    yield title, *TITLES, "Recovered over DG2"
     for title, reduce in [("Lowest", np.min), ("Median", np.median), ("Highest", np.max)]:
         row = reduce(found, axis=0)
         yield title, *cells(row), f"{row[-2]:.3f}"

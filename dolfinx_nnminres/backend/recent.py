@@ -28,6 +28,7 @@ class Recent(Generic[Factors]):
     def __init__(self, comm: MPI.Comm, num_cells: int) -> None:
         self._comm = comm
         self._entries: list[tuple[Any, Factors]] = []
+        self._uses = 0
         self._capacity = min(max(_KEPT_CELLS // int(total(comm, num_cells)), 1), _MOST_KEPT)
 
     def get(self, key: Any, make: Callable[[], Factors]) -> Factors:
@@ -39,7 +40,13 @@ class Recent(Generic[Factors]):
         else:
             self.clear(keep=self._capacity - 1)
             self._entries.append((key, make()))
+        self._uses += 1
         return self._entries[-1][1]
+
+    def start(self, is_valid: bool) -> None:
+        """Begin a solve. Keep what the last one used, if that is still valid."""
+        self.clear(keep=self._uses * is_valid)
+        self._uses = 0
 
     def clear(self, keep: int = 0) -> None:
         """Destroy all results but the latest few."""

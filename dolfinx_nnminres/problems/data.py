@@ -66,7 +66,7 @@ class Data:
         inflow: Datum,
         facet_tags: mesh.MeshTags | None,
     ) -> None:
-        self.geometry, self._degree = Geometry(U.mesh), U.ufl_element().embedded_superdegree
+        self.geometry, self._degree = Geometry.of(U.mesh), U.ufl_element().embedded_superdegree
         self._interpolants: list[Interpolant] = []
         self._boundary_values: list[BoundaryCallable | BoundaryConditions] = []
         self._floors: list[tuple[fem.Function, fem.Function]] = []

@@ -35,7 +35,7 @@ class Forms:
         test_bcs: Sequence[fem.DirichletBC],
         point_sources: Sequence[PointSource],
     ) -> None:
-        self.geometry = Geometry(msh)
+        self.geometry = Geometry.of(msh)
         self.tape = Tape(self.geometry)
         self._terms = {
             name: read_form(forms[name], rank, self.tape, name)

@@ -33,6 +33,8 @@ LARGE_MESH = 10_000
 LEFT_OUT, MARGIN = 1e-3, 3
 #: Below this effectivity, the support becomes the whole mesh, and then ramps are added,
 LOW = 0.88
+#: through so many faces, of which several may lie on one streamline,
+TEST_RAMPS = 20
 #: unless the prediction is rough by this fraction of the error, as in thin layers.
 RESOLVED = 0.01
 #: Both cost as much as the prediction. On more cells than this, they wait for a loose bound.

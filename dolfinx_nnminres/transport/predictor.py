@@ -57,8 +57,8 @@ class Predictor:
 
     def predict(self, flow: Flow) -> Prediction:
         """Solve for w. Factors are reused while the operator and the seeds are the same."""
-        if self._tracer is None or not flow.form.has_operator_of(self._tracer.flow.form):
-            self._operators.clear()
+        last = self._tracer
+        self._operators.start(last is not None and flow.form.has_operator_of(last.flow.form))
         tracer = self._tracer = Tracer(flow)
         seeds = inflow.seeds(flow, self._degree, self._trial_degree)[: self._limit]
 
@@ -71,7 +71,7 @@ class Predictor:
     def cut_through(self, prediction: Prediction, weights: Array) -> Prediction:
         """Cut along further streamlines, through some cells that are drawn by their weights."""
         faces, entering = prediction.upwind.faces, prediction.upwind.fluxes.entering_shares()
-        seeds = probing.through(faces, weights[faces.cells] * entering, policy.RAMPS_PER_ROUND)
+        seeds = probing.through(faces, weights[faces.cells] * entering, policy.TEST_RAMPS)
         assert self._tracer is not None
         extended = self._extend(prediction, self._tracer, seeds)
         extended.offset = prediction.offset

@@ -122,8 +122,8 @@ class _Probe:
         gaps = np.maximum(traced.min(1) - w.max(1), w.min(1) - traced.max(1))
         steps, offsets, stands_for = np.zeros(len(faces)), np.zeros(len(faces)), volumes.copy()
         steps[chosen] = np.minimum(np.ptp(values, axis=1), missed) ** 2 * areas[chosen] / 12
-        count, area = total(self._comm, [len(audited), volumes.sum()])
-        stands_for[audited] = area / max(count, 1)
+        count, left = total(self._comm, [len(audited), volumes.sum() - volumes[audited].sum()])
+        stands_for[audited] += left / max(count, 1)
         offsets[chosen] = np.nan_to_num(gaps, posinf=0).clip(0) ** 2 * stands_for[chosen]
         return steps, offsets
 

@@ -134,7 +134,12 @@ class Upwind:
         diagonal[diffusive] += within[diffusive, None, None] * self.shapes.stiffness
         factors = [self._own, fluxes.arriving]
         if diffusion.any():
-            lengths = torch.from_numpy((faces.ends[1] - faces.ends[0]) * ~faces.is_exterior)
+            # A sliver along a face must not pass its value on as if it were the whole cell.
+            shares = (self.chains.volumes / flow.geometry.cell_volumes[self.subcells.cells]).numpy()
+            weights = faces.across(shares[faces.owners]) + _SLIVER_DIFFUSION
+            lengths = torch.from_numpy(
+                weights * np.diff(faces.ends, axis=0)[0] * ~faces.is_exterior
+            )
             penalty, kept = (
                 (diffusion[self._owners] * lengths)[:, None],
                 ~filled[self._owners, None],

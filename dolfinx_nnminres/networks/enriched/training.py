@@ -69,8 +69,7 @@ class EnrichedTrainer(Trainer):
     def update(self, form: WeakForm) -> None:
         """Keep the factors if only ℓ has changed."""
         self._span = None
-        if self._form is None or not form.has_operator_of(self._form):
-            self._systems.clear()
+        self._systems.start(self._form is not None and form.has_operator_of(self._form))
         self._form = form
 
     def cut(self, cuts: Cuts, degree: int, within: Tensor | None = None) -> Span:
