@@ -90,10 +90,10 @@ def rows(cases: list[Case], names: list[str]) -> Iterator[tuple]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
-    parser.add_argument("--seeds", type=int, default=10, help="how many computed flows to draw")
+    parser.add_argument("--seeds", type=int, default=6, help="how many computed flows to draw")
     parser.add_argument("constants", nargs="*", default=CONSTANTS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", RuntimeWarning)
     seeds = range(arguments.first, arguments.first + arguments.seeds)
-    problems = [*(random_flow(seed)[0] for seed in seeds), lattice(), PROBLEMS["Rotating"](80)]
+    problems = [*(random_flow(seed)[0] for seed in seeds), lattice(), PROBLEMS["Rotating"](72)]
     print_table(f"{len(problems)} problems", rows(problems, arguments.constants))

@@ -87,9 +87,12 @@ class EnrichedTrainer(Trainer):
             rows = torch.from_numpy(system.dofs)
             return _Factorised(system, coupling_matrix([system.coupling], [rows], [cells], shape))
 
+        # Holding all of the cuts would tie their maker into a cycle.
+        subcells, points = cuts.faces.subcells, cuts.points
+
         def network(weights: Vector) -> Network:
             coefficients = lagrange.polynomial(weights).coefficients
-            return EnrichedNetwork(cuts.faces.subcells, coefficients, torch.tensor(cuts.points))
+            return EnrichedNetwork(subcells, coefficients, torch.tensor(points))
 
         self._span = None
         key = cuts.faces, degree, None if within is None else within.numpy().tobytes()
