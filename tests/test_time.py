@@ -17,8 +17,7 @@ from benchmarks.problems import darcy, transient
 from benchmarks.problems.diffusion import sides, square
 from benchmarks.problems.grid import Grid, unit_interval
 from benchmarks.problems.textbook import step
-from dolfinx_nnminres import AdvectionReactionProblem, PointSource
-from dolfinx_nnminres.problems.transient import TransientProblem
+from dolfinx_nnminres import AdvectionReactionProblem, PointSource, TransientProblem
 from dolfinx_nnminres.solvers.transient import characteristics
 
 comm = MPI.COMM_WORLD

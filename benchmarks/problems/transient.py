@@ -19,7 +19,7 @@ from benchmarks.problems.diffusion import square
 from benchmarks.problems.grid import unit_interval
 from benchmarks.problems.real_flows import spe10_age
 from benchmarks.problems.textbook import step
-from dolfinx_nnminres.problems.transient import TransientProblem
+from dolfinx_nnminres import TransientProblem
 
 
 class Figures(NamedTuple):

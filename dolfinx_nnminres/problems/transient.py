@@ -27,10 +27,11 @@ from ..solvers.transient import saving
 from ..solvers.transient.characteristics import Characteristics
 from ..solvers.transient.fields import Formula
 from ..solvers.transient.state import Balance, Method, State
+from ..solvers.transient.stepping import Stepping
 from ..solvers.transient.timeline import Timeline
 from . import inputs
 from .data import Data, Datum
-from .diffusion_data import refuse_conditions
+from .diffusion_data import DiffusionData, refuse_conditions
 from .inputs import PointSource
 from .minres import _l2_space
 from .transient_data import TransientData, check_clock, read_initial
@@ -125,11 +126,16 @@ class TransientProblem:
         degree, sources = U.ufl_element().embedded_superdegree, list(point_sources or ())
         conditions = {"bcs": bcs, "boundary_flux": boundary_flux, "exchange": exchange}
         self._method: Method
-        if diffusion is not None:
-            raise NotImplementedError("TransientProblem takes no diffusion yet.")
-        refuse_conditions(conditions)
-        read = TransientData(data, storage, time, conservative, sources)
-        self._method = Characteristics(read.equation, read.read, degree)
+        if diffusion is None:
+            refuse_conditions(conditions)
+            read = TransientData(data, storage, time, conservative, sources)
+            self._method = Characteristics(read.equation, read.read, degree)
+        else:
+            more = DiffusionData(data, diffusion, bcs, boundary_flux, exchange)
+            read = TransientData(data, storage, time, conservative, [])
+            reader, basis = partial(read.with_diffusion, more, sources), Basis(U, data.geometry)
+            prefix = petsc_options_prefix + "step_"
+            self._method = Stepping(reader, read.equation.storage, time, basis, prefix)
         self._initial, self._caveats = read_initial(data, initial, read.tape)
 
         options = SolverOptions(petsc_options_prefix, dict(petsc_options or {}))
@@ -178,9 +184,9 @@ class TransientProblem:
             dofs = self._bounds.closest(trial, free)
         function = basis.combine(trial.by_cell(dofs))
         squares = [float(((v - function(r)) ** 2 * r.weights).sum()) for r, v in state.samples]
-        error = math.sqrt(max(total(comm, sum(squares)), 0))
+        error = math.sqrt(max(float(total(comm, sum(squares))), 0))
         if self._bounds is not None and dofs is not free:
-            caveats.append(self._bounds.violation(basis, trial.by_cell(free), error))
+            caveats.append(self._bounds.violation(basis, trial.by_cell(free), error) or "")
         report = Report(True, TOLERANCE, state.steps, (), "; ".join(filter(None, caveats)) or None)
         recovered = CutFunction(state.field, self._l2_space, self._bounds)
         return _Results(state, dofs, error, recovered, report)

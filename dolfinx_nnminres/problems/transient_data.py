@@ -11,6 +11,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..backend.parallel import largest, require
+from ..diffusion.coefficients import Coefficients
 from ..forms.expressions import Snapshot, Tape, UnreadableError
 from ..forms.reading import Term, read_form
 from ..forms.weak_form import Region
@@ -22,6 +23,7 @@ from ..transport.velocity import Velocity
 from . import inputs
 from .advection_equation import _is_flux, _may_jump
 from .data import Data, Datum
+from .diffusion_data import DiffusionData
 from .inputs import PointSource
 
 # A point source is spread over this fraction of the shortest cell, which paths cross exactly.
@@ -186,6 +188,22 @@ class TransientData:
             breaks = values.breaks(equation.velocity, begin, end)
             times = (breaks[:-1] + np.diff(breaks) / np.e).tolist()[:8] or times
         return data, any(self._has_jumps(values, time) for time in times), caveats
+
+    def with_diffusion(
+        self,
+        diffusion: DiffusionData,
+        point_sources: Sequence[PointSource],
+        begin: float,
+        time: float,
+        end: float,
+    ) -> tuple[Coefficients, list[str]]:
+        """The present data with a diffusion, at a time within a stride, and any caveats."""
+        self.check_callables(begin, end)
+        with self.at(time):
+            data, caveats = diffusion.read(self.tape, self.equation.conservative, point_sources)
+            data.cells.data.read(self.tape.terminals([self.equation.storage]), "storage")
+        self.check_storage(Timeline(self.tape, data.cells.data, self.clock), [begin, end])
+        return data, caveats
 
     def _has_jumps(self, values: Timeline, time: float) -> bool:
         """Whether β·n jumps. Raise if paths cannot follow that."""

@@ -59,7 +59,7 @@ class Equation:
     @property
     def along_axes(self) -> list[int]:
         """The components of β along the axes of the mesh."""
-        return [self.velocity[axis] for axis in self.tape.geometry.axes]
+        return [self.velocity[axis] for axis in self.tape.geometry.axes.tolist()]
 
 
 class Epoch(Timeline):

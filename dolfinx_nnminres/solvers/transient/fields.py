@@ -68,7 +68,9 @@ class Traced(Field):
         rough = sum(len(rule.cells) for rule, _ in sample.rough)
         spread, square, size, rough, count = total(
             geometry.comm,
-            [sample.spreads.sum(), sample.spreads @ sample.spreads, size, rough, len(cells)],
+            np.array(
+                [sample.spreads.sum(), sample.spreads @ sample.spreads, size, rough, len(cells)]
+            ),
         )
         # The mean that is weighted by itself is that of the cells which hold the error.
         typical = square / spread if spread else 0

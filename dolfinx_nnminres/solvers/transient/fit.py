@@ -188,7 +188,7 @@ def _find_jumps(
         values = source(cells.repeat(parts - 1), points.reshape(-1, ends.shape[2]).T)
         values = np.column_stack([sides[:, 0], values.reshape(t.shape), sides[:, 1]])
         index = np.abs(np.diff(values)).argmax(1)
-        low, sides = low + index * width, values[rows[:, None], index[:, None] + [0, 1]]
+        low, sides = low + index * width, values[rows[:, None], index[:, None] + np.arange(2)]
     return low + width / 2
 
 
@@ -290,7 +290,7 @@ def fit(
         columns.append((children, lines, vertices, coefficients))
         if not anywhere(comm, is_cut.any()):
             break
-        chosen = (column[is_cut] for column in (cells, vertices, on_jump, values))
+        chosen = cells[is_cut], vertices[is_cut], on_jump[is_cut], values[is_cut]
         vertices, on_jump, lines[is_cut] = _cut(source, *chosen, degree)
         cells, kept = cells[is_cut].repeat(2), is_cut[owners]
         owners, places, known, weights = (x[kept] for x in (owners, places, known, weights))
@@ -299,8 +299,9 @@ def fit(
     # The cells that were left out share a last simplex, on which the copy is zero.
     spare = geometry.corners[None, : dim + 1].numpy()
     columns.append((np.full(1, -1), np.zeros((1, geometry.tdim + 1)), spare, 0 * to_mean[None]))
-    arrays, roots[roots < 0] = map(np.concatenate, zip(*columns, strict=True)), count
-    return Fit(geometry, degree, roots, *arrays, total(comm, limits, MPI.MAX) * [-1, 1])
+    children, lines, vertices, coefficients = map(np.concatenate, zip(*columns, strict=True))
+    arrays = np.where(roots < 0, count, roots), children, lines, vertices, coefficients
+    return Fit(geometry, degree, *arrays, total(comm, limits, MPI.MAX) * [-1, 1])
 
 
 def _flatten(samples: Iterable, tdim: int) -> list[NDArray]:

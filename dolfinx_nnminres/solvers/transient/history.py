@@ -73,7 +73,8 @@ class History:
             values.append((paths["value"] + paths["weight"] * upstream)[done])
             ends.append(np.stack([paths["home"], paths["path"]])[:, done])
             paths = raw(paths)[is_inside].view(PATH) if index else paths
-        result = go_home(geometry, *np.concatenate(ends, axis=1), np.concatenate(values))
+        homes, numbers = np.concatenate(ends, axis=1)
+        result = go_home(geometry, homes, numbers, np.concatenate(values))
         require(geometry.comm, np.isfinite(result).all(), "initial evaluates to NaN or infinity.")
         return result
 

@@ -199,7 +199,7 @@ def _exposed(epoch: Epoch, time: float) -> tuple[NDArray[np.bool_], NDArray[np.b
     speeds = torch.stack(velocity) / torch.from_numpy(geometry.scale)[:, None, None]
     wall = WALL * largest(geometry.comm, speeds.abs()) * geometry.scale.min()
     outlets[rule.cells[(parts.sum(0) > wall).any(1)].numpy()] = True
-    rates = epoch.values(equation.reaction, geometry.centres(), time).abs()
-    rates = rates.expand(geometry.num_cells, 1)[:, 0].numpy()
+    reaction = epoch.values(equation.reaction, geometry.centres(), time)
+    rates = reaction.abs().expand(geometry.num_cells, 1)[:, 0].numpy()
     is_sink = rates > 0.01 * largest(geometry.comm, rates)
     return outlets, is_sink & anywhere(geometry.comm, not is_sink.all())

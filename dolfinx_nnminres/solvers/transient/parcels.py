@@ -141,6 +141,7 @@ def _supply(
 
     def integrals(times: Array, factors: Array, reduce: Callable[[Tensor], Tensor]) -> Array:
         """The rates at some times, reduced and then summed with factors of shape (times, k)."""
+        assert rule.labels is not None
         parts, is_finite = [torch.zeros(0, factors.shape[1])], True
         for batch in batches(len(rule.cells), max(1, len(times) // 8)):
             points = Points(
@@ -194,7 +195,7 @@ def _supply(
     if is_timed and anywhere(comm, len(kept)):
         density = overall(times) * weights
         middles = (density.cumsum() - density / 2) / density.sum()
-        count = min(count, np.count_nonzero(density))
+        count = min(count, int(np.count_nonzero(density)))
         bins = np.searchsorted(
             np.unique((middles * count).astype(int)), (middles * count).astype(int)
         )
@@ -214,7 +215,8 @@ def _time_rule(rate: Callable[[Array], Array], breaks: Array, limit: float) -> t
     """Rising times and their weights, adapted to a rate that is smooth between some breaks."""
     nodes, weights = _lobatto()
     ends = np.union1d(breaks, np.linspace(breaks[0], breaks[-1], 8)[1:-1])
-    low, width, done, size = ends[:-1], np.diff(ends), [], 0.0
+    low, width, size = ends[:-1], np.diff(ends), 0.0
+    done: list[tuple[Array, Array]] = []
     while len(low):
         sums = rate((low[:, None] + width[:, None] * nodes).ravel()).reshape(len(low), -1) @ weights
         sums, limit = sums * width[:, None], limit - len(low) * len(nodes)

@@ -30,7 +30,9 @@ class Timeline:
     def at(self, times: float | Array) -> Snapshot:
         """The snapshot at one time, or at one for each point, of shape (P, Q)."""
         data = copy.copy(self.data)
-        data._constants = data._constants | {self.clock: torch.tensor(times, dtype=float)[None]}
+        data._constants = data._constants | {
+            self.clock: torch.tensor(times, dtype=torch.float64)[None]
+        }
         return data
 
     def is_timed(self, nodes: Iterable[int]) -> bool:
@@ -57,7 +59,7 @@ class Timeline:
 
     def _events(self, nodes: Sequence[int]) -> list[int]:
         """Functions of time alone at whose zeros the nodes may switch or peak, innermost first."""
-        is_local, is_timed, events = set(), set(), []
+        is_local, is_timed, events = set[int](), set[int](), []
         program = self.tape.program(nodes)
         for node, (operation, operands) in program.items():
             if isinstance(operation, ConstantEntry):

@@ -5,6 +5,7 @@ are small, and then goes as far as the series holds, the cell reaches and no swi
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -43,7 +44,7 @@ _inner = numba.njit(**_UNWRAPPED)
 _inline = numba.njit(forceinline=True, **_UNWRAPPED)
 # A signed index is checked for being negative, which doubles the cost of an operation.
 _index = numba.uint64
-_entry = partial(cached_jit, **_OPTIONS)
+_entry: Callable[[Callable], Callable] = partial(cached_jit, **_OPTIONS)
 
 
 @_inner

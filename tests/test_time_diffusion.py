@@ -1,0 +1,120 @@
+"""Problems in time with a diffusion, against exact solutions."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from scipy.special import erf
+from test_time import assert_closed, assert_targets, dg0, line
+
+from benchmarks.measures.exact import Measure
+from benchmarks.problems import transient
+from benchmarks.problems.diffusion import sides, square
+from benchmarks.problems.textbook import step
+from dolfinx_nnminres import PointSource, TransientProblem
+
+comm = MPI.COMM_WORLD
+pytestmark = pytest.mark.filterwarnings("error:The answer is in doubt")
+
+
+@pytest.mark.parametrize("parameters", [(10, 5, 0.002, 100), (3, 1, 0, 10)])
+def test_a_column(parameters):
+    run = transient.column(*parameters)
+    problem = run.problem()
+    problem.advance(1990)
+    assert_targets(run.judge(problem), recovered=0.02)
+    assert_closed(problem.balance)
+
+
+def test_a_hill_in_any_strides():
+    run = transient.hill(12, 3e-4, "quadrilateral")
+    at_once, in_strides = run.problem(), run.problem(bounds=(0, 1))
+    at_once.advance(2)
+    for end in (0.3, 1, 2):
+        in_strides.advance(end)
+    assert_targets(run.judge(at_once, 2, 2000), recovered=0.15)
+    assert_targets(run.judge(in_strides, 2, 2000), recovered=0.15)
+    assert in_strides.u.x.array.min() >= 0
+    assert_closed(at_once.balance)
+
+
+@pytest.mark.parametrize("timed", ["load", "matrix"])
+def test_all_conditions_follow_the_time(timed):
+    msh = square(comm, 2)
+    (x, y), t, n = ufl.SpatialCoordinate(msh), fem.Constant(msh, 1.0), ufl.FacetNormal(msh)
+    u, storage = ufl.sin(t) * (1 + x * y), 1 + x
+    kappa, velocity = 0.1, ufl.as_vector([1 + y, 0])
+    if timed == "matrix":
+        kappa, velocity = kappa * t, velocity * t
+    flux = kappa * ufl.dot(ufl.grad(u), n)
+    source = storage * ufl.cos(t) * (1 + x * y) + ufl.div(velocity * u) + u
+    data = {
+        "bcs": {1: u},
+        "boundary_flux": {2: flux, 3: flux},
+        "exchange": {4: (2.0, u + flux / 2)},
+    }
+    data |= {"storage": storage, "reaction": 1, "source": source, "conservative": True}
+    problem = TransientProblem(
+        dg0(msh), velocity, initial=u, time=t, diffusion=kappa, facet_tags=sides(msh), **data
+    )
+    problem.advance(2)
+    assert problem.assemble((problem.u - u) ** 2 * ufl.dx) < (0.02 * problem.error) ** 2
+    assert_closed(problem.balance)
+
+
+@pytest.mark.parallel
+def test_a_pulse_spreads_and_is_resumed():
+    """A source adds a box within a moment. Then the user doubles the diffusion."""
+
+    def make():
+        U, x, t = line(20)
+        kappa, source = (
+            fem.Constant(U.mesh, 1e-3),
+            step(abs(t - 0.3) < 5e-5) * step(abs(x - 0.5) < 0.11),
+        )
+        return TransientProblem(U, 0.0, source=1e4 * source, diffusion=kappa, time=t), kappa
+
+    problem, _ = make()
+    problem.advance(0.8)
+    resumed, kappa = make()
+    resumed.load_state_dict(problem.state_dict())
+    np.testing.assert_allclose(resumed.u.x.array, problem.u.x.array, atol=1e-14)
+    kappa.value = 2e-3
+    resumed.advance(1.3)
+    width = 2 * np.sqrt(0.5e-3 + 1e-3)
+    exact = Measure(
+        resumed.u.function_space.mesh,
+        lambda p: (erf((p[0] - 0.39) / width) - erf((p[0] - 0.61) / width)) / 2,
+    )
+    assert exact.error(resumed.recovered) < 0.02 * resumed.error
+    assert resumed.balance.stored == pytest.approx(0.22, rel=1e-6)
+    assert_closed(resumed.balance)
+
+
+def test_a_point_source_fills_a_closed_line():
+    U, _, _ = line()
+    problem = TransientProblem(U, 0.0, diffusion=1.0, point_sources=[PointSource([0.25], 2.0)])
+    problem.advance(3)
+    assert problem.assemble(problem.u * ufl.dx) == pytest.approx(6)
+    assert problem.assemble(problem.recovered.dx(0) * ufl.dx) == pytest.approx(-0.5, rel=1e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["source", "diffusion", "inflow"])
+def test_data_that_turn_nan(name):
+    U, x, t = line(4)
+    data = {"diffusion": 0.1, name: 1 + ufl.sqrt(abs(t - 0.4) - 0.1)}
+    problem = TransientProblem(U, 1.0, initial=x, time=t, **data)
+    with pytest.raises(ValueError, match=f"{name}.* NaN"):
+        problem.advance(0.6)
+    assert t.value == problem.time == 0
+
+
+@pytest.mark.slow
+def test_a_front_that_is_too_thin_has_a_caveat():
+    run = transient.three_bodies(12)
+    problem = run.problem(diffusion=1e-9)
+    with pytest.warns(RuntimeWarning, match="too thin"):
+        problem.advance(1)
