@@ -64,6 +64,10 @@ class Field(ABC):
         """What integrals over the boundary see: the traces of a conservative flux. Collective."""
         return self
 
+    def within(self, cells: Tensor) -> "Field":
+        """The same on the marked cells. Elsewhere it need only be finite. Collective."""
+        return self
+
     @property
     def jump_points(self) -> NDArray[np.float64]:
         """A point on each streamline along which it jumps, on all ranks, shape (n, tdim)."""

@@ -1,6 +1,6 @@
 """Copies of the Constants and Functions in the forms."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,10 @@ from .fields import Field, FieldSymbol
 
 
 class Snapshot:
-    """The values that Constants and Functions have when they are first read.
+    """The values that Constants and Functions have when they are first read."""
 
-    Args:
-        geometry: The mesh.
-        on_boundary: Whether recovered solutions are to give their conservative traces.
-    """
-
-    def __init__(self, geometry: Geometry, on_boundary: bool = False) -> None:
-        self.geometry, self._on_boundary = geometry, on_boundary
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry = geometry
         self._fields: dict[FieldSymbol, Field] = {}
         self._constants: dict[fem.Constant, Tensor] = {}
         self._functions: dict[fem.Function, list[CellPolynomial]] = {}
@@ -36,10 +31,7 @@ class Snapshot:
             if any(terminal in known for known in (self._constants, self._functions, self._fields)):
                 continue
             if isinstance(terminal, FieldSymbol):
-                field = terminal._field
-                require_unmoved(field.geometry, f"the recovered solution in {name}")
-                field.prepare()
-                self._fields[terminal] = field.on_boundary() if self._on_boundary else field
+                self.read_field(terminal, name)
                 continue
             is_constant = isinstance(terminal, fem.Constant)
             values = np.ravel(terminal.value) if is_constant else terminal.x.array
@@ -51,6 +43,15 @@ class Snapshot:
                 self._functions[terminal] = read_function(terminal, self.geometry)
             finite = all(array.isfinite().all() for array in self._arrays(terminal))
             require(self.geometry.comm, finite, f"{name} contains NaN or infinity.")
+
+    def read_field(
+        self, symbol: FieldSymbol, name: str, view: Callable[[Field], Field] = lambda field: field
+    ) -> Field:
+        """Let a recovered solution stand for its field, or for a view of that. Collective."""
+        require_unmoved(symbol._field.geometry, f"the recovered solution in {name}")
+        field = self._fields[symbol] = view(symbol._field)
+        field.prepare()
+        return field
 
     def _arrays(self, terminal: Any) -> list[Tensor]:
         if isinstance(terminal, fem.Constant):

@@ -198,6 +198,10 @@ class Clipped(Field):
         """The other's traces, within the bounds."""
         return Clipped(self.field.on_boundary(), self._bounds)
 
+    def within(self, cells: Tensor) -> Field:
+        """The other's view of some cells, within the bounds."""
+        return Clipped(self.field.within(cells), self._bounds)
+
     @property
     def jump_points(self) -> NDArray[np.float64]:
         """Those of the other field."""

@@ -75,6 +75,21 @@ class _IntegrandTape(Tape):
                 parts += operands
         return dependent, [node for node in dict.fromkeys(parts) if node not in dependent]
 
+    def support(self, terms: list[Term], data: Snapshot) -> Tensor:
+        """The cells on which neither a subdomain nor a factor constant there makes terms vanish."""
+        nodes, centres = [term.node for term in terms], self.geometry.centres()
+        steady = [n for n in self.divide(nodes)[1] if not (self.degrees[n] or self.switches([n]))]
+        values = zip(steady, self.evaluate(steady, centres, data), strict=True)
+        found = {node: value.expand(centres.shape) != 0 for node, value in values}
+        everywhere = torch.ones(centres.shape, dtype=torch.bool)
+        for node, (operation, operands) in self.program(nodes).items():
+            if node not in found:
+                parts = [found[operand] for operand in operands]
+                join = {torch.mul: torch.logical_and, torch.add: torch.logical_or}.get(operation)
+                found[node] = join(*parts) if join else everywhere
+        marks = [found[t.node] & (True if t.factor is None else t.factor != 0) for t in terms]
+        return torch.cat(marks, dim=1).any(1)
+
     def inner_sums(self, functions: list[int]) -> list[int]:
         """The sums within some smooth functions. A thin peak or step lies where one vanishes."""
         inside = self._below(functions, through_switches=False)
@@ -88,10 +103,15 @@ class _Integral:
         self, tape: _IntegrandTape, terms: list[Term], own: FieldSymbol, on_boundary: bool
     ) -> None:
         geometry, self._nodes = tape.geometry, [term.node for term in terms]
-        terminals, data = tape.terminals(self._nodes), Snapshot(geometry, on_boundary)
-        data.read(terminals, "form")
+        terminals, data = tape.terminals(self._nodes), Snapshot(geometry)
         symbols = [terminal for terminal in terminals if isinstance(terminal, FieldSymbol)]
-        self._fields = [data.field(s) for s in sorted(symbols, key=lambda s: s is not own)]
+        data.read([t for t in terminals if not isinstance(t, FieldSymbol)], "form")
+
+        def view(field: Field) -> Field:
+            return field.on_boundary() if on_boundary else field.within(tape.support(terms, data))
+
+        symbols.sort(key=lambda symbol: symbol is not own)
+        self._fields = [data.read_field(symbol, "form", view) for symbol in symbols]
         facets = Pieces.of_facets(geometry, geometry.exterior) if on_boundary else None
         pieces = whole_cells(geometry) if facets is None else facets
         self._tape, self._terms, self._on_boundary = tape, terms, on_boundary

@@ -34,9 +34,13 @@ class Sampler:
 
     def __init__(self, pieces: Pieces) -> None:
         geometry, self._pieces = pieces.geometry, pieces
-        offsets = pieces.corners().x.numpy() - geometry.lower[geometry.axes, None, None]
-        x, y = np.rint(offsets / (_GRID * geometry.diameter)).astype(np.int64)
+        x, y = np.rint(geometry.scaled(pieces.corners().x.numpy()) / _GRID).astype(np.int64)
         self._vertex_keys = _mix(_mix(np.zeros(1, np.uint64), x), y)
+
+    def choose(self, chances: Tensor, seed: int) -> Tensor:
+        """Which triangles are drawn, if each has its own chance."""
+        keys = _mix(self._vertex_keys.sum(1, np.uint64), seed)
+        return torch.from_numpy(_uniform(keys)) < chances
 
     def draw(self, expected: Tensor, seed: int, batch: int) -> Rule:
         """A rule whose sum is an unbiased estimate of any integral, with one point in each group.
