@@ -12,7 +12,13 @@ from benchmarks.problems import one_dimension
 from benchmarks.problems.computed_flows import Reservoir
 from benchmarks.problems.real_flows import lattice
 from benchmarks.problems.textbook import PROBLEMS, dirac, hrs, oblique, rotating, step
-from dolfinx_nnminres import EnrichedReLU, MinResProblem, ShallowReLU, Uzawa
+from dolfinx_nnminres import (
+    AdvectionReactionProblem,
+    EnrichedReLU,
+    MinResProblem,
+    ShallowReLU,
+    Uzawa,
+)
 
 # The area of the band, per unit of angle.
 BAND = (0.74**2 - 0.37**2) / 2
@@ -134,6 +140,9 @@ def test_own_forms_without_a_flow():
     problem = MinResProblem(a, (exact - exact.dx(0).dx(0)) * v * dx, a)
     u = problem.solve()
     assert problem.assemble((u - exact) ** 2 * (dx + ds)) < 1e-12
+    # Such a solution is continuous, so it has a gradient.
+    slope = problem.recovered.dx(0)
+    assert problem.assemble(slope**2 * dx) == pytest.approx(6 / 5, rel=1e-6)
 
 
 @pytest.mark.parallel
@@ -148,6 +157,7 @@ def test_what_cannot_be_assembled_is_named():
     for form, words in [
         (ufl.avg(u) * ufl.dS, "interior_facet"),
         (u.dx(0) * dx, r"grad\(u\)"),
+        (problem.recovered.dx(0) * dx, r"grad\(u\)"),
         (u * ufl.TestFunction(u.function_space) * dx, "test or trial"),
         (u * ds(1), "MeshTags"),
         (ufl.ln(u - 2) * dx, "NaN"),
@@ -165,3 +175,103 @@ def test_a_disc_far_smaller_than_a_cell_keeps_its_area(radius):
     problem, (x, y) = solved(case)[0], ufl.SpatialCoordinate(case.mesh)
     disc = step((x - 0.2) ** 2 + (y - 0.41) ** 2 < radius**2)
     assert problem.assemble(disc * dx) == pytest.approx(np.pi * radius**2, rel=0.02)
+
+
+def constants(n, *cell_type):
+    return fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, n, n, *cell_type), ("DG", 0))
+
+
+@pytest.fixture(scope="module", params=[mesh.CellType.triangle, mesh.CellType.quadrilateral])
+def ramp(request):
+    """u = x."""
+    problem = AdvectionReactionProblem(constants(2, request.param), (1, 0), source=1)
+    return problem, problem.solve(), ufl.SpatialCoordinate(problem.u.function_space.mesh)[0]
+
+
+@pytest.mark.parametrize(
+    "integrand, exact",
+    [
+        (lambda u, x: ufl.exp(-(((u - 0.37) / 0.004) ** 2)), 0.004 * np.sqrt(np.pi)),
+        (lambda u, x: 1 / (1e-4 + (u - 0.5) ** 2), 200 * np.arctan(50)),
+        (lambda u, x: ufl.tanh(1e5 * (u - 0.3)), 0.4),
+        (lambda u, x: u**80, 1 / 81),
+        (lambda u, x: ((x**4) ** 4) ** 3 * u, 1 / 50),
+        (lambda u, x: ufl.conditional(u > 0.1, 1 / u, 0), np.log(10)),
+    ],
+)
+def test_steep_functions_and_high_degrees(ramp, integrand, exact):
+    problem, u, x = ramp
+    assert problem.assemble(integrand(u, x) * dx) == pytest.approx(exact, rel=1e-4)
+
+
+def test_what_would_be_wrong_is_refused(ramp):
+    problem, u, x = ramp
+    measure = dx(domain=u.function_space.mesh)
+    for integrand, words in [
+        (ufl.exp(-(((u - 0.37) / 1e-7) ** 2)), "too steep"),
+        ((((x**4) ** 4) ** 4) ** 2 * u, "degree"),
+        ((x * u).dx(0), "grad"),
+        (u.dx(0), "grad"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            problem.assemble(integrand * measure)
+    with pytest.raises(TypeError, match=r"problem\.assemble"):
+        fem.form(problem.recovered * dx)
+
+
+@pytest.mark.parallel
+def test_a_decay_chain_stays_sharp():
+    U = constants(6)
+    x, y = ufl.SpatialCoordinate(U.mesh)
+    velocity, band = ufl.as_vector([1, x]), step(abs(y - x * x / 2 - 0.3) < 0.13)
+    parent = AdvectionReactionProblem(U, velocity, reaction=2, inflow=band)
+    parent.solve()
+    daughter = AdvectionReactionProblem(U, velocity, reaction=1, source=2 * parent.recovered)
+    u = daughter.solve()
+    t = np.linspace(0.05, 0.95, 7)
+    for offset, inside in (0.165, 0), (0.175, 1), (0.425, 1), (0.435, 0):
+        found = daughter.recovered.eval(np.column_stack([t, t * t / 2 + offset]))
+        np.testing.assert_allclose(found, inside * 2 * (np.exp(-t) - np.exp(-2 * t)), atol=3e-3)
+    product = 0.52 * ((1 - np.exp(-3)) / 3 - (1 - np.exp(-4)) / 4)
+    assert daughter.assemble(u * parent.recovered * dx) == pytest.approx(product, rel=2e-3)
+
+
+def test_a_decay_chain_in_one_dimension():
+    case = dirac(3, 0.4)
+    parent, u = solved(case, reaction=30.0)
+    daughter = AdvectionReactionProblem(u.function_space, 1.0, source=30 * parent.recovered)
+    daughter.solve()
+    x = np.linspace(0, 1, 50)
+    exact = -np.expm1(-30 * (x - 0.4).clip(0))
+    np.testing.assert_allclose(daughter.recovered.eval(x[:, None]), exact, atol=1e-8)
+
+
+@pytest.mark.parallel
+def test_old_results_refuse_a_mesh_that_has_moved():
+    U = constants(3)
+    problem = AdvectionReactionProblem(U, (1, 0.3), source=1)
+    u, point = problem.solve(), [[0.2, 0.4]]
+    old, residual, nodes = problem.recovered, problem.residual, U.mesh.geometry.x.copy()
+    drawn = old.on_cut_mesh().x.array
+    U.mesh.geometry.x[:, 1] **= 2
+    for use in (
+        lambda: old.eval(point),
+        lambda: old.project(U),
+        lambda: residual.eval(point),
+        lambda: residual.correction.eval(point),
+        lambda: problem.assemble(u * dx),
+        lambda: AdvectionReactionProblem(U, (1, 0), source=old).solve(),
+        problem.verify,
+    ):
+        with pytest.raises(ValueError, match="mesh has moved"):
+            use()
+    np.testing.assert_array_equal(old.on_cut_mesh().x.array, drawn)
+    U.mesh.geometry.x[:] = nodes
+    assert old.eval(point) == pytest.approx(0.2, abs=0.01)
+
+
+def test_a_degree_that_loses_its_digits_is_refused():
+    U = constants(1)
+    with pytest.raises(ValueError, match="degree 17"):
+        source = fem.Function(fem.functionspace(U.mesh, ("DG", 17)))
+        AdvectionReactionProblem(U, (1, 0), source=source).solve()

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import pytest
+import torch
 import ufl
 from dolfinx import fem, mesh
 from meshes import MESHES
@@ -105,6 +106,40 @@ def test_a_callable_that_jumps_inside_cells_is_reported():
 def test_a_bad_callable_is_refused_on_all_ranks(data, message):
     with pytest.raises(ValueError, match=message):
         solved(constants(4), **{"velocity": (1, 1)} | data)
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+def test_callables_run_under_the_users_settings_of_torch(mode):
+    def settings():
+        modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+        return torch.get_default_dtype(), torch.get_num_threads(), *modes
+
+    def one(x):
+        seen.add(settings())
+        return torch.ones(x.shape[1])
+
+    seen, threads = set(), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with mode():
+            data = {"reaction": one, "source": one, "inflow": one}
+            values = solved(constants(2), lambda x: (one(x), one(x)), **data)
+            assert seen == {settings()}
+    finally:
+        torch.set_num_threads(threads)
+    np.testing.assert_allclose(values, 1, atol=1e-6)
+
+
+@parallel
+def test_all_ranks_call_a_callable_equally_often():
+    def one(x):
+        return np.full(x.shape[1], COMM.allreduce(1 / COMM.size))
+
+    msh = mesh.create_rectangle(COMM, [[0, 0], [8, 1]], [9, 1])
+    tags = mesh.meshtags(msh, 1, mesh.locate_entities_boundary(msh, 1, on_left), 7)
+    data = {"reaction": one, "source": one, "inflow": {7: one}, "facet_tags": tags}
+    values = solved(fem.functionspace(msh, ("DG", 0)), lambda x: (one(x), 0), **data)
+    np.testing.assert_allclose(values, 1, atol=1e-6)
 
 
 def condition(V, value, marker):

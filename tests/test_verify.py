@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from scipy.special import erf
 
 from benchmarks.problems import one_dimension
+from benchmarks.problems.features import Feature
 from benchmarks.problems.textbook import PROBLEMS, Case, case_1, dirac, oblique, rotating, step
 from dolfinx_nnminres import AdvectionReactionProblem, EnrichedReLU, PointSource, ShallowReLU, Uzawa
 
-pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_nnminres.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+slow = pytest.mark.slow
 
 
 def solved(case, *element, **options):
@@ -53,8 +56,10 @@ def test_point_sources_on_nodes_and_ends():
 
 def test_the_recovered_solution_in_one_dimension():
     case = one_dimension.varying(5)
-    problem = solved(case)
+    problem = solved(case, test_space=ShallowReLU(12))
     assert_holds(problem.verify(problem.recovered), case.measure().error(problem.recovered))
+    problem = solved(case)
+    assert problem.verify(problem.recovered).upper < 1e-6 * problem.residual.norm
 
 
 @pytest.mark.parametrize("name", ["Decaying", "Smith–Hutton 10", "HRS"])
@@ -106,6 +111,30 @@ def test_a_strip_that_no_point_meets(radius):
     interval = problem.verify(fem.Function(U))
     assert_holds(interval, norm, spread=None)
     assert interval.upper < 3 * norm
+
+
+@pytest.mark.parametrize("seed", [4, *(pytest.param(s, marks=slow) for s in range(10, 20))])
+def test_thin_sources_and_barriers(seed):
+    feature = Feature(seed, 6)
+    problem = solved(feature.case)
+    interval = problem.verify(rtol=0.2)
+    assert_holds(interval, feature.error(problem.u), spread=None, measure_error=5e-3)
+    assert interval.unchecked == 0
+
+
+@pytest.mark.parametrize("role", ["source", "reaction"])
+@pytest.mark.parametrize("smooth", [False, True])
+def test_behind_a_thin_layer_across_the_flow(role, smooth):
+    (U, x, _), width = square(4), 0.02 if smooth else 1e-4
+    s = (x - 0.4) / width
+    rate = (ufl.exp(-s * s) / np.sqrt(np.pi) if smooth else step(abs(s) < 0.5)) / width
+    problem = AdvectionReactionProblem(U, (1, 0), inflow=float(role == "reaction"), **{role: rate})
+    at = np.linspace(-0.4, 0.6, 200_001) / width
+    passed = (1 + erf(at)) / 2 if smooth else (at + 0.5).clip(0, 1)
+    norm = np.sqrt(np.mean((passed if role == "source" else np.exp(-passed)) ** 2))
+    interval = problem.verify(fem.Function(U), rtol=0.15)
+    assert_holds(interval, norm, spread=1.3)
+    assert interval.unchecked == 0
 
 
 @pytest.mark.parametrize("make", [lambda comm: case_1(9, comm=comm), lambda comm: steep(comm)])

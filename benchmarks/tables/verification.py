@@ -22,6 +22,7 @@ from dolfinx import fem
 from benchmarks.measures.traced import TracedMeasure
 from benchmarks.peers.classical import as_ufl, upwind_dg
 from benchmarks.problems.computed_flows import random_flow
+from benchmarks.problems.features import SHAPES, Feature
 from benchmarks.problems.generator import random_case
 from benchmarks.problems.one_dimension import KINDS
 from benchmarks.problems.real_flows import REAL_FLOWS
@@ -45,6 +46,8 @@ Run = tuple[Callable[[], Case], dict[str, Any], bool]
 MEASURE_ERROR = 5e-3
 #: An error below this fraction of the solution is rounding to the measure.
 ROUNDING = 1e-9
+#: Lower seeds have shaped the constants of ``verify``.
+FIRST_FEATURE = 1000
 #: The value that Houston, Rannacher and Süli give.
 HRS_FUNCTIONAL = 0.246500343856481
 
@@ -121,6 +124,22 @@ def coverage(seeds: int) -> Rows:
                 yield group, name, len(held), int(held.sum()), *figures
 
 
+def features(seeds: int) -> Rows:
+    """Drawn sources and barriers thinner than the cells, with one problem for each seed."""
+    yield "Shape", "Runs", "Held", "Median upper / lower", "Largest", "Largest upper / error"
+    for index, shape in enumerate(SHAPES):
+        results = []
+        for seed in range(seeds):
+            feature = Feature(FIRST_FEATURE + seed * len(SHAPES) + index, 6)
+            problem = feature.case.problem()
+            error, interval = feature.error(problem.solve()), problem.verify()
+            truth = error * (1 - MEASURE_ERROR), error * (1 + MEASURE_ERROR)
+            results.append((holds(interval, truth), spread(interval), interval.upper / error))
+        held, spreads, excess = np.array(results).T
+        figures = (f"{x:.3g}" for x in (np.median(spreads), spreads.max(), excess.max()))
+        yield shape, len(held), int(held.sum()), *figures
+
+
 def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
     start = time.process_time()
     return action(), time.process_time() - start
@@ -172,7 +191,7 @@ def functionals(_: int) -> Rows:
         yield f"The balance of {name}, relative", f"{_imbalance(case):.0e}"
 
 
-TABLES = {table.__name__: table for table in (coverage, cost, functionals)}
+TABLES = {table.__name__: table for table in (coverage, features, cost, functionals)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,7 +1,7 @@
 """Finite element functions as cellwise polynomials, which torch can evaluate anywhere."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, reduce
 from itertools import count, pairwise
 
 import basix
@@ -15,6 +15,10 @@ from .geometry import Geometry, Points, exponents, lattice
 
 #: By dimension: the highest degree at which monomials keep six digits.
 MAX_DEGREE = {1: 28, 2: 16}
+# Of a linear shape function, a coefficient below this fraction of the largest is a rounding error.
+_ROUNDING = 1e-14
+# Up to so many monomials are summed sooner one by one than by a batch of matrix products.
+_FEW = 6
 
 
 class Monomials:
@@ -111,11 +115,23 @@ class CellPolynomial:
     monomials: Monomials
     coefficients: Tensor
 
+    @cached_property
+    def is_constant(self) -> bool:
+        """Whether it is constant on each cell."""
+        return not self.coefficients[:, 1:].any()
+
     def _combine(self, coefficients: Tensor, points: Points) -> Tensor:
         """Values of k polynomials per group: shape (k, P, monomials) to (k, P, Q)."""
         table = self.monomials.at(points)
         if table.shape[1] == 1:
             return coefficients @ table[:, 0]
+        if len(table) <= _FEW:
+            factors = coefficients.permute(2, 0, 1)[..., None]
+            return reduce(
+                lambda total, pair: total.addcmul(*pair),
+                zip(factors[1:], table[1:], strict=True),
+                factors[0] * table[0],
+            )
         return torch.bmm(coefficients.transpose(0, 1), table.transpose(0, 1)).transpose(0, 1)
 
     def __call__(self, points: Points, rows: Tensor | None = None) -> Tensor:
@@ -160,7 +176,12 @@ def _shape_coefficients(
     if element.family_name == "real":
         return span, torch.eye(element.dim)[:, :, None]
     values = torch.from_numpy(element.basix_element.tabulate(0, nodes)[0]).permute(2, 1, 0)
-    return span, values @ span.from_values
+    coefficients = values @ span.from_values
+    # With exact zeros, a derivative that is constant shows as one.
+    sizes = coefficients.abs()
+    return span, coefficients.where(
+        sizes > _ROUNDING * sizes.amax((0, 2), keepdim=True), 0
+    ) if span.degree == 1 else coefficients
 
 
 def is_lagrange(element: basix.ufl._ElementBase) -> bool:

@@ -68,8 +68,13 @@ class Polynomial(Leaf):
         return graph.node(self, degree=self.degree - (sum if is_simplex else min)(self.orders))
 
     def evaluate(self, points: Points, data: Snapshot) -> Tensor:
-        """Values, shape (P, Q)."""
-        return data.polynomial(self.terminal, self.index, self.orders)(points)
+        """Values, shape (P, Q), or (P, 1) if they are constant on each cell."""
+        polynomial = data.polynomial(self.terminal, self.index, self.orders)
+        return (
+            polynomial.coefficients[points.cells, :1]
+            if polynomial.is_constant
+            else polynomial(points)
+        )
 
     def reference_slope(self, graph: Graph, direction: int) -> int:
         """The next derivative."""

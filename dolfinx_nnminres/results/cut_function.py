@@ -1,7 +1,6 @@
 """Functions with jumps inside cells, such as the recovered solution."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +17,7 @@ from ..networks.protocol import check_count
 from ..solvers.trial import TrialSpace
 from .bounds import Bounds
 from .export import piecewise_linear
-from .fields import Clipped, Context, corrected
+from .fields import Clipped
 from .functionals import cell_rules_of, whole_cells
 
 
@@ -29,14 +28,7 @@ class CutFunction(FieldSymbol):
     same mesh. It belongs to one solve, and later solves do not change it.
     """
 
-    def __init__(self, *arguments: Any) -> None:
-        if isinstance(context := arguments[0], Context):
-            network, base, bounds = (*arguments[1:], None, None)[:3]
-            arguments = corrected(context, network, base), context.l2_space, bounds
-            self._network = network
-        self._wrap(*arguments)
-
-    def _wrap(
+    def __init__(
         self,
         field: Field,
         l2_space: Callable[[fem.FunctionSpace], TrialSpace],

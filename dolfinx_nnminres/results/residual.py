@@ -11,7 +11,7 @@ from ..cells.locate import evaluate_at
 from ..networks.protocol import Trained
 from ..solvers.protocol import Solver
 from .cut_function import CutFunction
-from .fields import Context
+from .fields import Context, corrected
 
 # Data that quadrature leaves unresolved beyond this fraction call for a caveat.
 _UNRESOLVED = 1e-2
@@ -49,7 +49,7 @@ class Residual:
         self.indicators.x.array[dofs] = squares.clamp(min=0).sqrt().numpy()
         self.indicators.x.scatter_forward()
         self.network, self._context, self._cell_dofs = network, context, cell_dofs
-        self.correction = CutFunction(context, network)
+        self.correction = CutFunction(corrected(context, network), context.l2_space)
         self.error, caveat = solver.assess(trained, self.norm)
         caveats = [network.caveat(form), caveat]
         if form.unresolved > _UNRESOLVED:
