@@ -22,7 +22,7 @@ from ..cells.shapes import Basis
 from ..results.bounds import Bounds
 from ..results.cut_function import CutFunction
 from ..results.functionals import assemble
-from ..solvers.report import TOLERANCE, Report
+from ..solvers.report import TOLERANCE, UNRESOLVED, Report
 from ..solvers.transient import saving
 from ..solvers.transient.characteristics import Characteristics
 from ..solvers.transient.fields import Formula
@@ -187,7 +187,8 @@ class TransientProblem:
         error = math.sqrt(max(float(total(comm, sum(squares))), 0))
         if self._bounds is not None and dofs is not free:
             caveats.append(self._bounds.violation(basis, trial.by_cell(free), error) or "")
-        report = Report(True, TOLERANCE, state.steps, (), "; ".join(filter(None, caveats)) or None)
+        caveat = "; ".join(filter(None, caveats)) or None
+        report = Report(not caveat, UNRESOLVED if caveat else TOLERANCE, state.steps, (), caveat)
         recovered = CutFunction(state.field, self._l2_space, self._bounds)
         return _Results(state, dofs, error, recovered, report)
 

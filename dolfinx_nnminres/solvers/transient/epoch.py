@@ -23,7 +23,7 @@ from .timeline import Timeline
 # The error allowed in each step of a path, as a fraction of a cell.
 _TOLERANCE = 1e-7
 # What lies upstream is ignored once reaction has cut it to this fraction.
-_FORGOTTEN = 1e-30
+_FORGOTTEN = 1e-20
 
 
 @dataclass(frozen=True, eq=False)

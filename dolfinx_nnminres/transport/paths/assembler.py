@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -155,14 +156,7 @@ class Assembler:
         )
 
     def _monomials(self, x: int, y: int, exponents: Sequence[tuple[int, ...]]) -> list[int]:
-        def monomial(i: int, j: int) -> int:
-            if i + j == 0:
-                return self.one
-            return (
-                self.multiply(monomial(i, j - 1), y) if j else self.multiply(monomial(i - 1, 0), x)
-            )
-
-        return [monomial(*exponent) for exponent in exponents]
+        return [reduce(self.multiply, [x] * i + [y] * j, self.one) for i, j in exponents]
 
     def on_cells(self, polynomial: Polynomial) -> int:
         """The register of a polynomial on each cell. Collective."""
@@ -276,7 +270,7 @@ class Assembler:
             np.array(outputs, np.uint32),
             int(min(order, MAX_ORDER - 1)),
             is_affine,
-            has_data=outputs[2:4] != [self.zero] * 2,
+            data_vary=any(self.degrees[output] for output in outputs[2:4]),
             has_limits=bool(np.isin(values[:, 0], _LIMITING).any()),
             is_steady=not self.depends_on_time(outputs[:2]),
         )

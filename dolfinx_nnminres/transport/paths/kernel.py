@@ -294,7 +294,7 @@ def _expand(
     tol: float,
 ) -> tuple[int, bool]:
     """Raise the order of a step until its terms are small. Return it, and whether they are."""
-    if program.is_affine and not len(program.series) and not program.has_data:
+    if program.is_affine and not len(program.series) and not program.data_vary:
         table, x, y = program.on_cells, s[0, 1], s[1, 1]
         a, b, c, d = table[cell, 1], table[cell, 2], table[cell, 4], table[cell, 5]
         for k in range(2, MAX_ORDER + 1):
@@ -316,7 +316,7 @@ def _expand(
         inverse = 1 / (k + 1)
         s[0, k + 1], s[1, k + 1] = x * motion * inverse, y * motion * inverse
         is_small = abs(s[0, k + 1]) + abs(s[1, k + 1]) <= smallest
-        if program.has_data:
+        if program.data_vary:
             decay, gain = 0.0, 0.0
             for j in range(k + 1):
                 decay += r[out[2], j] * s[_WEIGHT, _index(k - j)]
@@ -471,7 +471,8 @@ def advance(
                 distance = facets[f, 2] - facets[f, 0] * x - facets[f, 1] * y
                 if normal * way > approach * distance:
                     nearest, approach, way = f, normal, distance
-            rate = max(approach / (_OVERSHOOT * way + _SHORTEST_TRIAL), abs(decay) / _DECAY)
+            rate = approach / (_OVERSHOOT * way + _SHORTEST_TRIAL)
+            rate = max(rate, abs(decay) / _DECAY) if program.data_vary else rate
             if not is_timed and not speed:
                 _rest(p, vx, vy, decay, source, False)
                 continue
@@ -490,7 +491,7 @@ def advance(
                         scale, facets[f, 2] - facets[f, 0] * x - facets[f, 1] * y + abs(normal)
                     )
                 scale = max(scale, travel * _ROUNDING / tol)
-            gathered = abs(p.value / p.weight) if program.has_data else 0.0
+            gathered = abs(p.value / p.weight) if program.data_vary else 0.0
             order, is_small = _expand(
                 program, r, s, cell, piece, duration, sign * duration, tol * scale, gathered, tol
             )
@@ -498,7 +499,7 @@ def advance(
             limit, is_regular = 1.0, True
             if not is_small:
                 c0, c1 = (scale, 0.0) if is_timed else (0.0, scale)
-                for row in range(4 if program.has_data else 2):
+                for row in range(4 if program.data_vary else 2):
                     c2 = 0.0
                     if row == _WEIGHT:
                         c0, c1 = 1.0, 0.0
@@ -553,9 +554,14 @@ def advance(
                     step.series[1, k] = s[1, k] * power if k <= order else 0.0
                     power *= limit
             steps += 1
-            if program.has_data:
+            if program.data_vary:
                 p.value += p.weight * _at(s, _GAIN, order, limit)[0]
                 p.weight *= _at(s, _WEIGHT, order, limit)[0]
+            elif decay:
+                p.value -= p.weight * source * math.expm1(-decay * limit * duration) / decay
+                p.weight *= math.exp(-decay * limit * duration)
+            else:
+                p.value += p.weight * source * limit * duration
             p.left = max(p.left - limit * duration, 0.0)
             if settings.keeps_flux and (facet >= 0 or len(facets) == 2):
                 # On an interval, β may also jump at a switch within the cell.

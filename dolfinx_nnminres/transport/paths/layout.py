@@ -38,7 +38,7 @@ class Program(NamedTuple):
             storage per reference volume.
         min_order: The order before which small terms say nothing of the later ones.
         is_affine: Whether the velocity is instead in the first six columns of ``on_cells``.
-        has_data: Whether there is any decay or source.
+        data_vary: Whether the decay or the source varies between switches, within a cell.
         has_limits: Whether a switch or a layer can cut a step short.
         is_steady: Whether the velocity does not depend on time.
     """
@@ -54,7 +54,7 @@ class Program(NamedTuple):
     outputs: NDArray[np.uint32]
     min_order: int
     is_affine: bool
-    has_data: bool
+    data_vary: bool
     has_limits: bool
     is_steady: bool
 
