@@ -195,7 +195,7 @@ TABLES = {table.__name__: table for table in (coverage, features, cost, function
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=9, help="for each function in 2D")
+    parser.add_argument("--seeds", type=int, default=3, help="for each 2D function or shape")
     arguments = parse_tables(parser, TABLES)
     # The poor test spaces are meant not to converge.
     warnings.simplefilter("ignore", RuntimeWarning)

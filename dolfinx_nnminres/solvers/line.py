@@ -60,7 +60,7 @@ class LinePredictCorrect(Solver):
             history.record(self._norm(last), 0.0)
             return Outcome(start + update, last, history.report(TOLERANCE), self._line, correction)
 
-    def _root(self, share: float) -> float:
+    def _root(self, share: Vector | float) -> float:
         return math.sqrt(total(self._form.comm, share).clip(0))
 
     def _norm(self, trained: Trained) -> float:

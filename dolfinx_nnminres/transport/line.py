@@ -62,7 +62,8 @@ def _tables(degree: int) -> _Tables:
     slopes = legendre.legval(nodes, legendre.legder(np.eye(degree + 1))).T
     squares = 1 / (2 * np.arange(degree + 1) + 1)
     to_ends = at_ends @ np.linalg.pinv(values)
-    return _Tables(nodes, weights, values, slopes, at_ends, to_ends, squares)
+    tables = nodes, weights, values, slopes, at_ends, to_ends, squares
+    return _Tables._make(tables)
 
 
 class _Elements(NamedTuple):

@@ -101,15 +101,15 @@ def check_exists(
         )
 
     # The data may be singular in still fluid too, where u = f / γ.
-    worst = np.flatnonzero(solution.is_singular)
-    worst = gather(comm, solution.ends[worst[np.argsort(-squares[worst])[:_EXAMINED]]].mean(1))
+    rough = np.flatnonzero(solution.is_singular)
+    worst = gather(comm, solution.ends[rough[np.argsort(-squares[rough])[:_EXAMINED]]].mean(1))
     is_still = _sample(geometry, lambda points: flow.velocity(points)[0], worst) == 0
     points = np.append(reaches.ends[reaches.rests], worst[is_still])
 
     def densities(slacks: float) -> NDArray:
         distance = slacks * geometry.slack
         sides = (_sample(geometry, solution.values, points + d) for d in (-distance, distance))
-        return distance * sum(u**2 for u in sides)
+        return distance * np.square(list(sides)).sum(0)
 
     is_long = np.diff(solution.ends)[:, 0] > _FAR * geometry.slack
     floor = _NEGLIGIBLE**2 * total(comm, squares[is_long].sum())
