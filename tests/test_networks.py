@@ -1,5 +1,7 @@
 """The dense networks: the paper's in 2D, and the user's own."""
 
+import logging
+import warnings
 from itertools import pairwise
 
 import numpy as np
@@ -7,10 +9,13 @@ import pytest
 import torch
 from dolfinx import fem
 from torch import nn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from benchmarks.measures.exact import Measure
-from benchmarks.problems.textbook import dirac, judge, oblique, vertical
+from benchmarks.problems.textbook import dirac, judge, oblique, rotating, vertical
 from dolfinx_nnminres import ShallowReLU, TorchNetwork
+from dolfinx_nnminres.backend.parallel import torch_defaults
+from dolfinx_nnminres.networks.dense.system import evaluate
 
 parallel = pytest.mark.parallel
 
@@ -39,7 +44,7 @@ def test_eight_ridges_find_the_jump_of_the_vertical_test():
     np.testing.assert_allclose(residual.eval([[0.2, 0.5], [0.9, 0]]), [-0.25, 0.5], atol=1e-3)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_deep_relu_network_finds_it_too(seed):
     residual, error = vertical_test(TorchNetwork(perceptron(nn.ReLU, 2, 8, 8, seed=seed)))
     assert error <= 0.05
@@ -69,7 +74,7 @@ def test_a_discontinuous_network_is_reported():
 @parallel
 def test_a_solve_with_the_users_network():
     case = dirac(2, 2 / 3)
-    problem = case.problem(test_space=TorchNetwork(perceptron(nn.ReLU, 1, 12), evaluations=100))
+    problem = case.problem(test_space=TorchNetwork(perceptron(nn.ReLU, 1, 12), evaluations=40))
     problem.solve()
     figures = judge(case, problem)
     assert figures.ratio <= 1.02
@@ -81,8 +86,64 @@ def test_a_solve_with_ridges():
     problem = case.problem(test_space=ShallowReLU(5))
     problem.solve()
     figures = judge(case, problem)
-    assert figures.ratio <= 1.2
+    assert figures.ratio <= 1.05
     assert 0.5 <= figures.effectivity <= 1
+    assert problem.report.caveat is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "space", [lambda: ShallowReLU(32), lambda: TorchNetwork(perceptron(nn.ReLU, 2, 32, 32))]
+)
+def test_dense_networks_solve_on_32_cells(space):
+    case = rotating(4)
+    problem = case.problem(test_space=space())
+    problem.solve()
+    assert judge(case, problem).ratio <= 1.05
+    assert problem.report.caveat is None
+
+
+@pytest.mark.parametrize("activation", [nn.ReLU, nn.Tanh])
+@torch_defaults()
+def test_the_gradient_follows_the_kinks(activation):
+    module, case = perceptron(activation, 2, 5, 4), rotating(2)
+    problem = case.problem(test_space=TorchNetwork(module, evaluations=3))
+    problem.estimate(problem.u)
+    trainer, w = problem._solvers.trainer, problem._basis.combine(np.ones((8, 1)))
+    parameters = list(module.parameters())
+    start, losses = parameters_to_vector(parameters), []
+    direction = torch.randn(len(start), generator=torch.Generator().manual_seed(0))
+    for step in (1e-6, -1e-6, 0):
+        vector_to_parameters(start + step * direction, parameters)
+        losses.append(evaluate(trainer._network, trainer._form, w).loss)
+    slope = parameters_to_vector([p.grad for p in parameters]) @ direction
+    assert float(slope) == pytest.approx((losses[0] - losses[1]) / 2e-6, rel=1e-3)
+
+
+@pytest.mark.parametrize("evaluations", [1, 2, 7])
+def test_a_training_keeps_its_budget_and_logs(evaluations, caplog, monkeypatch):
+    monkeypatch.setattr("dolfinx_nnminres.networks.progress._DELAY", 0)
+    with caplog.at_level(logging.INFO, "dolfinx_nnminres"):
+        vertical_test(TorchNetwork(perceptron(nn.ReLU, 2, 4), evaluations=evaluations))
+    assert sum("Training step" in message for message in caplog.messages) == evaluations
+
+
+@parallel
+def test_a_network_that_is_too_small_for_its_mesh_warns_before_it_trains():
+    module = perceptron(nn.ReLU, 2, 4)
+    problem = oblique(3).problem(test_space=TorchNetwork(module, evaluations=2))
+    before = parameters_to_vector(module.parameters())
+    with (
+        warnings.catch_warnings(),
+        pytest.raises(RuntimeWarning, match=r"4 neurons for 18.*PatchReLU"),
+    ):
+        warnings.simplefilter("error", RuntimeWarning)
+        problem.solve()
+    assert torch.equal(parameters_to_vector(module.parameters()), before)
+    with pytest.warns(RuntimeWarning, match="PatchReLU") as caught:
+        problem.solve()
+    assert caught[0].filename == __file__
+    assert "only 4 neurons" in problem.report.caveat
 
 
 def test_torch_is_left_as_it_was():

@@ -14,10 +14,9 @@ from meshes import bent, mapped
 from benchmarks.problems.generator import random_case
 from benchmarks.problems.interface import Interface
 from benchmarks.problems.textbook import Case, dirac, hrs, oblique, rotating, step, vertical
-from dolfinx_nnminres import AdvectionReactionProblem, MinResProblem, Uzawa
+from dolfinx_nnminres import AdvectionReactionProblem, MinResProblem, PatchReLU, Uzawa
 from dolfinx_nnminres.backend.parallel import torch_defaults, total
 from dolfinx_nnminres.networks.patch.descent import Objective
-from dolfinx_nnminres.networks.patch.settings import PatchReLU
 
 parallel, comm = pytest.mark.parallel, MPI.COMM_WORLD
 QUADRILATERALS = {"cell_type": mesh.CellType.quadrilateral}

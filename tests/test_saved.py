@@ -15,8 +15,13 @@ from launch import ROOT
 from torch import nn
 
 from benchmarks.problems.textbook import step
-from dolfinx_nnminres import AdvectionReactionProblem, EnrichedReLU, ShallowReLU, TorchNetwork
-from dolfinx_nnminres.networks.patch.settings import PatchReLU
+from dolfinx_nnminres import (
+    AdvectionReactionProblem,
+    EnrichedReLU,
+    PatchReLU,
+    ShallowReLU,
+    TorchNetwork,
+)
 
 pytestmark = pytest.mark.parallel
 comm = MPI.COMM_WORLD

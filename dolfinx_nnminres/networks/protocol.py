@@ -142,6 +142,8 @@ class Span:
         riesz: Takes a functional to the weights of its Riesz representative. Collective.
         network: Takes weights to a network of its own, which later training does not change.
         stable: Whether the span is inf-sup stable by construction.
+        noise: The fraction of ‖r_n‖ below which an update is mostly the error of training.
+        is_last: Whether training has spent its budget for this solve.
     """
 
     load: Vector
@@ -149,6 +151,8 @@ class Span:
     riesz: Callable[[Vector], Vector]
     network: Callable[[Vector], Network]
     stable: bool = False
+    noise: float = 0.0
+    is_last: bool = False
 
     def defect(self, cell_dofs: Vector) -> Vector:
         """The functional ℓ − b(w, ·), for w with weights of shape (cells, shape functions)."""

@@ -17,8 +17,9 @@ class ShallowReLU(TestSpace):
     """One hidden layer of ReLU neurons, and nothing else.
 
     In 1D it is c₀ + Σ cᵢ ReLU(bᵢ − x), with trained breakpoints bᵢ, one of them on the outflow
-    end. In 2D it is ψ(x) (c₀ + Σ cᵢ ReLU(wᵢ·x + bᵢ)), with ψ zero on the outflow; that is too
-    small a space for a 2D solve on any but the coarsest mesh.
+    end. In 2D it is ψ(x) (c₀ + Σ cᵢ ReLU(wᵢ·x + bᵢ)), with ψ zero on the outflow; a solve
+    warns if that has fewer neurons than unknowns. On more than a few dozen cells, take
+    ``PatchReLU``.
 
     Attributes:
         neurons: The number of neurons, up to 1,000,000 in 1D and 256 in 2D. By default, a 1D

@@ -1,5 +1,6 @@
 """The user's own torch module as the test space."""
 
+import math
 import sys
 from dataclasses import dataclass
 
@@ -7,8 +8,10 @@ import torch
 
 from ..backend.linear import SolverOptions
 from ..cells.shapes import Basis
-from .dense.descent import DescentTrainer, OptimizerFactory, lbfgs
+from .dense.descent import DEFAULT_WORK, DescentTrainer, OptimizerFactory, lbfgs
 from .protocol import TestSpace, Trainer, check_count
+
+_EVALUATIONS = 1000
 
 
 @dataclass(frozen=True)
@@ -20,16 +23,20 @@ class TorchNetwork(TestSpace):
     layer by layer. If the module ends in a linear layer, that layer is solved for, not descended
     on. ``report.caveat`` says so if quadrature cannot confirm the lower bound.
 
+    A solve warns if the module has fewer neurons than the trial space has unknowns. On more than a
+    few dozen cells, take ``PatchReLU``.
+
     Attributes:
         module: Takes coordinates of shape (n, tdim) to values of shape (n,) or (n, 1).
         optimizer: A torch optimiser of the module's parameters, or a function that makes one from
             them. The default is L-BFGS.
-        evaluations: The most evaluations of the loss in one training.
+        evaluations: The most evaluations of the loss in one training. By default that is 1,000,
+            and a whole solve or estimate stops at a fixed amount of work, of under a minute.
     """
 
     module: torch.nn.Module
     optimizer: torch.optim.Optimizer | OptimizerFactory | None = None
-    evaluations: int = 1000
+    evaluations: int | None = None
 
     def __post_init__(self) -> None:
         """Check the settings."""
@@ -47,7 +54,8 @@ class TorchNetwork(TestSpace):
                 raise ValueError("optimizer holds parameters that are not the module's.")
         elif not (optimizer is None or callable(optimizer)):
             raise TypeError("optimizer must be a torch optimiser, or a function that makes one.")
-        check_count("evaluations", self.evaluations, 1, sys.maxsize)
+        if self.evaluations is not None:
+            check_count("evaluations", self.evaluations, 1, sys.maxsize)
 
     def _make_optimizer(self, parameters: list[torch.nn.Parameter]) -> torch.optim.Optimizer:
         if isinstance(self.optimizer, torch.optim.Optimizer):
@@ -64,4 +72,5 @@ class TorchNetwork(TestSpace):
             raise ValueError(f"{wanted}: {error}") from error
         if shape not in ((5,), (5, 1)):
             raise ValueError(f"{wanted}, but gives {tuple(shape)} for n = 5.")
-        return DescentTrainer(basis, options, module, self._make_optimizer, self.evaluations)
+        budget = (self.evaluations, math.inf) if self.evaluations else (_EVALUATIONS, DEFAULT_WORK)
+        return DescentTrainer(basis, options, module, self._make_optimizer, *budget)

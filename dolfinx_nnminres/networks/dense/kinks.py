@@ -1,7 +1,6 @@
 """Find the kinks of any torch module, and cut pieces along them layer by layer."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...cutting.pieces import Pieces
+from ..clipping import clip
 
 _KINK_AT_ZERO = {"relu", "leaky_relu", "prelu", "abs", "elu", "selu", "celu"}
 _KINK_AT_BOUNDS = {
@@ -55,21 +55,12 @@ def split_at_kinks(module: torch.nn.Module, pieces: Pieces) -> Pieces:
     After the cuts of one layer, the next is affine on each piece, so the cuts are exact for
     piecewise linear modules. The new vertices are differentiable in the module's parameters.
     """
-    tdim, layer, depth = pieces.geometry.tdim, 0, 1
+    layer, depth = 0, 1
     while layer < depth and pieces.dim and len(pieces):
-        x = pieces.corners().x.flatten(1).T
-        layers = preactivations(module, x)
+        layers = preactivations(module, pieces.corners().x.flatten(1).T)
         depth = len(layers)
         if depth:
-            values = layers[layer].reshape(len(pieces), pieces.dim + 1, -1)
-            crossing = ((values.amin(1) < 0) & (values.amax(1) > 0)).any(0)
-            # The values ride along as extra coordinates, so each cut interpolates the others.
-            pieces = replace(
-                pieces, vertices=torch.cat([pieces.vertices, values[:, :, crossing]], 2)
-            )
-            for column in range(tdim, pieces.vertices.shape[2]):
-                pieces = pieces.clip(pieces.vertices[:, :, column])
-            pieces = replace(pieces, vertices=pieces.vertices[:, :, :tdim])
+            pieces, _ = clip(pieces, layers[layer].reshape(len(pieces), pieces.dim + 1, -1))
         layer += 1
     return pieces
 

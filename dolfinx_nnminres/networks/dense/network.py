@@ -1,6 +1,7 @@
 """Any torch module as a test function: ψ(x) N(x), with ψ zero on the outflow."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,8 @@ class DenseNetwork(Network):
         #: Extra halvings of the pieces, for a module that is not piecewise linear.
         self.refinements = 0
         self.is_piecewise_linear = True
+        #: Why the network is too small to solve with, if it is.
+        self.shortage: str | None = None
         box = torch.from_numpy(np.array([geometry.lower, geometry.upper])[:, geometry.axes])
         self._box, self._centre = box, box.mean(0, keepdim=True)
         self.degree = CUTOFF_DEGREE + 1
@@ -115,11 +118,11 @@ class DenseNetwork(Network):
         network.set_outer_weights(torch.from_numpy(weights))
         return network
 
-    def _jets(self, function: Any, points: Points) -> Tensor:
-        """Jets of ψ times each column of a function, shape (1 + tdim, columns, P, Q)."""
-        differentiable = torch.is_grad_enabled()
+    def _module_jets(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """Jets of the columns of a function at x (tdim, P, Q), shape (1 + tdim, columns, P, Q)."""
+        differentiable, shape = torch.is_grad_enabled(), x.shape[1:]
         with torch.enable_grad():
-            x = points.x.flatten(1).T
+            x = x.flatten(1).T
             x = x if x.requires_grad else x.detach().requires_grad_()
             values = function(x) + 0 * x[:, :1]
             # Differentiating the transpose gives all columns at once, for any module.
@@ -131,28 +134,54 @@ class DenseNetwork(Network):
                 )[0]
                 for column in transposed.T
             ]
-        jets = torch.stack([values, *derivatives]).transpose(1, 2).unflatten(2, points.shape)
+        return torch.stack([values, *derivatives]).transpose(1, 2).unflatten(2, shape)
+
+    def _times_cutoff(self, jets: Tensor, points: Points) -> Tensor:
         basis = monomials(self.geometry.cell_type, CUTOFF_DEGREE)
         cutoff = CellPolynomial(basis, self.get_buffer("cutoff")).jet(points)[:, None]
         return torch.cat([cutoff[:1] * jets[:1], cutoff[:1] * jets[1:] + cutoff[1:] * jets[:1]])
 
-    def feature_jets(self, points: Points) -> Tensor:
-        """Jets of the functions that the outer weights multiply."""
-        return self._jets(self._features, points)
+    def feature_jets(self, rule: Points, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The functions that the outer weights multiply, or their sum with such weights.
+
+        The rule must resolve the kinks. A piecewise linear module is then evaluated only once on
+        each piece, where it is a sum of 1 + tdim functions.
+
+        Returns:
+            Jets of m functions, shape (1 + tdim, m, P, Q), and the matrices (P, m, n) that make
+            the n wanted ones from them.
+        """
+
+        def function(x: Tensor) -> Tensor:
+            return self._features(x) if weights is None else self._features(x) @ weights[:, None]
+
+        if not self.is_piecewise_linear:
+            jets = self._times_cutoff(self._module_jets(function, rule.x), rule)
+            return jets, torch.eye(jets.shape[1])[None]
+        # Any point of a piece will do, so its motion need not be differentiated.
+        centres, size = rule.x.detach().mean(2, keepdim=True), 1 + self.geometry.tdim
+        values = torch.cat([torch.ones(1, *rule.shape), rule.x - centres])
+        slopes = torch.eye(size)[1:, :, None, None].expand(-1, -1, *rule.shape)
+        jets = self._times_cutoff(torch.cat([values[None], slopes]), rule)
+        return jets, self._module_jets(function, centres)[..., 0].permute(2, 0, 1)
 
     @property
     def num_features(self) -> int:
         """The number of outer weights."""
         return self._features(self._centre).shape[1]
 
+    @property
+    def num_neurons(self) -> int:
+        """The number of hidden units."""
+        layers = (m for m in self.body.modules() if isinstance(m, torch.nn.Linear))
+        return max(self.num_features - 1, sum(layer.out_features for layer in layers) - 1)
+
     def jet(self, points: Points) -> Tensor:
         """Values and derivatives, shape (1 + tdim, P, Q)."""
         if not len(points.cells):
             return torch.zeros(1 + self.geometry.tdim, *points.shape)
-        return (
-            self.get_buffer("scale")
-            * self._jets(lambda x: self.body(x).reshape(-1, 1), points)[:, 0]
-        )
+        jets = self._module_jets(lambda x: self.body(x).reshape(-1, 1), points.x)
+        return self.get_buffer("scale") * self._times_cutoff(jets, points)[:, 0]
 
     def kinks(self, pieces: Pieces) -> Tensor:
         """The zeros of the inputs of the ReLU-like activations, taken as affine on each piece."""
@@ -215,4 +244,4 @@ class DenseNetwork(Network):
             return "quadrature does not resolve the network"
         if abs(imbalance) > 1e-4 * size:
             return "the network has a jump, or a layer that quadrature misses"
-        return None
+        return self.shortage

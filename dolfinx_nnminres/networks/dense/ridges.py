@@ -1,7 +1,6 @@
 """The shallow ReLU network in 2D: ridges chosen greedily, then polished by descent."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -13,13 +12,16 @@ from ...cells.geometry import Geometry
 from ...cells.polynomials import CellPolynomial
 from ...cells.shapes import Basis
 from ...forms.weak_form import WeakForm
-from ..protocol import Network, Span, Vector
-from .descent import DescentTrainer, lbfgs, local_system, pseudo_inverse_root
+from ..protocol import Vector
+from .descent import DEFAULT_WORK, DescentTrainer, lbfgs
 from .network import DenseNetwork
+from .system import local_system, pseudo_inverse_root
 
 # Widths of the ramps tried along each jump of the inflow data, relative to the domain.
 _WIDTHS = (2e-5, 2e-3, 5e-2)
 _MAX_JUMPS = 8
+# The most evaluations of J in one training.
+_EVALUATIONS = 200
 
 
 class Ridges(torch.nn.Module):
@@ -55,9 +57,8 @@ class RidgeTrainer(DescentTrainer):
     """Descent from a uniform start cannot find a jump, so the first ridges come from a pool."""
 
     def __init__(self, basis: Basis, options: SolverOptions, neurons: int) -> None:
-        self._ridges, self._is_cold = Ridges(basis.geometry, neurons), True
-        super().__init__(basis, options, self._ridges, lbfgs, evaluations=200)
-        self._revives = False
+        self._ridges = Ridges(basis.geometry, neurons)
+        super().__init__(basis, options, self._ridges, lbfgs, _EVALUATIONS, DEFAULT_WORK)
 
     def update(self, form: WeakForm) -> None:
         """Forget the jumps of earlier data."""
@@ -68,18 +69,12 @@ class RidgeTrainer(DescentTrainer):
         """Let the pool hold ramps along them."""
         self._jumps = jumps
 
-    def restore(self, state: Mapping[str, Any]) -> Network:
-        """The saved network, which replaces the greedy start."""
-        self._is_cold = False
-        return super().restore(state)
-
     def _pool(self) -> tuple[Tensor, list[list[int]], Tensor]:
         """Candidate neurons, the groups in which they are chosen, and which would be pinned."""
-        count = len(self._ridges.hidden)
-        offsets = 5 + count // 8
-        angles = (torch.arange(8 * offsets) // offsets + 0.01) * (torch.pi / 4)
-        biases = torch.linspace(-0.3, 0.3, offsets).repeat(8) + 0.001 * angles
-        singles = torch.stack([angles.cos(), angles.sin(), biases], dim=1)
+        # Multiples of the plastic number's inverse powers spread lines evenly, in any number.
+        multiples = torch.arange(1, 41 + len(self._ridges.hidden))
+        angles, biases = torch.pi * (0.7548777 * multiples % 1), 0.8 * (0.5698403 * multiples % 1)
+        singles = torch.stack([angles.cos(), angles.sin(), biases - 0.4], dim=1)
 
         pairs = torch.zeros(0, len(_WIDTHS), 2, 3)
         if self._jumps is not None:
@@ -97,11 +92,13 @@ class RidgeTrainer(DescentTrainer):
         index = torch.arange(len(neurons)) - len(singles)
         return neurons, groups, (index >= 0) & (index % (2 * len(_WIDTHS)) < 2)
 
-    def _choose_ridges(self, w: CellPolynomial) -> None:
+    def _prepare(self, w: CellPolynomial) -> None:
+        """Choose the ridges greedily."""
         geometry, (neurons, groups, pinned) = self._basis.geometry, self._pool()
         pool = Ridges(geometry, len(neurons))
         pool.hidden.copy_(neurons)
         network = DenseNetwork(geometry, pool, self._network.get_buffer("cutoff"))
+        network.is_piecewise_linear = geometry.is_affine
         system = total(self._comm, local_system(network, self._form, w).numpy())
 
         def energy(chosen: list[int]) -> float:
@@ -120,10 +117,3 @@ class RidgeTrainer(DescentTrainer):
             chosen += groups[int(np.argmax(gains >= gains.max() - 1e-5 * known))]
         self._ridges.hidden.copy_(neurons[chosen])
         self._ridges.get_buffer("pinned").copy_(pinned[chosen, None])
-
-    def train(self, cell_dofs: Vector, tolerance: float) -> Span:
-        """Choose the ridges if there are none yet, then descend."""
-        if self._is_cold:
-            self._choose_ridges(self._basis.combine(cell_dofs))
-            self._is_cold = False
-        return super().train(cell_dofs, tolerance)

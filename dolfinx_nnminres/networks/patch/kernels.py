@@ -1,4 +1,4 @@
-"""The compiled loops of a step of training: clip, integrate, and differentiate.
+"""The compiled loops of a step of training: integrate, and differentiate.
 
 All work in reference coordinates. A *level* is the input of a neuron on a piece, by its
 coefficients of (1, X, Y). The neurons of a cell are listed vertex by vertex. A *jet* is a value
@@ -16,66 +16,7 @@ from ...backend.compiled import cached_jit
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
-# Levels are of order one on a patch. A cut that goes less deep than this is rounding.
-_SLIVER = 1e-13
-
 _compiled = partial(cached_jit, error_model="numpy", fastmath={"contract", "reassoc"})
-
-
-@_compiled
-def clip(simplices: Array, levels: Array, room: int) -> tuple[Indices, Array]:
-    """Cut segments or triangles, shape (P, dim + 1, 2), at the zeros of levels (P, n, 3).
-
-    Returns:
-        The simplex that each part comes from, and the parts, of which there are at most ``room``.
-    """
-    size, count = simplices.shape[1], levels.shape[1]
-    parents, parts, used = np.empty(room, np.int64), np.empty((room, size, 2)), 0
-    # A stack of convex polygons, with their numbers of corners and the next level to cut each by.
-    polygons = np.empty((count + 2, 2 * (count + size), 2))
-    corners, nexts = np.empty(count + 2, np.int64), np.empty(count + 2, np.int64)
-    whole, values = np.empty((2 * (count + size), 2)), np.empty(2 * (count + size))
-    for p in range(len(simplices)):
-        for i in range(size):
-            polygons[0, i, 0], polygons[0, i, 1] = simplices[p, i, 0], simplices[p, i, 1]
-        top, corners[0], nexts[0] = 0, size, 0
-        while top >= 0:
-            n, k = corners[top], nexts[top]
-            if k == count:
-                for first in range(n - size + 1):
-                    for i in range(size):
-                        j = first + i if i else 0
-                        parts[used, i, 0] = polygons[top, j, 0]
-                        parts[used, i, 1] = polygons[top, j, 1]
-                    parents[used] = p
-                    used += 1
-                top -= 1
-                continue
-            low, high = 0.0, 0.0
-            for i in range(n):
-                x, y = polygons[top, i, 0], polygons[top, i, 1]
-                whole[i, 0], whole[i, 1] = x, y
-                values[i] = levels[p, k, 0] + levels[p, k, 1] * x + levels[p, k, 2] * y
-                low, high = min(low, values[i]), max(high, values[i])
-            nexts[top] = nexts[top + 1] = k + 1
-            if min(-low, high) <= _SLIVER:
-                continue
-            corners[top] = corners[top + 1] = 0
-            for i in range(n):
-                j = (i + 1) % n
-                for side in range(top, top + 2):
-                    is_upper, m = side > top, corners[side]
-                    if (values[i] > 0) == is_upper:
-                        polygons[side, m, 0], polygons[side, m, 1] = whole[i, 0], whole[i, 1]
-                        m += 1
-                    if (values[i] > 0) != (values[j] > 0) and (j or size > 2):
-                        share = values[i] / (values[i] - values[j])
-                        for r in range(2):
-                            polygons[side, m, r] = whole[i, r] + share * (whole[j, r] - whole[i, r])
-                        m += 1
-                    corners[side] = m
-            top += 1
-    return parents[:used], parts[:used]
 
 
 @numba.njit(inline="always")

@@ -8,7 +8,7 @@ from ...backend.parallel import sum_over_sharers
 from ...cells.geometry import Geometry
 from ...cells.neighbours import neighbours
 from ...cutting.pieces import Pieces
-from . import kernels
+from .. import clipping
 
 # The halves of the reference square, below and above X + Y = 1: for each, the coefficients of
 # (1, X, Y) that interpolate values at the corners. The reference triangle is the first.
@@ -28,14 +28,7 @@ def values_at(levels: Tensor, reference: Tensor) -> Tensor:
 
 def clip(pieces: Pieces, levels: Tensor) -> tuple[Pieces, Tensor]:
     """Cut pieces at the zeros of levels of shape (P, n, 3). Also returns each part's piece."""
-    if not pieces.dim:
-        return pieces, torch.arange(len(pieces))
-    values = values_at(levels, pieces.vertices)
-    crossings = ((values.amin(2) < 0) & (values.amax(2) > 0)).sum(1)
-    room = int((1 + crossings * (crossings + 1)).sum())
-    arrays = (part.contiguous().numpy() for part in (pieces.vertices, levels))
-    parents, vertices = map(torch.from_numpy, kernels.clip(*arrays, room))
-    return Pieces(pieces.geometry, pieces.cells[parents], pieces.labels[parents], vertices), parents
+    return clipping.clip(pieces, values_at(levels, pieces.vertices).mT)
 
 
 def zeros(pieces: Pieces, levels: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
