@@ -16,12 +16,17 @@ _OPEN_MPI = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
+# A rank that waits then sleeps, which matters with more ranks than cores.
+_MPICH = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64",
+}
 
 
 def run_python(*arguments, ranks=1, cwd=ROOT):
     """Return the output. A failure or a hang fails the test."""
     env = {key: value for key, value in os.environ.items() if not key.startswith(_MPI_STATE)}
-    env |= _OPEN_MPI | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    env |= _OPEN_MPI | _MPICH | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, *map(str, arguments)]
     if ranks > 1:
         mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{env['PATH']}")

@@ -26,6 +26,11 @@ Rows = Iterator[tuple]
 PLOT = Path("output/work-precision.png")
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 QUICK = False
+#: Lets MPICH's ranks sleep while they wait, where there are more of them than cores.
+YIELDING = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "16",
+}
 
 
 def size(n: int, tiny: int = 8) -> int:
@@ -154,7 +159,7 @@ def schwarz() -> Rows:
     yield "Problem", "Most CG iterations", "Relative change of `residual.norm`"
     problems = [("Rotating", size(n)) for n in (64, 128, 256)]
     for name, n in [*problems, ("Spiral", None), ("Two injectors", None)][: size(5, 1)]:
-        found = run("schwarz", name, n, ranks=3)
+        found = run("schwarz", name, n, ranks=3, **YIELDING)
         yield label(name, n), found["iterations"], f"{found['change']:.0e}"
 
 
@@ -229,7 +234,7 @@ def messages() -> Rows:
     yield "Problem", "Ranks", *counts, "Change of `uh`", "Of `residual.norm`"
     for name, n in [("Rotating", size(32)), ("Two injectors", None)][: size(2, 1)]:
         for count in (2, 4, 8)[: size(3, 1)]:
-            found = run("messages", name, n, ranks=count)
+            found = run("messages", name, n, ranks=count, **YIELDING)
             rounds = (found[key] for key in ("reductions", "exchanges", "handovers", "sweeps"))
             changes = (f"{found[key]:.0e}" for key in ("difference", "change"))
             yield label(name, n), count, *rounds, *changes

@@ -63,7 +63,7 @@ class Neighbours:
 
         names = self.facet_names.ravel()
         self.sides = _partners(names)
-        self.ranks = np.full(len(names), comm.rank)
+        self.ranks = np.full(len(names), comm.rank, np.int32)
         unmatched = np.flatnonzero(self.sides < 0)
         rows = np.column_stack([names[unmatched], self.ranks[unmatched], unmatched])
         found = ask(comm, self.facet_owners.ravel()[unmatched], rows, answer)

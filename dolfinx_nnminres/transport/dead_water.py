@@ -37,7 +37,7 @@ def still_cells(fluxes: Fluxes) -> Mask:
     faces, through, velocity = fluxes.faces, fluxes.through_cells, fluxes.velocity
     speeds, nearby = velocity.cell_speeds.numpy(), np.zeros(len(through))
     np.maximum.at(nearby, faces.cells, faces.across(through[faces.cells]))
-    is_one_sided = 2 * np.abs(fluxes.by_cell(fluxes.own.sum(1))) > through
+    is_one_sided = 2 * np.abs(fluxes.by_cell(fluxes.net)) > through
     limits = np.where(speeds <= _SOLVER_ERROR * velocity.speed, _ABRUPT, STRAY)
     is_stray = (speeds <= STRAY * velocity.speed) & is_one_sided & (through <= limits * nearby)
     return is_stray | (speeds <= STILL * velocity.speed)
@@ -51,7 +51,7 @@ def eddy_cells(fluxes: Fluxes, reactive: Mask) -> Mask:
     eddy is a closed depression of ψ or of −ψ.
     """
     geometry, velocity = fluxes.faces.geometry, fluxes.velocity
-    net = np.bincount(fluxes.faces.sides, fluxes.own.sum(1).numpy(), geometry.exterior.numel())
+    net = np.bincount(fluxes.faces.sides, fluxes.net.numpy(), geometry.exterior.numel())
     net = net.reshape(geometry.exterior.shape)
     topology = geometry.mesh.topology
     index_map = topology.index_map(0)

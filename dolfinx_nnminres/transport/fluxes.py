@@ -62,8 +62,9 @@ class Fluxes:
 
     Attributes:
         nodes: The rule's points, as fractions of a face, shape (Q,).
-        own: The flux out of the face's subcell, shape (faces, Q).
-        entering: The flux into it, where that is positive. It is zero on the boundary.
+        entering: The flux into the face's subcell, where that is positive, shape (faces, Q). It
+            is zero on the boundary.
+        upwinded: The same, but the flux out of the subcell in the cells with a normal jump.
         inflow: The flux in through each face, shape (faces,), and so ``outflow``.
         arriving: The flux out of the subcell across, where it is positive. It is zero on the
             boundary, and differs from ``entering`` only where β·n jumps.
@@ -100,15 +101,23 @@ class Fluxes:
         allowed = _CONTINUOUS * np.maximum(speeds, faces.across(speeds))[:, None]
         jumps = None if velocity.is_continuous else gaps.abs() > torch.from_numpy(allowed)
 
-        self.own = own.mul_(weights).mul_(lengths[:, None])
-        self.entering = self.own.neg().clamp_(min=0)
-        self.inflow, self.outflow = row_sums(self.entering), row_sums(self.own.clamp(min=0))
+        self.entering = own.mul_(weights).mul_(lengths[:, None]).neg().clamp_(min=0)
+        self.inflow, self.outflow = row_sums(self.entering), row_sums(own.clamp(min=0))
         self.entering[faces.is_exterior] = 0
         self.arriving = self.entering
         if jumps is not None and jumps.any():
-            across = gaps.mul_(weights).mul_(lengths[:, None]).sub_(self.own).clamp_(min=0)
+            across = gaps.mul_(weights).mul_(lengths[:, None]).sub_(own).clamp_(min=0)
             self.arriving = across.where(jumps, self.entering)
         self.has_normal_jump, self.leaks = self._check_divergence()
+        self.upwinded = self.entering
+        if self.has_normal_jump.any():
+            leaving = own.clamp_(min=0).mul_(torch.from_numpy(inside)[:, None])
+            self.upwinded = leaving.where(self.has_normal_jump[faces.cells, None], self.entering)
+
+    @property
+    def net(self) -> Tensor:
+        """The flux out through each face, less that in."""
+        return self.outflow - self.inflow
 
     @classmethod
     def of_curves(cls, velocity: Velocity, curves: Curves, degree: int) -> "Fluxes":

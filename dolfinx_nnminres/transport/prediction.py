@@ -68,7 +68,7 @@ class Prediction:
 
     def _moments(self, shapes: Shapes) -> Iterator[tuple[Rule, Tensor]]:
         for rule, values in self._samples:
-            yield rule, shapes.values(rule) * (values * rule.weights)
+            yield replace(rule), shapes.values(rule) * (values * rule.weights)
 
     def moments(self, basis: Basis) -> Tensor:
         """The integrals of w times the shape functions of a trial space, shape (cells, n)."""

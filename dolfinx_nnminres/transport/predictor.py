@@ -86,7 +86,7 @@ class Predictor:
         chains, unfed = self._chains(flow, streamlines.curves())
         fluxes, faces = chains.fluxes, chains.fluxes.faces
         # A cut that closes round an eddy would keep the values outside from getting in.
-        closed = fluxes.by_cell(fluxes.own.abs().sum(1) * unfed[faces.owners])
+        closed = fluxes.by_cell((fluxes.inflow + fluxes.outflow) * unfed[faces.owners])
         is_closed = faces.subcells.is_cut & (closed > _SLIVER_FLUX * fluxes.through_cells)
         if anywhere(flow.geometry.comm, (uncut := fluxes.leaks.numpy() | is_closed).any()):
             logger.info("Leaving %d cells uncut, whose curves leak or close", uncut.sum())

@@ -65,10 +65,7 @@ class Upwind:
         self._owners = torch.from_numpy(faces.owners)
         self._is_weak = fluxes.has_normal_jump
         # The factor of the subcell's own trace, and of the one across, at each point of a face.
-        self._own = fluxes.entering
-        if self._is_weak.any():
-            leaving = fluxes.own.clamp(min=0) * torch.from_numpy(~faces.is_exterior)[:, None]
-            self._own = leaving.where(self._is_weak[faces.cells, None], self._own)
+        self._own = fluxes.upwinded
         self._flow, self._system = flow, self._set_up(flow)
 
     def _boundary_factor(self, flow: Flow, points: Points) -> Tensor:

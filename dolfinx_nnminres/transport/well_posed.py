@@ -158,7 +158,7 @@ class WellPosedness:
 def _dead_shares(chains: Chains, unfed: Tensor) -> tuple[float, float]:
     """The share of the mesh in some subcells, and that of all moving fluid which starts there."""
     fluxes, faces = chains.fluxes, chains.fluxes.faces
-    inside, net = unfed.numpy()[faces.owners], fluxes.own.sum(1).numpy()
+    inside, net = unfed.numpy()[faces.owners], fluxes.net.numpy()
     made = net[inside & (faces.is_exterior | ~faces.across(inside))].clip(0).sum()
     divergence = np.bincount(faces.owners, net, len(unfed))
     supplied = divergence.clip(0).sum() - net[faces.is_exterior].clip(max=0).sum()
