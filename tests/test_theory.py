@@ -1,6 +1,7 @@
 """The identities and bounds of the method, measured by a rule of their own."""
 
 import pickle
+from functools import partial
 
 from mpi4py import MPI
 
@@ -14,6 +15,7 @@ from benchmarks.problems.one_dimension import interval
 from benchmarks.problems.textbook import Case, case_1, dirac, judge, oblique, vertical
 from dolfinx_nnminres import ConvergenceWarning, EnrichedReLU, ShallowReLU, Uzawa
 from dolfinx_nnminres.backend.parallel import torch_defaults
+from dolfinx_nnminres.networks.dense.system import evaluate
 
 BETA = 0.05
 
@@ -173,7 +175,7 @@ def test_the_gradient_in_the_breakpoints(norm):
     problem = case_1(3, BETA).problem(test_space=ShallowReLU(5), test_norm=norm)
     uh = problem.solve()
     with torch_defaults():
-        basis, objective = problem._basis, problem._trainer._assembler.objective
+        basis, objective = problem._basis, problem._solvers.trainer._assembler.objective
         w = basis.combine(uh.x.array[basis.dofmap])
         knots = torch.tensor([0, 0.11, 0.29, 0.56, 0.8, 1])
         differences = [
@@ -186,17 +188,26 @@ def test_the_gradient_in_the_breakpoints(norm):
 def test_the_gradient_in_the_ridges():
     problem = vertical(1).problem(test_space=ShallowReLU(3))
     problem.estimate(problem.u)
-    trainer = problem._trainer
+    trainer = problem._solvers.trainer
     with torch_defaults():
         w, hidden = problem._basis.combine(np.full((2, 1), 0.3)), trainer._ridges.hidden
         trainer._ridges.pinned[:] = False
         hidden.copy_(torch.tensor([[1, 0.2, 0.1], [0.9, -0.3, -0.1], [0.1, 1, 0.05]]))
-        trainer.objective(w)
+        objective = partial(evaluate, trainer._network, trainer._form, w)
+        objective()
         gradient, differences = hidden.grad.flatten(), []
         for move in 1e-6 * torch.eye(9).reshape(9, 3, 3):
             hidden += move
-            above = trainer.objective(w)
+            above = objective().loss
             hidden -= 2 * move
-            differences.append((above - trainer.objective(w)) / 2e-6)
+            differences.append((above - objective().loss) / 2e-6)
             hidden += move
         np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-8)
+
+
+def test_a_solve_that_runs_out_of_work_says_so(monkeypatch):
+    monkeypatch.setattr("dolfinx_nnminres.networks.dense.ridges.DEFAULT_WORK", 2e5)
+    problem = vertical(1).problem(test_space=ShallowReLU(3), uzawa=Uzawa(relaxation=0.01))
+    with pytest.warns(ConvergenceWarning, match="PatchReLU"):
+        problem.solve()
+    assert problem.report.iterations < 10

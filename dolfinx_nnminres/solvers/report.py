@@ -17,8 +17,8 @@ _ADVICE = {
     "tolerance": "Nothing is needed. To reduce the error, refine where the indicators are large.",
     "training floor": "The network allows no smaller update. For one, give it more neurons.",
     "diverged": "Lower Uzawa's relaxation, or leave it at its default.",
-    "stalled": "The network misses part of the trial space. Give it more neurons, or take the "
-    "default test space.",
+    "stalled": "The network misses part of the trial space. Give it more neurons or evaluations, "
+    "or take PatchReLU or the default test space.",
     "iteration limit": "Raise Uzawa's max_iterations, or loosen its rtol.",
     "unresolved": "Follow the caveat of the report, or call verify() to measure the error.",
 }

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from ..report import History, Reason
+from ..report import TRAINING_FLOOR, History, Reason
 from .saddle_point import SaddlePoint
 from .state import Iterate, State
-from .stopping import reason_to_stop, stagnation
+from .stopping import is_noise, reason_to_stop, stagnation
 
 # An update has overshot if the next one undoes this fraction of it,
 _TURN = 0.1
@@ -17,6 +17,9 @@ def relaxed_uzawa(system: SaddlePoint, state: State, history: History) -> tuple[
     """Iterate (uᵏ⁺¹, w) = (uᵏ, w) + ρ b(w, r_n) until there is a reason to stop. Collective."""
     while not (reason := reason_to_stop(state, len(history), stagnation(state))):
         history.record(state.current.residual_norm, state.update_norm)
+        if is_noise(state):
+            # Half of it still helps. Further updates would follow the errors of training.
+            return _step(system, replace(state, damping=state.damping / 2)), TRAINING_FLOOR
         state = _step(system, state)
     return state, reason
 

@@ -25,9 +25,17 @@ def is_within(state: State, rtol: float) -> bool:
     return state.distance(state.current) <= allowed or state.update_norm <= state.settings.atol
 
 
+def is_noise(state: State) -> bool:
+    """Whether an update after the first, at the default ρ, is mostly the error of training."""
+    current, is_free = state.current, len(state.slopes) > 1 and not state.settings.relaxation
+    return is_free and state.distance(current) <= current.span.noise * current.residual_norm
+
+
 def stagnation(state: State) -> Reason | None:
     """The reason to stop, if the updates no longer shrink from one training to the next."""
     slopes, best = state.slopes, state.best
+    if state.current.span.is_last and len(slopes) > 1 and not is_noise(state):
+        return TRAINING_FLOOR if state.distance(best) <= _FLOOR * best.residual_norm else STALLED
     if state.damping < 1:
         settled = state.damping * state.distance(best) <= _SETTLED * best.residual_norm
         return TRAINING_FLOOR if settled else None
