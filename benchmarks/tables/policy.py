@@ -1,7 +1,7 @@
 """What each tuned constant of the 2D default is worth: halve it, double it, and switch it off.
 
-Usage: python -m benchmarks.tables.policy [--first SEED] [--seeds N] [CONSTANT ...]. Each row gives
-the changes that a setting makes on the problem where they are largest.
+Usage: python -m benchmarks.tables.policy [--first SEED] [--seeds N] [--smooth] [CONSTANT ...].
+Each row gives the changes that a setting makes on the problem where they are largest.
 """
 
 import argparse
@@ -11,11 +11,13 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import numpy as np
 
-from benchmarks.problems.computed_flows import random_flow
+from benchmarks.problems import darcy
+from benchmarks.problems.computed_flows import log_normal, random_flow
+from benchmarks.problems.grid import Grid
 from benchmarks.problems.real_flows import lattice
 from benchmarks.problems.textbook import PROBLEMS, Case, judge
 from benchmarks.tables.markdown import print_table
@@ -26,17 +28,14 @@ OFF = {
     "SMOOTH": 0,
     "LASTING": 1e-9,
     "LAYERS": math.inf,
-    "SHARE": 0,
     "ROUNDS": 0,
     "THIN": 0,
     "LARGE_MESH": math.inf,
     "MARGIN": 0,
     "LOW": 0,
-    "RESOLVED": math.inf,
     "GOOD": 0,
     "CUT_COST": 1,
     "CORRECTION_LIMIT": 1e9,
-    "SPREAD": 1e9,
 }
 CONSTANTS = [name for name in vars(policy) if name.isupper()]
 
@@ -61,6 +60,14 @@ def run(case: Case, known: Run | None = None) -> Run:
     is_known = known is not None and np.allclose(signature, known.signature, rtol=1e-9, atol=0)
     figures = known.figures if is_known else np.array(judge(case, problem, depth=3)[:3])
     return Run(signature, figures, problem.report.caveat, seconds)
+
+
+def without_jumps() -> list[Case]:
+    """Smooth solutions and layers, on coarse and fine meshes, and a time of flight."""
+    grid = Grid(np.ones((24, 16), dtype=bool), (3.0, 1.0), MPI.COMM_WORLD)
+    age = darcy.age(grid, log_normal(np.random.default_rng(1000), grid.shape, 2))
+    sizes = [("Smooth", 4), ("Smooth", 40), ("Smith–Hutton 10", 6), ("Smith–Hutton 10", 20)]
+    return [age, *(PROBLEMS[name](n) for name, n in sizes)]
 
 
 def rows(cases: list[Case], names: list[str]) -> Iterator[tuple]:
@@ -89,11 +96,13 @@ def rows(cases: list[Case], names: list[str]) -> Iterator[tuple]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1000, help="the first seed")
-    parser.add_argument("--seeds", type=int, default=6, help="how many computed flows to draw")
+    parser.add_argument("--first", type=int, default=1002, help="the first seed")
+    parser.add_argument("--seeds", type=int, default=5, help="how many computed flows to draw")
+    parser.add_argument("--smooth", action="store_true", help="take problems without jumps")
     parser.add_argument("constants", nargs="*", default=CONSTANTS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", RuntimeWarning)
     seeds = range(arguments.first, arguments.first + arguments.seeds)
-    problems = [*(random_flow(seed)[0] for seed in seeds), lattice(), PROBLEMS["Rotating"](72)]
+    drawn = [*(random_flow(seed)[0] for seed in seeds), lattice(), PROBLEMS["Rotating"](72)]
+    problems = without_jumps() if arguments.smooth else drawn
     print_table(f"{len(problems)} problems", rows(problems, arguments.constants))

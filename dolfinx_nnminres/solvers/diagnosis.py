@@ -17,11 +17,8 @@ def doubt(prediction: Prediction, ramps: int, error: float) -> str | None:
         return f"the upwind solver is unstable in this flow, by a factor of {upwind.overshoot:.0e}"
     mixing = prediction.relative_mixing * prediction.best_error
     is_out_of_ramps = len(prediction.streamlines) >= ramps
-    if ramps and is_out_of_ramps:
-        excess = mixing - policy.LEFT_OVER * error**2
-    else:
-        spread = policy.SPREAD * prediction.total_roughness
-        excess = min(mixing, spread) - policy.UNRESOLVED * error**2
+    allowed = policy.LEFT_OVER if ramps and is_out_of_ramps else policy.UNRESOLVED
+    excess = mixing - allowed * error**2
     if max(excess, prediction.offset - policy.LEFT_OVER * error**2) <= prediction.noise:
         return None
     advice = "raise max_neurons" if is_out_of_ramps else "refine the mesh"

@@ -14,8 +14,6 @@ SMOOTH = 3e-3
 LASTING = 8
 #: Layers and offsets have no end, so another solve must stand to gain this much.
 LAYERS = 0.02
-#: A jump that makes up less than this fraction of the mixing is not worth another solve.
-SHARE = 0.005
 #: The most rounds of probing.
 ROUNDS = 4
 #: How many faces are screened by area, by each sign of roughness, and then sampled closely.
@@ -33,12 +31,8 @@ LARGE_MESH = 10_000
 LEFT_OUT, MARGIN = 1e-3, 3
 #: Below this effectivity, the support becomes the whole mesh, and then ramps are added,
 LOW = 0.88
-#: through so many faces, of which several may lie on one streamline,
+#: through so many faces, of which several may lie on one streamline.
 TEST_RAMPS = 20
-#: unless the prediction is rough by this fraction of the error, as in thin layers.
-RESOLVED = 0.01
-#: Both cost as much as the prediction. On more cells than this, they wait for a loose bound.
-HUGE_MESH = 200_000
 #: Below this effectivity the default degree rises, up to so many unknowns, or one for each cell.
 GOOD, AFFORDABLE = 0.95, 50_000
 #: The unknowns of a cut cell count so many times, for their quadrature.
@@ -50,8 +44,6 @@ CORRECTION_LIMIT = 2.0
 
 #: An error of the prediction beyond this fraction of the error makes the estimate moot.
 UNRESOLVED = 0.25
-#: Mixing overstates a smooth error, so it counts up to this multiple of the roughness.
-SPREAD = 10
 #: What tracing has shown counts from this fraction, and so do jumps that outnumber the ramps.
 LEFT_OVER = 0.05
 #: Where data within ±1 give a w beyond the first, cells that no streamline feeds are filled in. A

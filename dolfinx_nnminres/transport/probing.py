@@ -146,7 +146,7 @@ class _Probe:
 def find_jumps(tracer: Tracer, prediction: Prediction) -> Findings:
     """Seeds on the jumps and thin layers that a prediction smears. Collective."""
     probe, best, geometry = _Probe(tracer, prediction), prediction.best_error, tracer.flow.geometry
-    worth = max(policy.WORTH, policy.SHARE * prediction.relative_mixing) * best + prediction.noise
+    worth = policy.WORTH * best + prediction.noise
     steps, offsets = probe.screen()
     segments, sizes = probe.locate(
         draw(probe.faces, steps * (steps > worth), policy.SAMPLED), worth
