@@ -96,6 +96,8 @@ def test_a_small_network_is_trained_for_the_bounded_solution():
 
 
 @parallel
+# So coarse a mesh does not resolve the disc, and the solve says so.
+@pytest.mark.filterwarnings("ignore:.*no ramp resolves")
 def test_a_stirred_disc_keeps_its_bounds_and_its_mass():
     msh = mesh.create_unit_square(COMM, 8, 8)
     x, y = ufl.SpatialCoordinate(msh)

@@ -8,7 +8,7 @@ from launch import run_python
 
 from benchmarks.problems.computed_flows import random_flow
 from benchmarks.problems.generator import random_case
-from benchmarks.problems.textbook import PAPER_RUNS, PROBLEMS, case_1, paper_case
+from benchmarks.problems.textbook import PROBLEMS, case_1, paper_case
 from benchmarks.tables.jobs import SCHWARZ
 from dolfinx_nnminres import ShallowReLU
 
@@ -44,7 +44,8 @@ def assert_same_as_serial(make_case, tolerance, element=("DG", 0), **options):
 @on_ranks
 @pytest.mark.parallel
 class TestAgreement:
-    @pytest.mark.parametrize("number, cells, neurons", PAPER_RUNS)
+    # One cell, one for each rank, and more than the ranks.
+    @pytest.mark.parametrize("number, cells, neurons", [(1, 1, 4), (2, 3, 5), (3, 4, 4)])
     def test_the_runs_of_the_paper(self, number, cells, neurons):
         tolerance = 1e-4 if number == 1 else 1e-8
         space = ShallowReLU(neurons)

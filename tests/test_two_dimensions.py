@@ -24,7 +24,7 @@ from dolfinx_nnminres import EnrichedReLU
 
 # The rule that measures errors is good to about this much at a jump.
 SLACK = 1e-3
-parallel = pytest.mark.parallel
+parallel, slow = pytest.mark.parallel, pytest.mark.slow
 
 
 def solve_and_judge(case, element=("DG", 0), **options):
@@ -51,9 +51,10 @@ def square(n, **options):
     [
         ("Oblique", 16),
         ("Rotating", 16),
-        ("Rotating", 64),
+        pytest.param("Rotating", 64, marks=slow),
         ("Vertical", 15),
-        ("Aligned", 32),
+        ("Aligned", 16),
+        pytest.param("Aligned", 32, marks=slow),
         ("Decaying", 16),
         pytest.param("Vertical", 3, marks=parallel),
     ],
@@ -67,7 +68,7 @@ def test_linear_elements(element):
     assert_sharp(solve_and_judge(rotating(32), element)[1])
 
 
-@pytest.mark.parametrize("name", ["Smith–Hutton 10", "Smith–Hutton 1000"])
+@pytest.mark.parametrize("name", [pytest.param("Smith–Hutton 10", marks=slow), "Smith–Hutton 1000"])
 def test_layers_between_walls(name):
     assert_sharp(solve_and_judge(PROBLEMS[name](32))[1], recovered=0.04)
 
@@ -81,7 +82,9 @@ def test_a_band_that_gets_thinner_than_a_cell():
 
 
 # The benchmark's worst effectivity is that of 44, and its worst recovered solution that of 28.
-@pytest.mark.parametrize("seed", [28, 44, pytest.param(52, marks=parallel)])
+@pytest.mark.parametrize(
+    "seed", [28, pytest.param(44, marks=slow), pytest.param(52, marks=parallel)]
+)
 def test_generated_problems(seed):
     assert_sharp(solve_and_judge(random_case(seed)[0])[1], recovered=0.02)
 
