@@ -96,8 +96,6 @@ def test_a_small_network_is_trained_for_the_bounded_solution():
 
 
 @parallel
-# So coarse a mesh does not resolve the disc, and the solve says so.
-@pytest.mark.filterwarnings("ignore:.*no ramp resolves")
 def test_a_stirred_disc_keeps_its_bounds_and_its_mass():
     msh = mesh.create_unit_square(COMM, 8, 8)
     x, y = ufl.SpatialCoordinate(msh)
@@ -107,6 +105,8 @@ def test_a_stirred_disc_keeps_its_bounds_and_its_mass():
     data = {"reaction": rate, "source": rate * u, "u": u, "bounds": (1, 2)}
     problem = AdvectionReactionProblem(u.function_space, [stream.dx(1), -stream.dx(0)], **data)
     mass, moment = integral(u), integral(x * u)
+    # So coarse a mesh does not resolve the disc, and the solve says so.
+    warnings.filterwarnings("ignore", ".*no ramp resolves")
     for _ in range(12):
         problem.solve()
         assert extremes(u)[0] >= 1 and extremes(u)[1] <= 2
