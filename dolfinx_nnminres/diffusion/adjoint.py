@@ -8,12 +8,12 @@ from torch import Tensor
 from ..cells.geometry import Points
 from ..cutting.polygons import Polygons
 from .coefficients import Coefficients
-from .indicators import Indicators
+from .indicators import indicators
 from .operator import Operator
 from .refinement import refine
 
 # The rounds of cutting. Each thins the layers up to twelvefold.
-_ROUNDS = 2
+_ROUNDS = 3
 
 
 def _reversed(data: Coefficients) -> Coefficients:
@@ -37,6 +37,6 @@ def cut_for_adjoint(primal: Operator, error: Callable[[Points], Tensor], prefix:
         except RuntimeError:
             # Only an exchange made the problem well posed. Then no flow leaves a thin plume.
             break
-        polygons = refine(data, polygons, Indicators(operator, z, operator.defect(z, load)))
+        polygons = refine(data, polygons, indicators(operator, z, operator.defect(z, load)))
         operator.destroy()
     return polygons

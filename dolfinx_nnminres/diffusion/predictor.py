@@ -11,7 +11,7 @@ from ..backend.parallel import total
 from ..cutting.local_polynomials import PolygonFunction, combine, moments, powers
 from ..cutting.polygons import Polygons
 from .coefficients import Coefficients
-from .indicators import Indicators
+from .indicators import Indicators, indicators
 from .operator import FEW_POLYGONS, Operator
 from .refinement import refine
 from .sources import cut_around_sources
@@ -20,11 +20,12 @@ from .walls import cut_along_walls, layer_widths
 
 logger = logging.getLogger(__package__)
 
-# Errors are fractions of the best error in the trial space. Cutting aims at the first, unless the
-# first solution is close already. Then it gains this factor on it, down to the second.
-_TARGET, _GAIN, _NEGLIGIBLE = {1: 0.003, 2: 0.08}, 3, 0.005
-# The estimate is low at a singularity, as the change in the next round shows. Scaled by that, it
-# may exceed the target by this factor.
+# Errors are fractions of the best error in the trial space. By dimension, cutting aims at these.
+_TARGET = {1: 0.003, 2: 0.08}
+# If the first solution is close already, cutting still gains this factor on it, down to this.
+_GAIN, _NEGLIGIBLE = 3, 0.005
+# The change that a round makes shows by how much the estimate before it was low. Scaled by that,
+# the next may exceed the target by this factor.
 _SLACK = 1.3
 # An estimate above this, once cutting has to stop, calls for a caveat.
 _UNRESOLVED = 0.15
@@ -32,8 +33,8 @@ _UNRESOLVED = 0.15
 NOISE = 1e-8
 # The most rounds, and the most polygons: a number, and a number for each cell.
 _ROUNDS, _POLYGONS, _POLYGONS_PER_CELL = 24, 40_000, 3
-# A drift above this raises the degree, by at most this much in all.
-_DRIFT, _RISE = 0.02, 3
+# The degree rises, by this much at most, where the estimate is small and the drift far outweighs it.
+_RISE, _SMOOTH, _OUTWEIGHS = 3, 0.02, 25
 
 
 class Prediction(NamedTuple):
@@ -58,6 +59,45 @@ def first_cuts(coefficients: Coefficients) -> Polygons:
     return cut_around_sources(cut_along_walls(polygons, layer_widths(coefficients)), coefficients)
 
 
+class _Round(NamedTuple):
+    """Errors over the best error: the two estimates, and the change from the round before."""
+
+    estimate: float
+    drift: float
+    change: float
+
+    @classmethod
+    def of(
+        cls,
+        operator: Operator,
+        w: Tensor,
+        errors: Indicators,
+        previous: PolygonFunction | None,
+        trial_degree: int,
+    ) -> "_Round":
+        """Add up the indicators of a solution. Collective."""
+        best = _best(operator, w, trial_degree) + NOISE**2 * float(operator.squares(w).sum())
+        shares = [
+            float(errors.made.sum()),
+            float(errors.drift.sum()),
+            _change(operator, w, previous),
+        ]
+        best, *squares = total(operator.comm, [best, *shares])
+        return cls(*(math.sqrt(square / best) if best else 0 for square in squares))
+
+    @property
+    def error(self) -> float:
+        """The larger estimate."""
+        return max(self.estimate, self.drift)
+
+
+def _is_accurate(rounds: list[_Round], target: float) -> bool:
+    last = rounds[-1]
+    low = last.change / max(rounds[-2].error, _NEGLIGIBLE / _GAIN) if len(rounds) > 1 else 0
+    largest = max(max(each) for each in rounds)
+    return last.error * max(1, low / _SLACK) <= min(target, max(largest / _GAIN, _NEGLIGIBLE))
+
+
 def predict(
     coefficients: Coefficients,
     trial_degree: int,
@@ -67,58 +107,40 @@ def predict(
 ) -> Prediction:
     """The DG solution of a degree, accurate against a trial space of a lower one. Collective.
 
-    Layers are cut, from a ``start`` if there is one. Where the error is that of an eddy, the degree
-    rises instead, since the dissipation of upwinding falls much faster with it.
+    Layers are cut, from a ``start`` if there is one. Where a smooth eddy drifts, the degree rises
+    instead, since the dissipation of upwinding falls much faster with it.
     """
-    geometry, polygons = (
-        coefficients.geometry,
-        start if start is not None else first_cuts(coefficients),
-    )
-    comm, highest, size = geometry.comm, degree + _RISE, degree + 1
-    budget = (_POLYGONS + _POLYGONS_PER_CELL * total(comm, geometry.num_cells)) * size**2
-    previous, first, before, may_iterate = None, 0.0, math.inf, True
+    comm, tdim = coefficients.geometry.comm, coefficients.geometry.tdim
+    polygons, highest = first_cuts(coefficients) if start is None else start, degree + _RISE
+    cells = total(comm, coefficients.geometry.num_cells)
+    budget = (_POLYGONS + _POLYGONS_PER_CELL * cells) * (degree + 1) ** 3
+    # A start has been accurate before, so there is nothing more to gain on it.
+    rounds = [] if start is None else [_Round(math.inf, 0, 0)]
+    previous, may_iterate = None, True
     for step in range(_ROUNDS):
         operator = Operator(coefficients, polygons, degree, prefix, may_iterate)
         if not step:
             operator.check_unique()
         w = operator.solve(operator.load)
         defect = operator.defect(w, operator.load)
-        errors, count = Indicators(operator, w, defect), total(comm, len(polygons))
-        may_iterate = operator.is_iterative or count <= FEW_POLYGONS
-        # An iteration would not have converged in an eddy that holds its errors for long.
-        drifts = 0 if operator.is_iterative else float(errors.drift.sum())
-        best = _best(operator, w, trial_degree) + NOISE**2 * float(operator.squares(w).sum())
-        best, *squares = total(
-            comm, [best, float(errors.made.sum()), drifts, _change(operator, w, previous)]
-        )
-        estimate, drift, change = (math.sqrt(part / best) if best else 0 for part in squares)
+        errors, count = indicators(operator, w, defect), total(comm, len(polygons))
+        rounds.append(last := _Round.of(operator, w, errors, previous, trial_degree))
         logger.info(
-            "DG%d on %d polygons: estimate %.4f, drift %.4f, change %.4f",
-            degree,
-            count,
-            estimate,
-            drift,
-            change,
+            "DG%d on %d polygons: error %.4f, drift %.4f, change %.4f", degree, count, *last
         )
-        first = max(first, estimate, change) if start is None else math.inf
-        target = min(_TARGET[geometry.tdim], max(first / _GAIN, _NEGLIGIBLE))
-        is_sharp = max(estimate, estimate * change / (_SLACK * before)) <= target
-        previous, before = operator.function(w), max(estimate, _NEGLIGIBLE / _GAIN)
-        is_affordable = degree < highest and count * (degree + 2) ** 2 <= budget
-        if drift > max(_DRIFT, _GAIN * estimate) and is_affordable:
-            degree, before = degree + 1, math.inf
-        elif is_sharp:
+        may_iterate, previous = operator.is_iterative or count <= FEW_POLYGONS, operator.function(w)
+        if _is_accurate(rounds, _TARGET[tdim]):
             break
+        is_affordable = degree < highest and count * (degree + 2) ** 3 <= budget
+        if last.estimate < min(_SMOOTH, last.drift / _OUTWEIGHS) and is_affordable:
+            degree += 1
         else:
             polygons = refine(coefficients, polygons, errors)
-            if not count < total(comm, len(polygons)) <= budget / (degree + 1) ** 2:
+            if not count < total(comm, len(polygons)) <= budget / (degree + 1) ** 3:
                 break
         operator.destroy()
-    caveat = None
-    if max(estimate, drift) > _UNRESOLVED:
-        cause = "layers are left unresolved" if estimate > drift else "an eddy is left unresolved"
-        caveat = f"{cause}, so the error may be {max(estimate, drift):.2g} times the best error"
-    return Prediction(operator, w, defect, caveat)
+    caveat = f"layers are left unresolved, so the error may be {last.error:.2g} times the best"
+    return Prediction(operator, w, defect, caveat if last.error > _UNRESOLVED else None)
 
 
 def _change(operator: Operator, w: Tensor, previous: PolygonFunction | None) -> float:

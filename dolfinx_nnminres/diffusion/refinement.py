@@ -46,21 +46,22 @@ def _across_flow(
 
 def refine(coefficients: Coefficients, polygons: Polygons, errors: Indicators) -> Polygons:
     """Slice the polygons that hold nearly all the error, the worst most finely. Collective."""
-    comm = polygons.geometry.comm
-    limit = _threshold(comm, errors.squares, _LEFT * float(total(comm, float(errors.made.sum()))))
-    chosen = (errors.squares > limit).nonzero()[:, 0]
+    comm, made = polygons.geometry.comm, errors.made + errors.drift
+    squares = made + errors.carried
+    limit = _threshold(comm, squares, _LEFT * float(total(comm, float(made.sum()))))
+    chosen = (squares > limit).nonzero()[:, 0]
     made, carried, shape = errors.made[chosen], errors.carried[chosen], errors.shape[chosen]
     # At a jump, the squared error falls with the width. Where w is nearly right, it falls faster.
-    most = (2 * _MAX_SLICES * ratio(made + carried, errors.varying[chosen].abs(), 1).sqrt()).clamp(
+    most = (2 * _MAX_SLICES * ratio(made + carried, errors.varying[chosen], 1).sqrt()).clamp(
         2, _MAX_SLICES
     )
-    counts = ((made + carried) / limit).sqrt().minimum(most).ceil().clamp(min=2).long()
+    counts = (squares[chosen] / limit).sqrt().minimum(most).ceil().clamp(min=2).long()
     if polygons.geometry.tdim == 1:
         return _slice(polygons, chosen, torch.ones(len(chosen), 1), counts)[0]
 
     across = _across_flow(coefficients, polygons, chosen, torch.zeros(len(chosen), 2))
     # What the flow brings varies across it alone. The last term decides between mirror images.
-    share = (made / (made + carried))[:, None, None]
+    share = ratio(made, made + carried)[:, None, None]
     shape = share * shape + (1 - share) * across[:, :, None] * across[:, None]
     strengths, directions = torch.linalg.eigh(shape + torch.tensor([[2e-4, 1e-4], [1e-4, 0]]))
     follows = (across * directions[:, :, 1]).sum(1).abs() > _ALIGNED

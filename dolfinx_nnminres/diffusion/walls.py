@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.parallel import min_over_sharers
+from ..backend.parallel import anywhere, min_over_sharers
 from ..cells.geometry import Points
 from ..cells.neighbours import neighbours
 from ..cells.shapes import half_planes
@@ -26,12 +26,12 @@ _FARTHEST = 0.6
 
 
 def layer_widths(coefficients: Coefficients) -> Tensor:
-    """The width of the layer on each facet with a condition, in cells, shape (cells, facets).
+    """The width of the layer on each facet, in cells, shape (cells, facets). Collective.
 
-    It is infinite on the other facets, and where the flow enters.
+    It is infinite where no thin one can form.
     """
     geometry, tdim = coefficients.geometry, coefficients.geometry.tdim
-    facets = Pieces.of_facets(geometry, coefficients.has_condition)
+    facets = Pieces.of_facets(geometry, geometry.exterior)
     normals = torch.from_numpy(half_planes(geometry.cell_type)[0])[facets.labels].T[:, :, None]
     middles, centre = facets.vertices.mean(1).T[:, :, None], geometry.corners.mean(0)[:, None, None]
     steps = (centre - middles) / (normals * (middles - centre)).sum(0)
@@ -53,6 +53,10 @@ def layer_widths(coefficients: Coefficients) -> Tensor:
     )
     widths = _DISTANCES[first[:, 0]] * 2 ** (near / (near - far)).nan_to_num(0)
     is_thin = (first[:, 0] > 0) & (outward[:, -1] * widths > -diffusion[:, -1])
+    # A layer that forms on a wall runs on along walls that have no condition.
+    is_given = coefficients.has_condition[facets.cells, facets.labels]
+    is_swept = is_thin & (outward[:, -1] * widths < diffusion[:, -1]) & velocity.any(2).any(0)
+    is_thin &= is_given | (is_swept & anywhere(geometry.comm, (is_swept & is_given).any()))
     result = torch.full(geometry.exterior.shape, torch.inf)
     result[facets.cells, facets.labels] = widths.where(is_thin & (widths > THINNEST), torch.inf)
     return result
