@@ -91,6 +91,26 @@ def test_large_meshes_iterate_and_meet_the_same_targets(monkeypatch):
     assert_targets(cases.step(1e-6, 8))
 
 
+def test_the_test_function_gets_cuts_upstream_of_a_thin_plume():
+    """All of the plume is in the error of DG0, and its square integrates to √(L / 2πκ)."""
+    source, kappa = PointSource((0.7, 0.53)), 1e-7
+    problem = solved(square(COMM, 6), (1, 0), diffusion=kappa, point_sources=[source])
+    assert problem.residual.error == pytest.approx((0.3 / (2 * np.pi * kappa)) ** 0.25, rel=0.03)
+    assert problem.residual.norm > 0.75 * problem.residual.error
+
+
+@pytest.mark.parametrize("kappa", [1e-5, pytest.param(1e-9, marks=pytest.mark.slow)])
+def test_the_heat_that_an_eddy_carries_between_two_walls(kappa):
+    """Its layers run on along the insulated walls. The flux tends to a multiple of √κ."""
+    case = cases.eddy(kappa, 6)
+    data = case.data | {"source": 0, "bcs": {LEFT: 1, RIGHT: 0}}
+    problem = solved(case.mesh, **data)
+    wall = ufl.ds(LEFT, domain=case.mesh, subdomain_data=data["facet_tags"])
+    flux = problem.assemble(-kappa * problem.recovered.dx(0) * wall)
+    assert flux == pytest.approx(0.601 * np.sqrt(kappa), rel=0.005)
+    assert problem.recovered.eval([[0.5, 0.5]])[0] == pytest.approx(0.5, abs=1e-3)
+
+
 def manufactured(msh, solution, kappa, conservative=False):
     """A varying flow and tensor, with a fixed value on the whole boundary."""
     x = ufl.SpatialCoordinate(msh)

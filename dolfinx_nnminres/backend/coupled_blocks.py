@@ -45,8 +45,8 @@ class Blocks(NamedTuple):
 
 def _matrix(comm: MPI.Intracomm, count: int, blocks: Blocks, is_upper: bool) -> PETSc.Mat:
     n, width, own = blocks.values.shape[1], comm.allreduce(count), np.arange(count)
-    keys = own * width + own + (comm.exscan(count) or 0), blocks.rows * width + blocks.columns
-    keys, slots = map(torch.from_numpy, np.unique(np.concatenate(keys), return_inverse=True))
+    parts = own * width + own + (comm.exscan(count) or 0), blocks.rows * width + blocks.columns
+    keys, slots = map(torch.from_numpy, np.unique(np.concatenate(parts), return_inverse=True))
     values = torch.zeros(len(keys), n * n).index_add_(0, slots[count:], blocks.values.flatten(1))
     values[slots[:count]] = (1 + is_upper * _SHIFT) * torch.eye(n).flatten()
     pattern = offsets(keys.numpy() // width, count), keys.numpy() % width
@@ -63,7 +63,8 @@ class DefiniteSystem:
     ) -> None:
         self._matrix = _matrix(comm, count, blocks, is_upper=True)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._options, self._solver = options, None
+        self._options = options
+        self._solver: LinearSolver | None = None
 
     def descend(self, rhs: Tensor, start: Tensor | None, steps: int) -> Tensor:
         """Take some steps of conjugate gradients, from the best multiple of a start."""

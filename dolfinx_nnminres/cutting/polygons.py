@@ -74,7 +74,7 @@ class Polygons:
         repeated = successors(parents[order])
         needs[order[repeated + 1]] = order[repeated]
         while start == len(result.parents) and start < len(parents):
-            end = start + np.append(needs[start:] >= start, True).argmax()
+            end = start + int(np.append(needs[start:] >= start, True).argmax())
             result, start = result.cut(parents[start:end], planes[start:end])[0], end
         return result
 

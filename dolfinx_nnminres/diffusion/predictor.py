@@ -21,19 +21,19 @@ from .walls import cut_along_walls, layer_widths
 logger = logging.getLogger(__package__)
 
 # Errors are fractions of the best error in the trial space. By dimension, cutting aims at these.
-_TARGET = {1: 0.003, 2: 0.08}
+_TARGET = {1: 0.003, 2: 0.06}
 # If the first solution is close already, cutting still gains this factor on it, down to this.
 _GAIN, _NEGLIGIBLE = 3, 0.005
 # The change that a round makes shows by how much the estimate before it was low. Scaled by that,
-# the next may exceed the target by this factor.
-_SLACK = 1.3
+# the next may exceed the target by the first factor. The second stands in before any change.
+_SLACK, _LOW = 1.3, 6
 # An estimate above this, once cutting has to stop, calls for a caveat.
 _UNRESOLVED = 0.15
 #: Errors below this fraction of the solution's norm are rounding.
 NOISE = 1e-8
 # The most rounds, and the most polygons: a number, and a number for each cell.
 _ROUNDS, _POLYGONS, _POLYGONS_PER_CELL = 24, 40_000, 3
-# The degree rises, by this much at most, where the estimate is small and the drift far outweighs it.
+# The degree rises, by this much at most, if the estimate is small and the drift far outweighs it.
 _RISE, _SMOOTH, _OUTWEIGHS = 3, 0.02, 25
 
 
@@ -91,11 +91,13 @@ class _Round(NamedTuple):
         return max(self.estimate, self.drift)
 
 
-def _is_accurate(rounds: list[_Round], target: float) -> bool:
-    last = rounds[-1]
-    low = last.change / max(rounds[-2].error, _NEGLIGIBLE / _GAIN) if len(rounds) > 1 else 0
-    largest = max(max(each) for each in rounds)
-    return last.error * max(1, low / _SLACK) <= min(target, max(largest / _GAIN, _NEGLIGIBLE))
+def _is_accurate(rounds: list[_Round], target: float, uncut: float) -> bool:
+    """Whether the last round meets a target, and gains on the error that uncut cells would have."""
+    last, uncut = rounds[-1], max(uncut, *map(max, rounds))
+    if len(rounds) == 1:
+        return last.error <= _NEGLIGIBLE or _LOW * last.error <= min(target, uncut / _GAIN)
+    low = last.change / max(rounds[-2].error, _NEGLIGIBLE / _GAIN)
+    return last.error * max(1, low / _SLACK) <= min(target, max(uncut / _GAIN, _NEGLIGIBLE))
 
 
 def predict(
@@ -116,20 +118,23 @@ def predict(
     budget = (_POLYGONS + _POLYGONS_PER_CELL * cells) * (degree + 1) ** 3
     # A start has been accurate before, so there is nothing more to gain on it.
     rounds = [] if start is None else [_Round(math.inf, 0, 0)]
-    previous, may_iterate = None, True
+    previous, may_iterate, uncut = None, True, 0.0
     for step in range(_ROUNDS):
         operator = Operator(coefficients, polygons, degree, prefix, may_iterate)
         if not step:
             operator.check_unique()
         w = operator.solve(operator.load)
         defect = operator.defect(w, operator.load)
-        errors, count = indicators(operator, w, defect), total(comm, len(polygons))
+        errors, count = indicators(operator, w, defect), int(total(comm, len(polygons)))
         rounds.append(last := _Round.of(operator, w, errors, previous, trial_degree))
         logger.info(
             "DG%d on %d polygons: error %.4f, drift %.4f, change %.4f", degree, count, *last
         )
+        if not step and last.error < _TARGET[tdim] and count > cells:
+            rich, poor = total(comm, [_best(operator, w, k) for k in (degree, trial_degree)])
+            uncut = math.sqrt(rich / poor) if poor else 0
         may_iterate, previous = operator.is_iterative or count <= FEW_POLYGONS, operator.function(w)
-        if _is_accurate(rounds, _TARGET[tdim]):
+        if _is_accurate(rounds, _TARGET[tdim], uncut):
             break
         is_affordable = degree < highest and count * (degree + 2) ** 3 <= budget
         if last.estimate < min(_SMOOTH, last.drift / _OUTWEIGHS) and is_affordable:

@@ -55,7 +55,7 @@ def layer_widths(coefficients: Coefficients) -> Tensor:
     is_thin = (first[:, 0] > 0) & (outward[:, -1] * widths > -diffusion[:, -1])
     # A layer that forms on a wall runs on along walls that have no condition.
     is_given = coefficients.has_condition[facets.cells, facets.labels]
-    is_swept = is_thin & (outward[:, -1] * widths < diffusion[:, -1]) & velocity.any(2).any(0)
+    is_swept = is_thin & (10 * outward[:, -1] * widths < diffusion[:, -1]) & velocity.any(2).any(0)
     is_thin &= is_given | (is_swept & anywhere(geometry.comm, (is_swept & is_given).any()))
     result = torch.full(geometry.exterior.shape, torch.inf)
     result[facets.cells, facets.labels] = widths.where(is_thin & (widths > THINNEST), torch.inf)

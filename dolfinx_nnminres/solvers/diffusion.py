@@ -30,7 +30,7 @@ from .uzawa.settings import Uzawa
 # By dimension: how far the degree of w exceeds the trial space's.
 _EXTRA_DEGREE = {1: 4, 2: 2}
 # An effectivity below the first calls for more work, and one below the second for a caveat.
-_GOOD, _POOR = 0.82, 0.75
+_GOOD, _POOR = 0.8, 0.75
 
 
 class DiffusionSolver(Solver):
