@@ -15,7 +15,8 @@ import matplotlib.pyplot as plt
 from show import FOLDER, say
 
 NAMES = ["paper_1d", "paper_studies", "paper_2d", "rotating", "wells", "breakthrough", "channel"]
-NAMES += ["time_loop", "adaptivity", "poisson", "own_network", "conservation", "paraview"]
+NAMES += ["three_bodies", "tracer_test"]
+NAMES += ["adaptivity", "poisson", "own_network", "conservation", "paraview"]
 
 for name in sys.argv[1:] or NAMES:
     say(f"\n== demo_{name}.py")

@@ -285,3 +285,14 @@ def test_an_interrupt_leaves_the_last_time_reached(caplog):
     assert problem.time == 0.1
     expected = TransientProblem(U, 1.0, initial=x).advance(0.3).x.array
     np.testing.assert_allclose(problem.advance(0.3).x.array, expected, atol=1e-12)
+
+
+def test_a_source_that_stops_between_outputs():
+    """Each path ends a leg at the very time of the switch."""
+    U, _, t = line()
+    problem = TransientProblem(U, 0.013, source=step(t < 10), time=t)
+    for end in (8, 16, 24):
+        problem.advance(end)
+    x = np.linspace(0.01, 0.99, 50)
+    np.testing.assert_allclose(problem.recovered.eval(x), (x / 0.013 - 14).clip(0, 10), atol=1e-9)
+    assert_closed(problem.balance)

@@ -105,7 +105,7 @@ def test_a_point_source_fills_a_closed_line():
 @pytest.mark.parametrize("name", ["source", "diffusion", "inflow"])
 def test_data_that_turn_nan(name):
     U, x, t = line(4)
-    data = {"diffusion": 0.1, name: 1 + ufl.sqrt(abs(t - 0.4) - 0.1)}
+    data = {"diffusion": 0.1, name: ufl.sqrt(1 - 2 * step(abs(t - 0.2) < 0.19))}
     problem = TransientProblem(U, 1.0, initial=x, time=t, **data)
     with pytest.raises(ValueError, match=f"{name}.* NaN"):
         problem.advance(0.6)

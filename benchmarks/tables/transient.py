@@ -108,18 +108,18 @@ def drawn() -> Rows:
 
 
 def coupled() -> Rows:
-    """Three bodies at N = 24, whose velocity Function changes before each call."""
+    """Three bodies at N = 16, whose velocity Function changes before each call."""
     yield "Calls", *TITLES, "Seconds a call", "Saved state in MB"
-    run, calls = transient.three_bodies(24), 500
+    run, calls = transient.three_bodies(16), 500
     velocity = fem.Function(fem.functionspace(run.mesh, ("Lagrange", 1, (2,))))
     problem, step, times = run.problem(velocity=velocity), 4 * np.pi / calls, []
     for call in range(1, calls + 1):
         speed = 1 + 0.5 * (-1) ** call
         velocity.interpolate(lambda x, a=speed: a * np.array([0.5 - x[1], x[0] - 0.5]))
         times.append(_seconds(partial(problem.advance, call * step)))
-        if call in (12, 96, 240, 480):
+        if call in (12, 96, 240, 500):
             size = _bytes(problem.state_dict()) / 1e6
-            yield call, *_cells(run.judge(problem, 4)), f"{np.mean(times[-48:]):.2f}", f"{size:.1f}"
+            yield call, *_cells(run.judge(problem, 4)), f"{np.mean(times[-24:]):.2f}", f"{size:.1f}"
 
 
 def _bytes(saved: object) -> int:

@@ -116,10 +116,10 @@ class Epoch(Timeline):
     def _forward(self) -> Program:
         return self._program(is_forward=True)
 
-    def trace_back(self, paths: NDArray, progress: Progress | None = None) -> NDArray:
-        """Follow paths to the start or to the inflow, with u = value + weight × u there."""
+    def trace_back(self, paths: NDArray, stop: float, progress: Progress | None = None) -> NDArray:
+        """Follow paths to a time or to the inflow, with u = value + weight × u there."""
         keeps_flux = self.has_jumps and self.equation.conservative
-        return self._walk(self._backward, self.start, keeps_flux, paths, progress)
+        return self._walk(self._backward, stop, keeps_flux, paths, progress)
 
     def carry(self, paths: NDArray, end: float, progress: Progress | None = None) -> NDArray:
         """Move parcels on, with the fractions of their mass that remain and that have reacted."""

@@ -15,6 +15,7 @@ from ...forms.fields import Field
 from .fit import Fit, fit
 from .history import History
 from .sampling import Sample
+from .state import Samples
 
 # A simplex of a copy may keep this share of the squared best error of a cell on a jump.
 _CELL_TOLERANCE = {1: 1e-7, 2: 1e-3}
@@ -24,6 +25,8 @@ _FACET_TOLERANCE = 1e-9
 _NOISE = 1e-6
 # One round of copying may cut this many simplices, and one more for each cell that was rough.
 _CUTS = 3000
+# A copy of a few cells is checked against about so many points.
+_WITNESSES = 4000
 
 
 class Formula(Field):
@@ -76,9 +79,20 @@ class Traced(Field):
         typical = square / spread if spread else 0
         tolerance = _CELL_TOLERANCE[geometry.tdim] * typical + _NOISE**2 * size / count
         pieces = Pieces.of_cells(geometry, cells.nonzero()[:, 0])
-        return fit(
-            self._history.values, pieces, self.degree, tolerance, _CUTS + rough, sample.rough
-        )
+        witnesses = sample.rough
+        if self._cells is not None and total(geometry.comm, len(pieces)) < _WITNESSES / 100:
+            # Threads from all directions meet in a well, and are thinnest there.
+            witnesses, tolerance = self._witnesses(pieces), tolerance / 10
+        return fit(self._history.values, pieces, self.degree, tolerance, _CUTS + rough, witnesses)
+
+    def _witnesses(self, pieces: Pieces) -> Samples:
+        """U at many points of a few pieces. Collective."""
+        while 0 < total(self.geometry.comm, len(pieces)) < _WITNESSES / 12:
+            pieces = pieces.refine()
+        rule = pieces.rule(2)
+        cells, reference = rule.cells.repeat_interleave(rule.shape[1]), rule.reference.flatten(1)
+        values = self._history.values(cells.numpy(), reference.numpy())
+        return [(rule, torch.from_numpy(values).reshape(rule.shape))]
 
     @cached_property
     def _trace(self) -> Fit:

@@ -38,26 +38,18 @@ class History:
     def values(self, cells: NDArray, reference: Array) -> Array:
         """U at points of shape (tdim, n) in this rank's cells."""
         parts = [
-            self.finish(self.feet(start(self.geometry, cells[chunk], reference[:, chunk])))
+            self.finish(_fresh(self.geometry, cells[chunk], reference[:, chunk]), self.time)
             for chunk in _chunks(self.geometry, len(cells), 1)
         ]
         return np.concatenate([np.zeros(0), *parts])
 
-    def feet(self, paths: NDArray, progress: Progress | None = None) -> NDArray:
-        """Trace paths through the last epoch. Those that have an age go on from where they are."""
-        duration = self.time - self.epochs[-1].start
-        paths["left"] = duration - paths["age"]
-        paths = self.epochs[-1].trace_back(paths, progress)
-        paths["age"] = duration - paths["left"]
-        return paths
-
-    def finish(self, paths: NDArray, progress: Progress | None = None) -> Array:
-        """U where some paths started, from their feet in the last epoch."""
+    def finish(self, paths: NDArray, time: float, progress: Progress | None = None) -> Array:
+        """U where some paths started, which have been traced to a time in the last epoch."""
         geometry, ends, values = self.geometry, [], []
         for index, epoch in reversed(list(enumerate(self.epochs))):
-            if index + 1 < len(self.epochs):
-                paths["left"], paths["flux"] = self.epochs[index + 1].start - epoch.start, 0
-                paths = epoch.trace_back(paths, progress)
+            paths["left"] += time - epoch.start
+            paths, time = epoch.trace_back(paths, epoch.start, progress), epoch.start
+            paths["flux"] = 0
             upstream, is_inside = np.zeros(len(paths)), paths["end"] == End.ARRIVED
             entered = np.flatnonzero(paths["end"] == End.BOUNDARY)
             for rows in (entered[batch] for batch in batches(len(entered), 1)):
@@ -79,6 +71,13 @@ class History:
         return result
 
 
+def _fresh(geometry: Geometry, cells: NDArray, reference: Array) -> NDArray:
+    """Paths that have not gone back at all."""
+    paths = start(geometry, cells, reference)
+    paths["left"] = 0
+    return paths
+
+
 def _chunks(geometry: Geometry, count: int, points_each: int) -> list[slice]:
     """Slices over some groups of points, equally many on all ranks. Collective."""
     size = max(1, _CHUNK // points_each)
@@ -93,24 +92,33 @@ class Feet:
         self._slots, self._used = np.full(geometry.num_cells, -1), 0
         self._paths = np.zeros((min(len(self._slots), _KEPT // len(nodes)), len(nodes)), PATH)
         self._epoch: Epoch | None = None
-        self._time = -np.inf
+        self._since = self._time = -np.inf
 
     def values(self, history: History, cells: NDArray, progress: Progress | None) -> Array:
         """U at the nodes of some cells, shape (cells, nodes). Collective."""
         geometry, epoch, count = self._geometry, history.epochs[-1], len(self._nodes)
-        is_steady = not epoch.is_timed(epoch.equation.in_cells)
+        nodes, since = epoch.equation.in_cells, self._since
         if epoch is not self._epoch or history.time < self._time:
+            self._since, since = np.nan, epoch.start
+        # Feet are kept at the time since which the flow has been steady.
+        is_steady = epoch.only_switches(nodes) and history.time > since
+        since = float(epoch.breaks(nodes, since, history.time)[-2]) if is_steady else since
+        if since != self._since:
             self._slots[:], self._used = -1, 0
-        self._epoch, self._time, parts = epoch, history.time, [np.zeros(0)]
+        self._epoch, self._since, self._time, parts = epoch, since, history.time, [np.zeros(0)]
         for some in (cells[chunk] for chunk in _chunks(geometry, len(cells), count)):
             paths = start(geometry, some.repeat(count), np.tile(self._nodes.T, len(some)))
             known = np.flatnonzero(self._slots[some] >= 0)
             raw(paths).reshape(-1, count)[known] = raw(self._paths)[self._slots[some[known]]]
-            paths["path"] = np.arange(len(paths))
-            feet = history.feet(paths, progress)
+            paths["path"], paths["left"] = (
+                np.arange(len(paths)),
+                history.time - since - paths["age"],
+            )
+            feet = epoch.trace_back(paths, since, progress)
+            feet["age"] = history.time - since - feet["left"]
             if is_steady:
                 self._keep(some, feet)
-            parts.append(history.finish(feet, progress))
+            parts.append(history.finish(feet, since, progress))
         return np.concatenate(parts).reshape(len(cells), count)
 
     def _keep(self, cells: NDArray, feet: NDArray) -> None:

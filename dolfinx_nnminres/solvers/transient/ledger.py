@@ -24,6 +24,8 @@ from .state import Balance, Progress, Samples
 
 # The relative error of what parcels lose smoothly, and of what they lose at one place.
 _SMOOTH_LOSS, _SUDDEN_LOSS = 0.01, 0.5
+# A loss may exceed that of the parcels by this many times its error, before u is shifted.
+_LATE = 4
 # The means of the cells may move by this fraction of the best error, which adds 0.5% to it.
 _SHIFT = 0.1
 # A balance is closed to this fraction of all mass, and in doubt beyond that.
@@ -144,7 +146,7 @@ class Ledger:
         outflow = sums.gross_left * (_SUDDEN_LOSS if is_short else 1) + is_short * at_outlets
         reaction = sums.gross_reacted * (_SUDDEN_LOSS if has_sinks else _SMOOTH_LOSS)
         reaction += is_short * at_sinks
-        allowed = outflow + reaction
+        allowed = (outflow + reaction) * (_LATE if is_short else 1)
         balance = _lose(
             balance, outflow, reaction, float(np.clip(-balance.defect, -allowed, allowed))
         )

@@ -26,6 +26,8 @@ PARCELS = 8000
 _TOLERANCE, _VALUES = 1e-9, 3e7
 # The degree of the rules in space, beyond that of the data.
 _DEGREE = 2
+# A source on fewer pieces than these is refined.
+_FEW = 100
 
 
 @cache
@@ -43,7 +45,7 @@ def _lobatto() -> tuple[Array, Array]:
 def _lumps(geometry: Geometry, cells: NDArray, reference: Array, signs: NDArray) -> NDArray:
     """A number for each small box and sign that holds some points, on a mesh that is coarse."""
     used = max(float(total(geometry.comm, len(np.unique(cells)))), 1)
-    side = int(np.clip((PARCELS / used) ** (1 / geometry.tdim), 1, 8))
+    side = int(np.clip((PARCELS / used) ** (1 / geometry.tdim), 1, 16))
     keys = 2 * cells.astype(np.int64) + (signs > 0)
     for coordinate in reference:
         keys = keys * side + (coordinate * side + 1e-6).astype(np.int64).clip(0, side - 1)
@@ -110,6 +112,19 @@ def _is_zero(epoch: Epoch, nodes: Sequence[int]) -> bool:
     return not epoch.is_timed(nodes) and all(not v.dim() and v == 0 for v in values)
 
 
+def _finer_where_small(epoch: Epoch, region: Region, time: float) -> Region:
+    """Refine the support of a source if it is a few cells, as a well is, to give many parcels."""
+    pieces, comm = region.simplices(), epoch.geometry.comm
+    rule = pieces.rule(0)
+    is_used = epoch.values(epoch.equation.source, rule, time).expand(rule.shape)[:, 0] != 0
+    if not 0 < total(comm, int(is_used.sum())) < _FEW:
+        return region
+    used = pieces[is_used]
+    while total(comm, len(used)) < _FEW:
+        used = used.refine()
+    return replace(region, pieces=Pieces.join([pieces[~is_used], used]), whole=region.whole[:0])
+
+
 def supplies(epoch: Epoch, begin: float, end: float) -> list[NDArray]:
     """Parcels of all that the inflow and the source bring within a stride. Collective."""
     equation, tape, geometry, result = epoch.equation, epoch.tape, epoch.geometry, []
@@ -126,6 +141,8 @@ def supplies(epoch: Epoch, begin: float, end: float) -> list[NDArray]:
         else:
             facets = Pieces.of_facets(geometry, geometry.exterior)
             region = Region(tape, data, [], [], load, tape.resolve(facets, shapes, data)[0])
+        if name == "source":
+            region = _finer_where_small(epoch, region, (begin + end) / 2)
         degree = _DEGREE if name == "source" else 4 * _DEGREE
         rule = single_points(geometry, region.rules(degree, 0))
         result.append(_supply(epoch, name, terms, rule, begin, end))

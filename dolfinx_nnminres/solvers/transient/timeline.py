@@ -72,6 +72,18 @@ class Timeline:
                     events.append(operands[0] if operation is is_positive else node)
         return events
 
+    def only_switches(self, nodes: Sequence[int]) -> bool:
+        """Whether some nodes are constant in time between their breaks."""
+        is_local, drifts = set[int](), set[int]()
+        for node, (operation, operands) in self.tape.program(nodes).items():
+            if isinstance(operation, ConstantEntry):
+                drifts |= {node} if operation.terminal is self.clock else set()
+            elif isinstance(operation, Leaf) or is_local.intersection(operands):
+                is_local.add(node)
+            if drifts.intersection(operands) and (operation is not is_positive or node in is_local):
+                drifts.add(node)
+        return drifts.isdisjoint(nodes)
+
     def breaks(self, nodes: Sequence[int], start: float, end: float) -> Array:
         """The ends of a stride, and the times within it at which some nodes switch or peak."""
         found, clear = np.array([start, end]), _CLEAR * max(end - start, abs(end), abs(start))

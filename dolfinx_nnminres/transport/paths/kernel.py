@@ -438,8 +438,8 @@ def advance(
         p = paths[index]
         nudge, steps_in_cell, is_frozen, is_timed = _NUDGE, 0, False, p.left < math.inf
         while p.end == End.MOVING.value and p.rank == cells.rank:
-            # Paths pause only on facets, so that no result depends on the budget.
-            if steps_in_cell == 0 and steps >= budget:
+            # The budget pauses a path only on a facet, so that no result depends on it.
+            if (steps_in_cell == 0 and steps >= budget) or steps_in_cell > 2 * _STEPS_IN_CELL:
                 return index, steps
             cell, x, y, sign, piece = int(p.cell), p.x0, p.x1, float(p.sign), 0
             dx, dy = x - cells.centre[0], y - cells.centre[1]
@@ -525,6 +525,9 @@ def advance(
             else:
                 # The series fails at a singularity, so follow the tangent away from it.
                 order, limit, nudge = 1, nudge, min(4 * nudge, _LARGEST_NUDGE)
+            if nudge == _LARGEST_NUDGE and duration == p.left:
+                # What is left is below the rounding of the time, so no part of it gets further.
+                limit = 1.0
             limit, facet, curving = min(limit, 1.0), -1, 0.0
             for k in range(2, order + 1):
                 curving += abs(s[0, k]) + abs(s[1, k])
