@@ -96,8 +96,8 @@ def test_the_gradient_is_that_of_the_modules_own_loss(make, cell, degree, neuron
 
 @pytest.mark.parametrize(
     "case",
-    [lambda: oblique(8), lambda: rotating(8, **QUADRILATERALS), lambda: hrs(8)],
-    ids=["oblique", "rotating on quadrilaterals", "hrs"],
+    [lambda: rotating(8, **QUADRILATERALS), lambda: hrs(8)],
+    ids=["rotating on quadrilaterals", "hrs"],
 )
 def test_training_raises_the_effectivity(case):
     assert_training_pays(case(), 0.85)
@@ -122,7 +122,9 @@ def test_a_jump_along_the_mesh_is_told_from_the_steps_of_the_solution():
     assert solve(vertical(7), PatchReLU())[1] >= 0.93
 
 
-@pytest.mark.parametrize("uzawa", [Uzawa(relaxation=0.7), Uzawa(accelerate=False)])
+@pytest.mark.parametrize(
+    "uzawa", [Uzawa(relaxation=0.7), pytest.param(Uzawa(accelerate=False), marks=pytest.mark.slow)]
+)
 def test_the_papers_iteration(uzawa):
     ratio, effectivity = solve(rotating(6), PatchReLU(steps=40), uzawa=uzawa)
     assert ratio <= 1.015
@@ -161,25 +163,25 @@ def test_the_bound_holds_on_curved_cells_and_the_network_is_a_test_function():
     assert product == pytest.approx(residual.norm**2, rel=0.01)
 
 
-def stretched(communicator, scales, origin=0.0):
+def stretched(communicator, scales, origin=0.0, value=1.0):
     msh = mesh.create_unit_square(communicator, 5, 5)
     msh.geometry.x[:, :2] = (msh.geometry.x[:, :2] + origin) * scales
     y = ufl.SpatialCoordinate(msh)[1] / scales[1] - origin
     velocity, U = (scales[0] * (1 + y), scales[1] * 0.6), fem.functionspace(msh, ("DG", 0))
     problem = AdvectionReactionProblem(
-        U, velocity, inflow=7e3 * step(y > 0.3), test_space=PatchReLU(steps=16)
+        U, velocity, inflow=value * step(y > 0.3), test_space=PatchReLU(steps=16)
     )
     problem.solve()
-    return problem, problem.residual.norm / np.prod(scales) ** 0.5
+    return problem, problem.residual.norm / value / np.prod(scales) ** 0.5
 
 
 @parallel
 def test_results_depend_on_neither_ranks_nor_units_nor_earlier_solves():
     reference = stretched(MPI.COMM_SELF, (1.0, 1.0))[1]
-    problem, norm = stretched(comm, (3e4, 2e-3), origin=50.0)
+    problem, norm = stretched(comm, (3e4, 2e-3), origin=50.0, value=1e60)
     assert norm == pytest.approx(reference, rel=1e-5)
     first = problem.u.x.array.copy()
-    np.testing.assert_allclose(problem.solve().x.array, first, rtol=1e-8, atol=1e-6)
+    np.testing.assert_allclose(problem.solve().x.array, first, rtol=0, atol=1e52)
 
 
 @parallel

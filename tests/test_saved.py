@@ -23,8 +23,7 @@ from dolfinx_nnminres import (
     TorchNetwork,
 )
 
-pytestmark = pytest.mark.parallel
-comm = MPI.COMM_WORLD
+parallel, comm = pytest.mark.parallel, MPI.COMM_WORLD
 
 
 def small_module():
@@ -39,6 +38,8 @@ SPACES = {
     "patches": lambda: PatchReLU(3, steps=2),
     "module": lambda: TorchNetwork(small_module(), evaluations=2),
 }
+# Ridges are saved as any module is, and take longer to train.
+KINDS = [pytest.param(kind, marks=[] if kind == "ridges" else parallel) for kind in SPACES]
 
 
 def make(kind, move=lambda x: x, space=None):
@@ -94,13 +95,13 @@ def damaged(state, has_header=True):
         yield from (state | {name: fault} for fault in faults)
 
 
-@pytest.mark.parametrize("kind", SPACES)
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_saved_network_comes_back(kind):
     _, network, state = trained(kind)
     assert_same(make(kind).load_network(state), network, atol=1e-14)
 
 
-@pytest.mark.parametrize("kind", SPACES)
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_state_that_is_damaged_on_one_rank_is_refused_on_all(kind):
     problem, _, state = trained(kind)
     last, states = comm.size - 1, list(damaged(state))
@@ -125,6 +126,7 @@ def test_a_state_belongs_to_its_mesh_up_to_rounding(kind):
     assert_same(make(kind, lambda x: x * (1 + 1e-12)).load_network(state), network, atol=1e-9)
 
 
+@parallel
 def test_a_refusal_leaves_the_problem_and_the_module_as_they_were():
     module, state = small_module(), trained("module")[2]
     problem = make("module", space=TorchNetwork(module, evaluations=2))

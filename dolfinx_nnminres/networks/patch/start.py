@@ -84,9 +84,11 @@ def aim(form: WeakForm, patches: Patches, network: PatchNetwork, width: float) -
     angles, shapes, is_used = network.ramps
     pieces = network.split(form.cells.simplices(is_used[patches.vertices].any(1)))
     parts = [torch.zeros(0, len(form.geometry.corners), 10)]
+    # A high power would overflow in some units.
+    size = largest(form.comm, network.coefficients.detach().abs()) or 1
     for rule in pieces.rules(2):
         frames = patches.frames[patches.vertices[rule.cells]]
-        slopes = torch.linalg.inv(frames).mT @ network(rule)[1:].transpose(0, 1)[:, None]
+        slopes = torch.linalg.inv(frames).mT @ network(rule)[1:].transpose(0, 1)[:, None] / size
         squares = slopes.square().sum(2)
         weights = rule.weights[:, None] * squares ** (_POWER // 2 - 1)
         inputs = patches.inputs(rule.cells, patches.is_upper(rule.reference.mean(2)))
