@@ -13,6 +13,7 @@ from meshes import bent, mapped
 
 from benchmarks.problems.generator import random_case
 from benchmarks.problems.interface import Interface
+from benchmarks.problems.real_flows import two_injectors
 from benchmarks.problems.textbook import Case, dirac, hrs, oblique, rotating, step, vertical
 from dolfinx_nnminres import AdvectionReactionProblem, MinResProblem, PatchReLU, Uzawa
 from dolfinx_nnminres.backend.parallel import torch_defaults, total
@@ -129,6 +130,12 @@ def test_the_papers_iteration(uzawa):
     ratio, effectivity = solve(rotating(6), PatchReLU(steps=40), uzawa=uzawa)
     assert ratio <= 1.015
     assert 0.85 <= effectivity <= 1
+
+
+def test_an_unstable_span_gets_a_caveat():
+    problem = two_injectors().problem(test_space=PatchReLU(steps=0))
+    problem.solve()
+    assert "inf-sup constant" in problem.report.caveat
 
 
 def test_the_graph_norm():

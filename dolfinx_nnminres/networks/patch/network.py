@@ -9,6 +9,7 @@ from ...cells.geometry import Points
 from ...cells.polynomials import CellPolynomial, monomials_of_size, physical_jet
 from ...cells.shapes import lagrange
 from ...cutting.pieces import Pieces
+from ...forms.weak_form import WeakForm
 from ..protocol import Network
 from ..saved import SavedState
 from .patches import Patches, clip, values_at, zeros
@@ -69,11 +70,13 @@ class PatchNetwork(Network):
     Attributes:
         coefficients: The Lagrange function, shape (cells, monomials).
         outer: The c_ak, shape (vertices, neurons).
+        doubt: Any reason to doubt the solution whose residual this is.
     """
 
     def __init__(self, patches: Patches, ramps: Ramps, coefficients: Tensor, outer: Tensor) -> None:
         super().__init__(patches.geometry)
         self._patches = patches
+        self.doubt: str | None = None
         self.coefficients, self.outer = torch.nn.Parameter(coefficients), torch.nn.Parameter(outer)
         self.shapes = torch.nn.Parameter(ramps.shapes.clone())
         self.register_buffer("angles", ramps.angles.clone())
@@ -102,6 +105,10 @@ class PatchNetwork(Network):
         widths = state.taken["shapes"][:, :, LOG_WIDTH].exp()
         is_sound = ((widths > NARROWEST / 2) & (widths < 2 * WIDEST)).all()
         state.require(is_sound, "shapes", "has a width out of range")
+
+    def caveat(self, form: WeakForm) -> str | None:
+        """What the iteration has given reason to doubt."""
+        return self.doubt
 
     def _levels(self, cells: Tensor, inputs: Tensor) -> Tensor:
         vertices = self._patches.vertices[cells]

@@ -32,6 +32,7 @@ class PatchSystem:
     Attributes:
         dofs: The unknown of each Lagrange function and neuron of a cell, shape (cells, size).
         is_free: The vertices whose hat function is a test function.
+        doubt: A caveat for the networks that are made from now on.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class PatchSystem:
     ) -> None:
         geometry, self.form, self.patches, self._options = form.geometry, form, patches, options
         self.shapes, self.neurons = lagrange(geometry.cell_type, degree), neurons
+        self.doubt: str | None = None
         self._number()
         self._to_monomials = torch.block_diag(
             self.shapes.combine(np.eye(self.shapes.size)).coefficients,
@@ -120,7 +122,9 @@ class PatchSystem:
         own = torch.from_numpy(weights[self._first_neuron :])
         outer[self._vertices] = own.reshape(len(self._vertices), self.neurons)
         coefficients = self.by_cell(weights)[:, : self.shapes.size].clone()
-        return PatchNetwork(self.patches, ramps, coefficients, outer)
+        network = PatchNetwork(self.patches, ramps, coefficients, outer)
+        network.doubt = self.doubt
+        return network
 
     def span(self, ramps: Ramps, trial: Basis) -> Span:
         """The span of some neurons, by rules that are exact for polynomial data."""

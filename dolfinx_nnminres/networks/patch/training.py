@@ -10,6 +10,7 @@ import torch
 from ...backend.linear import SolverOptions
 from ...backend.parallel import total
 from ...cells.shapes import Basis
+from ...cutting.pieces import cell_rules
 from ...forms.weak_form import WeakForm
 from ..progress import Progress
 from ..protocol import Network, Span, Trained, Trainer, Vector
@@ -31,6 +32,9 @@ _ROUNDS = 2
 _SETTLED = 0.2
 # A residual below this fraction of the first one is rounding, with nothing to train for.
 _ROUNDING = 1e-9
+# An inf-sup constant below this calls for a caveat: wells and rough rock bring it about. It is
+# judged by changes of u_h above this fraction of the residual.
+_UNSTABLE, _VISIBLE = 0.5, 1e-3
 
 
 class PatchTrainer(Trainer):
@@ -65,29 +69,55 @@ class PatchTrainer(Trainer):
     def _freeze(self, ramps: Ramps) -> None:
         self._ramps, self._span = ramps, self._system.span(ramps, self._basis)
         self._previous: Trained | None = None
+        self._system.doubt = None
 
     def _product(self, left: Trained, right: Trained) -> float:
         """The inner product of two residuals in the present span."""
         return float(total(self._comm, self._span.defect(left.cell_dofs) @ right.weights))
 
-    def _has_settled(self, current: Trained) -> bool:
+    def _has_settled(self, previous: Trained, current: Trained) -> bool:
         """Whether the residual is nearly orthogonal to its change since the last call.
 
         Before that it is mostly smooth, and says little about where the neurons belong.
         """
-        previous, self._previous = self._previous, current
         square = max(self._product(current, current), 0)
-        self._first_norm = self._first_norm or math.sqrt(square)
-        if previous is None or math.sqrt(square) <= _ROUNDING * self._first_norm:
+        if math.sqrt(square) <= _ROUNDING * self._first_norm:
             return False
         mixed = self._product(previous, current)
         change = self._product(previous, previous) - 2 * mixed + square
         return (mixed - square) ** 2 <= _SETTLED**2 * square * max(change, _ROUNDING * square)
 
+    def _check_stability(self, previous: Trained, current: Trained) -> None:
+        """Doubt the solution if the span sees too little of its latest change.
+
+        That share bounds the inf-sup constant from above, and late changes are the least seen.
+        """
+        change = current.cell_dofs - previous.cell_dofs
+        polynomial, geometry = self._basis.combine(change), self._basis.geometry
+        rules = cell_rules(geometry, torch.arange(len(change)), 2 * self._basis.degree)
+        square = sum(float((polynomial(rule) ** 2 * rule.weights).sum()) for rule in rules)
+        seen = (self._span.coupling @ change.ravel()) @ (previous.weights - current.weights)
+        square, seen = total(self._comm, [square, seen])
+        floor = max(
+            _VISIBLE**2 * self._product(current, current), (_ROUNDING * self._first_norm) ** 2
+        )
+        if square > floor and seen < _UNSTABLE**2 * square:
+            bound = math.sqrt(max(seen, 0) / square)
+            self._system.doubt = (
+                f"the network's inf-sup constant is at most {bound:.2g}, so u_h may be far from "
+                "the best approximation; compare it with that of the default test space"
+            )
+
     def train(self, cell_dofs: Vector, tolerance: float) -> Span:
         """Take the next round of steps, if the iteration has settled in the present span."""
-        span = self._span
-        if self._steps_left and self._has_settled(current := span.residual(cell_dofs)):
+        span, previous = self._span, self._previous
+        self._previous = current = span.residual(cell_dofs)
+        if previous is None:
+            self._first_norm = math.sqrt(max(self._product(current, current), 0))
+            return span
+        if self._system.form.cells.optimal:
+            self._check_stability(previous, current)
+        if self._steps_left and self._has_settled(previous, current):
             # Where b is the inner product, u_h does not depend on the network.
             rounds = 1 if self._system.form.is_energy else _ROUNDS
             while self._steps_left and self._span is span:
