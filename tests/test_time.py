@@ -149,6 +149,19 @@ def test_a_pulse_far_shorter_than_a_cell(width):
     assert comm.allreduce(u.x.array.max(initial=0), MPI.MAX) == pytest.approx(10, rel=1e-6)
 
 
+def test_a_spot_and_a_pulse_on_a_background():
+    msh = square(comm, 8)
+    x, y = ufl.SpatialCoordinate(msh)
+    spot = step((x - 0.21) ** 2 + (y - 0.37) ** 2 < 0.015**2)
+    problem = TransientProblem(dg0(msh), (1, 0.3), inflow=1, initial=1 + spot)
+    problem.advance(0.5)
+    assert problem.balance.stored - 1 == pytest.approx(np.pi * 0.015**2, rel=0.3)
+    U, _, t = line()
+    problem = TransientProblem(U, 1, initial=1, inflow=1 + step(abs(t - 0.2) < 0.005), time=t)
+    problem.advance(0.647)
+    assert problem.balance.stored - 1 == pytest.approx(0.01, rel=0.02)
+
+
 @pytest.mark.parametrize("conservative", [False, True])
 @pytest.mark.parametrize("place", [0.5, 0.53])
 def test_a_speed_that_jumps_and_a_point_source(conservative, place):

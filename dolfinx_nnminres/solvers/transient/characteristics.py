@@ -91,6 +91,7 @@ class Characteristics:
         history, ledger, copies = memory
         epoch, time = history.epochs[-1], history.time
         expected, uneven = ledger.densities(epoch, time), self._uneven_storage(epoch, time)
+        uneven[ledger.marked] = True
         # If mass is missing, it may lie between the nodes of any cell.
         for forced in (uneven, np.ones_like(uneven)):
             sample = self._sampler.sample(history, expected, forced, progress)

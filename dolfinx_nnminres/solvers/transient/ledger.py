@@ -15,10 +15,10 @@ from ...forms.fields import Field
 from ...forms.reading import Term
 from ...forms.weak_form import Region
 from ...transport.paths.layout import Array, End
-from ...transport.paths.walker import raw, start
+from ...transport.paths.walker import start
 from ...transport.velocity import WALL
 from .epoch import Epoch
-from .parcels import PARCELS, lumped, single_points, supplies
+from .parcels import PARCELS, joined, lumped, markers, single_points, supplies
 from .sampling import Sample
 from .state import Balance, Progress, Samples
 
@@ -65,24 +65,24 @@ class Ledger:
         pieces = initial.resolve(Pieces.of_cells(geometry, torch.arange(geometry.num_cells)))
         pieces = epoch.tape.resolve(initial.split(pieces), [storage], epoch.data)[0]
         region = Region(epoch.tape, epoch.data, [], [], [Term((0,), storage)], pieces)
-        rows = [torch.zeros(0)]
+        rows, values = [torch.zeros(0)], [torch.zeros(0)]
         for rule in (rules := list(region.rules(max(initial.degree, 2), 0))):
-            density = initial.values(rule) * epoch.values(storage, rule, epoch.start)
+            values.append((found := initial.values(rule)).flatten())
+            density = found * epoch.values(storage, rule, epoch.start)
             rows.append((density * rule.weights).flatten())
         points, masses = single_points(geometry, rules), torch.cat(rows).numpy()
         mass, gross = total(geometry.comm, [masses.sum(), np.abs(masses).sum()]).tolist()
         if not math.isfinite(gross):
             raise ValueError("initial evaluates to NaN or infinity.")
         parcels = lumped(geometry, points.cells.numpy(), points.reference[:, :, 0].numpy(), masses)
-        return cls(Sums(mass, gross_supplied=gross), parcels)
+        spots = markers(points, torch.cat(values).numpy())
+        return cls(Sums(mass, gross_supplied=gross), joined([parcels, spots]))
 
     def advance(self, epoch: Epoch, begin: float, end: float, progress: Progress) -> "Ledger":
         """The ledger at the end of a stride."""
         geometry, older = epoch.geometry, self.parcels.copy()
         older["left"] = end - begin
-        parcels = np.concatenate([*map(raw, [older, *supplies(epoch, begin, end)])]).view(
-            older.dtype
-        )
+        parcels = joined([older, *supplies(epoch, begin, end)])
         supplied, parcels = (
             parcels["mass"][len(older) :].copy(),
             epoch.carry(parcels, end, progress),
@@ -100,6 +100,11 @@ class Ledger:
         if count > 3 * (PARCELS + size):
             return replace(self, sums=sums, parcels=lumped(geometry, cells, reference, masses))
         return replace(self, sums=sums, parcels=parcels_at(geometry, cells, reference, masses))
+
+    @property
+    def marked(self) -> NDArray:
+        """The cells that hold a small spot of the initial state, or a pulse of the inflow."""
+        return self.parcels["cell"][self.parcels["mass"] == 0]
 
     def densities(self, epoch: Epoch, time: float) -> Array:
         """The mean of |u| on each cell, if the parcels were all of it."""

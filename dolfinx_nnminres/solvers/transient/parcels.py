@@ -16,8 +16,8 @@ from ...cutting import Pieces, Rule
 from ...forms import leaves
 from ...forms.reading import Term
 from ...forms.weak_form import Region
-from ...transport.paths.layout import Array
-from ...transport.paths.walker import start
+from ...transport.paths.layout import PATH, Array
+from ...transport.paths.walker import raw, start
 from .epoch import Epoch
 
 #: About so many parcels share each supply of mass. Their errors are near 1e-3 of it.
@@ -28,6 +28,10 @@ _TOLERANCE, _VALUES = 1e-9, 3e7
 _DEGREE = 2
 # A source on fewer pieces than these is refined.
 _FEW = 100
+# A spot differs from the mean of its cell by this many variances, so it is about a tenth of it.
+_SPOT = 9
+# So many of the pulses within one stride are marked.
+_PULSES = 20
 
 
 @cache
@@ -70,6 +74,26 @@ def lumped(geometry: Geometry, cells: NDArray, reference: Array, masses: Array) 
     parcels = _parcels(geometry, lumps, cells, reference, np.abs(masses))
     parcels["mass"] = np.bincount(lumps, masses)
     return parcels
+
+
+def joined(parts: Sequence[NDArray]) -> NDArray:
+    """Several sets of parcels as one."""
+    return np.concatenate([raw(part) for part in parts]).view(PATH)
+
+
+def markers(points: Rule, values: Array) -> NDArray:
+    """A parcel without mass on each small spot of a function, so that sampling can find it."""
+    cells, weights = points.cells.numpy(), points.weights[:, 0].abs().numpy()
+    volumes = np.bincount(cells, weights)[cells]
+    gaps = np.square(values - np.bincount(cells, weights * values)[cells] / volumes)
+    variances = np.bincount(cells, weights * gaps)[cells] / volumes
+    found = np.flatnonzero(gaps > _SPOT * variances + (_TOLERANCE * values) ** 2)
+    # The middle of a spot is safest from the errors of its cuts.
+    reference, lumps = (
+        points.reference[:, found, 0].numpy(),
+        np.unique(cells[found], return_inverse=True)[1],
+    )
+    return _parcels(points.geometry, lumps, cells[found], reference, weights[found] + 1e-300)
 
 
 def single_points(geometry: Geometry, rules: Iterable[Rule]) -> Rule:
@@ -175,6 +199,7 @@ def _supply(
         return torch.cat(parts).numpy()
 
     times, weights = np.array([begin]), np.array([end - begin])
+    breaks = epoch.breaks(nodes, begin, end)
     if is_timed := epoch.is_timed(nodes):
         limit = _VALUES / max(float(total(comm, len(rule.cells))), 1)
 
@@ -186,7 +211,7 @@ def _supply(
             ]
             return total(comm, np.concatenate(sums))
 
-        times, weights = _time_rule(overall, epoch.breaks(nodes, begin, end), limit)
+        times, weights = _time_rule(overall, breaks, limit)
     masses = integrals(times, weights[:, None], lambda rates: rates)[:, 0]
     sizes = integrals(times, weights[:, None], torch.abs)[:, 0] if is_timed else np.abs(masses)
     kept = np.flatnonzero(sizes)
@@ -223,9 +248,13 @@ def _supply(
         edges = np.append(0, np.bincount(bins, density).cumsum()) / density.sum()
         shares = edges[:-1] + np.diff(edges) * (shares[:, :1] * shares.shape[1])
         births = np.interp(shares, middles[density > 0], times[density > 0])
+    # Parcels without mass mark each pulse of the inflow, which may ride on a background.
+    pulses = (breaks[1:-2] + breaks[2:-1])[: _PULSES * (name == "inflow")] / 2
+    marks = parcels.repeat(len(pulses))
+    marks["left"] = np.tile(end - pulses, len(parcels))
     parcels = parcels.repeat(births.shape[1])
     parcels["mass"], parcels["left"] = by_share.ravel(), end - births.ravel()
-    return parcels[parcels["mass"] != 0]
+    return joined([parcels[parcels["mass"] != 0], marks])
 
 
 def _time_rule(rate: Callable[[Array], Array], breaks: Array, limit: float) -> tuple[Array, Array]:
