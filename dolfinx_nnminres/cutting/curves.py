@@ -152,19 +152,23 @@ class Curves:
         levels = s if s.ndim == 2 else s[:, None]
         return _heights(self.branches.T, self.taus.T, branches, levels).reshape(s.shape)
 
-    def _is_right(self, crossings: Indices, points: Array) -> NDArray[np.bool_]:
-        """Whether points on a cell's boundary, shape (n, 2), are right of a crossing.
+    def _angles(self, points: Array) -> Array:
+        offset = points - self._centre
+        return np.arctan2(offset[..., 1], offset[..., 0])
+
+    def _is_right(self, crossings: Indices, points: Array, rows: Indices) -> NDArray[np.bool_]:
+        """Whether some rows of points on a cell's boundary, (n, 2), are right of some crossings.
 
         This is decided by their order around the cell, so it is exact for the thinnest sliver.
         """
-        offset = np.stack([*self.ends[:, crossings], points]) - self._centre
-        start, end, angle = np.arctan2(offset[..., 1], offset[..., 0])
-        return (angle - start) % (2 * np.pi) < (end - start) % (2 * np.pi)
+        start, end = self._angles(self.ends)
+        turn, whole = self._angles(points)[rows] - start[crossings], (end - start) % (2 * np.pi)
+        return turn + (turn < 0) * (2 * np.pi) < whole[crossings]
 
     def boundary_codes(self, cells: Indices, points: Array) -> Indices:
         """For points (n, 2) on the boundary of their cells, a bit for each crossing's side."""
         rows, crossings = members(self.starts, cells)
-        bits = self._is_right(crossings, points[rows]).astype(np.int64)
+        bits = self._is_right(crossings, points, rows).astype(np.int64)
         codes = np.zeros(len(cells), np.int64)
         np.add.at(codes, rows, bits << crossings - self.starts[cells[rows]])
         return codes
@@ -186,7 +190,7 @@ class Curves:
         up = np.column_stack([frames.imag, frames.real])
         rates = up @ normals.T
         reach = np.where(rates > 0, (limits - points @ normals.T) / rates, np.inf).min(1)
-        is_right = self._is_right(crossings, (points + reach[:, None] * up)[rows])
+        is_right = self._is_right(crossings, points + reach[:, None] * up, rows)
         owners, branches = members(self.branch_starts, cells)
         s = position.real[owners]
         over = (self.spans[0, branches] <= s) & (s < self.spans[1, branches])

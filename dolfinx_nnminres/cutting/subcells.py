@@ -29,10 +29,23 @@ _SMALL, _SMALL_DEGREE = 0.12, 7
 def _count_mismatches(
     points: Indices, codes: Indices, starts: Indices, sides: Array, counts: Array
 ) -> None:
+    point, code, is_sharp = -1, 0, True
     for pair in range(len(points)):
-        first = starts[points[pair]]
-        for bit in range(starts[points[pair] + 1] - first):
-            counts[pair] += abs(sides[first + bit] - (codes[pair] >> bit & 1))
+        first, count = starts[points[pair]], starts[points[pair] + 1] - starts[points[pair]]
+        if points[pair] != point:
+            point, code, is_sharp = points[pair], 0, True
+            for bit in range(count):
+                code |= (sides[first + bit] == 1) << bit
+                is_sharp &= sides[first + bit] == 0 or sides[first + bit] == 1
+        if is_sharp:
+            # Off the ramps, it is the number of bits that differ, which are summed in parallel.
+            x = code ^ codes[pair]
+            x -= x >> 1 & 0x5555555555555555
+            x = (x & 0x3333333333333333) + (x >> 2 & 0x3333333333333333)
+            counts[pair] = ((x + (x >> 4)) & 0x0F0F0F0F0F0F0F0F) % 255
+        else:
+            for bit in range(count):
+                counts[pair] += abs(sides[first + bit] - (codes[pair] >> bit & 1))
 
 
 class _Located(NamedTuple):
