@@ -85,6 +85,7 @@ def test_the_estimate_sees_the_thinnest_layer_at_an_outlet(kappa):
     assert problem.recovered.eval([[1 - kappa]])[0] == pytest.approx(1 - np.exp(-1), abs=0.005)
 
 
+@pytest.mark.parallel
 def test_large_meshes_iterate_and_meet_the_same_targets(monkeypatch):
     for module in ("diffusion.operator", "diffusion.predictor", "solvers.diffusion"):
         monkeypatch.setattr(f"dolfinx_nnminres.{module}.FEW_POLYGONS", 0)

@@ -266,6 +266,11 @@ def test_polygons_tile_the_cells_and_their_faces_close(name, seed):
         assert np.bincount(polygons.cells, volumes) == pytest.approx(geometry.cell_volumes.numpy())
         found = polygons.locate(torch.from_numpy(polygons.cells), polygons.centres.T)
         assert torch.equal(found, every)
+        parts, found = polygons.split(
+            Pieces.of_cells(geometry, torch.arange(geometry.num_cells)).refine()
+        )
+        clipped = np.bincount(found, parts.rule(2).weights.sum(1), len(polygons))
+        assert clipped == pytest.approx(volumes.numpy(), abs=1e-13)
         faces = Interfaces(polygons, Pieces.of_facets(geometry, geometry.exterior))
         inner, divergence = faces.inner(5), torch.zeros(len(polygons))
         for face in (inner, faces.outer(5)):

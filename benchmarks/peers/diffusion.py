@@ -132,7 +132,9 @@ def supg(msh: mesh.Mesh, degree: int, **keywords: Any) -> Peer:
     """Streamline upwind Petrov–Galerkin, with the usual parameter and strong fixed values."""
     U, data = fem.functionspace(msh, ("Lagrange", degree)), _Data(msh, **keywords)
     u, v, beta = ufl.TrialFunction(U), ufl.TestFunction(U), data.beta
-    dx, size = ufl.dx(domain=msh, degree=2 * degree + 2), ufl.CellDiameter(msh) / degree
+    # UFL has no diameter for curved cells. This is that of a square or of its half.
+    size = (msh.topology.dim**0.5 / degree) * abs(ufl.JacobianDeterminant(msh)) ** (1 / len(beta))
+    dx = ufl.dx(domain=msh, degree=2 * degree + 2)
     square = ufl.dot(beta, beta) + 1e-100
     along = ufl.dot(data.kappa * beta, beta) / square
     tau = 1 / ufl.sqrt(4 * square / size**2 + (12 * along / size**2) ** 2)

@@ -92,7 +92,8 @@ class DefiniteSystem:
             defaults["mat_mumps_icntl_15"] = -rhs.shape[1]
             options = with_defaults(self._options, defaults)
             matrix = self._matrix
-            if options.get("pc_factor_mat_solver_type") != "mumps":
+            solver = options.get("pc_type"), options.get("pc_factor_mat_solver_type")
+            if solver != ("cholesky", "mumps"):
                 matrix = matrix.convert("aij", PETSc.Mat())
             self._solver = LinearSolver(matrix, "the test space's Gram matrix", options)
         return torch.from_numpy(self._solver.solve(rhs.numpy().ravel())).reshape(rhs.shape)

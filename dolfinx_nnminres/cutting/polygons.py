@@ -29,6 +29,8 @@ _OUTLINES = {
 THINNEST = 1e-13
 # A cut passes through a corner that it misses by less than this fraction of the polygon's width.
 _SNAP = 1e-9
+# And it takes nothing off a piece that it crosses by less than this fraction, which is rounding.
+_SLIVER = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,40 +163,39 @@ class Polygons:
 
     def split(self, pieces: Pieces) -> tuple[Pieces, Tensor]:
         """Clip pieces of cells or facets to the polygons. Also return the polygon of each part."""
-        (first, following), planes = self._order_of_cuts, torch.from_numpy(self.planes)
-        tdim, labels = self.geometry.tdim, pieces.labels
-        # Each part carries its piece, its polygon so far and the next cut, through the clipping.
-        states = torch.stack([torch.arange(len(pieces)), pieces.cells, first[pieces.cells]], dim=1)
-        done, found = [pieces[:0]], [pieces.cells[:0]]
-        while len(pieces):
-            ready = states[:, 2] < 0
-            done.append(replace(pieces[ready], labels=labels[states[ready, 0]]))
-            found.append(states[ready, 1])
-            states = states[~ready]
-            pieces = replace(pieces[~ready], labels=torch.arange(len(states)))
-
-            def levels(parts: Pieces, plane: Tensor = planes[states[:, 2]]) -> Tensor:
-                plane = plane[parts.labels, None]
-                return (parts.vertices[:, :, :tdim] * plane[:, :, :tdim]).sum(2) + plane[:, :, 2]
-
-            pieces = pieces.clip(levels(pieces))
-            fires, states = levels(pieces).sum(1) > 0, states[pieces.labels]
-            new = self.geometry.num_cells + states[:, 2]
-            states[:, 1] = new.where(fires, states[:, 1])
-            states[:, 2] = first[new].where(fires, following[states[:, 2]])
-        return Pieces.join(done), torch.cat(found)
+        if not pieces.dim:
+            return pieces, self.locate(pieces.cells, pieces.vertices[:, 0].T)
+        first, following = (order.numpy() for order in self._order_of_cuts)
+        tdim, found = self.geometry.tdim, pieces.cells.numpy()
+        is_cut = torch.from_numpy(first[found] >= 0)
+        done, owners, rows = [pieces[~is_cut]], [pieces.cells[~is_cut]], np.flatnonzero(is_cut)
+        # Parts stay convex polygons until their last cut, since triangles would multiply.
+        corners = np.pad(pieces.vertices[is_cut].numpy(), [(0, 0), (0, 0), (0, 2 - tdim)])
+        found, cuts = found[rows], first[found[rows]]
+        while len(rows):
+            levels, new = levels_of(self.planes[cuts], corners), self.geometry.num_cells + cuts
+            levels[np.abs(levels) < _SLIVER * np.ptp(levels, axis=1, keepdims=True)] = 0
+            above = np.flatnonzero(levels.max(1) > 0)
+            below = np.flatnonzero((levels.min(1) < 0) | (levels.max(1) <= 0))
+            both, levels = np.append(below, above), np.vstack([levels[below], -levels[above]])
+            corners, sides = _clip(corners[both], np.zeros(levels.shape, int), levels, 0 * both)
+            rows, found = rows[both], np.append(found[below], new[above])
+            cuts = np.append(following[cuts[below]], first[new[above]])
+            ready = np.flatnonzero(cuts < 0)
+            parts, vertices = _fans(corners[ready], sides[ready], pieces.dim)
+            vertices, parts = torch.from_numpy(vertices[:, :, :tdim]), ready[parts]
+            done.append(replace(pieces[torch.from_numpy(rows[parts])], vertices=vertices))
+            owners.append(torch.from_numpy(found[parts]))
+            corners, rows, found, cuts = (part[cuts >= 0] for part in (corners, rows, found, cuts))
+        result = Pieces.join(done)
+        return result[result.sizes > 0], torch.cat(owners)[result.sizes > 0]
 
     def simplices(self, chosen: Indices) -> Pieces:
         """Some polygons as triangles or segments, each labelled by its polygon."""
-        corners = self.corners[chosen]
-        if self.geometry.tdim == 1:
-            ends = corners[:, :, :1].min(1), corners[:, :, :1].max(1)
-            vertices = np.stack(ends, axis=1)
-        else:
-            rows, last = np.nonzero(self.sides[chosen, 2:] >= 0)
-            picked = np.column_stack([0 * last, last + 1, last + 2])
-            chosen, vertices = chosen[rows], corners[rows[:, None], picked]
-        return Pieces(self.geometry, *map(torch.from_numpy, (self.cells[chosen], chosen, vertices)))
+        tdim = self.geometry.tdim
+        rows, vertices = _fans(self.corners[chosen, :, :tdim], self.sides[chosen], tdim)
+        columns = self.cells[chosen[rows]], chosen[rows], vertices
+        return Pieces(self.geometry, *map(torch.from_numpy, columns))
 
     @cached_property
     def _frames(self) -> tuple[Tensor, Tensor]:
@@ -288,10 +289,22 @@ def _clip(corners: Array, sides: Indices, levels: Array, new: Indices) -> tuple[
     leaves = np.stack([(levels == 0) & (ahead > 0), ahead > 0], axis=2)
     sides = np.where(leaves, new[:, None, None], sides[:, :, None]).reshape(len(new), -1)
     points = np.stack([corners, meetings], axis=2).reshape(len(new), -1, 2)
-    order = np.argsort(~kept, axis=1, kind="stable")[:, : kept.sum(1).max()]
+    order = np.argsort(~kept, axis=1, kind="stable")[:, : kept.sum(1).max(initial=2)]
     rows = np.arange(len(new))[:, None]
     kept, points = kept[rows, order], points[rows, order]
     return np.where(kept[:, :, None], points, points[:, :1]), np.where(kept, sides[rows, order], -1)
+
+
+def _fans(corners: Array, sides: Indices, dim: int) -> tuple[Indices, Array]:
+    """Polygons as triangles, or flat ones as segments: the polygon of each, and its vertices."""
+    if dim == 2:
+        rows, last = np.nonzero(sides[:, 2:] >= 0)
+        picked = np.column_stack([0 * last, last + 1, last + 2])
+    else:
+        rows, along = np.arange(len(corners)), np.ptp(corners, axis=1).argmax(1)
+        along = corners[rows, :, along]
+        picked = np.column_stack([along.argmin(1), along.argmax(1)])
+    return rows, corners[rows[:, None], picked]
 
 
 def _padded(corners: Array, sides: Indices, width: int) -> tuple[Array, Indices]:

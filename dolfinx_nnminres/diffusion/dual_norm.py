@@ -40,6 +40,7 @@ class DualNorm:
     Attributes:
         images: ∫ B*v φ for all monomials v and φ of each polygon, shape (polygons, n, n).
         coupling: The same for the shape functions φ of a trial space.
+        trial_moments: ∫ v φ for those.
     """
 
     def __init__(self, operator: Operator, trial: Basis, options: SolverOptions) -> None:
@@ -97,7 +98,6 @@ class DualNorm:
         self._volume, self.images = torch.zeros(2, *operator.mass.shape)
         self.coupling = torch.zeros(*operator.load.shape, trial.size)
         self.trial_moments = torch.zeros_like(self.coupling)
-        losses = torch.zeros_like(operator.load)
         for rule, table in zip(operator.rules, operator.tables, strict=True):
             factors, found, shapes = self._adjoint(rule), rule.labels, trial.values(rule)
             assert found is not None
@@ -110,7 +110,6 @@ class DualNorm:
             has_loss |= bool(
                 (image[0].abs().amax(1) > _NO_LOSS * image[1:3].abs().amax((0, 2))).any()
             )
-        self._loss = operator.project(self.images[:, 0]) if has_loss else losses
         self._has_loss = anywhere(operator.comm, has_loss)
 
     def _assemble(self) -> DefiniteSystem:
@@ -157,7 +156,7 @@ class DualNorm:
         weights = self.descend(defect)
         if not self._has_loss:
             return weights
-        functional = (self.images * self._loss[:, None]).sum(2)
+        functional = (self.images * self.operator.project(self.images[:, 0])[:, None]).sum(2)
         direction = self.descend(functional)
         values = [float((functional * v).sum()) for v in (weights, direction)]
         lost, unit = total(self.operator.comm, values)
