@@ -102,7 +102,7 @@ def _gains(groups: dict[str, list[Case]]) -> Rows:
 def named() -> Rows:
     """The problems that shaped the defaults."""
     makers = {"Oblique": oblique, "Rotating": rotating, "HRS": hrs}
-    sizes = {"Oblique": (16, 32), "Rotating": (16,), "HRS": (16, 32)}
+    sizes = {"Oblique": (16, 32), "Rotating": (16, 64), "HRS": (16, 32)}
     return _gains({f"{k}, N = {n}": [make(n)] for k, make in makers.items() for n in sizes[k]})
 
 
