@@ -15,7 +15,7 @@ import matplotlib.pyplot as plt
 from show import FOLDER, say
 
 NAMES = ["paper_1d", "paper_studies", "paper_2d", "rotating", "wells", "breakthrough", "channel"]
-NAMES += ["three_bodies", "tracer_test"]
+NAMES += ["plume", "heat_transfer", "three_bodies", "tracer_test", "trained_kinks"]
 NAMES += ["adaptivity", "poisson", "own_network", "conservation", "paraview"]
 
 for name in sys.argv[1:] or NAMES:

@@ -5,13 +5,13 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from benchmarks.problems import darcy
 from benchmarks.problems.computed_flows import random_flow
 from benchmarks.problems.grid import Grid
 from benchmarks.problems.stokes import stokes_velocity
-from dolfinx_nnminres import AdvectionReactionProblem
+from dolfinx_nnminres import AdvectionReactionProblem, PatchReLU
 
 COMM = MPI.COMM_WORLD
 SHORES = {
@@ -71,3 +71,19 @@ def test_a_pocket_that_cannot_be_resolved_has_a_caveat():
     with pytest.warns(RuntimeWarning, match="no ramp resolves"):
         problem.solve()
     assert not problem.report.converged
+
+
+def test_still_water_is_named_with_any_test_space():
+    msh = mesh.create_unit_square(COMM, 4, 4)
+    velocity = [ufl.max_value(ufl.SpatialCoordinate(msh)[1] - 0.5, 0), 0]
+    U, space = fem.functionspace(msh, ("DG", 0)), PatchReLU(steps=0)
+    with pytest.warns(RuntimeWarning, match="nothing moves or reacts in 50%"):
+        AdvectionReactionProblem(U, velocity, inflow=1, test_space=space).solve()
+
+
+@pytest.mark.slow
+def test_sweeps_that_stall_on_an_eddy_give_way_to_a_factorisation():
+    problem = random_flow(2002)[0].problem()
+    problem.solve()
+    interval = problem.verify()
+    assert interval.lower <= problem.residual.error <= interval.upper

@@ -58,6 +58,17 @@ RANGES = {
     "Conservation: conservative, estimated error of u_h": (0.0473, 0.0475),
     "Conservation: advective, error of the recovered solution": (0, 1e-6),
     "Conservation: conservative, error of the recovered solution": (0, 1e-5),
+    "Plume: share that leaves": (0.505, 0.514),
+    "Plume: leaving and decaying over the leak": (1 - 1e-8, 1 + 1e-8),
+    "Plume: bound over estimate": (0.9, 1),
+    "Plume: product that leaves over solute that decays": (0.99999, 1.00001),
+    "Heat transfer: Nusselt over Lévêque at Pe 1e+10": (0.998, 1.002),
+    "Heat transfer: Nusselt over Lévêque at Pe 1e+07": (0.997, 1.002),
+    "Heat transfer: Nusselt over Lévêque at Pe 1e+04": (0.988, 0.996),
+    "Heat transfer: imbalance over the heat from the wall": (0, 1e-8),
+    "Trained kinks: effectivity, untrained": (0.7, 0.76),
+    "Trained kinks: effectivity, trained": (0.89, 1),
+    "Trained kinks: ratio, trained": (1, 1.005),
     "ParaView: error of the export": (0, 0.001),
 }
 

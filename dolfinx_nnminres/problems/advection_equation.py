@@ -212,7 +212,7 @@ class AdvectionEquation(Equation):
             posedness = WellPosedness(velocity, reaction, form.cells, self._conservative)
             self._posedness = posedness
         flow = Flow(form, velocity, None if self._conservative else [Term((0, 0), reaction)])
-        caveats.append(posedness.check_source(flow, nodes["source"][0]))
+        caveats.append(posedness.check_source(flow, nodes["source"][0]) or posedness.still_caveat())
         return Reading(form, posedness.without_still_cells(flow), list(filter(None, caveats)))
 
     def _warn_of_unused_inflow(self, velocity: Velocity) -> None:

@@ -295,10 +295,12 @@ class MinResProblem:
         The form may be nonlinear in ``u``, and have ``dx`` and ``ds`` with subdomains. It is
         integrated along the jumps, and nothing is compiled. On the boundary of a transport
         problem, ``u`` is g where the flow enters, and a conservative upwind value elsewhere.
-        Other Constants and Functions have their present values.
+        Other Constants and Functions have their present values. ``recovered``, of any problem on
+        the mesh, may appear in the form itself, as it must under a gradient in DG0.
 
         Raises:
-            ValueError: If the form has ``dS``, a derivative of ``u``, or a test or trial function.
+            ValueError: If the form has ``dS``, a test or trial function, a gradient of a solution
+                that may jump, or a peak too thin to integrate.
         """
         return assemble(form, self._u, self.recovered)
 

@@ -66,6 +66,7 @@ class Upwind:
         self._is_weak = fluxes.has_normal_jump
         # The factor of the subcell's own trace, and of the one across, at each point of a face.
         self._own = fluxes.upwinded
+        self._fallback: BlockSystem | None = None
         self._flow, self._system = flow, self._set_up(flow)
 
     def _boundary_factor(self, flow: Flow, points: Points) -> Tensor:
@@ -134,13 +135,9 @@ class Upwind:
             # A sliver along a face must not pass its value on as if it were the whole cell.
             shares = (self.chains.volumes / flow.geometry.cell_volumes[self.subcells.cells]).numpy()
             weights = faces.across(shares[faces.owners]) + _SLIVER_DIFFUSION
-            lengths = torch.from_numpy(
-                weights * np.diff(faces.ends, axis=0)[0] * ~faces.is_exterior
-            )
-            penalty, kept = (
-                (diffusion[self._owners] * lengths)[:, None],
-                ~filled[self._owners, None],
-            )
+            weights *= np.diff(faces.ends, axis=0)[0] * ~faces.is_exterior
+            penalty = (diffusion[self._owners] * torch.from_numpy(weights))[:, None]
+            kept = ~filled[self._owners, None]
             factors = [factor * kept + penalty for factor in factors]
         coupled, blocks = self._add_faces(diagonal, *factors)
         # Where streamlines crowd into a wall, a subcell can be too small to touch any other.
@@ -209,7 +206,14 @@ class Upwind:
 
     def respond(self, moments: Tensor) -> Tensor:
         """The solution for a load with given integrals against the shape functions."""
-        return self._system.solve(moments * ~self.filled[:, None])
+        moments = moments * ~self.filled[:, None]
+        try:
+            return self._system.solve(moments)
+        except RuntimeError:
+            # Sweeps that give a constant back may still stall on an eddy with a rougher load.
+            if self._fallback is None:
+                self._fallback = self._factorise(self._flow, direct=True)[0]
+            return self._fallback.solve(moments)
 
     def traces(self, w: Tensor) -> Tensor:
         """A function at the points of each face, shape (faces, Q)."""
@@ -260,7 +264,8 @@ class Upwind:
 
     def destroy(self) -> None:
         """Free the factors."""
-        self._system.destroy()
+        for system in filter(None, (self._system, self._fallback)):
+            system.destroy()
 
 
 def _products(test: Tensor, trial: Tensor, factors: Tensor) -> Tensor:

@@ -102,6 +102,15 @@ class WellPosedness:
         still = dead_water.still_cells(self._fluxes) & ~self._reactive
         return torch.from_numpy(still) if anywhere(self._comm, still.any()) else None
 
+    def still_caveat(self) -> str | None:
+        """Words for the cells in which nothing moves or reacts, unless they are very few."""
+        if self._still is None:
+            return None
+        volumes = self._velocity.geometry.cell_volumes
+        part, whole = total(self._comm, [volumes[self._still].sum(), volumes.sum()])
+        words = f"nothing moves or reacts in {100 * part / whole:.2g}% of the mesh"
+        return words if part > _NAMED_AREA * whole else None
+
     def without_still_cells(self, flow: Flow) -> Flow:
         """Drop the equation where it has no answer, and its noise would pile u up."""
         if (still := self._still) is None:
