@@ -114,7 +114,7 @@ def cost(sizes: tuple[int, ...] = (72,)) -> Rows:
 
 def growth() -> Rows:
     """The same as the mesh grows."""
-    return cost((72, 144, 216))
+    return cost((72, 144))
 
 
 TABLES = {table.__name__: table for table in (exact, drawn, flows, work, cost, growth)}
