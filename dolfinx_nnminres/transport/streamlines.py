@@ -3,6 +3,7 @@
 from dataclasses import astuple, dataclass
 
 import numpy as np
+import scipy.spatial
 from numpy.typing import NDArray
 
 from ..backend.parallel import gather, total
@@ -122,16 +123,17 @@ class Streamlines:
             chosen = chosen[~without[arcs.cells[first[chosen]]]]
         chosen = chosen[np.argsort(arcs.cells[first[chosen]], kind="stable")]
         ends = np.stack([steps[first[chosen], :, 0], steps[last[chosen]].sum(2)], axis=1)
-        chosen = chosen[_distinct(arcs.cells[first[chosen]], ends, geometry.num_cells)]
+        chosen = chosen[_distinct(arcs.cells[first[chosen]], ends)]
         crossings, indices = members(np.append(first, len(steps)), chosen)
         return Curves(geometry, arcs.cells[first[chosen]], crossings, steps[indices])
 
 
-def _distinct(cells: Indices, ends: Array, num_cells: int) -> Indices:
+def _distinct(cells: Indices, ends: Array) -> Indices:
     """The crossings that repeat no earlier one of their cell, as many as a cell can have."""
-    rows, others = members(offsets(cells, num_cells), cells)
-    gaps = (np.abs(ends[rows] - both[others]).max((1, 2)) for both in (ends, ends[:, ::-1]))
-    repeats = rows[(np.minimum(*gaps) < _REPEATED) & (others < rows)]
+    both_ways = np.concatenate([ends, ends[:, ::-1]]).reshape(-1, 4)
+    tree = scipy.spatial.KDTree(np.column_stack([np.tile(cells, 2), both_ways]))
+    pairs = tree.query_pairs(_REPEATED, p=np.inf, output_type="ndarray") % max(len(cells), 1)
+    repeats = pairs.max(1)[pairs[:, 0] != pairs[:, 1]]
     kept = np.delete(np.arange(len(cells)), repeats)
     return kept[np.arange(len(kept)) - cells[kept].searchsorted(cells[kept]) < MAX_CROSSINGS]
 
