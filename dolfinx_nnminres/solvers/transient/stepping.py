@@ -35,7 +35,7 @@ logger = logging.getLogger(__package__)
 # How far the degree exceeds that of the trial space.
 _EXTRA_DEGREE = 3
 # All are by dimension, and fractions of the best error. The estimate allowed in one step:
-_STEP_TOLERANCE = {1: 5e-3, 2: 5e-2}
+_STEP_TOLERANCE = {1: 5e-3, 2: 1.5e-2}
 # Cells are cut while the two degrees differ by more than the first. The second calls for a caveat.
 _TARGET, _UNRESOLVED = {1: 0.03, 2: 0.17}, {1: 0.1, 2: 0.25}
 # The most rounds of cuts in one stride, and the most steps times polygons, about a minute's work.
