@@ -49,7 +49,7 @@ def exact() -> Rows:
 
 def drawn() -> Rows:
     """The worst of four problems of each kind, with drawn meshes, directions and κ."""
-    rng = np.random.default_rng(2026)
+    rng = np.random.default_rng(7)
 
     def kappa() -> float:
         return 10 ** rng.uniform(-12, -4)
