@@ -183,10 +183,11 @@ class Polygons:
             cuts = np.append(following[cuts[below]], first[new[above]])
             ready = np.flatnonzero(cuts < 0)
             parts, vertices = _fans(corners[ready], sides[ready], pieces.dim)
-            vertices, parts = torch.from_numpy(vertices[:, :, :tdim]), ready[parts]
-            done.append(replace(pieces[torch.from_numpy(rows[parts])], vertices=vertices))
+            parts, fans = ready[parts], torch.from_numpy(vertices[:, :, :tdim])
+            done.append(replace(pieces[torch.from_numpy(rows[parts])], vertices=fans))
             owners.append(torch.from_numpy(found[parts]))
-            corners, rows, found, cuts = (part[cuts >= 0] for part in (corners, rows, found, cuts))
+            left = cuts >= 0
+            corners, rows, found, cuts = corners[left], rows[left], found[left], cuts[left]
         result = Pieces.join(done)
         return result[result.sizes > 0], torch.cat(owners)[result.sizes > 0]
 
@@ -301,8 +302,8 @@ def _fans(corners: Array, sides: Indices, dim: int) -> tuple[Indices, Array]:
         rows, last = np.nonzero(sides[:, 2:] >= 0)
         picked = np.column_stack([0 * last, last + 1, last + 2])
     else:
-        rows, along = np.arange(len(corners)), np.ptp(corners, axis=1).argmax(1)
-        along = corners[rows, :, along]
+        rows = np.arange(len(corners))
+        along = corners[rows, :, np.ptp(corners, axis=1).argmax(1)]
         picked = np.column_stack([along.argmin(1), along.argmax(1)])
     return rows, corners[rows[:, None], picked]
 
