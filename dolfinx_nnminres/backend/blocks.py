@@ -123,7 +123,7 @@ class _Sweeps:
 
     def __init__(
         self,
-        comm: MPI.Comm,
+        comm: MPI.Intracomm,
         places: Indices,
         inverses: Array,
         rows: Indices,
@@ -204,7 +204,7 @@ class _Assembled:
 
     def __init__(
         self,
-        comm: MPI.Comm,
+        comm: MPI.Intracomm,
         places: Indices,
         inverses: Array,
         rows: Indices,
@@ -260,7 +260,7 @@ class BlockSystem:
 
     def __init__(
         self,
-        comm: MPI.Comm,
+        comm: MPI.Intracomm,
         numbers: Indices,
         diagonal: Tensor,
         rows: Indices,

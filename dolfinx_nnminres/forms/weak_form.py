@@ -96,7 +96,8 @@ class Region:
         if self._latest is not None and self._latest[0] == key:
             yield from self._latest[1]
             return
-        kept, count, self._latest = [], 0, None
+        kept: list[tuple[Rule, Tensor]] = []
+        count, self._latest = 0, None
         for pair in self._subcell_rules(subcells, test, trial, within):
             count += math.prod(pair[0].shape)
             kept = [*kept, pair] if count <= _KEPT_POINTS else []

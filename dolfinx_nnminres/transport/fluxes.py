@@ -91,7 +91,7 @@ class Fluxes:
         speeds, inside = self.speeds.numpy()[faces.cells], ~faces.is_exterior
         own.masked_fill_(own.abs() <= torch.from_numpy(_ROUNDING * speeds)[:, None], 0)
         gaps = torch.from_numpy(faces.across(own.numpy())).add_(own)
-        gaps[faces.is_exterior] = 0
+        gaps.numpy()[faces.is_exterior] = 0
         is_wall = row_sums(own.abs()).numpy() == 0
         self.is_aligned = is_wall & faces.across(is_wall) & inside
         lengths = torch.from_numpy(faces.ends[1] - faces.ends[0])
@@ -103,7 +103,7 @@ class Fluxes:
 
         self.entering = own.mul_(weights).mul_(lengths[:, None]).neg().clamp_(min=0)
         self.inflow, self.outflow = row_sums(self.entering), row_sums(own.clamp(min=0))
-        self.entering[faces.is_exterior] = 0
+        self.entering.numpy()[faces.is_exterior] = 0
         self.arriving = self.entering
         if jumps is not None and jumps.any():
             across = gaps.mul_(weights).mul_(lengths[:, None]).sub_(own).clamp_(min=0)
