@@ -118,3 +118,11 @@ def test_a_front_that_is_too_thin_has_a_caveat():
     problem = run.problem(diffusion=1e-9)
     with pytest.warns(RuntimeWarning, match="too thin"):
         problem.advance(1)
+
+
+@pytest.mark.parallel
+def test_cells_are_cut_on_one_rank_alone():
+    U, x, _ = line(8)
+    problem = TransientProblem(U, 0.0, initial=step(x < 0.06), diffusion=1e-4)
+    problem.advance(1)
+    assert problem.recovered.eval([[0.07]]) == pytest.approx((1 - erf(0.5)) / 2, abs=0.01)

@@ -70,7 +70,8 @@ def _quartered(polygons: Polygons, squares: Tensor) -> Polygons:
         polygons, positive = polygons.cut(parts, planes[rows])
         is_new = positive != parts
         parts, rows = np.append(parts, positive[is_new]), np.append(rows, rows[is_new])
-    return polygons
+    # All ranks tell new cuts by identity, so one that made none needs a new object too.
+    return replace(polygons)
 
 
 class Stepping:
