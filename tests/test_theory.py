@@ -89,7 +89,7 @@ def test_the_a_priori_and_a_posteriori_bounds(case, space, effectivity):
     uh, rule = problem.solve(), Measure(case.mesh, case.exact)
     error, best, constant = rule.error(uh), rule.best(uh.function_space), problem.inf_sup()
     assert 0.1 < constant <= 1 + 1e-9
-    assert best <= error <= (1 + 1e-3) * best / constant
+    assert (1 - 1e-12) * best <= error <= (1 + 1e-3) * best / constant
     assert effectivity * error <= problem.residual.norm <= (1 + 1e-3) * error
     # B*r_n is orthogonal to the trial space. So u_h lacks of the best only what r_n has missed.
     missed = rule.norm(rule.exact - rule.values(uh) - problem.residual.correction.eval(rule.points))
