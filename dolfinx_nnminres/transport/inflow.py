@@ -122,7 +122,7 @@ def seeds(flow: Flow, degree: int, trial_degree: int) -> Seeds:
         sides, sizes = np.append(sides, parts.sides), np.append(sizes, misfits[rough])
         positions = np.append(positions, parts.middles)
     if len(inherited := flow.jump_points):
-        found = _on_facets(geometry, inherited)
-        more = *found, np.full(len(found[0]), threshold)
-        sides, positions, sizes = map(np.append, (sides, positions, sizes), more)
+        found, at = _on_facets(geometry, inherited)
+        sides, positions = np.append(sides, found), np.append(positions, at)
+        sizes = np.append(sizes, np.full(len(found), threshold))
     return listed(flow.geometry, sides, positions, np.full(len(sides), _ROUNDING), sizes)
