@@ -131,7 +131,7 @@ class Upwind:
         diffusive = within.nonzero()[:, 0]
         diagonal[diffusive] += within[diffusive, None, None] * self.shapes.stiffness
         factors = [self._own, fluxes.arriving]
-        if diffusion.any():
+        if anywhere(comm, diffusion.any()):
             # A sliver along a face must not pass its value on as if it were the whole cell.
             shares = (self.chains.volumes / flow.geometry.cell_volumes[self.subcells.cells]).numpy()
             weights = faces.across(shares[faces.owners]) + _SLIVER_DIFFUSION
