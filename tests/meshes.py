@@ -9,6 +9,8 @@ import pytest
 import ufl
 from dolfinx import mesh
 
+from benchmarks.problems.grid import partitioner
+
 
 def mapped(comm, cell, n, transform, degree=1, shuffled=True, element=None):
     """The image of the unit square. Shuffling gives each cell any orientation and first vertex."""
@@ -33,7 +35,8 @@ def mapped(comm, cell, n, transform, degree=1, shuffled=True, element=None):
     x, cells = np.column_stack(transform(*nodes[first].T)), cells.reshape(len(frames), -1)
     domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(x.shape[1],)))
     rows = slice(None if comm.rank == 0 else 0)
-    return mesh.create_mesh(comm, cells[rows].astype(np.int64), x=x[rows], e=domain)
+    options = {"partitioner": partitioner()} if len(cells) == 1 else {}
+    return mesh.create_mesh(comm, cells[rows].astype(np.int64), x=x[rows], e=domain, **options)
 
 
 def sheared(s, t):
