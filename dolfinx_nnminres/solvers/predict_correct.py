@@ -76,6 +76,7 @@ class PredictCorrect(Solver):
         function, degree = self._basis.combine(cell_dofs), self._trainer.degrees[0]
         distances = self.prediction.distances(function)
         within, may_add_ramps = _support(self.prediction, distances), True
+        low = policy.LOW if self._mesh_size <= policy.HUGE_MESH else policy.LOOSE
         while True:
             prediction = self.prediction
             self._correction = Correction(self._trainer, self._basis, prediction, degree, within)
@@ -83,10 +84,10 @@ class PredictCorrect(Solver):
             error = self._correction.unlimited_square(cell_dofs, distances)
             seen = self._norm(trained) ** 2 + prediction.noise
             effectivity = math.sqrt(seen / error) if error else 1
-            if effectivity < policy.LOW and within is not None:
+            if effectivity < low and within is not None:
                 within = None
                 degree = min(degree, self._highest_degree(within))
-            elif may_add_ramps and effectivity < policy.LOW:
+            elif may_add_ramps and effectivity < low:
                 self._add_ramps(trained, distances)
                 distances, may_add_ramps = self.prediction.distances(function), False
             elif effectivity < policy.GOOD and degree < self._highest_degree(within):

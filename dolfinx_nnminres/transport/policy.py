@@ -33,6 +33,8 @@ LEFT_OUT, MARGIN = 1e-3, 3
 LOW = 0.88
 #: through so many faces, of which several may lie on one streamline.
 TEST_RAMPS = 20
+#: Both cost more memory than the prediction. On more cells than this, they wait for a loose bound.
+HUGE_MESH = 200_000
 #: Below this effectivity the default degree rises, up to so many unknowns, or one for each cell.
 GOOD, AFFORDABLE = 0.95, 50_000
 #: The unknowns of a cut cell count so many times, for their quadrature.
