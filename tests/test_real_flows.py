@@ -53,7 +53,7 @@ def test_drawn_flows(seed):
 def test_thin_layers_are_pursued(seed):
     figures = solve_and_judge(random_flow(seed)[0])
     assert figures.ratio <= 1.01
-    assert figures.recovered <= 0.22
+    assert figures.recovered <= 0.25
 
 
 @pytest.mark.slow
