@@ -20,6 +20,8 @@ MAX_CROSSINGS = 60
 _ANGLES = (np.arange(24) + 0.5) * np.pi / 24
 # Where an arc is looked at for sign changes.
 _SAMPLES = np.linspace(0, 1, 5)
+# The rounding error of a reference coordinate.
+_ROUNDING = 3e-16
 
 
 def horner(coefficients: Array, at: Array | float) -> Array:
@@ -50,6 +52,9 @@ def _crossings(paths: Array, ends: Array, rows: Indices, levels: Array, found: A
                 value, slope = 0.0, 0.0
                 for k in range(paths.shape[1] - 1, -1, -1):
                     value, slope = value * at + paths[row, k].real, slope * at + value
+                # On a short arc, rounding would keep the steps from getting small.
+                if abs(value - levels[i, j]) < _ROUNDING:
+                    break
                 if (value > levels[i, j]) == (first > last):
                     low = at
                 else:

@@ -2,27 +2,22 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
-import basix
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..backend.compiled import kernel
 from ..backend.ragged import Indices, intervals, members, offsets
-from ..cells.geometry import Points, batches
+from ..cells.geometry import Points
 from ..cells.polynomials import CellPolynomial, monomials
 from .curves import Array, Curves
-from .pieces import Pieces, Rule, cell_rules, gauss
+from .layer_rules import LayerRules
+from .pieces import Pieces, Rule, cell_rules
 from .sweep import Layers
 
-# A curve raises the degree of an integrand along it.
-_CURVATURE_DEGREE = 3
 # Straight pieces follow each arc in this many chords.
 _CHORDS = 3
-# On a layer that is smaller than this fraction of a cell, a rule needs no more than this degree.
-_SMALL, _SMALL_DEGREE = 0.12, 7
 
 
 @kernel
@@ -48,16 +43,6 @@ def _count_mismatches(
                 counts[pair] += abs(sides[first + bit] - (codes[pair] >> bit & 1))
 
 
-class _Located(NamedTuple):
-    """Layers, with the subcell of each and whether it is small, and their rules by degree."""
-
-    pieces: Pieces
-    layers: Layers
-    subcells: Indices
-    is_small: Array
-    rules: dict[int, list[tuple[Tensor, ...]]]
-
-
 class Subcells:
     """Subcells, sorted by cell. A cell that no curve crosses is one subcell.
 
@@ -76,7 +61,7 @@ class Subcells:
         self.starts = offsets(cells, self.geometry.num_cells)
         self.is_cut = np.diff(self.starts) > 1
         # By whether triangles stand in for some cells.
-        self._located: dict[bool, _Located] = {}
+        self._rules: dict[bool, tuple[Pieces, LayerRules]] = {}
 
     def __len__(self) -> int:
         """Number of subcells."""
@@ -121,7 +106,7 @@ class Subcells:
             return points.tables[self, "anchors"]
         if self.known(points) is None and self.is_cut[points.cells.numpy()].any():
             return None
-        return points.reference[:, :, points.shape[1] // 2]
+        return points.reference[:, :, 0]
 
     def assign(self, points: Points) -> None:
         """Let each group of points count to the subcell of its centre, as if it lay inside."""
@@ -140,45 +125,15 @@ class Subcells:
         polygons = np.concatenate([outlines, pieces.vertices.numpy()[:, [0, 1, 2, 2]]])
         return Layers(self.curves, torch.cat([whole, pieces.cells]).numpy(), polygons, len(whole))
 
-    def _reference(self, cells: Indices, s: Array, t: Array) -> Array:
-        """Reference coordinates, shape (2, P, Q), of frame coordinates of shape (P, Q)."""
-        points = (s + 1j * t) / self.curves.frames[cells, None]
-        return np.stack([points.real, points.imag])
-
-    def _located_layers(self, pieces: Pieces) -> _Located:
-        """The layers of the cut cells, with some triangles in place of their cells."""
-        known = self._located.get(bool(len(pieces)))
-        if known is None or not known.pieces.equals(pieces):
+    def _layer_rules(self, pieces: Pieces) -> LayerRules:
+        """The rules on the cut cells, with some triangles in place of their cells."""
+        known = self._rules.get(bool(len(pieces)))
+        if known is None or not known[0].equals(pieces):
             whole = torch.from_numpy(self.is_cut.copy())
             whole[pieces.cells] = False
-            layers = self._layers(whole.nonzero()[:, 0], pieces)
-            s, bottom, top = layers.lines(np.arange(len(layers.cells)), np.array([0, 0.5, 1]))
-            centres = self._reference(layers.cells, s, (bottom + top) / 2)[:, :, 1].T
-            extents = np.ptp([s, bottom, top], axis=2).max(0), (top - bottom).max(1)
-            is_small = np.maximum(*extents) < _SMALL
-            known = _Located(pieces, layers, self.locate(layers.cells, centres), is_small, {})
-            self._located[bool(len(pieces))] = known
-        return known
-
-    def _sweep(self, located: _Located, degree: int) -> Iterator[tuple[Tensor, ...]]:
-        """In batches: the cells, subcells, reference points and reference weights of a rule."""
-        layers, interval = located.layers, basix.CellType.interval
-        is_small = located.is_small & (degree > _SMALL_DEGREE)
-        for small in np.unique(is_small):
-            degrees = (_SMALL_DEGREE,) * 2 if small else (degree + _CURVATURE_DEGREE, degree)
-            (outer, outer_weights), (inner, inner_weights) = (
-                [a.numpy().ravel() for a in gauss(interval, d)] for d in degrees
-            )
-            chosen = np.flatnonzero(is_small == small)
-            s, bottom, top = (a[:, :, None] for a in layers.lines(chosen, outer))
-            weights = np.diff(layers.spans[:, chosen], axis=0).T[:, :, None] * (top - bottom)
-            weights = (weights * np.outer(outer_weights, inner_weights)).reshape(len(chosen), -1)
-            t = (bottom + (top - bottom) * inner).reshape(weights.shape)
-            cells, subcells = layers.cells[chosen], located.subcells[chosen]
-            reference = self._reference(cells, s[:, :, 0].repeat(len(inner), 1), t)
-            for batch in batches(*weights.shape):
-                columns = cells[batch], subcells[batch], reference[:, batch].copy(), weights[batch]
-                yield tuple(map(torch.from_numpy, columns))
+            known = pieces, LayerRules(self._layers(whole.nonzero()[:, 0], pieces), self.locate)
+            self._rules[bool(len(pieces))] = known
+        return known[1]
 
     def cut_rules(self, pieces: Pieces | None, degree: int) -> Iterator[tuple[Rule, Tensor]]:
         """Rules on the cut cells, each with the subcell of each group.
@@ -190,10 +145,8 @@ class Subcells:
         if not self.is_cut.any():
             return
         pieces = Pieces.of_cells(self.geometry, torch.arange(0)) if pieces is None else pieces
-        located = self._located_layers(pieces[torch.from_numpy(self.is_cut)[pieces.cells]])
-        if degree not in located.rules:
-            located.rules[degree] = list(self._sweep(located, degree))
-        for cells, subcells, reference, weights in located.rules[degree]:
+        rules = self._layer_rules(pieces[torch.from_numpy(self.is_cut)[pieces.cells]])
+        for cells, subcells, reference, weights in rules.of_degree(degree):
             rule = Rule(self.geometry, cells, reference, weights=weights)
             rule.weights, rule.tables[self] = weights * rule.determinant.abs(), subcells
             yield rule, subcells
@@ -217,8 +170,9 @@ class Subcells:
         if pieces.dim == 1:
             return Pieces.join([pieces[~cut], self._split_segments(pieces[cut])])
         layers = self._layers(pieces.cells[:0], pieces[cut])
-        s, *ends = layers.lines(np.arange(len(layers.cells)), np.linspace(0, 1, _CHORDS + 1))
-        corners = self._reference(layers.cells, np.tile(s, 2), np.hstack(ends)).transpose(1, 2, 0)
+        every = np.arange(len(layers.cells))
+        s, *ends = layers.lines(every, np.linspace(0, 1, _CHORDS + 1))
+        corners = layers.reference(every, np.tile(s, 2), np.hstack(ends)).transpose(1, 2, 0)
         first = np.array([0, 1, _CHORDS + 1, 1, _CHORDS + 2, _CHORDS + 1])
         vertices = torch.from_numpy(
             corners[:, first + np.arange(_CHORDS)[:, None]].reshape(-1, 3, 2)

@@ -46,6 +46,7 @@ class Layers:
     Attributes:
         cells: The cell of each layer.
         spans: Its first and last s, shape (2, layers).
+        polygon_sizes: About the diameter of its polygon, as a fraction of the cell's.
     """
 
     def __init__(self, curves: Curves, cells: Indices, polygons: Array, whole: int) -> None:
@@ -70,6 +71,9 @@ class Layers:
         self._polygons, self._bounds = strips[rows[is_first]], bounds[:, is_first]
         self.spans = np.stack([spans[0, rows[is_first]], spans[1, rows[np.roll(is_first, -1)]]])
         self.cells = cells[self._polygons]
+        self.polygon_sizes = (
+            np.abs(self._corners - self._corners[:, :1]).max(1).clip(max=1)[self._polygons]
+        )
 
     def _strips(self, owners: Indices, branches: Indices, whole: int) -> tuple[Indices, Array]:
         """The polygon of each strip, and its first and last s, given the polygons' branches."""
@@ -123,6 +127,11 @@ class Layers:
         sides, rows = np.nonzero(bounds >= 0)
         t[sides, rows] = self._curves.heights(bounds[sides, rows], s[rows])
         return s, t[0], np.maximum(t[1], t[0])
+
+    def reference(self, layers: Indices, s: Array, t: Array) -> Array:
+        """Reference coordinates, shape (2, layers, Q), of frame coordinates in some layers."""
+        points = (s + 1j * t) * self._curves.frames[self.cells[layers], None].conj()
+        return np.stack([points.real, points.imag])
 
 
 def _on_edges(start: Array, end: Array, s: Array) -> Array:

@@ -19,6 +19,9 @@ from .tracing import Accuracy, Arcs, Tracer
 _ACCURACY = Accuracy(turns=6, tolerance=1e-13)
 # Crossings whose ends are closer than this are the same: a closed streamline has come round.
 _REPEATED = 1e-9
+# Within this fraction of a cell from a point of rest, a streamline is drawn straight. The flux
+# that then crosses it is below the square of this.
+_CREEPING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -106,8 +109,9 @@ class Streamlines:
         geometry, arcs = self._geometry, self._arcs
         if arcs is None or not len(arcs.paths):
             return Curves.none(geometry)
-        is_first = np.append(True, (np.diff(arcs.paths) != 0) | (np.diff(arcs.visits) != 0))
-        crossings, first = is_first.cumsum() - 1, np.flatnonzero(is_first)
+        arcs = _without_creeping(arcs)
+        crossings = _crossings(arcs)
+        first = offsets(crossings, 0)[:-1]
         last, steps = np.append(first[1:], len(crossings)) - 1, arcs.coefficients.copy()
         # Close the gap at a point of rest.
         following = successors(crossings) + 1
@@ -126,6 +130,23 @@ class Streamlines:
         chosen = chosen[_distinct(arcs.cells[first[chosen]], ends)]
         crossings, indices = members(np.append(first, len(steps)), chosen)
         return Curves(geometry, arcs.cells[first[chosen]], crossings, steps[indices])
+
+
+def _crossings(arcs: Arcs) -> Indices:
+    """Number the crossings of cells, and give the one of each arc."""
+    return np.append(0, (np.diff(arcs.paths) != 0) | (np.diff(arcs.visits) != 0)).cumsum()
+
+
+def _without_creeping(arcs: Arcs) -> Arcs:
+    """Leave out the ever shorter steps around a point of rest, where a path has a gap."""
+    crossings, starts, ends = _crossings(arcs), arcs.coefficients[:, :, 0], arcs.coefficients.sum(2)
+    before = successors(crossings)
+    before = before[np.abs(starts[before + 1] - ends[before]).max(1) > _REPEATED]
+    rests = np.full((crossings[-1] + 1, 2), np.inf)
+    rests[crossings[before]] = ends[before]
+    is_near = (np.abs([starts, ends] - rests[crossings]) < _CREEPING).all((0, 2))
+    is_inner = np.diff(crossings, prepend=-1) + np.diff(crossings, append=len(rests)) == 0
+    return arcs.select(~(is_near & is_inner))
 
 
 def _distinct(cells: Indices, ends: Array) -> Indices:

@@ -105,6 +105,8 @@ class EnrichedNetwork(Network):
         (rows, found), zeros = map(torch.from_numpy, pairs), torch.zeros(len(cells))
         least = zeros.scatter_reduce(0, rows, mismatches, "amin", include_self=False)
         gates = torch.relu(1 + least[rows] - mismatches)
+        is_open = gates > 0
+        rows, found, gates = rows[is_open], found[is_open], gates[is_open]
         gates = gates / zeros.index_add(0, rows, gates)[rows]
         blend = torch.zeros(len(cells), self.coefficients.shape[1])
         return blend.index_add(0, rows, gates[:, None] * self.coefficients[found])
