@@ -23,6 +23,7 @@ Array = NDArray[np.float64]
 
 # GMRES settles what a sweep cannot know to this tolerance, within so many sweeps, and restarts.
 _TOLERANCE, _MOST_SWEEPS, _RESTART = 1e-13, 200, 100
+_FAILURE = "Sweeps with the upwind matrix do not converge."
 
 
 class Traces(NamedTuple):
@@ -81,23 +82,26 @@ def _invert(blocks: Array) -> None:
 
 @kernel
 def _sweep(
+    places: Indices,
     rows: Indices,
     starts: Indices,
     links: Indices,
     inverses: Array,
     tables: Array,
     factors: Array,
+    rhs: Array,
     x: Array,
 ) -> None:
-    """Replace the first rows of x, a right-hand side, by the solution, one after the other.
+    """Solve for some places of x, one after the other. An empty right-hand side is zero.
 
-    The couplings of a row are ``links[starts[row]:starts[row + 1]]``: two tables, and a row of x.
+    The couplings of a place are ``links[starts[place]:starts[place + 1]]``: two tables, and a
+    place of x. Its diagonal block and its right-hand side are in its row.
     """
     n = x.shape[1]
     left = np.empty(n)
-    for place in range(len(rows)):
+    for place in places:
         for i in range(n):
-            left[i] = x[place, i]
+            left[i] = rhs[rows[place], i] if len(rhs) else 0.0
         for link in range(starts[place], starts[place + 1]):
             own, across, column = links[link, 0], links[link, 1], links[link, 2]
             for q in range(factors.shape[1]):
@@ -114,11 +118,19 @@ def _sweep(
             x[place, i] = total
 
 
+@kernel
+def _spread(sources: Indices, targets: Indices, marks: NDArray[np.bool_]) -> None:
+    """Pass marks along some links, in their order."""
+    for link in range(len(sources)):
+        marks[targets[link]] |= marks[sources[link]]
+
+
 class _Sweeps:
     """Forward substitution, which is exact on one rank for a triangular matrix.
 
     Values that come later in the order, as in a cycle, or from another rank, are *lagged*. GMRES
-    finds them alone, so its vectors are short, and each of its steps is one sweep.
+    finds them alone, so its vectors are short. Each of its steps sweeps only the places that lie
+    both downstream and upstream of a lagged value.
     """
 
     def __init__(
@@ -139,60 +151,72 @@ class _Sweeps:
         by_place = np.empty(count, np.int64)
         by_place[places] = np.arange(count)
         links = np.column_stack([blocks.pairs[order], columns])
-        arrays = (
-            by_place,
-            offsets(rows, count),
-            links,
-            inverses,
-            blocks.tables,
-            blocks.factors[order],
-        )
-        self._matrix = list(map(np.ascontiguousarray, arrays))
+        arrays = by_place, offsets(rows, count), links, inverses, blocks.tables
+        self._matrix = list(map(np.ascontiguousarray, (*arrays, blocks.factors[order])))
         self._x, self._count, self._comm = np.zeros((count + len(lagged), n)), count, comm
-        self._scatter = None
+        self._places, self._scatter, self._last = places, None, np.arange(count)
         if anywhere(comm, len(lagged)):
             shared = petsc_comm(comm)
             self._solution = PETSc.Vec().createWithArray(self._x[:count].ravel(), comm=shared)
             self._lagged = PETSc.Vec().createMPI((len(lagged) * n, None), comm=shared)
             wanted = PETSc.IS().createBlock(n, lagged.astype(PETSc.IntType), comm=shared)
             self._scatter = PETSc.Scatter().create(self._solution, wanted, self._lagged, None)
+            self._sort_places(self._scatter, rows, columns)
 
-    def _sweep(self, rhs: Array | float, lagged: Array | float) -> None:
-        self._x[: self._count], self._x[self._count :].ravel()[:] = rhs, lagged
-        _sweep(*self._matrix, self._x)
+    def _sort_places(self, scatter: PETSc.Scatter, rows: Indices, columns: Indices) -> None:
+        """Find the places to sweep before GMRES, within it, and after it."""
+        self._lagged.set(1)
+        scatter.scatter(self._lagged, self._solution, addv=True, mode=True)
+        feeds, depends = self._x[:, 0] > 0, np.arange(len(self._x)) >= self._count
+        _spread(rows[::-1].copy(), columns[::-1].copy(), feeds)
+        _spread(columns, rows, depends)
+        feeds, depends = feeds[: self._count], depends[: self._count]
+        stages = feeds, feeds & depends, ~feeds | depends
+        self._first, self._repeated, self._last = map(np.flatnonzero, stages)
+
+    def _sweep(self, places: Indices, rhs: Array, lagged: Array | float) -> None:
+        self._x[self._count :].ravel()[:] = lagged
+        _sweep(places, *self._matrix, rhs, self._x)
 
     def _misfit(self, _: PETSc.Mat, lagged: PETSc.Vec, result: PETSc.Vec) -> None:
         """Lagged values, less those that a sweep makes of them."""
         assert self._scatter is not None
-        self._sweep(0, lagged.array_r)
+        self._sweep(self._repeated, self._x[:0], lagged.array_r)
         self._scatter.scatter(self._solution, result)
         result.aypx(-1, lagged)
 
     def solve(self, rhs: Array) -> Array:
-        """The solution, for a right-hand side in the order of the sweep."""
-        self._sweep(rhs, 0)
-        failed = False
-        if self._scatter is not None:
-            self._scatter.scatter(self._solution, self._lagged)
-            sizes, comm = (self._lagged.getSizes(),) * 2, self._lagged.comm
-            matrix = PETSc.Mat().createPython(sizes, SimpleNamespace(mult=self._misfit), comm)
-            ksp = PETSc.KSP().create(comm)
-            try:
-                ksp.setOperators(matrix)
-                ksp.setType("gmres")
-                ksp.setGMRESRestart(_RESTART)
-                ksp.getPC().setType("none")
-                ksp.setTolerances(rtol=_TOLERANCE, atol=0, max_it=_MOST_SWEEPS)
-                ksp.solve(self._lagged, self._lagged)
-                logger.debug("%d sweeps with the upwind matrix", ksp.getIterationNumber())
-                failed = ksp.getConvergedReason() < 0
-            finally:
-                ksp.destroy()
-                matrix.destroy()
-            self._sweep(rhs, self._lagged.array_r)
-        if anywhere(self._comm, failed or not np.isfinite(self._x).all()):
-            raise RuntimeError("Sweeps with the upwind matrix do not converge.")
-        return self._x[: self._count]
+        """The solution, for a right-hand side of shape (rows, n)."""
+        lagged = 0.0 if self._scatter is None else self._settle(self._scatter, rhs)
+        self._sweep(self._last, rhs, lagged)
+        if anywhere(self._comm, not np.isfinite(self._x).all()):
+            raise RuntimeError(_FAILURE)
+        return self._x.take(self._places, 0)
+
+    def _settle(self, scatter: PETSc.Scatter, rhs: Array) -> Array:
+        """The lagged values. The places that do not depend on them are left solved."""
+        self._sweep(self._first, rhs, 0)
+        scatter.scatter(self._solution, self._lagged)
+        solved = self._x.copy()
+        self._x.fill(0)
+        sizes, comm = (self._lagged.getSizes(),) * 2, self._lagged.comm
+        matrix = PETSc.Mat().createPython(sizes, SimpleNamespace(mult=self._misfit), comm)
+        ksp = PETSc.KSP().create(comm)
+        try:
+            ksp.setOperators(matrix)
+            ksp.setType("gmres")
+            ksp.setGMRESRestart(_RESTART)
+            ksp.getPC().setType("none")
+            ksp.setTolerances(rtol=_TOLERANCE, atol=0, max_it=_MOST_SWEEPS)
+            ksp.solve(self._lagged, self._lagged)
+            logger.debug("%d sweeps with the upwind matrix", ksp.getIterationNumber())
+            if ksp.getConvergedReason() < 0:
+                raise RuntimeError(_FAILURE)
+        finally:
+            ksp.destroy()
+            matrix.destroy()
+        self._x[:] = solved
+        return self._lagged.array_r
 
     def destroy(self) -> None:
         """Free the matrix."""
@@ -213,7 +237,7 @@ class _Assembled:
         prefix: str,
     ) -> None:
         (count, n), first = inverses.shape[:2], comm.exscan(len(places)) or 0
-        width, self._inverses = comm.allreduce(count), inverses[np.argsort(places)]
+        width, self._inverses, self._places = comm.allreduce(count), inverses, places
         keys = np.append(places, places[rows]) * width + np.append(first + places, columns)
         keys, slots = map(torch.from_numpy, np.unique(keys, return_inverse=True))
         # With a unit diagonal, rows of any scale weigh alike in the residual.
@@ -236,8 +260,10 @@ class _Assembled:
         self._solver = LinearSolver(matrix, "the upwind matrix", options, symmetric=False)
 
     def solve(self, rhs: Array) -> Array:
-        """The solution, for a right-hand side in the order of the numbers."""
-        return self._solver.solve((self._inverses @ rhs[:, :, None]).ravel()).reshape(rhs.shape)
+        """The solution, for a right-hand side of shape (rows, n)."""
+        ordered = np.empty(rhs.shape)
+        ordered[self._places] = (self._inverses @ rhs[:, :, None])[:, :, 0]
+        return self._solver.solve(ordered.ravel()).reshape(rhs.shape)[self._places]
 
     def destroy(self) -> None:
         """Free the matrix and its factors."""
@@ -270,12 +296,11 @@ class BlockSystem:
         prefix: str,
     ) -> None:
         direct |= isinstance(blocks, Tensor) or PETSc.Options(prefix).hasName("pc_type")
-        self._places = numbers - numbers.min(initial=2**62)
         inverses = diagonal.numpy().copy() if direct else diagonal.contiguous().numpy()
         _invert(inverses)
         if anywhere(comm, not np.isfinite(inverses).all()):
             raise RuntimeError("A cell's block of the upwind matrix is singular.")
-        matrix = comm, self._places, inverses, rows, columns
+        matrix = comm, numbers - numbers.min(initial=2**62), inverses, rows, columns
         self._solver: _Sweeps | _Assembled
         if isinstance(blocks, Traces) and not direct:
             self._solver = _Sweeps(*matrix, blocks)
@@ -285,9 +310,7 @@ class BlockSystem:
 
     def solve(self, rhs: Tensor) -> Tensor:
         """Solve for a right-hand side of shape (rows, n)."""
-        ordered = np.empty(rhs.shape)
-        ordered[self._places] = rhs.numpy()
-        return torch.from_numpy(self._solver.solve(ordered)[self._places])
+        return torch.from_numpy(self._solver.solve(rhs.contiguous().numpy()))
 
     def destroy(self) -> None:
         """Free the matrix and its factors now."""

@@ -171,7 +171,7 @@ class Prediction:
     @cached_property
     def turnover(self) -> float:
         """About the sum of the fluxes of |w| through all faces."""
-        fluxes, sizes = self.upwind.fluxes, torch.linalg.vector_norm(self.traces, torch.inf, dim=1)
+        fluxes, sizes = self.upwind.fluxes, self.traces[:, 0].abs()
         return float(total(self.flow.geometry.comm, (fluxes.inflow + fluxes.outflow) @ sizes))
 
     @cached_property
