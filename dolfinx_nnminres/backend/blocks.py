@@ -54,7 +54,7 @@ class Traces(NamedTuple):
 
 
 @kernel
-def _invert(blocks: Array) -> None:
+def invert(blocks: Array) -> None:
     """Invert each block in place, by Gauss–Jordan elimination. A singular one gets NaN or inf."""
     n = blocks.shape[1]
     pivots = np.empty(n, np.int64)
@@ -297,7 +297,7 @@ class BlockSystem:
     ) -> None:
         direct |= isinstance(blocks, Tensor) or PETSc.Options(prefix).hasName("pc_type")
         inverses = diagonal.numpy().copy() if direct else diagonal.contiguous().numpy()
-        _invert(inverses)
+        invert(inverses)
         if anywhere(comm, not np.isfinite(inverses).all()):
             raise RuntimeError("A cell's block of the upwind matrix is singular.")
         matrix = comm, numbers - numbers.min(initial=2**62), inverses, rows, columns

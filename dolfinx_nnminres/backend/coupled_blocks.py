@@ -15,8 +15,10 @@ from .ragged import offsets
 
 logger = logging.getLogger(__package__)
 
-# Added to the diagonal of a definite matrix. It outweighs the rounding of the other blocks.
-_SHIFT = 1e-12
+#: Added to the diagonal of a definite matrix. It outweighs the rounding of the other blocks.
+SHIFT = 1e-12
+# Up to so many unknowns on one rank, PETSc's own factors solve twice as fast as those of MUMPS.
+_SMALL = 22_000
 # More iterations than these would cost more than a factorisation.
 _INCOMPLETE = {
     "ksp_type": "gmres",
@@ -47,56 +49,27 @@ def _matrix(comm: MPI.Intracomm, count: int, blocks: Blocks, is_upper: bool) -> 
     n, width, own = blocks.values.shape[1], comm.allreduce(count), np.arange(count)
     parts = own * width + own + (comm.exscan(count) or 0), blocks.rows * width + blocks.columns
     keys, slots = map(torch.from_numpy, np.unique(np.concatenate(parts), return_inverse=True))
-    values = torch.zeros(len(keys), n * n).index_add_(0, slots[count:], blocks.values.flatten(1))
-    values[slots[:count]] = (1 + is_upper * _SHIFT) * torch.eye(n).flatten()
+    values = torch.from_numpy(np.zeros((len(keys), n * n)))
+    values.index_add_(0, slots[count:], blocks.values.flatten(1))
+    values[slots[:count]] = (1 + is_upper * SHIFT) * torch.eye(n).flatten()
     pattern = offsets(keys.numpy() // width, count), keys.numpy() % width
     csr = *(part.astype(PETSc.IntType) for part in pattern), values.numpy()
     create = PETSc.Mat().createSBAIJ if is_upper else PETSc.Mat().createBAIJ
     return create(((count * n, width * n),) * 2, n, csr=csr, comm=petsc_comm(comm))
 
 
-class DefiniteSystem:
-    """A definite matrix, given by the blocks above its diagonal. All methods are collective."""
-
-    def __init__(
-        self, comm: MPI.Intracomm, count: int, blocks: Blocks, options: SolverOptions
-    ) -> None:
-        self._matrix = _matrix(comm, count, blocks, is_upper=True)
-        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._options = options
-        self._solver: LinearSolver | None = None
-
-    def descend(self, rhs: Tensor, start: Tensor | None, steps: int) -> Tensor:
-        """Take some steps of conjugate gradients, from the best multiple of a start."""
-        x, residual, direction, image = (self._matrix.createVecRight() for _ in range(4))
-        residual.array[:], previous = rhs.numpy().ravel(), np.inf
-        direction.array[:] = 0 if start is None else start.numpy().ravel()
-        x.set(0)
-        for _ in range(1 + steps):
-            self._matrix.mult(direction, image)
-            if (curvature := direction.dot(image)) > 0:
-                length = residual.dot(direction) / curvature
-                x.axpy(length, direction)
-                residual.axpy(-length, image)
-            if not (square := residual.dot(residual)):
-                break
-            direction.aypx(square / previous, residual)
-            previous = square
-        return torch.tensor(x.array_r).reshape(rhs.shape)
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        """Solve for a right-hand side of shape (rows, n). The first call factorises."""
-        if self._solver is None:
-            # PETSc's own Cholesky cannot reorder blocks.
-            defaults = direct_solver(self._matrix.comm.tompi4py(), 2**62)
-            defaults["mat_mumps_icntl_15"] = -rhs.shape[1]
-            options = with_defaults(self._options, defaults)
-            matrix = self._matrix
-            solver = options.get("pc_type"), options.get("pc_factor_mat_solver_type")
-            if solver != ("cholesky", "mumps"):
-                matrix = matrix.convert("aij", PETSc.Mat())
-            self._solver = LinearSolver(matrix, "the test space's Gram matrix", options)
-        return torch.from_numpy(self._solver.solve(rhs.numpy().ravel())).reshape(rhs.shape)
+def definite_solver(
+    comm: MPI.Intracomm, count: int, blocks: Blocks, options: SolverOptions
+) -> LinearSolver:
+    """Factorise a definite matrix, given by the blocks above its diagonal. Collective."""
+    matrix = _matrix(comm, count, blocks, is_upper=True)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    # PETSc's own Cholesky cannot reorder blocks.
+    defaults = direct_solver(comm, 2**62) | {"mat_mumps_icntl_15": -blocks.values.shape[1]}
+    options = with_defaults(options, defaults)
+    if (options.get("pc_type"), options.get("pc_factor_mat_solver_type")) != ("cholesky", "mumps"):
+        matrix = matrix.convert("aij", PETSc.Mat())
+    return LinearSolver(matrix, "the test space's Gram matrix", options)
 
 
 class _Transposable(LinearSolver):
@@ -110,21 +83,32 @@ class _Transposable(LinearSolver):
 class GeneralSystem:
     """An unsymmetric matrix. All methods are collective.
 
+    If it ``is_reused``, the time of a solve counts for more than that of the factorisation.
+
     Attributes:
         is_iterative: Whether an incomplete factorisation in the order of the rows serves. If it is
             wanted and fails, a complete one takes over.
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, count: int, blocks: Blocks, prefix: str, is_iterative: bool
+        self,
+        comm: MPI.Intracomm,
+        count: int,
+        blocks: Blocks,
+        prefix: str,
+        is_iterative: bool,
+        is_reused: bool,
     ) -> None:
         self._matrix, self._prefix = _matrix(comm, count, blocks, is_upper=False), prefix
         self.is_iterative = is_iterative
+        self._prefers_petsc = is_reused and comm.size == 1 and self._matrix.getSize()[0] <= _SMALL
         self._solver = self._set_up()
 
     def _set_up(self) -> _Transposable:
         defaults: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
-        if PETSc.Sys.hasExternalPackage("mumps"):
+        if self._prefers_petsc:
+            defaults |= {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+        elif PETSc.Sys.hasExternalPackage("mumps"):
             controls = {"icntl_6": 0, "icntl_7": 2, "icntl_8": 0, "icntl_14": 100}
             controls["icntl_15"] = -self._matrix.getBlockSize()
             defaults |= {f"mat_mumps_{key}": value for key, value in controls.items()}

@@ -91,20 +91,20 @@ class Interfaces:
         self._owners, self.count = self._owners[order], int((~is_outer).sum())
         self._find_twins(ranks, twins)
 
-    def _lines(self, sides: Indices) -> tuple[Array, Array]:
-        """The point at position zero of each side, and the step to position one."""
-        origins, steps, on_facet = *np.zeros((2, len(sides), 2)), sides < self._facets
-        ends = self._known.coordinates(sides[on_facet], np.array([[0.0, 1.0]]))
-        origins[on_facet, : len(ends)] = ends[:, :, 0].T
-        steps[on_facet, : len(ends)] = (ends[:, :, 1] - ends[:, :, 0]).T if len(ends) > 1 else 0
-        steps[on_facet, 1] += len(ends) == 1
-        a, b, c = self.polygons.planes[(sides[~on_facet] - self._facets) // 2].T
-        origins[~on_facet], steps[~on_facet] = np.column_stack([-a * c, -b * c]), np.c_[-b, a]
-        return origins, steps
+    @cached_property
+    def _lines(self) -> Array:
+        """The point at position zero of each side, and the step to position one, (2, 2, sides)."""
+        ends = self._known.coordinates(np.arange(self._facets), np.array([[0.0, 1.0]]))
+        facets = np.stack([ends[:, :, 0], ends[:, :, 1] - ends[:, :, 0]])
+        if len(ends) == 1:
+            upright = np.broadcast_to([[[0.0]], [[1.0]]], facets.shape)
+            facets = np.concatenate([facets, upright], axis=1)
+        a, b, c = self.polygons.planes.repeat(2, 0).T
+        return np.concatenate([facets, [[-a * c, -b * c], [-b, a]]], axis=2)
 
     def _positions(self, sides: Indices, points: Array) -> Array:
-        origins, steps = self._lines(sides)
-        return ((points - origins) * steps).sum(1) / (steps * steps).sum(1)
+        origins, steps = self._lines.take(sides, 2)
+        return ((points.T - origins) * steps).sum(0) / (steps * steps).sum(0)
 
     def _divide(
         self,
@@ -142,7 +142,7 @@ class Interfaces:
 
     def across(self, values: Tensor) -> Tensor:
         """For each inner face, its twin's row of some values."""
-        result = values[torch.from_numpy(self._twins)]
+        result = torch.from_numpy(values.numpy().take(self._twins, 0))
         if self._comm.size > 1:
             rows: NDArray = send(self._comm, self._ranks, values[self._sent].numpy())
             result[self._received] = torch.from_numpy(rows)
@@ -161,7 +161,7 @@ class Interfaces:
         nodes, weights = gauss(basix.CellType.interval, degree * (tdim - 1))
         sides, owners = self.sides[faces], torch.from_numpy(self._owners[faces])
         low, high = torch.from_numpy(self._ends[:, faces, None])
-        origins, steps = (torch.from_numpy(part).T[:, :, None] for part in self._lines(sides))
+        origins, steps = torch.from_numpy(self._lines.take(sides, 2))[..., None]
         reference = torch.addcmul(origins, steps, low + (high - low) * nodes[:, 0])[:tdim]
         normals = torch.stack([steps[1], -steps[0]])[:tdim]
         offsets = reference[:, :, :1] - polygons.centres[owners].T[:, :, None]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.ragged import Indices
 from ..cells.geometry import Points
 from .polygons import Polygons
 
@@ -43,6 +44,16 @@ class Powers:
                 if count := math.prod(map(math.perm, exponent, orders)):
                     lowered = tuple(e - o for e, o in zip(exponent, orders, strict=True))
                     result[row].addcmul_(factor, table[self.exponents.index(lowered)], value=count)
+        return result
+
+    @cached_property
+    def lowered(self) -> Indices:
+        """For each monomial but the first, a lower one, and the axis that it is multiplied by."""
+        result = np.zeros((self.size, 2), np.int64)
+        for row, exponent in enumerate(self.exponents[1:], 1):
+            axis = np.argmax(exponent)
+            lower = tuple(e - (i == axis) for i, e in enumerate(exponent))
+            result[row] = self.exponents.index(lower), axis
         return result
 
     @cached_property
@@ -91,6 +102,17 @@ def moments(densities: Tensor, table: Tensor) -> Tensor:
     if table.shape[1] == 1:
         return densities.transpose(0, 1) @ table[:, 0].T
     return torch.bmm(densities.transpose(0, 1), table.permute(1, 2, 0))
+
+
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """The product on each polygon, with as many columns of the matrices as the vectors need."""
+    columns = matrices[:, :, : vectors.shape[1]].numpy()
+    return torch.from_numpy(np.einsum("pij,pj->pi", columns, vectors.numpy()))
+
+
+def times_rows(matrices: Tensor, rows: Tensor, right: Tensor) -> Tensor:
+    """``matrices[rows] @ right``. NumPy makes such large arrays several times sooner."""
+    return torch.from_numpy(matrices.numpy().take(rows.numpy(), 0) @ right.numpy())
 
 
 def local_inverse(polygons: Polygons, points: Points, found: Tensor) -> Tensor:

@@ -242,8 +242,11 @@ class Polygons:
         """
         if points.reference.shape[1] == 1 and self.is_whole[found.numpy()].all():
             found = found[:1]
-        offset = points.reference - self.centres[found].T[:, :, None]
-        return (self.maps[found].permute(1, 2, 0)[..., None] * offset).sum(1)
+        centres, maps = (part.numpy().take(found.numpy(), 0) for part in self._frames)
+        offset = points.reference - torch.from_numpy(centres.T.copy())[:, :, None]
+        columns = torch.from_numpy(maps.T.copy())[..., None]
+        local = columns[0] * offset[0]
+        return local if len(offset) == 1 else local.addcmul(columns[1], offset[1])
 
     def in_reference(self, chosen: Tensor, vectors: Tensor) -> Tensor:
         """Vectors in the local coordinates of some polygons, shape (n, tdim), in reference ones."""

@@ -9,17 +9,21 @@ length ℓ that is a part of the thinner polygon's width. On the boundary, they 
 leaves of the adjoint's condition.
 """
 
+import math
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.coupled_blocks import Blocks, DefiniteSystem
-from ..backend.linear import SolverOptions
+from ..backend.coupled_blocks import SHIFT, Blocks, definite_solver
+from ..backend.linear import LinearSolver, SolverOptions
 from ..backend.parallel import anywhere, total
 from ..cells.shapes import Basis
-from ..cutting.local_polynomials import apply, local_inverse, moments
+from ..cutting.local_polynomials import apply, local_inverse, moments, times, times_rows
 from ..cutting.pieces import Rule
 from ..forms.weak_form import pair
+from .face_tables import add_moments, add_products, traces
 from .fluxes import ratio
 from .operator import Operator
 
@@ -64,7 +68,7 @@ class DualNorm:
         self._outer = (
             operator.outer_table.unflatten(2, (2, free.shape[1])) * factors.transpose(0, 1)[:, None]
         ).sum(2)
-        self._system = self._assemble()
+        self._whiten()
 
     def _adjoint(self, rule: Rule) -> dict[tuple[int, ...], Tensor]:
         """The factor in B* of each derivative in the local coordinates."""
@@ -112,35 +116,62 @@ class DualNorm:
             )
         self._has_loss = anywhere(operator.comm, has_loss)
 
-    def _assemble(self) -> DefiniteSystem:
-        """The Gram matrix, in a basis that is orthonormal on each polygon."""
+    def _whiten(self) -> None:
+        """Find a basis that is orthonormal on each polygon, and its table on the faces."""
         operator, owners = self.operator, self.operator.inner.face.owners
-        table = operator.inner_table * self._inner[:, None]
-        diagonal = self._volume.index_add(0, owners, table @ table.mT)
+        table, squares = operator.inner_table, torch.stack((self._inner**2).chunk(2, dim=1))
+        factors = torch.eye(2)[:, :, None, None] * squares
+        diagonal = add_products(self._volume.clone(), owners, table, factors, table)
         diagonal.index_add_(0, operator.outer.face.owners, self._outer @ self._outer.mT)
         diagonal.diagonal(dim1=1, dim2=2).mul_(1 + _SHIFT)
         self._factors, identity = torch.linalg.cholesky(diagonal), torch.eye(diagonal.shape[1])
         self._whitening = torch.linalg.solve_triangular(self._factors, identity, upper=False)
-        table = self._whitening[owners] @ table
-        numbers = owners + (operator.comm.exscan(len(diagonal)) or 0)
+        self._table = times_rows(self._whitening.contiguous(), owners, table).mul_(
+            self._inner[:, None]
+        )
+
+    @cached_property
+    def _solver(self) -> LinearSolver:
+        """The factors of the Gram matrix in that basis."""
+        operator, owners, table = self.operator, self.operator.inner.face.owners, self._table
+        numbers = owners + (operator.comm.exscan(len(self._factors)) or 0)
         columns = operator.faces.across(numbers)
         upper = columns > numbers
         values = (table[upper] * self._signs) @ operator.faces.across(table)[upper].mT
         blocks = Blocks(owners[upper], columns[upper], values)
-        return DefiniteSystem(operator.comm, len(diagonal), blocks, self._options)
+        return definite_solver(operator.comm, len(self._factors), blocks, self._options)
+
+    def _multiply(self, x: Tensor) -> Tensor:
+        """The same matrix times a vector, without assembling it."""
+        owners, faces = self.operator.inner.face.owners, self.operator.faces
+        theirs = faces.across(traces(self._table, owners, x)).mul_(self._signs)
+        return add_moments((1 + SHIFT) * x, owners, self._table, theirs)
+
+    def _dot(self, a: Tensor, b: Tensor) -> float:
+        return float(total(self.operator.comm, float(a.ravel() @ b.ravel())))
 
     def riesz(self, functional: Tensor) -> Tensor:
         """The Riesz representative of a functional."""
-        solution = self._system.solve((self._whitening * functional[:, None]).sum(2))
-        return (self._whitening * solution[:, :, None]).sum(1)
+        solution = self._solver.solve(times(self._whitening, functional).numpy().ravel())
+        return times(self._whitening.mT, torch.from_numpy(solution).reshape(functional.shape))
 
     def descend(self, functional: Tensor, start: Tensor | None = None) -> Tensor:
-        """Its local part, added to a start of any degree, by a few steps of conjugate gradients."""
-        if start is not None:
-            start = (self._factors[:, : start.shape[1]] * start[:, :, None]).sum(1)
-        rhs = (self._whitening * functional[:, None]).sum(2)
-        solution = self._system.descend(rhs, start, _STEPS)
-        return self._scaled((self._whitening * solution[:, :, None]).sum(1), functional)
+        """Its local part, by a few steps of conjugate gradients.
+
+        They begin at the best multiple of a start of any degree, if there is one.
+        """
+        residual, previous = times(self._whitening, functional), math.inf
+        x = torch.zeros_like(residual)
+        direction = 0 * x if start is None else times(self._factors.mT, start)
+        for _ in range(1 + _STEPS):
+            image = self._multiply(direction)
+            if (curvature := self._dot(direction, image)) > 0:
+                length = self._dot(residual, direction) / curvature
+                x, residual = x.add(direction, alpha=length), residual.sub(image, alpha=length)
+            if not (square := self._dot(residual, residual)):
+                break
+            direction, previous = residual.add(direction, alpha=square / previous), square
+        return self._scaled(times(self._whitening.mT, x), functional)
 
     def _scaled(self, v: Tensor, functional: Tensor) -> Tensor:
         """The projection of a functional's representative onto one function."""
@@ -156,7 +187,7 @@ class DualNorm:
         weights = self.descend(defect)
         if not self._has_loss:
             return weights
-        functional = (self.images * self.operator.project(self.images[:, 0])[:, None]).sum(2)
+        functional = times(self.images, self.operator.project(self.images[:, 0]))
         direction = self.descend(functional)
         values = [float((functional * v).sum()) for v in (weights, direction)]
         lost, unit = total(self.operator.comm, values)
@@ -164,14 +195,14 @@ class DualNorm:
 
     def image(self, v: Tensor) -> Tensor:
         """The projection of B*v onto the monomials."""
-        return self.operator.project((self.images * v[:, :, None]).sum(1))
+        return self.operator.project(times(self.images.mT, v))
 
     def energies(self, v: Tensor) -> Tensor:
         """The square of a function's norm on each polygon."""
         operator, owners = self.operator, self.operator.inner.face.owners
-        squares = ((self._volume * v[:, None]).sum(2) * v).sum(1).clamp(min=0)
-        traces = (v[owners, None] @ operator.inner_table)[:, 0] * self._inner
-        jumps = traces + self._signs * operator.faces.across(traces)
+        squares = (times(self._volume, v) * v).sum(1).clamp(min=0)
+        own = traces(operator.inner_table, owners, v) * self._inner
+        jumps = own + self._signs * operator.faces.across(own)
         squares.index_add_(0, owners, jumps.square().sum(1) / 2)
         owners = operator.outer.face.owners
         return squares.index_add(0, owners, (v[owners, None] @ self._outer).square().sum((1, 2)))

@@ -9,16 +9,13 @@ multiplied by the weight of its point.
 
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.compiled import kernel
-from ..backend.ragged import Indices
 from ..cutting.interfaces import FacePoints, Interfaces
 from ..cutting.local_polynomials import Powers, apply, local_inverse
-from ..cutting.polygons import Array
 from .coefficients import Coefficients
+from .face_tables import tabulate
 
 # The penalty over the least that the trace inequality allows, which takes κ for constant.
 _SAFETY = 2
@@ -57,49 +54,8 @@ class Side:
     def table(self, powers: Powers) -> Tensor:
         """The values of monomials v at the points, and then σ(v), shape (F, n, 2 Q)."""
         face = self.face
-        values = powers(face.polygons.local(face.points, face.owners))
         conormal = apply(local_inverse(face.polygons, face.points, face.owners), self.conormal)
-        orders = face.polygons.geometry.unit_orders
-        slopes = powers.differentiate(values, dict(zip(orders, conormal, strict=True)))
-        return torch.cat([values.expand_as(slopes).transpose(0, 1), slopes.transpose(0, 1)], dim=2)
-
-
-@kernel
-def _add_products(sums: Array, rows: Indices, left: Array, factors: Array, right: Array) -> None:
-    count, size = factors.shape[3], sums.shape[2]
-    mixed = np.empty((2 * count, size))
-    for face in range(len(rows)):
-        for a in range(2):
-            for q in range(count):
-                first, second = factors[a, 0, face, q], factors[a, 1, face, q]
-                for j in range(size):
-                    mixed[a * count + q, j] = (
-                        first * right[face, j, q] + second * right[face, j, count + q]
-                    )
-        block = sums[rows[face]]
-        for i in range(sums.shape[1]):
-            for k in range(2 * count):
-                entry = left[face, i, k]
-                for j in range(size):
-                    block[i, j] += entry * mixed[k, j]
-
-
-def add_products(
-    sums: Tensor, rows: Tensor, left: Tensor, factors: Tensor, right: Tensor
-) -> Tensor:
-    """Add to some rows of blocks the integrals over each face of a bilinear form, and return them.
-
-    Args:
-        sums: The blocks, shape (rows, m, n). They take the first m and n functions of the tables.
-        rows: The row of each face.
-        left: A table of the test functions.
-        factors: The form's matrix in (v, σ(v)) and (w, σ(w)) at each point, shape (2, 2, F, Q).
-        right: A table of the trial functions.
-    """
-    _add_products(
-        sums.numpy(), *(part.contiguous().numpy() for part in (rows, left, factors, right))
-    )
-    return sums
+        return tabulate(powers, face.polygons.local(face.points, face.owners), conormal)
 
 
 def _matrices(*entries: Tensor) -> Tensor:

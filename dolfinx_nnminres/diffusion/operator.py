@@ -1,5 +1,6 @@
 """The matrix and load of the DG method on some polygons."""
 
+import copy
 import logging
 from collections.abc import Callable
 
@@ -8,14 +9,25 @@ import torch
 from scipy.sparse import csgraph, csr_array
 from torch import Tensor
 
+from ..backend.blocks import invert
 from ..backend.coupled_blocks import Blocks, GeneralSystem
 from ..backend.parallel import anywhere, largest, total
+from ..cells.geometry import batches
 from ..cutting.interfaces import Interfaces
-from ..cutting.local_polynomials import PolygonFunction, apply, local_inverse, moments, powers
+from ..cutting.local_polynomials import (
+    PolygonFunction,
+    apply,
+    local_inverse,
+    moments,
+    powers,
+    times,
+    times_rows,
+)
 from ..cutting.pieces import Rule
 from ..cutting.polygons import Polygons
 from .coefficients import Coefficients
-from .fluxes import BoundaryFlux, InnerFlux, add_products
+from .face_tables import add_moments, add_products, traces
+from .fluxes import BoundaryFlux, InnerFlux
 
 logger = logging.getLogger(__package__)
 
@@ -109,7 +121,12 @@ class Operator:
         self.mass = (sums[:, 0] @ products[0, 0].flatten(1)).unflatten(1, (n, n))
         self.load, self._has_reaction = sums[:, 1, :n].clone(), bool(sums[:, 2].any())
         self.reactions = sums[:, 2, 0] / sums[:, 0, 0]
-        self.diagonal = (sums[:, 2:].flatten(1) @ terms.reshape(-1, n * n)).unflatten(1, (n, n))
+        # Each entry takes one moment of each datum, so the map from moments to blocks is sparse.
+        to_block = csr_array(terms.reshape(-1, n * n).T.numpy())
+        blocks, data_moments = np.empty((len(sums), n * n)), sums[:, 2:].flatten(1).numpy()
+        for batch in batches(len(blocks), n * n):
+            blocks[batch] = (to_block @ data_moments[batch].T).T
+        self.diagonal = torch.from_numpy(blocks).unflatten(1, (n, n))
 
     def moments(self, density: Callable[[Rule], Tensor]) -> Tensor:
         """The functional of a function, which takes each of ``rules`` to its values."""
@@ -133,16 +150,21 @@ class Operator:
     def squares(self, coefficients: Tensor) -> Tensor:
         """The square of a function's L² norm on each polygon."""
         n = coefficients.shape[1]
-        return ((self.mass[:, :n, :n] * coefficients[:, None]).sum(2) * coefficients).sum(1)
+        return (times(self.mass[:, :n], coefficients) * coefficients).sum(1)
 
     def defect(self, w: Tensor, load: Tensor) -> Tensor:
         """What a function leaves of a load. For its solution, only the next degree is not zero."""
-        owners, n = self.inner.face.owners, w.shape[1]
-        traces = self.faces.across(w[owners, None] @ self.inner_table[:, :n])
-        images = self.diagonal[:, :, :n] @ w[:, :, None]
-        return (
-            load - add_products(images, owners, self.inner_table, self.inner.other, traces)[:, :, 0]
-        )
+        owners, other = self.inner.face.owners, self.inner.other
+        theirs = self.faces.across(traces(self.inner_table, owners, w)).chunk(2, dim=1)
+        fluxes = torch.cat([row[0] * theirs[0] + row[1] * theirs[1] for row in other], dim=1)
+        return load - add_moments(times(self.diagonal, w), owners, self.inner_table, fluxes)
+
+    def shifted(self, blocks: Tensor) -> "Operator":
+        """This operator plus blocks on its diagonal, in their degree, for many solves."""
+        result, n = copy.copy(self), blocks.shape[1]
+        result.size, result.diagonal = n, self.diagonal[:, :n, :n] + blocks
+        result._system = result._factorise(is_reused=True)
+        return result
 
     def _is_advective(self) -> bool:
         """Whether the flow outweighs diffusion on most faces, and the mesh is large."""
@@ -153,11 +175,12 @@ class Operator:
         count, advective = total(self.comm, [len(flow), int((coupling < flow).sum())])
         return count > FEW_POLYGONS and 2 * advective > count
 
-    def _factorise(self) -> GeneralSystem:
+    def _factorise(self, is_reused: bool = False) -> GeneralSystem:
         """The system, with rows in the order of the flow and scaled to a unit diagonal."""
         n, count, owners, faces = self.size, len(self.polygons), self.inner.face.owners, self.faces
-        self._inverses, singular = torch.linalg.inv_ex(self.diagonal[:, :n, :n])
-        if anywhere(self.comm, singular.any() or not self._inverses.isfinite().all()):
+        self._inverses = self.diagonal[:, :n, :n].clone(memory_format=torch.contiguous_format)
+        invert(self._inverses.numpy())
+        if anywhere(self.comm, not np.isfinite(self._inverses.numpy()).all()):
             raise RuntimeError("A polygon's block of the DG matrix is singular.")
         first = self.comm.exscan(count) or 0
         upstream = faces.across(first + owners) - first
@@ -169,22 +192,23 @@ class Operator:
         )[1]
         self._order = torch.from_numpy(np.argsort(labels, kind="stable"))
         self._places = self._order.argsort()
-        table, rows, values = self.inner_table, self._places[owners], torch.zeros(len(owners), n, n)
-        add_products(
-            values, torch.arange(len(rows)), table, self.inner.other, faces.across(table[:, :n])
+        table, rows = self.inner_table, self._places[owners]
+        values = torch.from_numpy(np.zeros((len(rows), n, n)))
+        add_products(values, torch.arange(len(rows)), table, self.inner.other, faces.across(table))
+        blocks = Blocks(
+            rows, faces.across(first + rows), times_rows(self._inverses, owners, values)
         )
-        blocks = Blocks(rows, faces.across(first + rows), self._inverses[owners] @ values)
         is_iterative = self.is_iterative and self._is_advective()
-        return GeneralSystem(self.comm, count, blocks, self._prefix, is_iterative)
+        return GeneralSystem(self.comm, count, blocks, self._prefix, is_iterative, is_reused)
 
     def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
         """The solution for a load, or that of the adjoint problem."""
         system = self._system = self._system or self._factorise()
         rhs = load[:, : self.size]
-        rhs = rhs if transposed else (self._inverses * rhs[:, None]).sum(2)
+        rhs = rhs if transposed else times(self._inverses, rhs)
         solution = system.solve(rhs[self._order], transposed)[self._places]
         self.is_iterative = system.is_iterative
-        return (self._inverses * solution[:, :, None]).sum(1) if transposed else solution
+        return times(self._inverses.mT, solution) if transposed else solution
 
     def check_unique(self) -> None:
         """Raise unless the data fix the solution."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...backend.parallel import total
-from .semidiscrete import Instant, System, times
+from .semidiscrete import Instant, System
 from .state import Progress
 
 # The L-stable SDIRK method of order 4 in Hairer and Wanner, Solving ODEs II, table IV.6.5.
@@ -70,7 +70,7 @@ def _stages(instants: list[Instant], start: Tensor, step: float) -> tuple[list[T
 
 def squares(system: System, w: Tensor) -> Tensor:
     """The square of a function's L² norm on each polygon."""
-    return (times(system.latest.operator.mass, w) * w).sum(1).clamp(min=0)
+    return system.latest.operator.squares(w).clamp(min=0)
 
 
 def distances(system: System, run: Run) -> Tensor:

@@ -6,15 +6,13 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-from petsc4py import PETSc
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...backend.parallel import anywhere, require
 from ...cutting import Rule
-from ...cutting.local_polynomials import moments, powers
+from ...cutting.local_polynomials import moments, powers, times
 from ...cutting.polygons import Polygons
 from ...diffusion.coefficients import Coefficients, polygon_rules
 from ...diffusion.fluxes import BoundaryFlux
@@ -29,15 +27,6 @@ _KEPT = 4
 _SAME_STEP = 1e-11
 # A normal velocity below this fraction of the largest is a wall's rounding error.
 _WALL = 1e-9
-# Up to so many unknowns on one rank, PETSc's own factors solve twice as fast as those of MUMPS.
-_SMALL = 22_000
-_OWN_FACTORS = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
-
-
-def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """The product on each polygon, with as much of the matrices as the vectors need."""
-    n = vectors.shape[1]
-    return torch.from_numpy(np.einsum("pij,pj->pi", matrices[:, :n, :n].numpy(), vectors.numpy()))
 
 
 class _Load(NamedTuple):
@@ -112,25 +101,11 @@ class Instant:
         if (shifted := factors.pop(key, None)) is None:
             if len(factors) == _KEPT:
                 factors.pop(next(iter(factors))).destroy()
-            shifted = self._factorise(n, step)
+            shifted = self.operator.shifted(self.mass[:, :n, :n] / step)
         factors[key] = shifted
-        return shifted.solve(times(self.mass, start) / key[1] + has_load * self.load.total[:, :n])
-
-    def _factorise(self, size: int, step: float) -> Operator:
-        shifted = copy.copy(self.operator)
-        shifted.size = size
-        shifted.diagonal = shifted.diagonal[:, :size, :size] + self.mass[:, :size, :size] / step
-        database = PETSc.Options(shifted._prefix)
-        is_small = shifted.comm.size == 1 and size * len(shifted.polygons) <= _SMALL
-        added = [key for key in _OWN_FACTORS if is_small and not database.hasName(key)]
-        try:
-            for key in added:
-                database[key] = _OWN_FACTORS[key]
-            shifted._system = shifted._factorise()
-        finally:
-            for key in added:
-                del database[key]
-        return shifted
+        return shifted.solve(
+            times(self.mass[:, :n], start) / key[1] + has_load * self.load.total[:, :n]
+        )
 
     def rates(self, w: Tensor) -> np.ndarray:
         """This rank's share of the rates at which mass enters, leaves and reacts."""

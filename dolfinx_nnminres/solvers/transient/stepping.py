@@ -17,7 +17,7 @@ from torch import Tensor
 from ...backend.parallel import anywhere, require, total
 from ...cells.shapes import Basis
 from ...cutting import Pieces
-from ...cutting.local_polynomials import PolygonFunction, combine, moments
+from ...cutting.local_polynomials import PolygonFunction, combine, moments, times
 from ...cutting.polygons import Polygons
 from ...diffusion.coefficients import Coefficients
 from ...diffusion.predictor import first_cuts
@@ -26,7 +26,7 @@ from ...forms.fields import Field
 from ...forms.weak_form import Region
 from . import saving
 from .runge_kutta import Run, distances, integrate, squares
-from .semidiscrete import System, named_nodes, times
+from .semidiscrete import System, named_nodes
 from .state import Balance, Progress, Samples, State
 from .timeline import Timeline
 
