@@ -4,6 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 
 from benchmarks.measures.oracle import Oracle, Steps
 from benchmarks.measures.traced import TracedMeasure
@@ -50,6 +52,15 @@ def test_layers_in_series_give_their_time_of_flight(triangles, family):
     case = darcy.plume(grid, rock, family=family)
     oracle = Oracle(grid, case.data["velocity"], source=1)
     assert oracle(POINTS) == pytest.approx((POINTS[1] - 1) * np.mean(1 / rock), rel=1e-5)
+
+
+@pytest.mark.parametrize("family", ["RT", "BDM"])
+def test_each_triangle_has_the_rate_of_its_well(family):
+    grid, wells = square(True), np.zeros((5, 8))
+    wells[0, 0], wells[3, 7] = 1, -1
+    velocity = darcy.mixed_velocity(grid, np.exp(np.indices(grid.shape)[0]), wells, family)
+    misfit = fem.form((ufl.div(velocity) - grid.function(wells)) ** 2 * ufl.dx)
+    assert fem.assemble_scalar(misfit) < 1e-20
 
 
 @pytest.mark.parallel

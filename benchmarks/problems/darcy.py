@@ -85,11 +85,13 @@ def mixed_velocity(
     parts = [basix.ufl.element(family, "triangle", 1), basix.ufl.element("DG", "triangle", 0)]
     W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    # In a closed box, a leak at the strongest producer fixes the pressure, and carries nothing.
-    leak, rates = np.zeros(grid.shape), np.zeros(grid.shape) if wells is None else wells
-    leak.flat[rates.argmin()] = (wells is not None) / np.prod(grid.spacing)
+    rates, leak = np.zeros(grid.shape) if wells is None else wells, grid.function(0 * rock)
+    # In a closed box, a leak fixes the pressure. It carries nothing if it has one triangle alone.
+    if wells is not None:
+        place = np.array([*np.unravel_index(wells.argmin(), grid.shape), 0])[:, None]
+        leak.interpolate(lambda x: (grid.locate(x) == place).all(0) / np.prod(grid.spacing))
     a = grid.function(typical / rock) * ufl.dot(u, v) - p * ufl.div(v) - q * ufl.div(u)
-    a -= grid.function(leak) * p * q
+    a -= leak * p * q
     inlet = np.indices(grid.shape)[axis] == 0
     L = -grid.function(rates) * q * ufl.dx
     L -= grid.function(typical * inlet) * ufl.dot(v, ufl.FacetNormal(msh)) * ufl.ds
