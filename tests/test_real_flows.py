@@ -48,6 +48,14 @@ def test_drawn_flows(seed):
     assert figures.recovered <= 0.1
 
 
+@pytest.mark.parametrize("seed", [7003, pytest.param(95, marks=pytest.mark.slow)])
+def test_no_caveat_where_the_answer_is_good(seed):
+    """A corner of a Stokes flow is filled in between equal values, and a well lies at a wall."""
+    figures = solve_and_judge(random_flow(seed)[0])
+    assert figures.ratio <= 1.0005
+    assert figures.recovered <= 0.05
+
+
 # A weak injector makes thin layers. A channel hides a decayed layer, which slow rock spreads again.
 @pytest.mark.parametrize("seed", [115, pytest.param(211, marks=pytest.mark.slow)])
 def test_thin_layers_are_pursued(seed):

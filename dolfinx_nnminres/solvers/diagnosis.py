@@ -11,7 +11,8 @@ from .protocol import Assessment
 def doubt(prediction: Prediction, ramps: int, error: float) -> str | None:
     """Why a prediction may be too poor to tell some error, given its most ramps. Collective."""
     upwind = prediction.upwind
-    if caveat := unfed_caveat(prediction.flow, upwind.chains, upwind.filled):
+    is_ambiguous = prediction.ambiguity > policy.LEFT_OVER * error**2 + prediction.noise
+    if caveat := unfed_caveat(prediction.flow, upwind.chains, upwind.filled, is_ambiguous):
         return caveat
     if upwind.overshoot > policy.UNSTABLE and not upwind.chains.has_growth():
         return f"the upwind solver is unstable in this flow, by a factor of {upwind.overshoot:.0e}"

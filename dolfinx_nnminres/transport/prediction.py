@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..backend.parallel import total
+from ..backend.parallel import anywhere, largest, total
 from ..cells.polynomials import CellPolynomial
 from ..cells.shapes import Basis, Shapes, legendre
 from ..cutting import Rule
@@ -173,6 +173,16 @@ class Prediction:
         """About the sum of the fluxes of |w| through all faces."""
         fluxes, sizes = self.upwind.fluxes, self.traces[:, 0].abs()
         return float(total(self.flow.geometry.comm, (fluxes.inflow + fluxes.outflow) @ sizes))
+
+    @cached_property
+    def ambiguity(self) -> float:
+        """The squared error if the largest step of w around a filled subcell were everywhere."""
+        faces, comm = self.upwind.faces, self.flow.geometry.comm
+        if not anywhere(comm, self.upwind.filled.any()):
+            return 0.0
+        ends = np.hstack([self.ends(), faces.across(self.ends())])
+        step = largest(comm, np.ptp(ends[self.upwind.filled.numpy()[faces.owners]], axis=1))
+        return step**2 * float(total(comm, self.flow.geometry.cell_volumes.sum()))
 
     @cached_property
     def total_roughness(self) -> float:

@@ -189,13 +189,17 @@ def unfed_subcells(chains: Chains) -> Tensor:
     return unfed
 
 
-def unfed_caveat(flow: Flow, chains: Chains, unfed: Tensor) -> str | None:
-    """Words for the subcells that no data reach, unless they are of no account. Collective."""
+def unfed_caveat(flow: Flow, chains: Chains, unfed: Tensor, is_ambiguous: bool) -> str | None:
+    """Words for the subcells that no data reach, unless they are of no account. Collective.
+
+    What flows out of them counts only if the values around them differ, so that theirs is
+    ambiguous.
+    """
     subcells, (area, flux) = chains.fluxes.faces.subcells, _dead_shares(chains, unfed)
     cells = subcells.cells[unfed.numpy()]
     rules = cell_rules(flow.geometry, torch.from_numpy(cells[~subcells.is_cut[cells]]), 2)
     has_source = anywhere(flow.geometry.comm, any(flow.source(rule).any() for rule in rules))
-    if not (has_source or area > _NAMED_AREA or flux > _NAMED_FLUX):
+    if not (has_source or area > _NAMED_AREA or (is_ambiguous and flux > _NAMED_FLUX)):
         return None
     return (
         f"no streamline brings data to {100 * area:.2g}% of the mesh, "
