@@ -40,9 +40,9 @@ def test_dead_water_keeps_a_constant_and_stays_near_the_data(shore, n):
     slope, y = fem.Constant(U.mesh, 0.0), ufl.SpatialCoordinate(U.mesh)[1]
     problem = AdvectionReactionProblem(U, velocity, inflow=3 + slope * y)
     np.testing.assert_allclose(problem.solve().x.array, 3, rtol=1e-7)
-    assert "no streamline brings data" in problem.report.caveat and not problem.report.converged
     slope.value = 1
     np.testing.assert_allclose(problem.solve().x.array, 3.5, atol=0.8)
+    assert "no streamline brings data" in problem.report.caveat and not problem.report.converged
 
 
 @pytest.mark.parallel

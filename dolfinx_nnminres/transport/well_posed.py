@@ -178,7 +178,7 @@ def _dead_shares(chains: Chains, unfed: Tensor) -> tuple[float, float]:
 
 def unfed_subcells(chains: Chains) -> Tensor:
     """The subcells that no data reach. Raise if they are an injector's. Collective."""
-    unfed = chains.isolated(-1)
+    unfed = chains.isolated(-1) | chains.specks()
     area, flux = _dead_shares(chains, unfed)
     if area > _SPURIOUS_SHARE and flux > _INJECTED and not chains.fluxes.has_normal_jumps():
         raise ValueError(
