@@ -57,11 +57,11 @@ def test_no_caveat_where_the_answer_is_good(seed):
 
 
 # A weak injector makes thin layers. A channel hides a decayed layer, which slow rock spreads again.
-@pytest.mark.parametrize("seed", [115, pytest.param(211, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [115, 211])
 def test_thin_layers_are_pursued(seed):
     figures = solve_and_judge(random_flow(seed)[0])
-    assert figures.ratio <= 1.01
-    assert figures.recovered <= 0.25
+    assert figures.ratio <= 1.008
+    assert figures.recovered <= 0.2
 
 
 @pytest.mark.slow

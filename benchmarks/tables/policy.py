@@ -28,6 +28,8 @@ OFF = {
     "SMOOTH": 0,
     "LASTING": 1e-9,
     "LAYERS": math.inf,
+    "OFFSETS": math.inf,
+    "FLANK": 0,
     "ROUNDS": 0,
     "THIN": 0,
     "LARGE_MESH": math.inf,

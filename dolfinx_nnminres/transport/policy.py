@@ -12,13 +12,16 @@ SMOOTH = 3e-3
 #: Where a reaction lets an error last for fewer cells than this, as in a short time step, it lies
 #: across the flow, and no ramp helps.
 LASTING = 8
-#: Layers and offsets have no end, so another solve must stand to gain this much.
-LAYERS = 0.02
+#: Layers have no end, so another solve must stand to gain this much. An offset needs less, since
+#: all of it passes into u_h.
+LAYERS, OFFSETS = 0.02, 0.005
+#: A layer also gets a streamline on either side, this many widths of its steepest part away.
+FLANK = 8
 #: The most rounds of probing.
 ROUNDS = 4
 #: How many faces are screened by area, by each sign of roughness, and then sampled closely.
 AUDITED, SCREENED, SAMPLED = 256, 96, 40
-#: The most streamlines that one round adds, other than those of jumps.
+#: The most layers, and the most offsets, that one round cuts along.
 RAMPS_PER_ROUND = 10
 #: A feature is thin if polynomials miss this fraction of it. A finer mesh resolves others.
 THIN = 0.01

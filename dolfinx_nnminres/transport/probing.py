@@ -159,8 +159,12 @@ def find_jumps(tracer: Tracer, prediction: Prediction) -> Findings:
     kept = is_jump | (sizes >= largest.min(initial=np.inf)) & (largest.sum() > policy.LAYERS * best)
     precisions = np.maximum(_PARTS / 2 * widths, _JUMP_WIDTH)
     columns = [column[kept] for column in (segments.sides, segments.middles, precisions, sizes)]
+    for shift in (-policy.FLANK, policy.FLANK):
+        flanks = segments.sides, segments.middles + shift * widths, precisions, sizes / 2
+        is_layer = kept & ~is_jump & (np.abs(flanks[1] - 0.5) < 0.5 - _JUMP_WIDTH)
+        columns = [np.append(old, new[is_layer]) for old, new in zip(columns, flanks, strict=True)]
     # A smeared jump leaves an offset too, which its own streamline will remove.
-    if offset > policy.LAYERS * best and not jumps:
+    if offset > policy.OFFSETS * best and not jumps:
         middles = _middles(probe.faces, offsets * (offsets > worth), policy.RAMPS_PER_ROUND)
         columns = list(map(np.append, columns, middles))
     return Findings(listed(geometry, *columns), float(offset))
