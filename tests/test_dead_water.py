@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from benchmarks.problems import darcy
-from benchmarks.problems.computed_flows import random_flow
+from benchmarks.problems.computed_flows import log_normal, random_flow
 from benchmarks.problems.grid import Grid
 from benchmarks.problems.stokes import stokes_velocity
 from dolfinx_nnminres import AdvectionReactionProblem, PatchReLU
@@ -63,6 +63,33 @@ def test_a_still_corner_is_flagged_and_the_rest_has_its_age(conservative):
     assert np.all(age.x.array > 0)
     # What the producer takes is the area that moves.
     assert problem.assemble(producer * age * ufl.dx) == pytest.approx(0.99 * 600, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The answer is in doubt")
+@pytest.mark.parametrize(
+    "seed",
+    [24, 26, *(pytest.param(s, marks=pytest.mark.slow) for s in range(27, 60) if s % 3 != 1)],
+)
+def test_producers_at_walls_take_the_age_that_the_mesh_makes(seed):
+    """All streamlines meet in a point of the wall, and the slivers between them hold a source."""
+    rng = np.random.default_rng(seed)
+    shape, spacing = rng.integers(6, 18, 2), 10 ** rng.uniform(-2, 2) * rng.uniform(0.5, 2, 2)
+    grid = Grid(np.ones(shape, dtype=bool), tuple(spacing), COMM, triangles=bool(seed % 3))
+    cells, count = set(), rng.integers(2, 5)
+    while len(cells) < count:
+        cells = {
+            tuple(int(rng.choice([0, n - 1, rng.integers(n)])) for n in shape) for _ in range(count)
+        }
+    injectors = rng.integers(1, count)
+    rates = np.r_[rng.dirichlet([2] * injectors), -rng.dirichlet([2] * (count - injectors))]
+    rates = dict(zip(cells, rates * 10 ** rng.uniform(-5, 2), strict=True))
+    case = darcy.swept(
+        grid, log_normal(rng, grid.shape, rng.choice([1e-9, 1, 2])), rates, (), "BDM"
+    )
+    case.data["source"] = 1
+    problem = case.problem()
+    taken = problem.assemble(case.data["reaction"] * problem.solve() * ufl.dx)
+    assert taken == pytest.approx(np.prod(shape * spacing), rel=1e-4)
 
 
 @pytest.mark.slow

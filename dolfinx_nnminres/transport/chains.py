@@ -14,8 +14,8 @@ _FADING = 1e-3
 # A chain that takes more steps than the inverse of this to reach data is taken to reach none.
 # Crossing an eddy of a thousand cells takes a hundredth of that.
 _PATIENCE = 1e-8
-# A subcell below this fraction of its cell is tiny. Alone, its u would be f over the noise in σ.
-_SPECK = 1e-9
+# A subcell below this fraction of its cell is tiny.
+_SPECK = 1e-6
 
 
 class Chains:
@@ -83,10 +83,15 @@ class Chains:
         return self._solve(1, rates.where(rates > 0, 1), self.volumes * (rates > 0)).clamp(min=0)
 
     def specks(self) -> Tensor:
-        """The tiny subcells that no fluid enters or leaves, as where curves meet at a wall."""
+        """The tiny subcells that lose far more than they get, as where curves meet in a sink.
+
+        The divergence theorem rules that out, so they come from the errors of their curves. Their u
+        would be f over the noise in σ.
+        """
         subcells = self.fluxes.faces.subcells
         is_tiny = self.volumes < _SPECK * subcells.geometry.cell_volumes[subcells.cells]
-        return is_tiny & (self._by_subcell(self.fluxes.inflow + self.fluxes.outflow) == 0)
+        supplies = self._by_subcell(self.fluxes.inflow) + self.reactions
+        return is_tiny & (supplies < self._losses / 10)
 
     def isolated(self, sign: int) -> Tensor:
         """The subcells most of whose chains lead neither to the boundary nor to a reaction."""
