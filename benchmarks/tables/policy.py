@@ -30,6 +30,7 @@ OFF = {
     "LAYERS": math.inf,
     "OFFSETS": math.inf,
     "FLANK": 0,
+    "LAP": 0,
     "ROUNDS": 0,
     "THIN": 0,
     "LARGE_MESH": math.inf,

@@ -17,6 +17,9 @@ LASTING = 8
 LAYERS, OFFSETS = 0.02, 0.005
 #: A layer also gets a streamline on either side, this many widths of its steepest part away.
 FLANK = 8
+#: A streamline that comes round within this fraction of a cell, as on a limit cycle, is not cut
+#: along again.
+LAP = 0.01
 #: The most rounds of probing.
 ROUNDS = 4
 #: How many faces are screened by area, by each sign of roughness, and then sampled closely.

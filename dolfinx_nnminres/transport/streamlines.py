@@ -13,11 +13,12 @@ from ..cells.neighbours import neighbours, on_sides
 from ..cells.shapes import half_planes
 from ..cutting.curves import MAX_CROSSINGS, Array, Curves
 from ..cutting.faces import SHORTEST
+from . import policy
 from .tracing import Accuracy, Arcs, Tracer
 
 # A streamline that winds about a point or a cycle is left off after some turns.
 _ACCURACY = Accuracy(turns=6, tolerance=1e-13)
-# Crossings whose ends are closer than this are the same: a closed streamline has come round.
+# Crossings whose ends are closer than this are the same.
 _REPEATED = 1e-9
 # Within this fraction of a cell from a point of rest, a streamline is drawn straight. The flux
 # that then crosses it is below the square of this.
@@ -127,7 +128,7 @@ class Streamlines:
             chosen = chosen[~without[arcs.cells[first[chosen]]]]
         chosen = chosen[np.argsort(arcs.cells[first[chosen]], kind="stable")]
         ends = np.stack([steps[first[chosen], :, 0], steps[last[chosen]].sum(2)], axis=1)
-        chosen = chosen[_distinct(arcs.cells[first[chosen]], ends)]
+        chosen = chosen[_distinct(arcs.cells[first[chosen]], arcs.paths[first[chosen]] // 2, ends)]
         crossings, indices = members(np.append(first, len(steps)), chosen)
         return Curves(geometry, arcs.cells[first[chosen]], crossings, steps[indices])
 
@@ -149,13 +150,18 @@ def _without_creeping(arcs: Arcs) -> Arcs:
     return arcs.select(~(is_near & is_inner))
 
 
-def _distinct(cells: Indices, ends: Array) -> Indices:
-    """The crossings that repeat no earlier one of their cell, as many as a cell can have."""
+def _repeats(names: list[Indices], ends: Array, gap: float) -> Indices:
+    """The crossings whose ends lie within a gap of those of an earlier one with the same names."""
     both_ways = np.concatenate([ends, ends[:, ::-1]]).reshape(-1, 4)
-    tree = scipy.spatial.KDTree(np.column_stack([np.tile(cells, 2), both_ways]))
-    pairs = tree.query_pairs(_REPEATED, p=np.inf, output_type="ndarray") % max(len(cells), 1)
-    repeats = pairs.max(1)[pairs[:, 0] != pairs[:, 1]]
-    kept = np.delete(np.arange(len(cells)), repeats)
+    tree = scipy.spatial.KDTree(np.column_stack([*np.tile(names, 2), both_ways]))
+    pairs = tree.query_pairs(gap, p=np.inf, output_type="ndarray") % max(len(ends), 1)
+    return pairs.max(1)[pairs[:, 0] != pairs[:, 1]]
+
+
+def _distinct(cells: Indices, streamlines: Indices, ends: Array) -> Indices:
+    """The crossings that repeat no earlier one of their cell, as many as a cell can have."""
+    kept = np.delete(np.arange(len(cells)), _repeats([cells, streamlines], ends, policy.LAP))
+    kept = np.delete(kept, _repeats([cells[kept]], ends[kept], _REPEATED))
     return kept[np.arange(len(kept)) - cells[kept].searchsorted(cells[kept]) < MAX_CROSSINGS]
 
 
