@@ -18,6 +18,7 @@ from scipy import special
 
 from benchmarks.peers.diffusion import PEERS
 from benchmarks.problems import diffusion as cases
+from benchmarks.problems.computed_flows import random_flow
 from benchmarks.problems.diffusion import BOTTOM, LEFT, RIGHT, TOP, sides, square
 from benchmarks.problems.textbook import Case, judge
 from dolfinx_nnminres import (
@@ -176,6 +177,24 @@ def test_an_unresolved_layer_is_reported(monkeypatch):
     with pytest.warns(RuntimeWarning, match="layers are left unresolved"):
         problem.solve()
     assert not problem.report.converged
+
+
+@pytest.mark.filterwarnings("ignore:The answer is in doubt")
+def test_cutting_uses_its_budget_and_keeps_it(monkeypatch):
+    monkeypatch.setattr("dolfinx_nnminres.diffusion.predictor._POLYGONS", 200)
+    problem = cases.step(1e-10, 6).problem()
+    problem.solve()
+    budget = 200 + 3 * 72
+    assert 0.8 * budget <= len(problem.residual.network.coefficients) <= budget
+
+
+@pytest.mark.slow
+def test_a_plume_that_rounds_of_cutting_keep_changing_is_reported():
+    """Channels squeeze it far below a cell. The estimate of each round is small all the same."""
+    case = random_flow(8001)[0]
+    problem = case.problem(diffusion=dispersion(case.data["velocity"], 1e-18, 1e-18))
+    with pytest.warns(RuntimeWarning, match="layers are left unresolved"):
+        problem.solve()
 
 
 def corner(msh):

@@ -33,6 +33,8 @@ _UNRESOLVED = 0.15
 NOISE = 1e-8
 # The most rounds, and the most polygons: a number, and a number for each cell.
 _ROUNDS, _POLYGONS, _POLYGONS_PER_CELL = 24, 40_000, 3
+# A round is not worth its cost if the polygons may grow by less than this fraction.
+_LAST_GROWTH = 0.25
 # The degree rises, by this much at most, if the estimate is small and the drift far outweighs it.
 _RISE, _SMOOTH, _OUTWEIGHS = 3, 0.02, 25
 
@@ -91,13 +93,20 @@ class _Round(NamedTuple):
         return max(self.estimate, self.drift)
 
 
+def _calibrated(rounds: list[_Round]) -> float:
+    """The last estimate, raised by as much as its change has shown the one before to be low."""
+    if len(rounds) == 1:
+        return rounds[0].error
+    low = rounds[-1].change / max(rounds[-2].error, _NEGLIGIBLE / _GAIN)
+    return rounds[-1].error * max(1, low / _SLACK)
+
+
 def _is_accurate(rounds: list[_Round], target: float, uncut: float) -> bool:
     """Whether the last round meets a target, and gains on the error that uncut cells would have."""
-    last, uncut = rounds[-1], max(uncut, *map(max, rounds))
+    error, uncut = _calibrated(rounds), max(uncut, *map(max, rounds))
     if len(rounds) == 1:
-        return last.error <= _NEGLIGIBLE or _LOW * last.error <= min(target, uncut / _GAIN)
-    low = last.change / max(rounds[-2].error, _NEGLIGIBLE / _GAIN)
-    return last.error * max(1, low / _SLACK) <= min(target, max(uncut / _GAIN, _NEGLIGIBLE))
+        return error <= _NEGLIGIBLE or _LOW * error <= min(target, uncut / _GAIN)
+    return error <= min(target, max(uncut / _GAIN, _NEGLIGIBLE))
 
 
 def predict(
@@ -140,12 +149,16 @@ def predict(
         if last.estimate < min(_SMOOTH, last.drift / _OUTWEIGHS) and is_affordable:
             degree += 1
         else:
-            polygons = refine(coefficients, polygons, errors)
-            if not count < total(comm, len(polygons)) <= budget / (degree + 1) ** 3:
+            room = float(budget) / (degree + 1) ** 3 - count
+            if room < _LAST_GROWTH * count:
+                break
+            polygons = refine(coefficients, polygons, errors, room)
+            if total(comm, len(polygons)) == count:
                 break
         operator.destroy()
-    caveat = f"layers are left unresolved, so the error may be {last.error:.2g} times the best"
-    return Prediction(operator, w, defect, caveat if last.error > _UNRESOLVED else None)
+    error = _calibrated(rounds)
+    caveat = f"layers are left unresolved, so the error may be {error:.2g} times the best"
+    return Prediction(operator, w, defect, caveat if error > _UNRESOLVED else None)
 
 
 def _change(operator: Operator, w: Tensor, previous: PolygonFunction | None) -> float:

@@ -1,5 +1,7 @@
 """Slice the polygons that hold the error, across the direction in which it varies."""
 
+import math
+import sys
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -44,18 +46,34 @@ def _across_flow(
     return (normals / normals.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
 
 
-def refine(coefficients: Coefficients, polygons: Polygons, errors: Indicators) -> Polygons:
-    """Slice the polygons that hold nearly all the error, the worst most finely. Collective."""
-    comm, made = polygons.geometry.comm, errors.made + errors.drift
+def _slices(comm: MPI.Comm, errors: Indicators, room: float) -> Tensor:
+    """Into how many slices to cut each polygon, so that those which are added fit some room."""
+    made = errors.made + errors.drift
     squares = made + errors.carried
     limit = _threshold(comm, squares, _LEFT * float(total(comm, float(made.sum()))))
-    chosen = (squares > limit).nonzero()[:, 0]
-    made, carried, shape = errors.made[chosen], errors.carried[chosen], errors.shape[chosen]
     # At a jump, the squared error falls with the width. Where w is nearly right, it falls faster.
-    most = (2 * _MAX_SLICES * ratio(made + carried, errors.varying[chosen], 1).sqrt()).clamp(
-        2, _MAX_SLICES
+    most = 2 * _MAX_SLICES * ratio(errors.made + errors.carried, errors.varying, 1).sqrt()
+    while True:
+        counts = (squares / limit).sqrt().minimum(most.clamp(2, _MAX_SLICES)).ceil().clamp(min=2)
+        counts = counts.where(squares > limit, 1).long()
+        # Any of them may be halved along its slices too.
+        if total(comm, int((2 * counts - 1)[counts > 1].sum())) <= room:
+            return counts
+        limit = max(2 * limit, sys.float_info.min)
+
+
+def refine(
+    coefficients: Coefficients, polygons: Polygons, errors: Indicators, room: float = math.inf
+) -> Polygons:
+    """Slice the polygons that hold nearly all the error, the worst most finely. Collective.
+
+    All ranks together add no more polygons than ``room``.
+    """
+    counts = _slices(polygons.geometry.comm, errors, room)
+    chosen = (counts > 1).nonzero()[:, 0]
+    counts, made, carried, shape = (
+        part[chosen] for part in (counts, errors.made, errors.carried, errors.shape)
     )
-    counts = (squares[chosen] / limit).sqrt().minimum(most).ceil().clamp(min=2).long()
     if polygons.geometry.tdim == 1:
         return _slice(polygons, chosen, torch.ones(len(chosen), 1), counts)[0]
 
