@@ -181,10 +181,10 @@ def test_an_unresolved_layer_is_reported(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The answer is in doubt")
 def test_cutting_uses_its_budget_and_keeps_it(monkeypatch):
-    monkeypatch.setattr("dolfinx_nnminres.diffusion.predictor._POLYGONS", 200)
+    monkeypatch.setattr("dolfinx_nnminres.diffusion.predictor._POLYGONS", 0)
     problem = cases.step(1e-10, 6).problem()
     problem.solve()
-    budget = 200 + 3 * 72
+    budget = 3 * 72
     assert 0.8 * budget <= len(problem.residual.network.coefficients) <= budget
 
 
