@@ -222,6 +222,21 @@ def test_a_loose_bound_under_steep_growth_is_named():
     assert problem.residual.error == pytest.approx(problem.verify(rtol=1e-6).upper, rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({"test_norm": "graph"}, marks=parallel),
+        {"test_space": ShallowReLU(16)},
+        {"uzawa": Uzawa(relaxation=1.0)},
+    ],
+)
+def test_an_iteration_that_loses_steep_growth_says_so(options):
+    problem = problem_of(DECADES["growth"][0], 8, **options)
+    with pytest.warns(RuntimeWarning, match="the network misses [5-9].% of the solution"):
+        problem.solve()
+    assert "grows steeply" in problem.report.caveat
+
+
 def test_a_second_solve_gives_what_a_new_problem_does():
     msh, x = interval(6)
     U, rate = fem.functionspace(msh, ("DG", 1)), fem.Constant(msh, 300.0)

@@ -96,6 +96,7 @@ def test_the_a_priori_and_a_posteriori_bounds(case, space, effectivity):
     assert error**2 - best**2 <= missed**2
 
 
+@pytest.mark.filterwarnings("ignore:The answer is in doubt")
 def test_inf_sup_vanishes_for_a_network_with_too_few_neurons():
     problem = dirac(4, 2 / 3).problem(test_space=ShallowReLU(3))
     problem.solve()
@@ -123,6 +124,7 @@ def test_too_much_relaxation_is_reported(case, rho):
 
 
 @pytest.mark.parametrize("cells, neurons", [(2, 2), (4, 3)])
+@pytest.mark.filterwarnings("ignore:The answer is in doubt")
 def test_a_network_that_is_too_small_settles_at_a_floor(cells, neurons):
     case = dirac(cells, 2 / 3)
     problem = case.problem(test_space=ShallowReLU(neurons))

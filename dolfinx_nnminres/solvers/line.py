@@ -1,6 +1,7 @@
-"""The 1D default: one Uzawa update with ρ = 1, from a prediction w that is richer than u_h.
+"""The 1D solvers, which rest on a prediction w that is richer than u_h.
 
-The limit of the iteration would amplify what the spline misses, by as much as u grows.
+The default is one Uzawa update from w, with ρ = 1. The limit of the iteration would amplify what
+the spline misses, by as much as u grows.
 """
 
 import math
@@ -12,7 +13,7 @@ from ..backend.linear import SolverOptions
 from ..backend.parallel import total
 from ..cells.shapes import Basis
 from ..forms.weak_form import Integrand, WeakForm
-from ..networks.protocol import TestSpace, Trained, Vector
+from ..networks.protocol import TestSpace, Trained, Trainer, Vector
 from ..networks.spline.training import BreakpointTrainer
 from ..transport import policy
 from ..transport.flow import Flow
@@ -23,9 +24,64 @@ from .report import TOLERANCE, History
 from .selection import Solvers
 from .trial import TrialSpace
 from .uzawa.settings import Uzawa
+from .uzawa.solver import UzawaSolver
 
 # An error below this fraction of the solution's norm is one of rounding.
 _ROUNDING = 1e-11
+# An iteration is in doubt if it ends this fraction of that norm from the best approximation.
+_MISSED = 0.1
+
+
+class _Prediction:
+    """An accurate solution w, against the functions of a trial space. Methods are collective."""
+
+    def __init__(self, line: LineSolution, basis: Basis) -> None:
+        self._basis, self._samples = basis, line.samples(basis.degree)
+        self.norm = _root(basis, line.squares.sum())
+
+    def projection(self, trial: TrialSpace) -> Vector:
+        """The owned dofs of the best approximation of w."""
+        basis, moments = self._basis, torch.zeros(self._basis.dofmap.shape)
+        for rule, w in self._samples:
+            moments.index_add_(0, rule.cells, (basis.values(rule) * w * rule.weights).sum(2).T)
+        return trial.riesz(trial.assemble(moments.numpy()))
+
+    def distance(self, cell_dofs: Vector) -> float:
+        """The distance from w to a function."""
+        function = self._basis.combine(cell_dofs)
+        parts = (((w - function(rule)) ** 2 * rule.weights).sum() for rule, w in self._samples)
+        return _root(self._basis, float(sum(parts)))
+
+
+def _root(basis: Basis, share: Vector | float) -> float:
+    return math.sqrt(total(basis.geometry.comm, share).clip(0))
+
+
+class CheckedUzawa(UzawaSolver):
+    """The iteration, whose network may not see a steep growth at all. A prediction tells."""
+
+    def __init__(
+        self, trainer: Trainer, basis: Basis, form: WeakForm, uzawa: Uzawa, line: LineSolution
+    ) -> None:
+        super().__init__(trainer, basis, form, uzawa)
+        self._prediction = _Prediction(line, basis)
+        self._doubt: str | None = None
+
+    def solve(self, trial: TrialSpace) -> Outcome:
+        """Iterate, and doubt a limit that is far from the best approximation."""
+        outcome, prediction = super().solve(trial), self._prediction
+        gap = outcome.solution - prediction.projection(trial)
+        missed = _root(self._basis, gap @ trial.mass(gap))
+        if outcome.report.converged and missed > (_MISSED * prediction.norm or math.inf):
+            self._doubt = (
+                f"the network misses {missed / prediction.norm:.0%} of the solution, as with too "
+                "few neurons or where u grows steeply; take the default test space, norm and iteration"
+            )
+        return outcome._replace(doubt=self._doubt)
+
+    def assess(self, trained: Trained, norm: float) -> Assessment:
+        """The norm, and any doubt of the solve."""
+        return Assessment(norm, self._doubt)
 
 
 class LinePredictCorrect(Solver):
@@ -35,17 +91,14 @@ class LinePredictCorrect(Solver):
         self, trainer: BreakpointTrainer, basis: Basis, form: WeakForm, line: LineSolution
     ) -> None:
         self._trainer, self._basis, self._form, self._line = trainer, basis, form, line
-        self._samples = line.samples(basis.degree)
-        self._noise = _ROUNDING * self._root(line.squares.sum())
+        self._prediction = _Prediction(line, basis)
+        self._noise = _ROUNDING * self._prediction.norm
 
     def solve(self, trial: TrialSpace) -> Outcome:
         """Project w, train the network, and add the projection of its correction."""
         basis, cells = self._basis, self._form.cells
         with closing(History(trial.comm)) as history:
-            moments = torch.zeros(basis.dofmap.shape)
-            for rule, w in self._samples:
-                moments.index_add_(0, rule.cells, (basis.values(rule) * w * rule.weights).sum(2).T)
-            start = trial.riesz(trial.assemble(moments.numpy()))
+            start = self._prediction.projection(trial)
             first = self.residual(trial.by_cell(start))
 
             correction = self._trainer.local_residual(self._line)
@@ -55,32 +108,26 @@ class LinePredictCorrect(Solver):
                 moments.index_add_(0, rule.cells, (basis.values(rule) * image).sum(2).T)
             gradient = trial.assemble(moments.numpy())
             update = trial.riesz(gradient)
-            history.record(self._norm(first), self._root(gradient @ update))
+            history.record(self._norm(first), _root(basis, gradient @ update))
             last = first.span.residual(trial.by_cell(start + update))
             history.record(self._norm(last), 0.0)
             return Outcome(start + update, last, history.report(TOLERANCE), self._line, correction)
 
-    def _root(self, share: Vector | float) -> float:
-        return math.sqrt(total(self._form.comm, share).clip(0))
-
     def _norm(self, trained: Trained) -> float:
-        return self._root(trained.span.defect(trained.cell_dofs) @ trained.weights)
-
-    def _distance(self, cell_dofs: Vector) -> float:
-        """The distance to the prediction, which the correction changes only in its last digits."""
-        function = self._basis.combine(cell_dofs)
-        parts = (((w - function(rule)) ** 2 * rule.weights).sum() for rule, w in self._samples)
-        return self._root(float(sum(parts)))
+        return _root(self._basis, trained.span.defect(trained.cell_dofs) @ trained.weights)
 
     def residual(self, cell_dofs: Vector) -> Trained:
         """Insert knots until the residual sees the error, or they no longer pay."""
         # No knot is to chase the rounding errors of a function that is exact.
-        error = max(self._distance(cell_dofs) - self._noise, 0)
+        error = max(self._prediction.distance(cell_dofs) - self._noise, 0)
         return self._trainer.train(cell_dofs, TRAINING_TOLERANCE, error).residual(cell_dofs)
 
     def assess(self, trained: Trained, norm: float) -> Assessment:
-        """The distance to the prediction. Where u grows steeply, no spline sees all of that."""
-        error, caveat = self._distance(trained.cell_dofs), None
+        """The distance to the prediction, which the correction changes only in its last digits.
+
+        Where u grows steeply, no spline sees all of that.
+        """
+        error, caveat = self._prediction.distance(trained.cell_dofs), None
         if norm + self._noise < policy.LOOSE * error:
             caveat = f"the lower bound is only {norm / error:.0%} of the estimated error"
         return Assessment(max(error, norm), caveat)
@@ -102,9 +149,8 @@ class LineSolvers(Solvers):
         check_unique(flow, reaches, self._is_conservative)
         spline = trainer if isinstance(trainer, BreakpointTrainer) and trainer.grows else None
         predicts = spline and is_plain and uzawa._may_accelerate and form.cells.optimal
-        if predicts or len(reaches.outlets) or not reaches.speeds.all():
-            line = solve_line(flow, reaches, self.basis.degree)
-            check_exists(flow, reaches, line, self._is_conservative)
+        line = solve_line(flow, reaches, self.basis.degree)
+        check_exists(flow, reaches, line, self._is_conservative)
         # A value that is carried into still fluid, or against another stream, leaves there.
         outlets = reaches.outlets[: 0 if self._is_conservative else None]
         if spline:
@@ -114,7 +160,7 @@ class LineSolvers(Solvers):
                 f"test_space: velocity stops or turns with a jump at x = {outlets[0]:.6g}, where "
                 "test functions must vanish. Only the default test space can do that."
             )
-        if not (spline and predicts):
-            return super().pick(form, flow, uzawa, is_plain)
-        spline.update(form)
-        return LinePredictCorrect(spline, self.basis, form, line)
+        trainer.update(form)
+        if spline and predicts:
+            return LinePredictCorrect(spline, self.basis, form, line)
+        return CheckedUzawa(trainer, self.basis, form, uzawa, line)
