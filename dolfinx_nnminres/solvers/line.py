@@ -75,7 +75,7 @@ class CheckedUzawa(UzawaSolver):
         if outcome.report.converged and missed > (_MISSED * prediction.norm or math.inf):
             self._doubt = (
                 f"the network misses {missed / prediction.norm:.0%} of the solution, as with too "
-                "few neurons or where u grows steeply; take the default test space, norm and iteration"
+                "few neurons or where u grows steeply; take the default settings"
             )
         return outcome._replace(doubt=self._doubt)
 
