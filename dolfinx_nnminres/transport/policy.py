@@ -15,8 +15,9 @@ LASTING = 8
 #: Layers have no end, so another solve must stand to gain this much. An offset needs less, since
 #: all of it passes into u_h.
 LAYERS, OFFSETS = 0.02, 0.005
-#: A layer also gets a streamline on either side, this many widths of its steepest part away.
-FLANK = 8
+#: So many of a round's largest layers also get a streamline on either side, at this many widths of
+#: their steepest part.
+FLANKED, FLANK = 3, 8
 #: A streamline that comes round within this fraction of a cell, as on a limit cycle, is not cut
 #: along again.
 LAP = 0.01

@@ -143,8 +143,11 @@ class _Probe:
         return segments, sizes[pays]
 
 
-def find_jumps(tracer: Tracer, prediction: Prediction) -> Findings:
-    """Seeds on the jumps and thin layers that a prediction smears. Collective."""
+def find_jumps(tracer: Tracer, prediction: Prediction, limit: int) -> Findings:
+    """Seeds on the jumps and thin layers that a prediction smears. Collective.
+
+    The flanks of layers get some too, while most of the limit on streamlines is unused.
+    """
     probe, best, geometry = _Probe(tracer, prediction), prediction.best_error, tracer.flow.geometry
     worth = policy.WORTH * best + prediction.noise
     steps, offsets = probe.screen()
@@ -159,10 +162,11 @@ def find_jumps(tracer: Tracer, prediction: Prediction) -> Findings:
     kept = is_jump | (sizes >= largest.min(initial=np.inf)) & (largest.sum() > policy.LAYERS * best)
     precisions = np.maximum(_PARTS / 2 * widths, _JUMP_WIDTH)
     columns = [column[kept] for column in (segments.sides, segments.middles, precisions, sizes)]
-    for shift in (-policy.FLANK, policy.FLANK):
+    is_flanked = kept & ~is_jump & (sizes >= largest[-policy.FLANKED :].min(initial=np.inf))
+    for shift in (-policy.FLANK, policy.FLANK) if 2 * len(prediction.streamlines) < limit else ():
         flanks = segments.sides, segments.middles + shift * widths, precisions, sizes / 2
-        is_layer = kept & ~is_jump & (np.abs(flanks[1] - 0.5) < 0.5 - _JUMP_WIDTH)
-        columns = [np.append(old, new[is_layer]) for old, new in zip(columns, flanks, strict=True)]
+        is_inside = is_flanked & (np.abs(flanks[1] - 0.5) < 0.5 - _JUMP_WIDTH)
+        columns = [np.append(old, new[is_inside]) for old, new in zip(columns, flanks, strict=True)]
     # A smeared jump leaves an offset too, which its own streamline will remove.
     if offset > policy.OFFSETS * best and not jumps:
         middles = _middles(probe.faces, offsets * (offsets > worth), policy.RAMPS_PER_ROUND)
