@@ -60,8 +60,8 @@ def test_no_caveat_where_the_answer_is_good(seed):
 @pytest.mark.parametrize("seed", [115, 211])
 def test_thin_layers_are_pursued(seed):
     figures = solve_and_judge(random_flow(seed)[0])
-    assert figures.ratio <= 1.008
-    assert figures.recovered <= 0.2
+    assert figures.ratio <= 1.005
+    assert figures.recovered <= 0.15
 
 
 @pytest.mark.slow

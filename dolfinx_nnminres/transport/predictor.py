@@ -125,12 +125,14 @@ class Predictor:
         """Cut along the jumps that a prediction smears, while there are any and it pays."""
         if not prediction.calls_for_probing:
             return prediction
-        seeds, prediction.offset = probing.find_jumps(tracer, prediction, self._limit)
+        seeds, reserve, prediction.offset = probing.find_jumps(tracer, prediction, self._limit)
         for _ in range(policy.ROUNDS):
             before, prediction = prediction, self._extend(prediction, tracer, seeds)
+            if prediction is before and len(reserve) > len(seeds):
+                prediction = self._extend(prediction, tracer, reserve)
             if prediction is before:
                 break
-            seeds, prediction.offset = probing.find_jumps(tracer, prediction, self._limit)
+            seeds, reserve, prediction.offset = probing.find_jumps(tracer, prediction, self._limit)
             if prediction.offset > before.offset + (1 + before.relative_mixing) * before.best_error:
                 # A tube too thin to hold has lost its value. That stays a reason for doubt.
                 before.offset = prediction.offset

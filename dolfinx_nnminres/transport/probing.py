@@ -68,10 +68,12 @@ class Findings(NamedTuple):
 
     Attributes:
         seeds: Where to cut, if that pays.
+        reserve: Where to cut if none of those is new.
         offset: An estimate of the squared error of w in places where it is smooth.
     """
 
     seeds: Seeds
+    reserve: Seeds
     offset: float
 
 
@@ -167,8 +169,10 @@ def find_jumps(tracer: Tracer, prediction: Prediction, limit: int) -> Findings:
         flanks = segments.sides, segments.middles + shift * widths, precisions, sizes / 2
         is_inside = is_flanked & (np.abs(flanks[1] - 0.5) < 0.5 - _JUMP_WIDTH)
         columns = [np.append(old, new[is_inside]) for old, new in zip(columns, flanks, strict=True)]
-    # A smeared jump leaves an offset too, which its own streamline will remove.
-    if offset > policy.OFFSETS * best and not jumps:
+    seeds = reserve = listed(geometry, *columns)
+    if offset > policy.OFFSETS * best:
         middles = _middles(probe.faces, offsets * (offsets > worth), policy.RAMPS_PER_ROUND)
         columns = list(map(np.append, columns, middles))
-    return Findings(listed(geometry, *columns), float(offset))
+        reserve = listed(geometry, *columns)
+    # A smeared jump leaves an offset too, which its own streamline will remove.
+    return Findings(seeds if jumps else reserve, reserve, float(offset))

@@ -28,7 +28,7 @@ from .fluxes import boundary_rules, row_sums
 logger = logging.getLogger(__package__)
 
 # On a sliver, polynomials are nearly dependent. This much diffusion picks the flattest.
-_SLIVER_DIFFUSION = 1e-9
+_SLIVER_DIFFUSION = 1e-10
 # Closed streamlines leave u free inside an eddy. This much diffusion brings it in from outside.
 _EDDY_DIFFUSION = 1e-7
 # Sweeps that miss a constant by this much have met such a place. Slivers cost some digits.
