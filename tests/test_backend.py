@@ -14,8 +14,10 @@ from dolfinx import fem, mesh
 from launch import run_python
 
 from dolfinx_nnminres import AdvectionReactionProblem, TorchNetwork
+from dolfinx_nnminres.backend.blocks import BlockSystem, Traces
 from dolfinx_nnminres.backend.gram import SparseGram, Unknowns
 from dolfinx_nnminres.backend.linear import SolverOptions
+from dolfinx_nnminres.backend.parallel import torch_defaults
 
 parallel = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
@@ -148,3 +150,29 @@ def test_a_module_that_cannot_be_trained_is_refused(context, message):
         module = torch.nn.Linear(2, 1)
     with pytest.raises(ValueError, match=message):
         TorchNetwork(module)
+
+
+@parallel
+@pytest.mark.parametrize("seed", range(4))
+@torch_defaults()
+def test_sweeps_solve_a_system_with_cycles(seed):
+    """Most links point back in the order of the sweep. The rest close cycles, or cross ranks."""
+    comm, rng, count, n = COMM, np.random.default_rng(seed), 12, 3
+    size, first = count * comm.size, count * comm.rank
+    rows, columns = np.sort(rng.integers(size, size=(2, 2 * size)), axis=0)[::-1]
+    rows[:seed], columns[:seed] = columns[:seed].copy(), rows[:seed].copy()
+    tables, pairs = rng.uniform(-0.5, 0.5, (4, 2, n)), rng.integers(4, size=(len(rows), 2))
+    links = Traces(tables, pairs, rng.random((len(rows), 2)))
+    diagonal, rhs = 2 * np.eye(n) + rng.random((size, n, n)), rng.random((size, n))
+    matrix = np.zeros((size, size, n, n))
+    matrix[range(size), range(size)] = diagonal
+    np.add.at(matrix, (rows, columns), links.dense().numpy())
+    expected = np.linalg.solve(matrix.swapaxes(1, 2).reshape(size * n, -1), rhs.ravel())
+
+    own, is_own = np.arange(first, first + count), rows // count == comm.rank
+    links = Traces(tables, pairs[is_own], links.factors[is_own])
+    couplings = rows[is_own] - first, columns[is_own], links
+    system = BlockSystem(comm, own, torch.from_numpy(diagonal[own]), *couplings, False, "test_")
+    for _ in range(2):
+        found = system.solve(torch.from_numpy(rhs[own]))
+        np.testing.assert_allclose(found, expected.reshape(size, n)[own], atol=1e-11)

@@ -19,6 +19,7 @@ from dolfinx_nnminres.cells.geometry import Geometry
 from dolfinx_nnminres.cells.locate import evaluate_at
 from dolfinx_nnminres.cells.polynomials import read_function
 from dolfinx_nnminres.cutting.curves import Curves
+from dolfinx_nnminres.cutting.faces import Faces
 from dolfinx_nnminres.cutting.pieces import Pieces
 from dolfinx_nnminres.cutting.sweep import Layers
 from dolfinx_nnminres.networks.dense.kinks import split_at_kinks
@@ -90,6 +91,25 @@ def test_a_sweep_measures_a_thin_band(height, exponent):
     assert areas.sum() == pytest.approx(1)
     band = areas[(level > height) & (level < height + width)].sum()
     assert band == pytest.approx(2 / 3 * width, rel=1e-5)
+
+
+@given(st.floats(0.05, 0.6), arrays(float, 3, elements=st.floats(-6, -1)), st.integers(0, 6))
+@torch_defaults()
+def test_the_rules_of_thin_subcells_keep_their_digits(height, exponents, power):
+    """Parallel lines y = c + x / 20 cut the square into bands, each of which has its ∫ yᵖ."""
+    levels, geometry = height + np.append(0, np.cumsum(10**exponents)), cell(SQUARE).geometry
+    arcs = np.array([[[0, 1], [c, 0.05]] for c in levels])
+    subcells = Faces(Curves(geometry, np.zeros(4, np.int64), np.arange(4), arcs)).subcells
+    found = torch.zeros(5)
+    for rule, rows in subcells.cut_rules(None, power):
+        found.index_add_(0, rows, (rule.x[1] ** power * rule.weights).sum(1))
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    fractions, widths = (1 + nodes) / 2, np.diff(levels)
+    y = levels[:3, None, None] + widths[:, None, None] * fractions[:, None] + fractions / 20
+    centres = np.column_stack([np.full(3, 0.5), levels[:3] + widths / 2 + 0.025])
+    bands = subcells.locate(np.zeros(3, np.int64), centres)
+    np.testing.assert_allclose(found[bands], y**power @ weights @ weights * widths / 4, rtol=1e-7)
+    assert float(found.sum()) == pytest.approx(1 / (power + 1), rel=1e-7)
 
 
 @given(numbers((4, 2), 0.2), numbers((5, 2), 0.5))

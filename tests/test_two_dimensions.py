@@ -68,9 +68,12 @@ def test_linear_elements(element):
     assert_sharp(solve_and_judge(rotating(32), element)[1])
 
 
-@pytest.mark.parametrize("name", [pytest.param("Smith–Hutton 10", marks=slow), "Smith–Hutton 1000"])
-def test_layers_between_walls(name):
-    assert_sharp(solve_and_judge(PROBLEMS[name](32))[1], recovered=0.04)
+@pytest.mark.parametrize(
+    "steepness, recovered", [pytest.param(10, 0.04, marks=slow), (1000, 0.005)]
+)
+def test_layers_between_walls(steepness, recovered):
+    figures = solve_and_judge(PROBLEMS[f"Smith–Hutton {steepness}"](32))[1]
+    assert_sharp(figures, recovered=recovered)
 
 
 def test_a_band_that_gets_thinner_than_a_cell():

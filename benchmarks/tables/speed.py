@@ -26,6 +26,8 @@ Rows = Iterator[tuple]
 PLOT = Path("output/work-precision.png")
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 QUICK = False
+#: How often one rank and two take turns, since the speed of a shared machine drifts.
+TURNS = 5
 #: Lets MPICH's ranks sleep while they wait, where there are more of them than cores.
 YIELDING = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
@@ -147,11 +149,13 @@ def smooth() -> Rows:
 
 
 def ranks() -> Rows:
-    """One rank against two. The memory is that of the larger rank."""
-    yield "Problem", "Speed-up on two ranks", "Memory of each, over that of one"
+    """One rank against two, five times in turn. The memory is that of the larger rank."""
+    yield "Problem", "Speed-up on two ranks", "Range", "Memory of each, over that of one"
     for name, n in [("Rotating", size(256)), *large_flows()]:
-        one, two = (run("on_given_mesh", name, n, ranks=count) for count in (1, 2))
-        yield label(name, n), times(one, two), times(two, one, "memory")
+        pairs = [[run("on_given_mesh", name, n, ranks=r) for r in (1, 2)] for _ in range(TURNS)]
+        pairs.sort(key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])
+        (one, two), extremes = pairs[TURNS // 2], (times(*pairs[i]) for i in (0, -1))
+        yield label(name, n), times(one, two), " to ".join(extremes), times(two, one, "memory")
 
 
 def schwarz() -> Rows:
