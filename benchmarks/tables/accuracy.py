@@ -37,7 +37,7 @@ Rows = Iterator[tuple]
 ELEMENTS = {"DG0": ("DG", 0), "DG1": ("DG", 1), "P1": ("Lagrange", 1)}
 TITLES = "Ratio", "Effectivity", "Recovered", "Estimate"
 # Lower seeds have shaped the defaults.
-SEEDS = range(2000, 2040)
+SEEDS = range(9000, 9040)
 
 
 def solve(case: Case, space: str = "DG0", depth: int | None = None, **options: Any) -> tuple:

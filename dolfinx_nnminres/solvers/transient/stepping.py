@@ -38,6 +38,9 @@ _EXTRA_DEGREE = 3
 _STEP_TOLERANCE = {1: 5e-3, 2: 1.5e-2}
 # Cells are cut while the two degrees differ by more than the first. The second calls for a caveat.
 _TARGET, _UNRESOLVED = {1: 0.03, 2: 0.17}, {1: 0.1, 2: 0.25}
+# If a cut leaves this much of the difference, the front acts as a jump. Both degrees then smear it
+# alike, so that a smaller difference calls for the caveat.
+_SLOW, _UNRESOLVED_JUMP = 0.65, 0.08
 # The most rounds of cuts in one stride, and the most steps times polygons, about a minute's work.
 _ROUNDS, _WORK = {1: 8, 2: 3}, {1: 1e6, 2: 3e5}
 # The most polygons: a number, and a number for each cell.
@@ -229,7 +232,7 @@ class Stepping:
             if not count < total(comm, len(finer)) <= min(self._budget, _WORK[tdim] / steps):
                 break
             polygons, previous = finer, gap
-        if gap > _UNRESOLVED[tdim]:
+        if gap > (_UNRESOLVED_JUMP if gap > _SLOW * previous else _UNRESOLVED[tdim]):
             caveats.append(
                 f"a front is too thin for this mesh, so the recovered solution may be off by "
                 f"{2 * gap:.1g} times the best error; refine the mesh, or leave out a diffusion "
