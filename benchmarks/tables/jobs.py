@@ -4,6 +4,7 @@ Usage: python -m benchmarks.tables.jobs '["solve", "ours", "Rotating", 32]'. It 
 JSON.
 """
 
+import contextlib
 import cProfile
 import gc
 import itertools
@@ -20,6 +21,7 @@ from functools import partial
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import scipy.spatial
@@ -175,11 +177,18 @@ def same_mesh(*problems: tuple[str, int | None]) -> list[dict]:
 
 
 def drawn(first: int, count: int) -> dict:
-    """Time some drawn computed flows once each, and then the median and the slowest with peers."""
+    """Time some drawn computed flows and DG2 once each, and then three of them with all peers."""
     warm_up()
-    seeds = range(first, first + count)
-    ranked = sorted(seeds, key=lambda seed: timed(partial(ours, random_flow(seed)[0]))[0])
-    chosen = {"Median": ranked[count // 2], "Slowest": ranked[-1]}
+    seconds, ratios = {}, {}
+    for seed in range(first, first + count):
+        case = random_flow(seed)[0]
+        seconds[seed] = timed(partial(ours, case))[0]
+        # A still cell makes the peer's matrix singular. Its first run compiles its forms.
+        with contextlib.suppress(PETSc.Error):
+            ratios[seed] = seconds[seed] / min(timed(partial(upwind, case, 2))[0] for _ in range(2))
+    ranked = sorted(ratios, key=ratios.__getitem__)
+    chosen = {"Median ratio": ranked[len(ranked) // 2], "Highest ratio": ranked[-1]}
+    chosen["Slowest"] = max(ratios, key=seconds.__getitem__)
     return {key: {"seed": s} | against_peers(random_flow(s)[0]) for key, s in chosen.items()}
 
 

@@ -95,7 +95,7 @@ def same_mesh() -> Rows:
 
 
 def drawn() -> Rows:
-    """The median and the slowest of 100 drawn computed flows, whose seeds shaped no default."""
+    """The median and the worst of 100 drawn computed flows, whose seeds shaped no default."""
     yield "Flow", "Seed", "Cells", *PEERS
     for name, found in run("drawn", 9000, size(100, 2)).items():
         yield name, found["seed"], f"{found['cells']:,}", *against_peers(found)

@@ -41,9 +41,10 @@ def draw(faces: Faces, weights: Array, count: int, turn: int = 0) -> Indices:
     scaled = geometry.scaled(x[:, :, 0].numpy()) / np.sqrt(2)
     # A fast wave over the mesh stands in for random numbers.
     uniform = ([7919 * np.e, 7907 * np.pi] @ scaled + turn * np.sqrt(2)) % 1
-    keys = -np.log(0.001 + 0.998 * uniform) / weights[candidates]
+    # In logarithms, a weight that has decayed to next to nothing does not overflow.
+    keys = np.log(-np.log(0.001 + 0.998 * uniform)) - np.log(weights[candidates])
     drawn = np.sort(gather(geometry.comm, np.sort(keys)[:count]))[:count]
-    return candidates[keys <= drawn.max(initial=0)]
+    return candidates[keys <= drawn.max(initial=-np.inf)]
 
 
 def _middles(faces: Faces, weights: Array, count: int) -> tuple[Indices, Array, Array, Array]:
