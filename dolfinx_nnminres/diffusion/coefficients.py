@@ -35,6 +35,8 @@ class Coefficients:
         positions: The point sources of this rank, labelled by their index, if there are any.
         magnitudes: Those of all point sources.
         unresolved: The relative part of the data that the pieces do not resolve.
+        filling: What still cells add to κ, shape (tdim, tdim, cells), if there are any. Their
+            source and boundary flux are left out.
     """
 
     cells: Region
@@ -51,6 +53,7 @@ class Coefficients:
     positions: Pieces | None
     magnitudes: Tensor
     unresolved: float
+    filling: Tensor | None = None
 
     @property
     def geometry(self) -> Geometry:
@@ -82,12 +85,21 @@ class Coefficients:
         """β and κ, of shapes (tdim, P, Q) and (tdim, tdim, P, Q)."""
         values = self.on_polygons([*self.velocity, *self.diffusion], polygons, points, found)
         tdim = len(self.velocity)
-        return values[:tdim], values[tdim:].unflatten(0, (tdim, tdim))
+        diffusion = values[tdim:].unflatten(0, (tdim, tdim))
+        if self.filling is not None:
+            diffusion = diffusion + self.filling[:, :, points.cells, None]
+        return values[:tdim], diffusion
 
     def condition(self, name: str, points: Points) -> Tensor:
         """A datum at points on the boundary, shape (P, Q). It is zero where it is not given."""
         values = self.boundary.evaluate(self.conditions[name], points)
         return values.get((), torch.zeros(())).expand(points.shape)
+
+    def supplied(self, values: Tensor, points: Points) -> Tensor:
+        """Values of the source or of the boundary flux, but zero in still cells."""
+        if self.filling is None:
+            return values
+        return values.where(self.filling[0, 0, points.cells, None] == 0, 0)
 
     def rules(self, polygons: Polygons, degree: int) -> Iterator[Rule]:
         """Rules of a degree that resolve γ and f, labelled by the polygon of each group."""

@@ -119,7 +119,9 @@ class BoundaryFlux(Side):
         self.acts = has_condition & ((self.penalty > 0) | (is_fixed & (a < 0)))
         self.is_fixed = is_fixed & self.acts
         self.transfer = (given["transfer"] * face.weights).where(self.acts, -a.clamp(max=0))
-        self.supply = (given["flux"] * face.weights).where(self.acts, 0)
+        self.supply = coefficients.supplied(given["flux"] * face.weights, points).where(
+            self.acts, 0
+        )
         ambient = (given["fixed"] + given["ambient"]).where(self.acts, given["inflow"])
         # Inflow data need not be defined where nothing enters.
         ambient = ambient.where(self.is_fixed | (self.transfer != 0), 0)

@@ -114,6 +114,7 @@ class Operator:
             inverse = local_inverse(polygons, rule, rule.labels)
             rows = [apply(inverse, apply(diffusion, row)) for row in inverse]
             scalars = data.values([data.source, data.reaction], rule)
+            scalars[0] = data.supplied(scalars[0], rule)
             parts = torch.ones(1, *rule.shape), scalars, apply(inverse, velocity), *rows
             table = doubled(polygons.local(rule, rule.labels))
             sums.index_add_(0, rule.labels, moments(torch.cat(parts) * rule.weights, table))

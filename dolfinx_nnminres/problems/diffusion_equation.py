@@ -9,6 +9,7 @@ from dolfinx import fem
 from ..backend.linear import SolverOptions
 from ..cells.shapes import Basis
 from ..diffusion.form import DiffusionForm
+from ..diffusion.still_fluid import fill_still_cells
 from ..networks.enriched.settings import EnrichedReLU
 from ..networks.protocol import TestSpace
 from ..solvers.diffusion import DiffusionSolvers
@@ -53,7 +54,8 @@ class DiffusionEquation(Equation):
         coefficients, caveats = self._data.read(forms.tape, self._conservative, self._sources)
         for message in self._data.idle_conditions(coefficients):
             warnings.warn(message, RuntimeWarning, stacklevel=_USER_FRAME)
-        return Reading(DiffusionForm(coefficients), None, caveats)
+        coefficients, left_out = fill_still_cells(coefficients)
+        return Reading(DiffusionForm(coefficients), None, caveats + left_out)
 
 
 def refuse_settings(test_norm: str, test_space: TestSpace | None, uzawa: Uzawa | None) -> None:

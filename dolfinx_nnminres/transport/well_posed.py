@@ -17,22 +17,22 @@ from .flow import Flow
 from .fluxes import Fluxes
 from .velocity import STILL, Velocity
 
-# A computed flow has spurious eddies and dead ends, above all where it is slow. So a source there
-# is refused only above this fraction of the whole source. Below it, it makes a caveat.
-_SPURIOUS_SHARE = 0.1
+#: A computed flow has spurious eddies and dead ends, above all where it is slow. So a source there
+#: is refused only above this fraction of the whole source. Below it, it makes a caveat.
+SPURIOUS_SHARE = 0.1
 # An eddy with this fraction of the top speed is real, and a smaller share is refused.
 _FAST, _FAST_EDDY_SHARE = 1e-3, 0.01
-# A smaller fraction of the whole source is the tail of a smooth one, or a rounding error.
-_NEGLIGIBLE_SHARE = 1e-9
+#: A smaller fraction of the whole source is the tail of a smooth one, or a rounding error.
+NEGLIGIBLE_SHARE = 1e-9
 # Fluid that starts inside the mesh is an injector's, and no error of a computed flow, if it covers
-# ``_SPURIOUS_SHARE`` of the mesh and is this share of the flux that moves through the mesh.
+# ``SPURIOUS_SHARE`` of the mesh and is this share of the flux that moves through the mesh.
 _INJECTED = 0.02
 # Dead water that holds no source is named from this share of the mesh, or from this share of the
 # flux. Most meshes of triangles have a still corner or two.
 _NAMED_AREA, _NAMED_FLUX = 0.02, 1e-3
 
 
-def _cell_integrals(cells: Region, node: int) -> NDArray[np.float64]:
+def cell_integrals(cells: Region, node: int) -> NDArray[np.float64]:
     """Roughly, the integral of a datum's absolute value over each cell."""
     integrals = torch.zeros(cells.pieces.geometry.num_cells)
     for rule in cells.sample():
@@ -63,7 +63,7 @@ class WellPosedness:
         )
         self._terminals, self._data = cells.tape.terminals([reaction]), cells.data
         geometry, comm = velocity.geometry, self._comm
-        rates = _cell_integrals(cells, reaction) / geometry.cell_volumes.numpy()
+        rates = cell_integrals(cells, reaction) / geometry.cell_volumes.numpy()
         self._reactive = rates > STILL * velocity.speed
         self._traps: list[tuple[str, dead_water.Mask, float]] | None = None
         self._has_inert_cells = anywhere(comm, not self._reactive.all())
@@ -123,7 +123,7 @@ class WellPosedness:
         """Each kind of place that a source cannot be in, its cells, and the share to refuse."""
         velocity, reactive, traps = self._velocity, self._reactive, []
         if self._still is not None:
-            traps.append(("in still fluid", self._still.numpy(), _SPURIOUS_SHARE))
+            traps.append(("in still fluid", self._still.numpy(), SPURIOUS_SHARE))
         if not velocity.is_one_way:
             eddies = dead_water.eddy_cells(self._fluxes, reactive)
             fast = velocity.cell_speeds.numpy() > _FAST * velocity.speed
@@ -132,9 +132,9 @@ class WellPosedness:
             isolated = chains.isolated(1 if self._conservative else -1).numpy()
             fate = "never leaves the mesh" if self._conservative else "never entered the mesh"
             traps += [
-                ("inside closed streamlines", eddies, _SPURIOUS_SHARE),
+                ("inside closed streamlines", eddies, SPURIOUS_SHARE),
                 ("inside closed streamlines", eddies & fast, _FAST_EDDY_SHARE),
-                (f"in fluid that {fate}", isolated, _SPURIOUS_SHARE),
+                (f"in fluid that {fate}", isolated, SPURIOUS_SHARE),
             ]
         return [(place, cells & ~reactive, share) for place, cells, share in traps]
 
@@ -142,7 +142,7 @@ class WellPosedness:
         """Raise if a source has no steady solution. Return a caveat if a small part has none."""
         if not self._has_inert_cells:
             return None
-        sizes = _cell_integrals(flow.form.cells, source)
+        sizes = cell_integrals(flow.form.cells, source)
         if not anywhere(self._comm, sizes[~self._reactive].any()):
             return None
         if self._traps is None:
@@ -156,7 +156,7 @@ class WellPosedness:
                     "solution. A well needs its rate as a reaction: a producer in the "
                     "conservative form, and an injector in the other."
                 )
-            if share > _NEGLIGIBLE_SHARE and not caveat:
+            if share > NEGLIGIBLE_SHARE and not caveat:
                 caveat = (
                     f"{100 * share:.2g}% of the source lies {place}, with no reaction, "
                     "where u is not finite"
@@ -180,7 +180,7 @@ def unfed_subcells(chains: Chains) -> Tensor:
     """The subcells that no data reach. Raise if they are an injector's. Collective."""
     unfed = chains.isolated(-1) | chains.specks()
     area, flux = _dead_shares(chains, unfed)
-    if area > _SPURIOUS_SHARE and flux > _INJECTED and not chains.fluxes.has_normal_jumps():
+    if area > SPURIOUS_SHARE and flux > _INJECTED and not chains.fluxes.has_normal_jumps():
         raise ValueError(
             f"velocity starts inside the mesh, where reaction is zero: nothing fixes u in "
             f"{area:.0%} of it. An injector needs its rate as a reaction, unless "

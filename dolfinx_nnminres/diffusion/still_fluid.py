@@ -1,0 +1,78 @@
+"""Cells in which nothing moves, diffuses or reacts, so that a steady equation does not fix u.
+
+A dispersion vanishes with the velocity. Where that is zero or a solver's error, the matrix is not
+quite singular: u would be noise, and a source would pile it up. So these cells lose their source,
+and get a faint diffusion that brings them the value around them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..backend.parallel import anywhere, largest, require, total
+from ..transport import dead_water
+from ..transport.fluxes import Fluxes
+from ..transport.velocity import STILL, Velocity
+from ..transport.well_posed import NEGLIGIBLE_SHARE, SPURIOUS_SHARE, cell_integrals
+from .coefficients import Coefficients
+
+# κ has fallen with the speed if, against their largest values, it exceeds it by this at most.
+_DISPERSIVITY_SPREAD = 100
+# The Péclet number, across the mesh, of a still cell's noise against the diffusion that fills it.
+_FILLING_PECLET = 1e-3
+
+
+def _means(data: Coefficients, nodes: Sequence[int]) -> Tensor:
+    """Roughly, the sum of the mean absolute values of some nodes on each cell."""
+    integrals = sum(torch.from_numpy(cell_integrals(data.cells, node)) for node in nodes)
+    return integrals / data.geometry.cell_volumes
+
+
+def _supplies(data: Coefficients) -> Tensor:
+    """Roughly, the size of what the source and the boundary flux add to each cell."""
+    points = data.boundary.pieces.rule(2)
+    fluxes = (data.condition("flux", points).abs() * points.weights).sum(1)
+    sources = torch.from_numpy(cell_integrals(data.cells, data.source))
+    return sources.index_add(0, points.cells, fluxes)
+
+
+def _filling_rates(data: Coefficients) -> Tensor | None:
+    """κ to add on each cell, in units of the mesh's extent, or None if no rank can need any."""
+    geometry, comm, tape = data.geometry, data.geometry.comm, data.cells.tape
+    diffusion = _means(data, data.diffusion[:: geometry.tdim + 1])
+    limit = _DISPERSIVITY_SPREAD * largest(comm, diffusion)
+    if not anywhere(comm, (diffusion <= limit * dead_water.STRAY).any()):
+        return None
+    components = dict(zip(geometry.axes.tolist(), data.velocity, strict=True))
+    nodes = [components.get(axis, tape.number(0)) for axis in range(geometry.mesh.geometry.dim)]
+    velocity = Velocity.of_nodes(tape, nodes, data.cells.data)
+    if not velocity.speed:
+        return None
+    speeds = (velocity.cell_speeds / velocity.speed).clamp(min=STILL)
+    still = speeds <= STILL
+    if geometry.tdim == 2:
+        still = torch.from_numpy(dead_water.still_cells(Fluxes.uncut(velocity)))
+    still &= diffusion <= limit * speeds
+    still &= _means(data, [data.reaction]) <= STILL * velocity.speed
+    return still * speeds * velocity.speed / _FILLING_PECLET
+
+
+def fill_still_cells(data: Coefficients) -> tuple[Coefficients, list[str]]:
+    """Data that fix u in still cells, and any caveat. Raise if much is added there. Collective."""
+    comm, rates = data.geometry.comm, _filling_rates(data)
+    if rates is None or not anywhere(comm, rates.any()):
+        return data, []
+    place = "lies in still fluid, with no diffusion or reaction"
+    refusal = f"{place}: there is no steady solution. Is molecular diffusion missing?"
+    if data.positions is not None:
+        require(comm, not rates[data.positions.cells].any(), f"point_sources: one {refusal}")
+    supplies = _supplies(data)
+    part, whole = total(comm, [supplies[rates > 0].sum(), supplies.sum()])
+    share = f"{100 * part / (whole or 1):.3g}% of the source and boundary flux"
+    if part > SPURIOUS_SHARE * whole:
+        raise ValueError(f"{share} {refusal}")
+    caveats = [f"{share} {place}, and is left out"] if part > NEGLIGIBLE_SHARE * whole else []
+    extents = torch.from_numpy(data.geometry.scale**2).diag()
+    return replace(data, filling=extents[:, :, None] * rates), caveats
