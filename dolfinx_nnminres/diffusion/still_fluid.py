@@ -15,7 +15,7 @@ from ..backend.parallel import anywhere, largest, require, total
 from ..transport import dead_water
 from ..transport.fluxes import Fluxes
 from ..transport.velocity import STILL, Velocity
-from ..transport.well_posed import NEGLIGIBLE_SHARE, SPURIOUS_SHARE, cell_integrals
+from ..transport.well_posed import NEGLIGIBLE_SHARE, SPURIOUS_SHARE
 from .coefficients import Coefficients
 
 # κ has fallen with the speed if, against their largest values, it exceeds it by this at most.
@@ -26,16 +26,14 @@ _FILLING_PECLET = 1e-3
 
 def _means(data: Coefficients, nodes: Sequence[int]) -> Tensor:
     """Roughly, the sum of the mean absolute values of some nodes on each cell."""
-    integrals = sum(torch.from_numpy(cell_integrals(data.cells, node)) for node in nodes)
-    return integrals / data.geometry.cell_volumes
+    return data.cells.absolute_integrals(nodes) / data.geometry.cell_volumes
 
 
 def _supplies(data: Coefficients) -> Tensor:
     """Roughly, the size of what the source and the boundary flux add to each cell."""
     points = data.boundary.pieces.rule(2)
     fluxes = (data.condition("flux", points).abs() * points.weights).sum(1)
-    sources = torch.from_numpy(cell_integrals(data.cells, data.source))
-    return sources.index_add(0, points.cells, fluxes)
+    return data.cells.absolute_integrals([data.source]).index_add(0, points.cells, fluxes)
 
 
 def _filling_rates(data: Coefficients) -> Tensor | None:

@@ -130,6 +130,14 @@ class Region:
         yield from cell_rules(self.pieces.geometry, self.whole, 2)
         yield from self.pieces.rules(2)
 
+    def absolute_integrals(self, nodes: Sequence[int]) -> Tensor:
+        """Roughly, the integral over each cell of the summed absolute values of some nodes."""
+        integrals = torch.zeros(self.pieces.geometry.num_cells)
+        for rule in self.sample():
+            for values in self.tape.evaluate(nodes, rule, self.data):
+                integrals.index_add_(0, rule.cells, (values.abs() * rule.weights).sum(1))
+        return integrals
+
     def simplices(self, within: Tensor | None = None) -> Pieces:
         """The cells marked in ``within``, or all of them, as pieces to cut further."""
         whole, pieces = self.whole, self.pieces

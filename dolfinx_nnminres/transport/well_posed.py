@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ..backend.parallel import anywhere, require, total
@@ -32,15 +31,6 @@ _INJECTED = 0.02
 _NAMED_AREA, _NAMED_FLUX = 0.02, 1e-3
 
 
-def cell_integrals(cells: Region, node: int) -> NDArray[np.float64]:
-    """Roughly, the integral of a datum's absolute value over each cell."""
-    integrals = torch.zeros(cells.pieces.geometry.num_cells)
-    for rule in cells.sample():
-        values = cells.tape.evaluate([node], rule, cells.data)[0]
-        integrals.index_add_(0, rule.cells, (values.abs() * rule.weights).sum(1))
-    return integrals.numpy()
-
-
 class WellPosedness:
     """A flow with a reaction, which is refused unless it can fix a solution. Collective.
 
@@ -63,7 +53,7 @@ class WellPosedness:
         )
         self._terminals, self._data = cells.tape.terminals([reaction]), cells.data
         geometry, comm = velocity.geometry, self._comm
-        rates = cell_integrals(cells, reaction) / geometry.cell_volumes.numpy()
+        rates = (cells.absolute_integrals([reaction]) / geometry.cell_volumes).numpy()
         self._reactive = rates > STILL * velocity.speed
         self._traps: list[tuple[str, dead_water.Mask, float]] | None = None
         self._has_inert_cells = anywhere(comm, not self._reactive.all())
@@ -142,7 +132,7 @@ class WellPosedness:
         """Raise if a source has no steady solution. Return a caveat if a small part has none."""
         if not self._has_inert_cells:
             return None
-        sizes = cell_integrals(flow.form.cells, source)
+        sizes = flow.form.cells.absolute_integrals([source]).numpy()
         if not anywhere(self._comm, sizes[~self._reactive].any()):
             return None
         if self._traps is None:
