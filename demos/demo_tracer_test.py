@@ -15,6 +15,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, io, mesh
 from dolfinx.fem.petsc import LinearProblem
+from scipy.integrate import trapezoid
 from scipy.ndimage import gaussian_filter
 
 from dolfinx_nnminres import TransientProblem, plot
@@ -68,7 +69,7 @@ problem = TransientProblem(
 # The breakthrough curve is one `assemble` at each time. What the producer has taken so far is the
 # `reacted` of the balance.
 figure, axes = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
-days, curve, recovered = np.arange(0, 121, 8), [], []
+days, curve, recovered = np.arange(0, 121, 4), [], []
 Path("output").mkdir(exist_ok=True)
 with io.VTXWriter(comm, "output/tracer_test.bp", [problem.u]) as file:
     for day in days:
@@ -90,7 +91,7 @@ balance = problem.balance
 figures = {
     "tracer injected": balance.entered,
     "share produced": recovered[-1],
-    "share under the breakthrough curve": (sum(curve) - curve[-1] / 2) * 8 / 10,
+    "share under the breakthrough curve": trapezoid(curve, days) / 10,
     "defect of the balance": balance.defect,
 }
 if comm.rank == 0:

@@ -42,7 +42,7 @@ RANGES = {
     "Three bodies: mass over the initial mass": (0.999999, 1.000001),
     "Tracer test: tracer injected": (249.999, 250.001),
     "Tracer test: share produced": (0.76, 0.8),
-    "Tracer test: share under the breakthrough curve": (0.72, 0.86),
+    "Tracer test: share under the breakthrough curve": (0.76, 0.8),
     "Tracer test: defect of the balance": (-1e-6, 1e-6),
     "Estimate: effectivity for DG0": (0.98, 1.002),
     "Estimate: effectivity for DG1": (0.98, 1.002),
