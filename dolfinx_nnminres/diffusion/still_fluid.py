@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..backend.parallel import anywhere, largest, require, total
+from ..forms.terminals import embed
 from ..transport import dead_water
 from ..transport.fluxes import Fluxes
 from ..transport.velocity import STILL, Velocity
@@ -43,9 +44,7 @@ def _filling_rates(data: Coefficients) -> Tensor | None:
     limit = _DISPERSIVITY_SPREAD * largest(comm, diffusion)
     if not anywhere(comm, (diffusion <= limit * dead_water.STRAY).any()):
         return None
-    components = dict(zip(geometry.axes.tolist(), data.velocity, strict=True))
-    nodes = [components.get(axis, tape.number(0)) for axis in range(geometry.mesh.geometry.dim)]
-    velocity = Velocity.of_nodes(tape, nodes, data.cells.data)
+    velocity = Velocity.of_nodes(tape, embed(tape, list(data.velocity)).tolist(), data.cells.data)
     if not velocity.speed:
         return None
     speeds = (velocity.cell_speeds / velocity.speed).clamp(min=STILL)

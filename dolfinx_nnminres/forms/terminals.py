@@ -56,7 +56,7 @@ _SIZES: dict[type, Callable[[Geometry], Tensor]] = {
 }
 
 
-def _embed(graph: Graph, nodes: list[Any]) -> np.ndarray:
+def embed(graph: Graph, nodes: list[Any]) -> np.ndarray:
     """Rows of nodes for all gdim coordinates, from those for the mesh's axes. The rest are 0."""
     geometry = graph.geometry
     result = np.full((geometry.gdim, *np.shape(nodes)[1:]), graph.number(0))
@@ -67,7 +67,7 @@ def _embed(graph: Graph, nodes: list[Any]) -> np.ndarray:
 def _matrix(graph: Graph, entry: Callable[[int, int], int]) -> np.ndarray:
     """The nodes ``entry(axis, direction)``, shape (gdim, tdim)."""
     indices = range(graph.geometry.tdim)
-    return _embed(graph, [[entry(i, r) for r in indices] for i in indices])
+    return embed(graph, [[entry(i, r) for r in indices] for i in indices])
 
 
 def jacobian(graph: Graph) -> np.ndarray:
@@ -144,7 +144,7 @@ def components(graph: Graph, terminal: classes.Terminal) -> Any:
         case classes.CellCoordinate():
             return [graph.node(leaves.ReferencePosition(r), degree=1) for r in axes]
         case classes.FacetNormal():
-            return _embed(graph, [leaves.Normal(i).node(graph) for i in axes])
+            return embed(graph, [leaves.Normal(i).node(graph) for i in axes])
         case classes.CellNormal() if size == geometry.tdim + 1:
             return _cell_normal(graph)
         case classes.Jacobian():
