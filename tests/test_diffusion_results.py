@@ -172,7 +172,7 @@ def test_verify_says_that_it_has_no_interval(bend):
 
 
 def test_an_unresolved_layer_is_reported(monkeypatch):
-    monkeypatch.setattr("dolfinx_nnminres.diffusion.predictor._ROUNDS", 1)
+    monkeypatch.setattr("dolfinx_nnminres.adapt.predictor._ROUNDS", 1)
     problem = cases.step(1e-10, 6).problem()
     with pytest.warns(RuntimeWarning, match="layers are left unresolved"):
         problem.solve()
@@ -181,7 +181,7 @@ def test_an_unresolved_layer_is_reported(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The answer is in doubt")
 def test_cutting_uses_its_budget_and_keeps_it(monkeypatch):
-    monkeypatch.setattr("dolfinx_nnminres.diffusion.predictor._POLYGONS", 0)
+    monkeypatch.setattr("dolfinx_nnminres.adapt.predictor._POLYGONS", 0)
     problem = cases.step(1e-10, 6).problem()
     problem.solve()
     budget = 3 * 72

@@ -18,7 +18,7 @@ from benchmarks.problems.diffusion import sides, square
 from benchmarks.problems.grid import Grid, unit_interval
 from benchmarks.problems.textbook import step
 from dolfinx_nnminres import AdvectionReactionProblem, PointSource, TransientProblem
-from dolfinx_nnminres.solvers.transient import characteristics
+from dolfinx_nnminres.solvers.traced import characteristics
 
 comm = MPI.COMM_WORLD
 pytestmark = pytest.mark.filterwarnings("error:The answer is in doubt")

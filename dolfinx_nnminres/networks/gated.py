@@ -11,8 +11,8 @@ from ..cells.geometry import Points
 from ..cutting import Pieces
 from ..cutting.local_polynomials import PolygonFunction, powers_of_size
 from ..cutting.polygons import Polygons
-from ..diffusion.form import DiffusionForm
-from ..diffusion.solution import OnPolygons, Traces
+from ..dg.form import DiffusionForm
+from ..dg.solution import OnPolygons, Traces
 from ..forms.weak_form import WeakForm
 from .protocol import Network
 from .saved import SavedState

@@ -11,8 +11,8 @@ from ufl.core.expr import Expr
 
 from ..backend.parallel import anywhere
 from ..cutting.pieces import Pieces
-from ..diffusion.checks import check_boundary, check_cells, open_facets
-from ..diffusion.coefficients import Coefficients
+from ..dg.checks import check_boundary, check_cells, open_facets
+from ..dg.coefficients import Coefficients
 from ..forms.expressions import Snapshot, Tape, UnreadableError
 from ..forms.reading import Term, read_form
 from ..forms.weak_form import Region

@@ -8,8 +8,8 @@ from dolfinx import fem
 
 from ..backend.linear import SolverOptions
 from ..cells.shapes import Basis
-from ..diffusion.form import DiffusionForm
-from ..diffusion.still_fluid import fill_still_cells
+from ..dg.form import DiffusionForm
+from ..dg.still_fluid import fill_still_cells
 from ..networks.enriched.settings import EnrichedReLU
 from ..networks.protocol import TestSpace
 from ..solvers.diffusion import DiffusionSolvers

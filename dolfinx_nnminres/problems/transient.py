@@ -19,16 +19,16 @@ from tqdm import tqdm
 from ..backend.linear import SolverOptions
 from ..backend.parallel import require, torch_defaults, total
 from ..cells.shapes import Basis
+from ..forms.timeline import Timeline
 from ..results.bounds import Bounds
 from ..results.cut_function import CutFunction
 from ..results.functionals import assemble
 from ..solvers.report import TOLERANCE, UNRESOLVED, Report
+from ..solvers.stepped.stepping import Stepping
+from ..solvers.traced.characteristics import Characteristics
+from ..solvers.traced.fields import Formula
 from ..solvers.transient import saving
-from ..solvers.transient.characteristics import Characteristics
-from ..solvers.transient.fields import Formula
 from ..solvers.transient.state import Balance, Method, State
-from ..solvers.transient.stepping import Stepping
-from ..solvers.transient.timeline import Timeline
 from . import inputs
 from .data import Data, Datum
 from .diffusion_data import DiffusionData, refuse_conditions

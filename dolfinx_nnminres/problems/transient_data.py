@@ -11,13 +11,13 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..backend.parallel import largest, require
-from ..diffusion.coefficients import Coefficients
+from ..dg.coefficients import Coefficients
 from ..forms.expressions import Snapshot, Tape, UnreadableError
 from ..forms.reading import Term, read_form
+from ..forms.timeline import Timeline
 from ..forms.weak_form import Region
-from ..solvers.transient.epoch import Epoch, Equation
-from ..solvers.transient.fields import Formula
-from ..solvers.transient.timeline import Timeline
+from ..solvers.traced.epoch import Epoch, Equation
+from ..solvers.traced.fields import Formula
 from ..transport.fluxes import Fluxes
 from ..transport.velocity import Velocity
 from . import inputs

@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..adapt.adjoint import cut_for_adjoint
+from ..adapt.predictor import NOISE, predict
 from ..backend.linear import SolverOptions
 from ..backend.parallel import total
 from ..cells.geometry import Points
 from ..cells.shapes import Basis
 from ..cutting.polygons import Polygons
-from ..diffusion.adjoint import cut_for_adjoint
-from ..diffusion.dual_norm import DualNorm
-from ..diffusion.form import DiffusionForm
-from ..diffusion.operator import FEW_POLYGONS
-from ..diffusion.predictor import NOISE, predict
+from ..dg.dual_norm import DualNorm
+from ..dg.form import DiffusionForm
+from ..dg.operator import FEW_POLYGONS
 from ..forms.weak_form import WeakForm
 from ..networks.gated import GatedNetwork
 from ..networks.protocol import Network, Span, Trained, Vector, coupling_matrix

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...backend.parallel import require
 from ...forms.expressions import Snapshot, Tape
-from .timeline import Timeline
+from ...forms.timeline import Timeline
 
 DAMAGED = "state_dict is damaged, or was saved by a problem whose data are written otherwise."
 

@@ -14,12 +14,12 @@ from ...backend.parallel import anywhere, require
 from ...cutting import Rule
 from ...cutting.local_polynomials import moments, powers, times
 from ...cutting.polygons import Polygons
-from ...diffusion.coefficients import Coefficients, polygon_rules
-from ...diffusion.fluxes import BoundaryFlux
-from ...diffusion.operator import Operator
+from ...dg.coefficients import Coefficients, polygon_rules
+from ...dg.fluxes import BoundaryFlux
+from ...dg.operator import Operator
 from ...forms.reading import Term
+from ...forms.timeline import Timeline
 from ...forms.weak_form import Region
-from .timeline import Timeline
 
 # Factors are kept for so many pairs of a step and a degree.
 _KEPT = 4

@@ -17,10 +17,10 @@ from ...forms.weak_form import Region
 from ...transport.paths.layout import Array, End
 from ...transport.paths.walker import start
 from ...transport.velocity import WALL
+from ..transient.state import Balance, Progress, Samples
 from .epoch import Epoch
 from .parcels import PARCELS, joined, lumped, markers, single_points, supplies
 from .sampling import Sample
-from .state import Balance, Progress, Samples
 
 # The relative error of what parcels lose smoothly, and of what they lose at one place.
 _SMOOTH_LOSS, _SUDDEN_LOSS = 0.01, 0.5

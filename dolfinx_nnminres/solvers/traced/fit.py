@@ -22,7 +22,7 @@ from ...cells.geometry import Geometry, Points, exponents, lattice
 from ...cutting import SIMPLEX, Pieces, gauss
 from ...forms.fields import Field
 from ...transport.paths.layout import Array, Indices
-from .state import Samples
+from ..transient.state import Samples
 
 #: The function at points of shape (tdim, n) in some cells. It is collective.
 Source = Callable[[NDArray, Array], Array]

@@ -15,7 +15,7 @@ from ..cells.shapes import half_planes
 from ..cutting.local_polynomials import apply
 from ..cutting.pieces import Pieces
 from ..cutting.polygons import THINNEST, Polygons
-from .coefficients import Coefficients
+from ..dg.coefficients import Coefficients
 
 # The distances that are tried, in cells.
 _DISTANCES = 0.5 ** torch.arange(1, 45, dtype=torch.float64)

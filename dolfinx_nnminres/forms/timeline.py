@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from ...cells.geometry import Points
-from ...forms.expressions import Snapshot, Tape
-from ...forms.graph import Leaf, is_positive, run
-from ...forms.leaves import ConstantEntry
-from ...forms.reading import Term
-from ...transport.paths.layout import Array
+from ..cells.geometry import Points
+from .expressions import Snapshot, Tape
+from .graph import Leaf, is_positive, run
+from .leaves import ConstantEntry
+from .reading import Term
 
 # A stride is searched for sign changes in so many parts, and each is halved down to rounding.
 _PARTS, _HALVINGS = 4096, 60
@@ -27,7 +27,7 @@ class Timeline:
     def __init__(self, tape: Tape, data: Snapshot, clock: Any) -> None:
         self.tape, self.data, self.clock = tape, data, clock
 
-    def at(self, times: float | Array) -> Snapshot:
+    def at(self, times: float | NDArray[np.float64]) -> Snapshot:
         """The snapshot at one time, or at one for each point, of shape (P, Q)."""
         data = copy.copy(self.data)
         data._constants = data._constants | {
@@ -39,13 +39,15 @@ class Timeline:
         """Whether any of some nodes depends on time."""
         return any(terminal is self.clock for terminal in self.tape.terminals(nodes))
 
-    def values(self, node: int, points: Points, times: float | Array) -> Tensor:
+    def values(self, node: int, points: Points, times: float | NDArray[np.float64]) -> Tensor:
         """A node at some points and times, broadcastable to (P, Q)."""
         if self.is_timed([node]):
             return run(self.tape.program([node]), points, self.at(times))[node]
         return self.tape.evaluate([node], points, self.data)[0]
 
-    def sum(self, terms: Sequence[Term], points: Points, times: float | Array) -> Tensor:
+    def sum(
+        self, terms: Sequence[Term], points: Points, times: float | NDArray[np.float64]
+    ) -> Tensor:
         """A sum of terms at some points and times, broadcastable to (P, Q)."""
         result = torch.zeros(())
         for term in terms:
@@ -84,7 +86,7 @@ class Timeline:
                 drifts.add(node)
         return drifts.isdisjoint(nodes)
 
-    def breaks(self, nodes: Sequence[int], start: float, end: float) -> Array:
+    def breaks(self, nodes: Sequence[int], start: float, end: float) -> NDArray[np.float64]:
         """The ends of a stride, and the times within it at which some nodes switch or peak."""
         found, clear = np.array([start, end]), _CLEAR * max(end - start, abs(end), abs(start))
         nowhere = self.tape.geometry.centres()

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ...backend.parallel import total
+from ..transient.state import Progress
 from .semidiscrete import Instant, System
-from .state import Progress
 
 # The L-stable SDIRK method of order 4 in Hairer and Wanner, Solving ODEs II, table IV.6.5.
 _DIAGONAL = 1 / 4

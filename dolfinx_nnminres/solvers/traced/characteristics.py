@@ -11,14 +11,14 @@ from ...backend.parallel import require
 from ...cutting import cell_rules
 from ...forms.expressions import Snapshot
 from ...forms.fields import Field
-from . import saving
+from ..transient import saving
+from ..transient.state import Progress, State
 from .epoch import Epoch, Equation
 from .fields import Traced
 from .fit import Fit
 from .history import History
 from .ledger import Ledger, Sums, parcels_at
 from .sampling import Sampler
-from .state import Progress, State
 
 #: The user's changes of the data that are kept. At the next, u is replaced by a copy.
 EPOCHS = 24

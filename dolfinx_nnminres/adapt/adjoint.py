@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..cells.geometry import Points
 from ..cutting.polygons import Polygons
-from .coefficients import Coefficients
+from ..dg.coefficients import Coefficients
+from ..dg.operator import Operator
 from .indicators import indicators
-from .operator import Operator
 from .refinement import refine
 
 # The rounds of cutting. Each thins the layers up to twelvefold.

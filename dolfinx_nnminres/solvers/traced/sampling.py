@@ -11,8 +11,8 @@ from ...backend.parallel import anywhere, largest, sum_over_sharers, total
 from ...cells.geometry import Geometry, batches, lattice
 from ...cutting import Rule, gauss
 from ...transport.paths.layout import Array
+from ..transient.state import Progress, Samples
 from .history import Feet, History
-from .state import Progress, Samples
 
 # The nodes keep this far inside their cell, on its own side of a jump along a facet.
 _INSET = 1e-3

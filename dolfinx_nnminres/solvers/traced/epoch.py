@@ -13,12 +13,12 @@ from ...backend.parallel import anywhere
 from ...cutting import Pieces
 from ...forms.expressions import Snapshot, Tape
 from ...forms.reading import Term
+from ...forms.timeline import Timeline
 from ...forms.weak_form import Region
 from ...transport.paths.layout import End, Program, Settings
 from ...transport.paths.translation import Translation
 from ...transport.paths.walker import places, walk
-from .state import Progress
-from .timeline import Timeline
+from ..transient.state import Progress
 
 # The error allowed in each step of a path, as a fraction of a cell.
 _TOLERANCE = 1e-7

@@ -10,9 +10,9 @@ from torch import Tensor
 from ..backend.parallel import total
 from ..cutting.local_polynomials import PolygonFunction, combine, moments, powers
 from ..cutting.polygons import Polygons
-from .coefficients import Coefficients
+from ..dg.coefficients import Coefficients
+from ..dg.operator import FEW_POLYGONS, Operator
 from .indicators import Indicators, indicators
-from .operator import FEW_POLYGONS, Operator
 from .refinement import refine
 from .sources import cut_around_sources
 from .switches import cut_at_switches

@@ -10,8 +10,8 @@ from ...cells.geometry import Geometry, batches
 from ...forms.fields import Field
 from ...transport.paths.layout import PATH, Array, End
 from ...transport.paths.walker import go_home, places, raw, start
+from ..transient.state import Progress
 from .epoch import Epoch
-from .state import Progress
 
 # Each rank traces at most so many points at once, and keeps the feet of so many for each rule.
 _CHUNK, _KEPT = 250_000, 1_500_000

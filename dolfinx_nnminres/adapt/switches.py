@@ -11,7 +11,7 @@ from ..backend.ragged import Indices
 from ..cells.geometry import Points
 from ..cutting import LevelSet, Pieces, cut_to_resolve
 from ..cutting.polygons import Polygons
-from .coefficients import Coefficients
+from ..dg.coefficients import Coefficients
 
 # Chords follow a curved switch to this fraction of a cell, and to this fraction of their polygon.
 _OF_CELL, _OF_POLYGON = 4e-3, 0.03

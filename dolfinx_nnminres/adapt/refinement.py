@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..backend.parallel import total
 from ..cutting.polygons import Polygons
-from .coefficients import Coefficients
-from .fluxes import ratio
+from ..dg.coefficients import Coefficients
+from ..dg.fluxes import ratio
 from .indicators import Indicators, local_transport
 
 # The share of the squared error that is left in polygons which are not cut.

@@ -14,21 +14,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...adapt.predictor import first_cuts
 from ...backend.parallel import anywhere, require, total
 from ...cells.shapes import Basis
 from ...cutting import Pieces
 from ...cutting.local_polynomials import PolygonFunction, combine, moments, times
 from ...cutting.polygons import Polygons
-from ...diffusion.coefficients import Coefficients
-from ...diffusion.predictor import first_cuts
-from ...diffusion.solution import OnPolygons, Traces
+from ...dg.coefficients import Coefficients
+from ...dg.solution import OnPolygons, Traces
 from ...forms.fields import Field
+from ...forms.timeline import Timeline
 from ...forms.weak_form import Region
-from . import saving
+from ..transient import saving
+from ..transient.state import Balance, Progress, Samples, State
 from .runge_kutta import Run, distances, integrate, squares
 from .semidiscrete import System, named_nodes
-from .state import Balance, Progress, Samples, State
-from .timeline import Timeline
 
 logger = logging.getLogger(__package__)
 

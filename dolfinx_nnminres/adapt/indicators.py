@@ -11,9 +11,9 @@ from ..backend.parallel import total
 from ..cells.geometry import Points
 from ..cutting.local_polynomials import apply, local_inverse
 from ..cutting.polygons import Polygons
-from .coefficients import Coefficients
-from .fluxes import ratio
-from .operator import Operator
+from ..dg.coefficients import Coefficients
+from ..dg.fluxes import ratio
+from ..dg.operator import Operator
 
 # A range below this fraction of the values is that of a constant, whose jumps are rounding.
 _FLAT = 1e-6

@@ -8,7 +8,7 @@ from ..backend.parallel import total
 from ..backend.ragged import Indices
 from ..cells.geometry import Points, batches
 from ..cutting.polygons import Polygons
-from .coefficients import Coefficients
+from ..dg.coefficients import Coefficients
 
 # A polygon may be this many times as wide as it is far from a source.
 _GRADING = 2.5

@@ -12,10 +12,10 @@ from ...cells.geometry import Points
 from ...cutting import FIT_DEGREE, Pieces
 from ...forms.expressions import Snapshot, Tape
 from ...forms.fields import Field
+from ..transient.state import Samples
 from .fit import Fit, fit
 from .history import History
 from .sampling import Sample
-from .state import Samples
 
 # A simplex of a copy may keep this share of the squared best error of a cell on a jump.
 _CELL_TOLERANCE = {1: 1e-7, 2: 1e-3}

@@ -1,0 +1,1 @@
+"""Where a DG solution is wrong, and where to cut its cells."""

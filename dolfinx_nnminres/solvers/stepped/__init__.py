@@ -1,0 +1,1 @@
+"""Advance by implicit time steps over the DG operator."""

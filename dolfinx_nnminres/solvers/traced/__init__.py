@@ -1,0 +1,1 @@
+"""Advance by tracing paths back, where nothing diffuses."""
