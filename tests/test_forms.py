@@ -22,6 +22,7 @@ from dolfinx_nnminres.cutting import Pieces
 from dolfinx_nnminres.forms.expressions import Snapshot, Tape
 from dolfinx_nnminres.forms.graph import run
 from dolfinx_nnminres.forms.reading import read_form
+from dolfinx_nnminres.forms.unknown import Unknown
 from dolfinx_nnminres.forms.weak_form import Integrand, WeakForm
 
 MESH = mesh.create_unit_square(MPI.COMM_SELF, 2, 3)
@@ -192,3 +193,37 @@ def test_too_many_switches_are_refused():
     rows = (sum(step(x[0] < (71 * i + j) / 6000) for j in range(71)) for i in range(71))
     with pytest.raises(ValueError, match="5,041 switches"):
         Tape(Geometry(MESH)).add(sum(rows))
+
+
+C = Unknown(MESH, 3)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        C[0] * C[1] / (0.3 + C[0] ** 2) * F,
+        C[0] ** 0.7 + ufl.sqrt(C[1]) + C[0] ** fem.Constant(MESH, 2.0),
+        ufl.max_value(C[0], x[0]) * abs(C[1] - 0.2) + ufl.min_value(C[0], C[1]),
+        ufl.conditional(ufl.And(C[0] > x[1], ufl.ne(C[1], 0)), ufl.exp(C[1]), C[0] ** 5),
+        (2 + x[0]) ** C[0] + (2 + C[0]) ** C[1],
+    ],
+    ids=range(5),
+)
+@torch_defaults()
+def test_data_are_differentiated_by_the_unknown(formula):
+    geometry = Geometry(MESH)
+    tape, data, points = Tape(geometry), Snapshot(geometry), geometry.centres()
+    node = tape.add(formula)
+    data.read(tape.terminals([node]), "formula")
+    assert tape.species[node] == {0, 1}
+    assert tape.derivative_by(node, tape.unknown(2)) == tape.number(0)
+    assert not tape.switches([node])
+    values = torch.from_numpy(np.random.default_rng(0).uniform(-1, 1, (3, 12, 1)))
+    for species, step_ in enumerate(1e-6 * torch.eye(3)[:2, :, None, None]):
+        rate = tape.derivative_by(node, tape.unknown(species))
+        above, below = (
+            tape.evaluate([node], points, data, unknown=values + s)[0] for s in (step_, -step_)
+        )
+        found = tape.evaluate([rate], points, data, unknown=values)[0].expand(12, 1)
+        np.testing.assert_allclose(found, (above - below) / 2e-6, 1e-6, 1e-8, equal_nan=False)
+        assert tape.evaluate([rate], points, data, unknown=0 * values)[0].isfinite().all()

@@ -128,15 +128,26 @@ class Tape(Graph):
         return self._added[expression]
 
     def evaluate(
-        self, outputs: Sequence[int], points: Points, data: Snapshot, one_branch: bool = False
+        self,
+        outputs: Sequence[int],
+        points: Points,
+        data: Snapshot,
+        one_branch: bool = False,
+        unknown: Tensor | None = None,
     ) -> list[Tensor]:
         """Values of some nodes, each broadcastable to (P, Q).
 
         With ``one_branch``, each group takes the branches of its first point, so that the
-        values stay smooth up to the edges of a piece.
+        values stay smooth up to the edges of a piece. ``unknown`` has shape (species, P, Q).
         """
         if one_branch:
-            values = run(self.program(outputs), points, data, one_branch)
+            values = run(self.program(outputs), points, data, one_branch, unknown=unknown)
+            return [values[node] for node in outputs]
+        if any(self.species[node] for node in outputs):
+            # Only what is free of the unknown can be remembered from one iterate to the next.
+            program, fixed = self.split_program(outputs, lambda node: bool(self.species[node]))
+            known = dict(zip(fixed, self.evaluate(fixed, points, data), strict=True))
+            values = run(program, points, data, known=known, unknown=unknown)
             return [values[node] for node in outputs]
         if (key := tuple(outputs)) not in self._plans:
             crowded = {node for node in key if len(self.switches([node])) > pruning.CROWDED}
@@ -318,6 +329,8 @@ class Tape(Graph):
                 return self.times_sign(a, a)
             case classes.Atan2():
                 return self.angle(a, b)
+            case classes.Sqrt() if self.species[a]:
+                return self.power(a, self.number(0.5))
         if type(e) in _LOGIC:
             return self.node(_LOGIC[type(e)], *operands, degree=0)
         if type(e) in _FUNCTIONS:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -20,6 +21,8 @@ Program = dict[int, tuple[Any, tuple[int, ...]]]
 # Higher powers are cheaper to integrate as smooth functions than as polynomials.
 _POLYNOMIAL_POWERS = (2, 3, 4)
 _ARITHMETIC = (torch.add, torch.sub, torch.mul, torch.neg, torch.where)
+# The slope of a fractional power of the unknown is taken no closer to 0, where it is infinite.
+_LEAST_BASE = 1e-30
 
 
 class UnreadableError(ValueError):
@@ -55,9 +58,53 @@ class Leaf(ABC):
         )
 
 
+@dataclass(frozen=True)
+class UnknownEntry(Leaf):
+    """The unknown of one species."""
+
+    species: int
+
+    def evaluate(self, points: Points, data: Snapshot) -> Tensor:
+        """Raise: ``run`` takes its values from the caller."""
+        raise UnreadableError("it depends on the unknown, which has no value here")
+
+    def slope(self, graph: "Graph", axis: int) -> int:
+        """Raise."""
+        raise UnreadableError("data may depend on the unknown, but not on its gradient")
+
+
 def is_positive(level: Tensor) -> Tensor:
     """The operation of a switch."""
     return level > 0
+
+
+#: The operations that give true or false.
+CONDITIONS = (
+    is_positive,
+    torch.eq,
+    torch.ne,
+    torch.logical_and,
+    torch.logical_or,
+    torch.logical_not,
+)
+
+
+def odd_power(a: Tensor, b: Tensor) -> Tensor:
+    """The power a ** b, continued as an odd function of a if b is a fraction."""
+    return torch.where((a < 0) & (b != b.round()), -1, 1) * _base(a, b) ** b
+
+
+def _odd_power_slope(a: Tensor, b: Tensor) -> Tensor:
+    base = _base(a, b)
+    return b * base.where(base.abs() > _LEAST_BASE, _LEAST_BASE) ** (b - 1)
+
+
+def _base(a: Tensor, b: Tensor) -> Tensor:
+    return a.where(b == b.round(), a.abs())
+
+
+def _log_of_size(a: Tensor) -> Tensor:
+    return a.abs().clamp(min=_LEAST_BASE).log()
 
 
 def _upper_angle(y: Tensor, x: Tensor) -> Tensor:
@@ -98,14 +145,18 @@ class Graph(ABC):
     Attributes:
         degrees: Polynomial degree of each node between switches, infinite if it has none. On
             cells that are not affine it is nominal, but only a cellwise constant has degree 0.
+            The unknown counts as of degree 1.
+        species: The entries of the unknown that each node depends on.
     """
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
         self.degrees: list[float] = []
+        self.species: list[frozenset[int]] = []
         self._nodes: list[tuple[Any, tuple[int, ...]]] = []
         self._numbers: dict[tuple[Any, tuple[int, ...]], int] = {}
         self._slopes: dict[tuple[int, int], int] = {}
+        self._rates: dict[tuple[int, int], int] = {}
         self._orders: dict[tuple[tuple[int, ...], bool], list[int]] = {}
         self._zero, self._one = self.number(0), self.number(1)
 
@@ -120,7 +171,13 @@ class Graph(ABC):
             self._numbers[key] = len(self._nodes)
             self._nodes.append(key)
             self.degrees.append(degree)
+            own = [operation.species] if isinstance(operation, UnknownEntry) else []
+            self.species.append(frozenset(own).union(*(self.species[i] for i in operands)))
         return self._numbers[key]
+
+    def unknown(self, species: int) -> int:
+        """The node of one entry of the unknown."""
+        return self.node(UnknownEntry(species), degree=1)
 
     def number(self, value: float) -> int:
         """The node of a literal."""
@@ -153,12 +210,13 @@ class Graph(ABC):
         return self.smooth(torch.reciprocal, a)
 
     def power(self, a: int, b: int) -> int:
-        """The node a ** b."""
+        """The node a ** b. An iterate may dip below 0, so there a is given an ``odd_power``."""
         if b in (self._zero, self._one):
             return a if b == self._one else self._one
         if (exponent := self._nodes[b][0]) in _POLYNOMIAL_POWERS:
             return self.node(torch.pow, a, b, degree=exponent * self.degrees[a])
-        return self.smooth(torch.pow, a, b)
+        is_whole = isinstance(exponent, float) and exponent.is_integer()
+        return self.smooth(odd_power if self.species[a] and not is_whole else torch.pow, a, b)
 
     def smooth(self, function: Operation, *operands: int) -> int:
         """The node of a smooth function that is not a polynomial."""
@@ -192,11 +250,27 @@ class Graph(ABC):
                 self._slopes[n, axis] = self._differentiate(n, axis) if varies else self._zero
         return self._slopes[node, axis]
 
+    def derivative_by(self, node: int, leaf: int) -> int:
+        """The node of the derivative by a leaf, such as ``unknown(i)``, between the switches."""
+        for n in self._below([node], through_switches=False):
+            if (n, leaf) not in self._rates:
+                operation, operands = self._nodes[n]
+                if operands and operation not in CONDITIONS:
+                    rate = self._chain(n, [self._rates[operand, leaf] for operand in operands])
+                else:
+                    rate = self.number(n == leaf)
+                self._rates[n, leaf] = rate
+        return self._rates[node, leaf]
+
     def _differentiate(self, node: int, axis: int) -> int:
         operation, operands = self._nodes[node]
         if isinstance(operation, Leaf):
             return operation.slope(self, axis)
-        slopes = [self._slopes[operand, axis] for operand in operands]
+        return self._chain(node, [self._slopes[operand, axis] for operand in operands])
+
+    def _chain(self, node: int, slopes: list[int]) -> int:
+        """The derivative of an operation, from those of its operands."""
+        operation, operands = self._nodes[node]
         if operation is torch.where:
             return self.where(operands[0], slopes[1], slopes[2])
         varying = [(i, slope) for i, slope in enumerate(slopes) if slope != self._zero]
@@ -251,6 +325,10 @@ class Graph(ABC):
             case torch.erf:
                 bell = smooth(torch.exp, negative(product(a, a)))
                 return product(self.number(2 / math.sqrt(math.pi)), bell)
+        if operation is odd_power:
+            return (
+                product(node, smooth(_log_of_size, a)) if index else smooth(_odd_power_slope, a, b)
+            )
         if operation is _upper_angle:
             slope = self.times_sign(negative(a) if index else b, a)
             return product(slope, self.reciprocal(self.dot([(a, a), (b, b)])))
@@ -281,8 +359,11 @@ class Graph(ABC):
         return [terminal for terminal in dict.fromkeys(found) if terminal is not None]
 
     def switches(self, outputs: Iterable[int]) -> list[int]:
-        """The switches at which the outputs may jump or kink inside a cell, innermost first."""
-        nodes = ((node, *self._nodes[node]) for node in self._below(outputs))
+        """The switches at which the outputs may jump or kink inside a cell, innermost first.
+
+        One that depends on the unknown has no fixed place, and is left out.
+        """
+        nodes = ((n, *self._nodes[n]) for n in self._below(outputs) if not self.species[n])
         return [
             node for node, op, operands in nodes if op is is_positive and self.degrees[operands[0]]
         ]
@@ -301,16 +382,26 @@ class Graph(ABC):
         )
 
     def non_polynomial(self, outputs: Iterable[int]) -> list[int]:
-        """The nodes at which the outputs stop being polynomials."""
+        """The nodes at which the outputs stop being polynomials, if free of the unknown."""
         return [
             node
             for node in self._below(outputs, through_switches=False)
-            if self.degrees[node] == math.inf and self._nodes[node][0] not in _ARITHMETIC
+            if self.degrees[node] == math.inf
+            and self._nodes[node][0] not in _ARITHMETIC
+            and not self.species[node]
         ]
 
     def program(self, outputs: Sequence[int]) -> Program:
         """All that some outputs depend on."""
         return {node: self._nodes[node] for node in self._below(outputs)}
+
+    def split_program(
+        self, outputs: Sequence[int], varies: Callable[[int], bool]
+    ) -> tuple[Program, list[int]]:
+        """The part of a program that varies, and the other nodes that it or the outputs need."""
+        program = {node: self._nodes[node] for node in self._below(outputs) if varies(node)}
+        needed = {*outputs, *(operand for _, operands in program.values() for operand in operands)}
+        return program, sorted(needed - program.keys())
 
 
 def run(
@@ -319,6 +410,7 @@ def run(
     data: Snapshot,
     one_branch: bool = False,
     known: dict[int, Tensor] | None = None,
+    unknown: Tensor | None = None,
 ) -> dict[int, Tensor]:
     """The values of a program's nodes, as in ``Tape.evaluate``. They are added to the ``known``."""
     values = {} if known is None else known
@@ -327,6 +419,8 @@ def run(
             continue
         if isinstance(operation, float):
             values[node] = torch.scalar_tensor(operation)
+        elif isinstance(operation, UnknownEntry) and unknown is not None:
+            values[node] = unknown[operation.species]
         elif not operands:
             if one_branch:
                 operation.keep_sides(points)

@@ -17,6 +17,7 @@ from ..cutting import FIT_DEGREE, Pieces
 from . import leaves
 from .fields import FieldSymbol
 from .graph import Graph, UnreadableError
+from .unknown import Unknown
 
 #: For each index of a value, whether the Piola map takes it by J / det J, or else by J⁻ᵀ.
 _CONTRAVARIANT = {
@@ -133,6 +134,8 @@ def components(graph: Graph, terminal: classes.Terminal) -> Any:
             return _function(graph, terminal)
         case FieldSymbol():
             return leaves.FieldValue(terminal).node(graph)
+        case Unknown():
+            return [graph.unknown(i) for i in range(size)]
         case classes.RealValue():
             return graph.number(float(terminal))
         case classes.Identity() | classes.PermutationSymbol():

@@ -39,19 +39,29 @@ class Timeline:
         """Whether any of some nodes depends on time."""
         return any(terminal is self.clock for terminal in self.tape.terminals(nodes))
 
-    def values(self, node: int, points: Points, times: float | NDArray[np.float64]) -> Tensor:
+    def values(
+        self,
+        node: int,
+        points: Points,
+        times: float | NDArray[np.float64],
+        unknown: Tensor | None = None,
+    ) -> Tensor:
         """A node at some points and times, broadcastable to (P, Q)."""
         if self.is_timed([node]):
-            return run(self.tape.program([node]), points, self.at(times))[node]
-        return self.tape.evaluate([node], points, self.data)[0]
+            return run(self.tape.program([node]), points, self.at(times), unknown=unknown)[node]
+        return self.tape.evaluate([node], points, self.data, unknown=unknown)[0]
 
     def sum(
-        self, terms: Sequence[Term], points: Points, times: float | NDArray[np.float64]
+        self,
+        terms: Sequence[Term],
+        points: Points,
+        times: float | NDArray[np.float64],
+        unknown: Tensor | None = None,
     ) -> Tensor:
         """A sum of terms at some points and times, broadcastable to (P, Q)."""
         result = torch.zeros(())
         for term in terms:
-            value = self.values(term.node, points, times)
+            value = self.values(term.node, points, times, unknown)
             if term.factor is not None:
                 labels = points.labels if term.factor.shape[1] > 1 else 0
                 factor = term.factor[points.cells, labels][:, None]
