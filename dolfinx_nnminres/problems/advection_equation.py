@@ -14,6 +14,7 @@ from ..backend.parallel import anywhere, largest, require
 from ..cells.shapes import Basis
 from ..forms.expressions import Snapshot, Tape, UnreadableError, scalarize
 from ..forms.reading import Term
+from ..forms.walls import STILL
 from ..forms.weak_form import WeakForm
 from ..networks.protocol import TestSpace
 from ..results.bounds import Bounds
@@ -22,7 +23,7 @@ from ..solvers.selection import Solvers
 from ..transport.flow import Flow
 from ..transport.fluxes import Fluxes
 from ..transport.reaches import Reaches
-from ..transport.velocity import STILL, Velocity
+from ..transport.velocity import Velocity
 from ..transport.well_posed import WellPosedness
 from .data import Data
 from .equation import Equation, Forms, Reading

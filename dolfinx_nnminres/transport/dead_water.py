@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from ..backend.parallel import anywhere, min_over_sharers, total
 from ..cells.geometry import Geometry
+from ..forms.walls import STILL
 from .fluxes import Fluxes
-from .velocity import STILL
 
 Mask = NDArray[np.bool_]
 

@@ -18,8 +18,9 @@ from ..cells.shapes import half_planes
 from ..cutting.curves import Curves
 from ..cutting.faces import Faces, facet_ends
 from ..cutting.pieces import Pieces, Rule, gauss
+from ..forms.walls import STILL, WALL
 from .flow import Array, Flow
-from .velocity import STILL, WALL, Velocity
+from .velocity import Velocity
 
 # A flux below this fraction of a cell's speed is a rounding error.
 _ROUNDING = 1e-12

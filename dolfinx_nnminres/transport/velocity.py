@@ -14,12 +14,9 @@ from ..cells.geometry import Points
 from ..cutting.pieces import Pieces
 from ..forms.expressions import Snapshot, Tape
 from ..forms.reading import Term
+from ..forms.walls import STILL, WALL, without_noise
 from ..forms.weak_form import Integrand, Region
 
-#: A normal velocity below this fraction of the speed nearby is a wall's rounding error.
-WALL = 1e-9
-#: And so is one below this fraction of the top speed.
-STILL = 1e-14
 # The points on a boundary facet at which the sign of β·n is read.
 _FACET_SAMPLES = 17
 # The directions of a flow are sorted into this many sectors, turned a little off the axes.
@@ -113,11 +110,8 @@ class Velocity:
 
     def influx(self, points: Points) -> Tensor:
         """−β·n at points on facets, or zero where that is a rounding error, shape (P, Q)."""
-        flux = -(self(points) * points.normal).sum(0)
-        speeds = WALL * self.cell_speeds[points.cells, None] + STILL * self.speed
-        return flux.where(
-            ~(flux.abs() <= speeds * (points.normal * self._scale).square().sum(0).sqrt()), 0
-        )
+        speeds = self.cell_speeds[points.cells, None] + STILL / WALL * self.speed
+        return without_noise(-(self(points) * points.normal).sum(0), points, speeds)
 
     def facet_pieces(self, mask: Tensor) -> Pieces:
         """The marked facets, cut to fit β. Collective."""

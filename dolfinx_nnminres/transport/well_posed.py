@@ -9,12 +9,13 @@ from torch import Tensor
 from ..backend.parallel import anywhere, require, total
 from ..cutting import cell_rules
 from ..forms.expressions import Snapshot
+from ..forms.walls import STILL
 from ..forms.weak_form import Region
 from . import dead_water
 from .chains import Chains
 from .flow import Flow
 from .fluxes import Fluxes
-from .velocity import STILL, Velocity
+from .velocity import Velocity
 
 #: A computed flow has spurious eddies and dead ends, above all where it is slow. So a source there
 #: is refused only above this fraction of the whole source. Below it, it makes a caveat.
