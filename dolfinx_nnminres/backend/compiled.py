@@ -1,22 +1,50 @@
 """Loops that numba compiles on their first use, and then keeps on disk."""
 
-from collections.abc import Callable
+import hashlib
+import inspect
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache, wraps
+from types import ModuleType
 from typing import Any
 
 # Sums may be vectorised. NaN and infinity keep their meaning.
 _REORDER = {"contract", "reassoc"}
 
 
-def cached_jit(function: Callable, **options: Any) -> Callable:
-    """``numba.njit`` with a cache, unless neither the package's folder nor the user's takes one."""
+def cached_jit(function: Callable, watched: Sequence[ModuleType] = (), **options: Any) -> Callable:
+    """``numba.njit`` with a cache that only ever saves time.
+
+    numba watches the function's own file alone, so the key also holds the source of the
+    ``watched`` modules. An entry that cannot be read or written is compiled instead.
+    """
     # Importing numba takes time, which a solve that needs no kernel should not pay.
     import numba
+    from numba.core.caching import FunctionCache
 
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    digest = hashlib.sha256("".join(map(inspect.getsource, watched)).encode()).hexdigest()
+
+    class Cache(FunctionCache):
+        def _index_key(self, *arguments: Any) -> tuple:
+            return *super()._index_key(*arguments), digest
+
+        def load_overload(self, *arguments: Any) -> Any:
+            try:
+                return super().load_overload(*arguments)
+            except Exception:
+                with suppress(OSError):
+                    self.flush()
+                return None
+
+        def save_overload(self, *arguments: Any) -> None:
+            with suppress(Exception):
+                super().save_overload(*arguments)
+
+    compiled = numba.njit(**options)(function)
+    # Neither the package's folder nor the user's may take a cache.
+    with suppress(RuntimeError, OSError):
+        compiled._cache = Cache(function)
+    return compiled
 
 
 def kernel(function: Callable) -> Callable:

@@ -118,7 +118,8 @@ class CellPolynomial:
     @cached_property
     def is_constant(self) -> bool:
         """Whether it is constant on each cell."""
-        return not self.coefficients[:, 1:].any()
+        # A derivative by the coefficients needs all of them.
+        return not (self.coefficients.requires_grad or self.coefficients[:, 1:].any())
 
     def _combine(self, coefficients: Tensor, points: Points) -> Tensor:
         """Values of k polynomials per group: shape (k, P, monomials) to (k, P, Q)."""

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, reduce
+from itertools import zip_longest
 
 from mpi4py import MPI
 
@@ -47,7 +48,12 @@ _CROWDED_DEPTH, _CROWDED = 6, 12
 # Cutting is refused beyond so many pieces, and so many more for each that it started from.
 _MAX_PIECES, _MAX_PIECES_EACH = 1_000_000, 20
 
+# Limits that exceed the samples by this fraction of a function's size may hide a feature.
+_HIDDEN = 0.05
+
 LevelSet = Callable[[Points], Tensor]
+#: Gives limits that are sure to hold a function on some pieces, shape (2, P).
+Enclosure = Callable[[Pieces], Tensor]
 #: For some pieces: the pairs of a level set and a piece that it may have to cut, shape (n, 2), and
 #: the size of each level set, by which its rounding errors are judged.
 Needs = Callable[[Pieces], tuple[Tensor, Tensor]]
@@ -209,16 +215,27 @@ def _misfit_operator(dim: int) -> tuple[Tensor, Tensor]:
     return barycentric(torch.from_numpy(points)), torch.from_numpy(misfit)
 
 
-def _resolve_layers(pieces: Pieces, function: LevelSet) -> tuple[Pieces, float]:
+def may_hide(values: Tensor, limits: Tensor, size: Tensor | float) -> Tensor:
+    """Whether samples of shape (..., Q) may miss a feature of a function of some size.
+
+    Limits are always too wide by a multiple of the function's range, which is allowed for.
+    """
+    low, high = values.amin(-1), values.amax(-1)
+    return (limits[1] - limits[0]) - 4 * (high - low) > _HIDDEN * size
+
+
+def _resolve_layers(
+    pieces: Pieces, function: LevelSet, enclosure: Enclosure | None
+) -> tuple[Pieces, float]:
     """Refine until a function is nearly polynomial. Also return the relative misfit left."""
     comm, dim = pieces.geometry.comm, pieces.dim
     coordinates, misfit = _misfit_operator(dim)
     volume = max(float(total(comm, pieces.sizes.sum())), sys.float_info.min)
-    mean, left = 0.0, 0.0
+    mean, left, peak = 0.0, 0.0, 0.0
     rounding = 1e-3 * float(np.max(pieces.geometry.slacks / pieces.geometry.scale))
 
     def is_rough(candidates: Pieces) -> Tensor:
-        nonlocal mean, left
+        nonlocal mean, left, peak
         # A branch that is not taken may be undefined.
         values = _sample(function, candidates, coordinates).nan_to_num(
             torch.nan, torch.nan, torch.nan
@@ -230,6 +247,12 @@ def _resolve_layers(pieces: Pieces, function: LevelSet) -> tuple[Pieces, float]:
         rough = error > (_FIT_TOLERANCE[dim] + rounding / candidates.diameters()) * size.clamp(
             min=mean
         )
+        if enclosure is not None:
+            peak = max(peak, largest(comm, values.abs().nan_to_num(0)))
+            limits = enclosure(candidates).nan_to_num(torch.nan, torch.nan, torch.nan)
+            # A peak that no sample has met counts with its full height.
+            hides = may_hide(values, limits, peak) & ~rough
+            error, rough = error.where(~hides, limits[1] - limits[0]), rough | hides
         left = float(error[rough] @ candidates.sizes[rough])
         return rough
 
@@ -243,6 +266,7 @@ def cut_to_resolve(
     smooth: Sequence[LevelSet] = (),
     quadratic: bool = False,
     needs: Needs | None = None,
+    enclosures: Sequence[Enclosure | None] = (),
 ) -> tuple[Pieces, float]:
     """Cut and refine pieces until ``Pieces.rules`` can integrate some data. Collective.
 
@@ -258,6 +282,7 @@ def cut_to_resolve(
         quadratic: Whether all level sets have degree two at most, so that their zeros cannot
             hide between a few probes of a large piece.
         needs: Tells which level sets matter on which pieces. Without it, all do on all.
+        enclosures: Those of the smooth functions that have one. They tell what samples miss.
 
     Returns:
         The new pieces, and the relative part of the data that they leave unresolved.
@@ -272,7 +297,7 @@ def cut_to_resolve(
     else:
         pieces = _cut_where_needed(pieces, level_sets, needs)
     unresolved = 0.0
-    for function in smooth:
-        pieces, left = _resolve_layers(pieces, function)
+    for function, enclosure in zip_longest(smooth, enclosures):
+        pieces, left = _resolve_layers(pieces, function, enclosure)
         unresolved = max(unresolved, left)
     return pieces, unresolved

@@ -12,7 +12,7 @@ from ..cells.geometry import Geometry, Points
 from ..cutting.pieces import Pieces, Rule, cell_rules
 from ..cutting.polygons import Polygons
 from ..forms.reading import Term
-from ..forms.weak_form import Region
+from ..forms.region import Region
 
 
 @dataclass(frozen=True, eq=False)

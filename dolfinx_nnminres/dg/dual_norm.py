@@ -22,7 +22,7 @@ from ..backend.parallel import anywhere, total
 from ..cells.shapes import Basis
 from ..cutting.local_polynomials import apply, local_inverse, moments, times, times_rows
 from ..cutting.pieces import Rule
-from ..forms.weak_form import pair
+from ..forms.integrand import pair
 from .face_tables import add_moments, add_products, traces
 from .fluxes import ratio
 from .operator import Operator

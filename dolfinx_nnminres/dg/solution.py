@@ -10,7 +10,7 @@ from ..cutting import Pieces, Rule
 from ..cutting.interfaces import FacePoints
 from ..cutting.local_polynomials import PolygonFunction
 from ..forms.fields import Field
-from ..forms.weak_form import Region
+from ..forms.region import Region
 from .coefficients import Coefficients, polygon_rules
 from .fluxes import BoundaryFlux, ratio
 

@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 
 from ..cells.geometry import Geometry, Points
 from ..cutting import LevelSet, Pieces, cut_to_resolve
-from . import leaves, pruning, terminals
+from . import enclosure, leaves, pruning, terminals
 from .graph import Graph, Leaf, Operation, Program, UnreadableError, bessel_j, bessel_y, run
 from .snapshot import Snapshot
 
@@ -114,6 +114,7 @@ class Tape(Graph):
         super().__init__(geometry)
         self._components: dict[Expr, np.ndarray] = {}
         self._added: dict[Expr, int] = {}
+        self._splits: dict[tuple, tuple[Program, list[int]]] = {}
         self._plans: dict[tuple[int, ...], tuple[Program, set[int]]] = {}
         self._tiles: WeakKeyDictionary[Snapshot, dict[int, pruning.Tile]] = WeakKeyDictionary()
 
@@ -128,36 +129,49 @@ class Tape(Graph):
         return self._added[expression]
 
     def evaluate(
-        self,
-        outputs: Sequence[int],
-        points: Points,
-        data: Snapshot,
-        one_branch: bool = False,
-        unknown: Tensor | None = None,
+        self, outputs: Sequence[int], points: Points, data: Snapshot, one_branch: bool = False
     ) -> list[Tensor]:
         """Values of some nodes, each broadcastable to (P, Q).
 
         With ``one_branch``, each group takes the branches of its first point, so that the
-        values stay smooth up to the edges of a piece. ``unknown`` has shape (species, P, Q).
+        values stay smooth up to the edges of a piece.
         """
         if one_branch:
-            values = run(self.program(outputs), points, data, one_branch, unknown=unknown)
+            values = run(self.program(outputs), points, data, one_branch)
             return [values[node] for node in outputs]
-        if any(self.species[node] for node in outputs):
-            # Only what is free of the unknown can be remembered from one iterate to the next.
-            program, fixed = self.split_program(outputs, lambda node: bool(self.species[node]))
-            known = dict(zip(fixed, self.evaluate(fixed, points, data), strict=True))
-            values = run(program, points, data, known=known, unknown=unknown)
+        if data.origin is not None:
+            # What is free of the time and the unknown is remembered from one value to the next.
+            program, fixed = self._varying(tuple(outputs), data.clock)
+            known = dict(zip(fixed, self.evaluate(fixed, points, data.origin), strict=True))
+            values = run(program, points, data, known=known)
             return [values[node] for node in outputs]
         if (key := tuple(outputs)) not in self._plans:
             crowded = {node for node in key if len(self.switches([node])) > pruning.CROWDED}
             self._plans[key] = self.program([node for node in key if node not in crowded]), crowded
         program, crowded = self._plans[key]
         # The terms of a form share most of their nodes, so the points remember those.
-        values = run(program, points, data, known=points.tables.setdefault((self, data), {}))
+        if points.tables.get(self, (None,))[0] is not data:
+            points.tables[self] = data, {}
+        values = run(program, points, data, known=points.tables[self][1])
         for node in crowded - values.keys():
             values[node] = self._tile(node, data).evaluate(points, data)
         return [values[node] for node in outputs]
+
+    def dependents(self, outputs: Sequence[int], terminals: Sequence[Any]) -> set[int]:
+        """The nodes, among and below some outputs, that depend on any of some terminals."""
+        found, names = set[int](), {id(terminal) for terminal in terminals if terminal is not None}
+        for node, (operation, operands) in self.program(outputs).items():
+            if id(getattr(operation, "terminal", None)) in names or found.intersection(operands):
+                found.add(node)
+        return found
+
+    def _varying(self, outputs: tuple[int, ...], clock: Any) -> tuple[Program, list[int]]:
+        if (key := (outputs, id(clock))) not in self._splits:
+            timed = self.dependents(outputs, [clock])
+            self._splits[key] = self.split_program(
+                outputs, lambda node: node in timed or bool(self.species[node])
+            )
+        return self._splits[key]
 
     def _tile(self, node: int, data: Snapshot) -> pruning.Tile:
         tiles, geometry = self._tiles.setdefault(data, {}), self.geometry
@@ -180,14 +194,15 @@ class Tape(Graph):
         for leaf, _ in program.values():
             if isinstance(leaf, Leaf):
                 pieces = leaf.split(pieces)
-        level_sets = self.level_sets(outputs)
+        level_sets, smooth = self.level_sets(outputs), self.non_polynomial(outputs)
         needs = partial(pruning.switches_on, program, outputs, switches, data)
         return cut_to_resolve(
             pieces,
             [values_of(node) for node in level_sets],
-            [values_of(node) for node in self.non_polynomial(outputs)],
+            [values_of(node) for node in smooth],
             quadratic=all(self.degrees[node] <= 2 for node in level_sets),
             needs=needs if len(switches) > (1 if pieces.dim == 2 else _FEW_ON_A_LINE) else None,
+            enclosures=[enclosure.of_formula(self.program([node]), node, data) for node in smooth],
         )
 
     def factorize(self, expression: Expr) -> Factors:
@@ -329,8 +344,6 @@ class Tape(Graph):
                 return self.times_sign(a, a)
             case classes.Atan2():
                 return self.angle(a, b)
-            case classes.Sqrt() if self.species[a]:
-                return self.power(a, self.number(0.5))
         if type(e) in _LOGIC:
             return self.node(_LOGIC[type(e)], *operands, degree=0)
         if type(e) in _FUNCTIONS:

@@ -14,7 +14,7 @@ from ..cells.geometry import Geometry, Points
 from ..cutting import Pieces, Rule
 
 if TYPE_CHECKING:
-    from .weak_form import Region
+    from .region import Region
 
 
 class Field(ABC):

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -21,8 +21,6 @@ Program = dict[int, tuple[Any, tuple[int, ...]]]
 # Higher powers are cheaper to integrate as smooth functions than as polynomials.
 _POLYNOMIAL_POWERS = (2, 3, 4)
 _ARITHMETIC = (torch.add, torch.sub, torch.mul, torch.neg, torch.where)
-# The slope of a fractional power of the unknown is taken no closer to 0, where it is infinite.
-_LEAST_BASE = 1e-30
 
 
 class UnreadableError(ValueError):
@@ -60,17 +58,43 @@ class Leaf(ABC):
 
 @dataclass(frozen=True)
 class UnknownEntry(Leaf):
-    """The unknown of one species."""
+    """The unknown of one species, or its derivative along a mesh axis."""
 
     species: int
+    axis: int | None = None
 
     def evaluate(self, points: Points, data: Snapshot) -> Tensor:
-        """Raise: ``run`` takes its values from the caller."""
-        raise UnreadableError("it depends on the unknown, which has no value here")
+        """Values, shape (P, Q)."""
+        if data.iterate is None:
+            return torch.zeros(1, 1)
+        if self.axis is None:
+            return data.iterate.values(points)[self.species]
+        return data.iterate.gradient(points)[self.species, self.axis]
 
     def slope(self, graph: "Graph", axis: int) -> int:
-        """Raise."""
-        raise UnreadableError("data may depend on the unknown, but not on its gradient")
+        """The derivative. A second one is never needed, and has no leaf of its own."""
+        return graph.node(UnknownEntry(self.species, axis), degree=1)
+
+
+@dataclass(frozen=True)
+class Floor(UnknownEntry):
+    """The value below which terms that are nonlinear in a species are continued."""
+
+    def evaluate(self, points: Points, data: Snapshot) -> Tensor:
+        """The value."""
+        return torch.zeros(()) if data.iterate is None else data.iterate.floors[self.species]
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """The operation of a table. Value k holds from knot k − 1 until just before knot k."""
+
+    knots: Tensor
+    values: Tensor
+
+    def __call__(self, at: Tensor) -> Tensor:
+        """The values at some places."""
+        return self.values[torch.bucketize(at.detach().contiguous(), self.knots, right=True)]
 
 
 def is_positive(level: Tensor) -> Tensor:
@@ -78,33 +102,21 @@ def is_positive(level: Tensor) -> Tensor:
     return level > 0
 
 
+def _exceeds_zero(level: Tensor) -> Tensor:
+    """The same for a level that depends on the unknown, and so has no fixed place."""
+    return level > 0
+
+
 #: The operations that give true or false.
 CONDITIONS = (
     is_positive,
+    _exceeds_zero,
     torch.eq,
     torch.ne,
     torch.logical_and,
     torch.logical_or,
     torch.logical_not,
 )
-
-
-def odd_power(a: Tensor, b: Tensor) -> Tensor:
-    """The power a ** b, continued as an odd function of a if b is a fraction."""
-    return torch.where((a < 0) & (b != b.round()), -1, 1) * _base(a, b) ** b
-
-
-def _odd_power_slope(a: Tensor, b: Tensor) -> Tensor:
-    base = _base(a, b)
-    return b * base.where(base.abs() > _LEAST_BASE, _LEAST_BASE) ** (b - 1)
-
-
-def _base(a: Tensor, b: Tensor) -> Tensor:
-    return a.where(b == b.round(), a.abs())
-
-
-def _log_of_size(a: Tensor) -> Tensor:
-    return a.abs().clamp(min=_LEAST_BASE).log()
 
 
 def _upper_angle(y: Tensor, x: Tensor) -> Tensor:
@@ -210,13 +222,12 @@ class Graph(ABC):
         return self.smooth(torch.reciprocal, a)
 
     def power(self, a: int, b: int) -> int:
-        """The node a ** b. An iterate may dip below 0, so there a is given an ``odd_power``."""
+        """The node a ** b."""
         if b in (self._zero, self._one):
             return a if b == self._one else self._one
         if (exponent := self._nodes[b][0]) in _POLYNOMIAL_POWERS:
             return self.node(torch.pow, a, b, degree=exponent * self.degrees[a])
-        is_whole = isinstance(exponent, float) and exponent.is_integer()
-        return self.smooth(odd_power if self.species[a] and not is_whole else torch.pow, a, b)
+        return self.smooth(torch.pow, a, b)
 
     def smooth(self, function: Operation, *operands: int) -> int:
         """The node of a smooth function that is not a polynomial."""
@@ -226,13 +237,51 @@ class Graph(ABC):
     def greater(self, a: int, b: int) -> int:
         """The node of the switch a > b."""
         level = self.node(torch.sub, a, b, degree=max(self.degrees[a], self.degrees[b]))
-        return self.node(is_positive, level, degree=0)
+        return self.node(_exceeds_zero if self.species[level] else is_positive, level, degree=0)
 
     def where(self, condition: int, a: int, b: int) -> int:
         """The node that is a where the condition holds, and b elsewhere."""
         if a == b == self._zero:
             return a
+        if (table := self._as_table(condition, a, b)) is not None:
+            return table
         return self.node(torch.where, condition, a, b, degree=max(self.degrees[a], self.degrees[b]))
+
+    def _as_table(self, condition: int, a: int, b: int) -> int | None:
+        """One ``Lookup`` for "a if a Constant is below a literal, else b", if both are tables.
+
+        So a tree of conditionals of the time costs one search, however many rows it has.
+        """
+        operation, levels = self._nodes[condition]
+        if operation is not is_positive or self.degrees[levels[0]]:
+            return None
+        literal, variable = self._nodes[levels[0]][1]
+        knot, leaf, tables = self._nodes[literal][0], self._nodes[variable][0], []
+        if not (isinstance(knot, float) and isinstance(leaf, Leaf)):
+            return None
+        for table, operands in (self._nodes[a], self._nodes[b]):
+            if isinstance(table, float):
+                table = Lookup(torch.zeros(0).double(), torch.tensor([table], dtype=torch.float64))
+            elif not (isinstance(table, Lookup) and operands == (variable,)):
+                return None
+            tables.append(table)
+        before, after = tables
+        end, start = int((before.knots < knot).sum()), int((after.knots <= knot).sum())
+        knots = torch.cat(
+            [before.knots[:end], before.knots.new_tensor([knot]), after.knots[start:]]
+        )
+        values = torch.cat([before.values[: end + 1], after.values[start:]])
+        return self.node(Lookup(knots, values), variable, degree=0)
+
+    def substitute(self, node: int, replacements: Mapping[int, int]) -> int:
+        """The same node, with others of no lower degree in the place of some below it."""
+        found = dict(replacements)
+        for n in self._below([node]):
+            operation, operands = self._nodes[n]
+            if n not in found and found.keys() & operands:
+                new = (found.get(operand, operand) for operand in operands)
+                found[n] = self.node(operation, *new, degree=self.degrees[n])
+        return found.get(node, node)
 
     def times_sign(self, a: int, b: int) -> int:
         """The node that is −a where b is negative, and a elsewhere."""
@@ -255,7 +304,7 @@ class Graph(ABC):
         for n in self._below([node], through_switches=False):
             if (n, leaf) not in self._rates:
                 operation, operands = self._nodes[n]
-                if operands and operation not in CONDITIONS:
+                if operands and operation not in CONDITIONS and not isinstance(operation, Lookup):
                     rate = self._chain(n, [self._rates[operand, leaf] for operand in operands])
                 else:
                     rate = self.number(n == leaf)
@@ -325,10 +374,6 @@ class Graph(ABC):
             case torch.erf:
                 bell = smooth(torch.exp, negative(product(a, a)))
                 return product(self.number(2 / math.sqrt(math.pi)), bell)
-        if operation is odd_power:
-            return (
-                product(node, smooth(_log_of_size, a)) if index else smooth(_odd_power_slope, a, b)
-            )
         if operation is _upper_angle:
             slope = self.times_sign(negative(a) if index else b, a)
             return product(slope, self.reciprocal(self.dot([(a, a), (b, b)])))
@@ -359,11 +404,8 @@ class Graph(ABC):
         return [terminal for terminal in dict.fromkeys(found) if terminal is not None]
 
     def switches(self, outputs: Iterable[int]) -> list[int]:
-        """The switches at which the outputs may jump or kink inside a cell, innermost first.
-
-        One that depends on the unknown has no fixed place, and is left out.
-        """
-        nodes = ((n, *self._nodes[n]) for n in self._below(outputs) if not self.species[n])
+        """The switches at which the outputs may jump or kink inside a cell, innermost first."""
+        nodes = ((n, *self._nodes[n]) for n in self._below(outputs))
         return [
             node for node, op, operands in nodes if op is is_positive and self.degrees[operands[0]]
         ]
@@ -404,13 +446,16 @@ class Graph(ABC):
         return program, sorted(needed - program.keys())
 
 
+def _is_plain(value: Tensor) -> bool:
+    return not (value.dim() or value.requires_grad)
+
+
 def run(
     program: Program,
     points: Points,
     data: Snapshot,
     one_branch: bool = False,
     known: dict[int, Tensor] | None = None,
-    unknown: Tensor | None = None,
 ) -> dict[int, Tensor]:
     """The values of a program's nodes, as in ``Tape.evaluate``. They are added to the ``known``."""
     values = {} if known is None else known
@@ -419,15 +464,13 @@ def run(
             continue
         if isinstance(operation, float):
             values[node] = torch.scalar_tensor(operation)
-        elif isinstance(operation, UnknownEntry) and unknown is not None:
-            values[node] = unknown[operation.species]
         elif not operands:
             if one_branch:
                 operation.keep_sides(points)
             values[node] = operation.evaluate(points, data)
         elif one_branch and operation is is_positive and values[operands[0]].dim():
             values[node] = is_positive(values[operands[0]][:, :1])
-        elif operation is torch.pow and not values[operands[1]].dim():
+        elif operation is torch.pow and _is_plain(values[operands[1]]):
             # Only for a plain number does torch turn a small power into products.
             values[node] = values[operands[0]] ** float(values[operands[1]])
         else:

@@ -14,7 +14,9 @@ from ..cells.shapes import Basis, lagrange
 from ..cutting.faces import Faces
 from ..cutting.pieces import Rule
 from ..cutting.unknowns import number_unknowns
-from .weak_form import Integrand, Region, WeakForm
+from .integrand import Integrand
+from .region import Region
+from .weak_form import WeakForm
 
 # Added to the diagonal, relative to it. A shift only shrinks the solution, so a lower bound stays
 # one. This much makes the matrix definite where streamlines close.

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..cells.geometry import Points
 from ..cutting import Pieces
+from .enclosure import boxes_of, limits_on
 from .graph import Program, is_positive, run
-from .leaves import ConstantEntry, Position
 from .snapshot import Snapshot
 
 #: With more switches than this, sorting points into tiles costs less than it saves.
@@ -22,72 +22,6 @@ CROWDED = 24
 _CHILDREN, _DEPTH = 16, 3
 # Nodes times boxes in one pass of interval arithmetic, which holds 16 bytes for each.
 _PASS = 10_000_000
-_RISING = (torch.exp, torch.sinh, torch.tanh, torch.atan, torch.erf)
-
-
-def _hull(values: Tensor) -> Tensor:
-    return torch.stack([values.amin(0), values.amax(0)])
-
-
-def _is_zero(limits: Tensor) -> Tensor:
-    return (limits == 0).all(0)
-
-
-def _limits(operation: object, a: Tensor, b: Tensor, condition: Tensor) -> Tensor | None:
-    """The least and largest result, from those of the last operands. NaN stands for unknown."""
-    match operation:
-        case torch.add:
-            return a + b
-        case torch.sub:
-            return a - b.flip(0)
-        case torch.neg:
-            return -a.flip(0)
-        case torch.mul:
-            return _hull((a[:, None] * b).flatten(0, 1)).where(~(_is_zero(a) | _is_zero(b)), 0)
-        case torch.reciprocal:
-            return (1 / a.flip(0)).where(a[0] * a[1] > 0, torch.nan)
-        case torch.pow:
-            nearest_zero = torch.zeros(()).clamp(a[0], a[1])
-            return _hull(torch.cat([a, nearest_zero[None]]) ** b[0]).where(
-                (b[0] == b[1]) & ((b[0] > 0) | (a[0] > 0)), torch.nan
-            )
-        case torch.sqrt:
-            return a.clamp(min=0).sqrt()
-        case torch.where:
-            either = torch.stack([a[0].minimum(b[0]), a[1].maximum(b[1])])
-            return a.where(condition[0] > 0, either.where(condition[1] > 0, b))
-        case torch.logical_and:
-            return a.minimum(b)
-        case torch.logical_or:
-            return a.maximum(b)
-        case torch.logical_not:
-            return 1 - a.flip(0)
-        case torch.eq | torch.ne:
-            return torch.tensor([[0.0], [1.0]])
-    if operation is is_positive:
-        return torch.stack([a[0] > 0, ~(a[1] <= 0)]).double()
-    return operation(a) if operation in _RISING else None  # type: ignore[operator]
-
-
-def limits_on(program: Program, boxes: Tensor, data: Snapshot) -> dict[int, Tensor]:
-    """The least and largest value of each node, shape (2, K or 1), on boxes (tdim, 2, K)."""
-    found: dict[int, Tensor] = {}
-    unknown = torch.full((2, 1), torch.nan)
-    for node, (operation, operands) in program.items():
-        limits = None
-        if isinstance(operation, float):
-            limits = torch.full((2, 1), operation)
-        elif isinstance(operation, Position):
-            limits = boxes[operation.axis]
-        elif isinstance(operation, ConstantEntry):
-            limits = data.constant(operation.terminal)[operation.index].expand(2, 1)
-        elif operands:
-            given = [found[operand] for operand in operands]
-            limits = _limits(operation, given[-2:][0], given[-1], given[0])
-            if limits is None and all(x.shape[1] == 1 and x[0] == x[1] for x in given):
-                limits = operation(*given)
-        found[node] = unknown if limits is None else limits
-    return found
 
 
 def _varying(
@@ -120,17 +54,11 @@ def switches_on(
         Pairs of a position in ``switches`` and a piece, shape (n, 2), and for each switch the
         largest value of its level set on any piece, or zero if that is unknown.
     """
-    geometry, pairs = pieces.geometry, [torch.zeros(0, 2, dtype=torch.long)]
-    sizes, margin = torch.zeros(len(switches)), geometry.slack + 2 * geometry.bulge
+    pairs, sizes = [torch.zeros(0, 2, dtype=torch.long)], torch.zeros(len(switches))
     count = max(1, _PASS // len(program))
     for start in range(0, len(pieces), count):
         part = pieces[start : start + count]
-        # A piece lies in the image of its reference box, which its corners bound unless it curves.
-        low, high = part.vertices.permute(2, 0, 1).aminmax(dim=2, keepdim=True)
-        corners = low + (high - low) * torch.tensor([[[0.0, 1, 0, 1]], [[0, 0, 1, 1]]])[: len(low)]
-        x = (part.corners() if geometry.is_affine else Points(geometry, part.cells, corners)).x
-        boxes = torch.stack([x.amin(2) - margin, x.amax(2) + margin], dim=1)
-        limits = limits_on(program, boxes, data)
+        limits = limits_on(program, boxes_of(part), data)
         varying = _varying(program, outputs, limits)
         matters = torch.stack([varying[switch].expand(len(part)) for switch in switches])
         pairs.append(matters.nonzero() + torch.tensor([0, start]))

@@ -10,7 +10,7 @@ from torch import Tensor
 from ufl import classes
 
 from ..backend import compat
-from ..cells.geometry import Geometry
+from ..cells.geometry import Geometry, Points
 from .expressions import Tape, describe
 from .graph import UnreadableError
 
@@ -28,6 +28,15 @@ class Term:
     entries: tuple[int, ...]
     node: int
     factor: Tensor | None = None
+
+    def weigh(self, values: Tensor, points: Points) -> Tensor:
+        """Values of the coefficient, times the multiplier."""
+        if self.factor is None:
+            return values
+        labels = points.labels if self.factor.shape[1] > 1 else 0
+        factor = self.factor[points.cells, labels][:, None]
+        # Data need not be defined outside their subdomain.
+        return torch.where(factor != 0, factor * values, 0)
 
     def without(self, cells: Tensor) -> "Term":
         """The same term, but zero on the marked cells."""

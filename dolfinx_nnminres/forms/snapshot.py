@@ -1,7 +1,9 @@
 """Copies of the Constants and Functions in the forms."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -9,14 +11,42 @@ from dolfinx import fem
 from torch import Tensor
 
 from ..backend.parallel import require
-from ..cells.geometry import Geometry
+from ..cells.geometry import Geometry, Points
 from ..cells.locate import require_unmoved
 from ..cells.polynomials import CellPolynomial, read_function
 from .fields import Field, FieldSymbol
 
 
+class Iterate(Protocol):
+    """Values of the unknown, for data that depend on it.
+
+    Attributes:
+        floors: For each species, the value below which nonlinear terms are continued: 0 or −∞.
+    """
+
+    floors: Tensor
+
+    def values(self, points: Points) -> Tensor:
+        """Values, shape (species, P, Q)."""
+        ...
+
+    def gradient(self, points: Points) -> Tensor:
+        """Physical derivatives, shape (species, tdim, P, Q)."""
+        ...
+
+
 class Snapshot:
-    """The values that Constants and Functions have when they are first read."""
+    """The values that Constants and Functions have when they are first read.
+
+    Attributes:
+        origin: The snapshot that this one differs from in the time and the iterate alone, if any.
+        clock: The Constant that it has set to another time, if any.
+        iterate: The unknown. Without one, that is zero.
+    """
+
+    origin: "Snapshot | None" = None
+    clock: Any = None
+    iterate: Iterate | None = None
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
@@ -41,8 +71,41 @@ class Snapshot:
                 self._constants[terminal] = torch.tensor(values.astype(float))
             else:
                 self._functions[terminal] = read_function(terminal, self.geometry)
-            finite = all(array.isfinite().all() for array in self._arrays(terminal))
+            finite = all(array.isfinite().all() for array in self.arrays(terminal))
             require(self.geometry.comm, finite, f"{name} contains NaN or infinity.")
+
+    def _varied(self) -> "Snapshot":
+        result = copy.copy(self)
+        result.origin = self.origin or self
+        return result
+
+    def at(self, clock: Any, times: Any) -> "Snapshot":
+        """The same at one time, or at one for each point, of shape (P, Q)."""
+        result = self._varied()
+        result.clock = clock
+        result._constants = self._constants | {
+            clock: torch.tensor(times, dtype=torch.float64)[None]
+        }
+        return result
+
+    def with_iterate(self, iterate: Iterate) -> "Snapshot":
+        """The same for other values of the unknown."""
+        result = self._varied()
+        result.iterate = iterate
+        return result
+
+    def with_arrays(self, arrays: Mapping[Any, Sequence[Tensor]]) -> "Snapshot":
+        """The same, but that some terminals have other ``arrays``."""
+        result = copy.copy(self)
+        result._constants, result._functions = dict(self._constants), dict(self._functions)
+        result._derivatives = {}
+        for terminal, parts in arrays.items():
+            if isinstance(terminal, fem.Constant):
+                result._constants[terminal] = parts[0]
+            else:
+                pairs = zip(self._functions[terminal], parts, strict=True)
+                result._functions[terminal] = [replace(p, coefficients=a) for p, a in pairs]
+        return result
 
     def read_field(
         self, symbol: FieldSymbol, name: str, view: Callable[[Field], Field] = lambda field: field
@@ -53,7 +116,8 @@ class Snapshot:
         field.prepare()
         return field
 
-    def _arrays(self, terminal: Any) -> list[Tensor]:
+    def arrays(self, terminal: Any) -> list[Tensor]:
+        """The value of a Constant, or the coefficients of each polynomial of a Function."""
         if isinstance(terminal, fem.Constant):
             return [self._constants[terminal]]
         return [component.coefficients for component in self._functions[terminal]]
@@ -61,7 +125,7 @@ class Snapshot:
     def agrees_with(self, other: "Snapshot", terminals: Iterable[Any]) -> bool:
         """Whether the terminals have the same values, on this rank, in another snapshot."""
         return all(
-            all(map(torch.equal, self._arrays(terminal), other._arrays(terminal)))
+            all(map(torch.equal, self.arrays(terminal), other.arrays(terminal)))
             for terminal in terminals
             if not isinstance(terminal, FieldSymbol)
         )

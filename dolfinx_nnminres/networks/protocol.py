@@ -18,7 +18,9 @@ from ..cells.geometry import Geometry, Points
 from ..cells.locate import evaluate_at
 from ..cells.shapes import Basis
 from ..cutting.pieces import Pieces, Rule
-from ..forms.weak_form import Integrand, Region, WeakForm
+from ..forms.integrand import Integrand
+from ..forms.region import Region
+from ..forms.weak_form import WeakForm
 from .saved import Fingerprint, SavedState, checked, header
 
 Vector = NDArray[np.float64]

@@ -15,7 +15,7 @@ from ..dg.checks import check_boundary, check_cells, open_facets
 from ..dg.coefficients import Coefficients
 from ..forms.expressions import Snapshot, Tape, UnreadableError
 from ..forms.reading import Term, read_form
-from ..forms.weak_form import Region
+from ..forms.region import Region
 from . import inputs
 from .data import BoundaryPart, Data, Datum
 from .inputs import PointSource

@@ -14,8 +14,8 @@ from ..backend.parallel import largest, require
 from ..dg.coefficients import Coefficients
 from ..forms.expressions import Snapshot, Tape, UnreadableError
 from ..forms.reading import Term, read_form
+from ..forms.region import Region
 from ..forms.timeline import Timeline
-from ..forms.weak_form import Region
 from ..solvers.traced.epoch import Epoch, Equation
 from ..solvers.traced.fields import Formula
 from ..transport.fluxes import Fluxes

@@ -14,7 +14,9 @@ from ..cells.polynomials import CellPolynomial, monomials_of_size
 from ..cutting import FIT_DEGREE, Pieces, Rule
 from ..cutting.subcells import SubcellFunction, Subcells
 from ..forms.fields import Field
-from ..forms.weak_form import Integrand, Region, WeakForm
+from ..forms.integrand import Integrand
+from ..forms.region import Region
+from ..forms.weak_form import WeakForm
 from ..networks.enriched.network import EnrichedNetwork
 from ..networks.protocol import Network
 from ..solvers.trial import TrialSpace

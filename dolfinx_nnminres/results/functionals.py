@@ -16,7 +16,7 @@ from ..forms.expressions import Snapshot, Tape
 from ..forms.fields import Field, FieldSymbol
 from ..forms.leaves import FieldValue
 from ..forms.reading import Term, read_form
-from ..forms.weak_form import Region
+from ..forms.region import Region
 
 # The highest degree of a rule. On a triangle it has some 2,600 points.
 _MAX_DEGREE = 100

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..backend.parallel import total
 from ..cells.shapes import Basis
+from ..forms.integrand import Integrand
 from ..forms.lagrange_system import LagrangeSystem
-from ..forms.weak_form import Integrand
 from ..networks.enriched.network import EnrichedNetwork
 from ..networks.enriched.training import Cuts, EnrichedTrainer
 from ..networks.protocol import Vector

@@ -12,7 +12,8 @@ import torch
 from ..backend.linear import SolverOptions
 from ..backend.parallel import total
 from ..cells.shapes import Basis
-from ..forms.weak_form import Integrand, WeakForm
+from ..forms.integrand import Integrand
+from ..forms.weak_form import WeakForm
 from ..networks.protocol import TestSpace, Trained, Trainer, Vector
 from ..networks.spline.training import BreakpointTrainer
 from ..transport import policy

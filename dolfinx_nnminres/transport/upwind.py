@@ -20,7 +20,7 @@ from ..backend.blocks import BlockSystem, Traces
 from ..backend.parallel import anywhere, largest
 from ..cells.geometry import Points
 from ..cells.shapes import Shapes, legendre
-from ..forms.weak_form import pair
+from ..forms.integrand import pair
 from .chains import Chains
 from .flow import Flow
 from .fluxes import boundary_rules, row_sums

@@ -13,9 +13,10 @@ from ..backend.parallel import anywhere, largest, require, total
 from ..cells.geometry import Points
 from ..cutting.pieces import Pieces
 from ..forms.expressions import Snapshot, Tape
+from ..forms.integrand import Integrand
 from ..forms.reading import Term
+from ..forms.region import Region
 from ..forms.walls import STILL, WALL, without_noise
-from ..forms.weak_form import Integrand, Region
 
 # The points on a boundary facet at which the sign of β·n is read.
 _FACET_SAMPLES = 17

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..backend.parallel import anywhere, require, total
 from ..cutting import cell_rules
 from ..forms.expressions import Snapshot
+from ..forms.region import Region
 from ..forms.walls import STILL
-from ..forms.weak_form import Region
 from . import dead_water
 from .chains import Chains
 from .flow import Flow

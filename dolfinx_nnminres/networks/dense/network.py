@@ -12,7 +12,8 @@ from ...backend.parallel import total
 from ...cells.geometry import Geometry, Points
 from ...cells.polynomials import CellPolynomial, monomials
 from ...cutting.pieces import Pieces, bend, probe_points
-from ...forms.weak_form import Integrand, WeakForm
+from ...forms.integrand import Integrand
+from ...forms.weak_form import WeakForm
 from ..protocol import Network
 from ..saved import SavedState
 from .kinks import preactivations, split_at_kinks

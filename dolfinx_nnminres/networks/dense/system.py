@@ -14,7 +14,8 @@ from ...cells.geometry import Points
 from ...cells.polynomials import CellPolynomial
 from ...cells.shapes import Basis
 from ...cutting.pieces import Rule
-from ...forms.weak_form import Integrand, WeakForm
+from ...forms.integrand import Integrand
+from ...forms.weak_form import WeakForm
 from ..protocol import Span, Vector, coupling_matrix
 from .network import DenseNetwork
 

@@ -13,7 +13,7 @@ from ...cells.polynomials import CellPolynomial, monomials_of_size
 from ...cutting import Pieces, Rule
 from ...cutting.curves import MAX_CROSSINGS, Curves
 from ...cutting.subcells import Subcells
-from ...forms.weak_form import Region
+from ...forms.region import Region
 from ..protocol import Network
 from ..saved import SavedState
 from .format_one import FormatOneRamps, read_format_one

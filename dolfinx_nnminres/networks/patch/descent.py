@@ -10,7 +10,7 @@ from ...backend.gram import Vector
 from ...backend.parallel import total
 from ...cells.polynomials import CellPolynomial
 from ...cutting.pieces import Rule
-from ...forms.weak_form import Region
+from ...forms.region import Region
 from .integration import CutBatch, batches_of
 from .network import LOG_WIDTH, NARROWEST, WEDGE, WIDEST, Ramps
 from .system import PatchSystem

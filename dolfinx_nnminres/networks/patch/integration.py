@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ...cells.geometry import batches, exponents
 from ...cutting.pieces import Pieces, Rule, gauss
-from ...forms.weak_form import Region, WeakForm
+from ...forms.region import Region
+from ...forms.weak_form import WeakForm
 from . import kernels
 from .patches import Patches, clip, values_at, zeros
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ...backend.parallel import largest, total
-from ...forms.weak_form import Integrand, WeakForm
+from ...forms.integrand import Integrand
+from ...forms.weak_form import WeakForm
 from .network import BEND, FAN, LOG_WIDTH, OFFSET, SLOPE, PatchNetwork, Ramps
 from .patches import Patches
 

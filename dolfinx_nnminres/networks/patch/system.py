@@ -13,7 +13,8 @@ from ...cells.shapes import Basis, lagrange
 from ...cutting.faces import Faces
 from ...cutting.pieces import Rule
 from ...cutting.unknowns import number_unknowns
-from ...forms.weak_form import Region, WeakForm
+from ...forms.region import Region
+from ...forms.weak_form import WeakForm
 from ..protocol import Span, coupling_matrix
 from .integration import Batch, CutBatch, TrialJets, batches_of
 from .network import PatchNetwork, Ramps

@@ -19,7 +19,8 @@ from ...cells.shapes import Basis
 from ...cutting.pieces import Pieces, Rule, gauss
 from ...cutting.segments import Segments, interval_of
 from ...forms.fields import Field
-from ...forms.weak_form import Integrand, WeakForm
+from ...forms.integrand import Integrand
+from ...forms.weak_form import WeakForm
 from ..protocol import Network, Span, Vector, coupling_matrix
 from ..saved import SAME_MESH, SavedState
 

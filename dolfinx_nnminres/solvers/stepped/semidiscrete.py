@@ -18,8 +18,8 @@ from ...dg.coefficients import Coefficients, polygon_rules
 from ...dg.fluxes import BoundaryFlux
 from ...dg.operator import Operator
 from ...forms.reading import Term
+from ...forms.region import Region
 from ...forms.timeline import Timeline
-from ...forms.weak_form import Region
 
 # Factors are kept for so many pairs of a step and a degree.
 _KEPT = 4

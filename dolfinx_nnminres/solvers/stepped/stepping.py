@@ -23,8 +23,8 @@ from ...cutting.polygons import Polygons
 from ...dg.coefficients import Coefficients
 from ...dg.solution import OnPolygons, Traces
 from ...forms.fields import Field
+from ...forms.region import Region
 from ...forms.timeline import Timeline
-from ...forms.weak_form import Region
 from ..transient import saving
 from ..transient.state import Balance, Progress, Samples, State
 from .runge_kutta import Run, distances, integrate, squares

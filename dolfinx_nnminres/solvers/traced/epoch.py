@@ -13,8 +13,8 @@ from ...backend.parallel import anywhere
 from ...cutting import Pieces
 from ...forms.expressions import Snapshot, Tape
 from ...forms.reading import Term
+from ...forms.region import Region
 from ...forms.timeline import Timeline
-from ...forms.weak_form import Region
 from ...transport.paths.layout import End, Program, Settings
 from ...transport.paths.translation import Translation
 from ...transport.paths.walker import places, walk
@@ -73,11 +73,6 @@ class Epoch(Timeline):
         super().__init__(equation.tape, data, equation.clock)
         self.equation, self.start, self.has_jumps = equation, start, has_jumps
         self.geometry = equation.tape.geometry
-
-    def agrees_with(self, data: Snapshot, nodes: Sequence[int]) -> bool:
-        """Whether some nodes are the same functions of time in another snapshot."""
-        terminals = [t for t in self.tape.terminals(nodes) if t is not self.clock]
-        return not anywhere(self.geometry.comm, not self.data.agrees_with(data, terminals))
 
     def _pieces(self) -> Pieces:
         terms = [Term((), node) for node in self.equation.in_cells]

@@ -13,7 +13,7 @@ from ...cells.geometry import Geometry
 from ...cutting import Pieces
 from ...forms.fields import Field
 from ...forms.reading import Term
-from ...forms.weak_form import Region
+from ...forms.region import Region
 from ...transport.paths.layout import Array, End
 from ...transport.paths.walker import start
 from ...transport.velocity import WALL

@@ -15,7 +15,7 @@ from ...cells.geometry import Geometry, Points, batches
 from ...cutting import Pieces, Rule
 from ...forms import leaves
 from ...forms.reading import Term
-from ...forms.weak_form import Region
+from ...forms.region import Region
 from ...transport.paths.layout import PATH, Array
 from ...transport.paths.walker import raw, start
 from .epoch import Epoch

@@ -1,9 +1,7 @@
 """Save the Constants and Functions that a run has read, and check what is loaded."""
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -38,7 +36,7 @@ def _terminals(tape: Tape, nodes: Sequence[int]) -> list[Any]:
 def save_data(values: Timeline, data: Mapping[str, Sequence[int]]) -> dict[str, list[list[Tensor]]]:
     """For each datum, the arrays of each of its terminals."""
     return {
-        name: [[a.clone() for a in values.data._arrays(t)] for t in _terminals(values.tape, nodes)]
+        name: [[a.clone() for a in values.data.arrays(t)] for t in _terminals(values.tape, nodes)]
         for name, nodes in data.items()
     }
 
@@ -47,19 +45,13 @@ def load_data(
     saved: Mapping[str, Any], tape: Tape, present: Snapshot, data: Mapping[str, Sequence[int]]
 ) -> Snapshot:
     """A snapshot like the present one, with the values that were saved."""
-    result = copy.copy(present)
-    result._constants, result._functions = dict(present._constants), dict(present._functions)
-    result._derivatives = {}
+    loaded = {}
     for name, nodes in data.items():
         for terminal, arrays in zip(_terminals(tape, nodes), saved[name], strict=True):
-            pairs = zip(arrays, present._arrays(terminal), strict=True)
+            pairs = zip(arrays, present.arrays(terminal), strict=True)
             if not all(
                 a.shape == b.shape and a.dtype == b.dtype and a.isfinite().all() for a, b in pairs
             ):
                 raise ValueError(name)
-            if isinstance(terminal, fem.Constant):
-                result._constants[terminal] = arrays[0].clone()
-            else:
-                parts = zip(present._functions[terminal], arrays, strict=True)
-                result._functions[terminal] = [replace(p, coefficients=a.clone()) for p, a in parts]
-    return result
+            loaded[terminal] = [array.clone() for array in arrays]
+    return present.with_arrays(loaded)

@@ -24,7 +24,7 @@ _ROUNDING = 2e-15
 _SMOOTH_ORDER = 4
 _AFFINE = (0, 0), (1, 0), (0, 1)
 _ARITHMETIC = op.ADD, op.SUBTRACT, op.MULTIPLY, op.SCALE
-_LIMITING = op.POSITIVE, op.EQUAL, op.EXP, op.TANH, op.ERF
+_LIMITING = op.POSITIVE, op.EQUAL, op.EXP, op.TANH, op.ERF, op.LOOKUP
 _LITERAL = -1
 
 
@@ -46,6 +46,7 @@ class Assembler:
         self._tables: dict[int, tuple[list[int], list[Any]]] = {}
         self._polynomials: dict[int, Polynomial] = {}
         self._derivatives: dict[int, int] = {}
+        self._lookups: dict[int, tuple[Array, Array]] = {}
         self.zero, self.one = self.number(0), self.number(1)
 
     def _new(self, kind: int, a: int, b: int, c: int, degree: float) -> int:
@@ -112,6 +113,12 @@ class Assembler:
         if condition in self.numbers:
             return a if self.numbers[condition] else b
         return self.emit(op.WHERE, a, b, condition, max(self.degrees[a], self.degrees[b]))
+
+    def lookup(self, a: int, knots: Array, values: Array) -> int:
+        """The register of a table's value at the time, which is in register a."""
+        result = self._new(op.LOOKUP, a, a, 0, 0)
+        self._lookups[result] = knots, values
+        return result
 
     def function(self, kind: int, a: int) -> int:
         """The register of an elementary function."""
@@ -241,7 +248,7 @@ class Assembler:
             elif polynomial is not None and outputs[i] not in self.numbers:
                 outputs[i] = self.on_cells(polynomial)
         monomials: list[int] = []
-        rows, levels = [], []
+        rows, levels, fragile, tables = [], [], [], [np.zeros(0)]
         for register in self._below(outputs):
             kind, a, b, c = self._code[register]
             if register in self._tables:
@@ -249,6 +256,13 @@ class Assembler:
                 a, b, c = len(columns[kind]), len(monomials), len(factors)
                 monomials += factors
                 columns[kind] += coefficients
+            elif kind == op.LOOKUP:
+                b, c = sum(map(len, tables)), len(self._lookups[register][0])
+                tables += self._lookups[register]
+            elif kind == op.MULTIPLY and self.degrees[register] >= MAX_ORDER - 1:
+                fragile.append((a, b))
+            elif kind == op.POWER and self.degrees[a] and self.numbers.get(b) != -1:
+                fragile.append((a, a))
             elif kind == op.POSITIVE and (c := self.degrees[a] > 1):
                 levels.append(a)
             if kind != _LITERAL:
@@ -266,12 +280,15 @@ class Assembler:
             _table(columns[op.ON_CELL], self.geometry.num_cells),
             _table(columns[op.ON_PIECE], len(frames)),
             piece_starts,
+            np.concatenate(tables),
+            np.array(fragile, np.uint32).reshape(-1, 2),
             np.array(levels, np.uint32),
             np.array(outputs, np.uint32),
             int(min(order, MAX_ORDER - 1)),
             is_affine,
             data_vary=any(self.degrees[output] for output in outputs[2:4]),
-            has_limits=bool(np.isin(values[:, 0], _LIMITING).any()),
+            has_limits=bool(np.isin(values[:, 0], _LIMITING).any())
+            or (bool(fragile) and self.depends_on_time(outputs)),
             is_steady=not self.depends_on_time(outputs[:2]),
         )
 

@@ -13,7 +13,7 @@ import numba
 
 from ...backend.compiled import cached_jit
 from . import layout as op
-from .layout import CLOCK, MAX_ORDER, X0, X1, Array, Cells, End, Program, Settings
+from .layout import CLOCK, MAX_ORDER, X0, X1, Array, Cells, End, Program, Settings, Workspace
 
 # The rows of a step's series, after the two of its position.
 _WEIGHT, _GAIN, _SCRATCH = 2, 3, 4
@@ -36,7 +36,11 @@ _CLOSED, _CLOSED_AT_LEAST = 1e3, 1e-7
 # The factor by which the intervals between its marks grow.
 _MARK_GROWTH = 6
 _ROUNDING = 1e-16
-
+# The most that a sine's argument changes in a step, so that those checks cannot alias it.
+_PHASE = 2.0
+# A fragile series is checked against the data at these fractions of its step. It may be off by
+# this many tolerances, or the step is halved, up to so many times.
+_CHECKS, _CHECKED_ERROR, _HALVINGS = (0.999999, 0.618, 0.27), 100, 14
 # Nothing here allocates, and counting references would cost more than the arithmetic.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "fastmath": {"contract"}}
 _UNWRAPPED = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -44,7 +48,7 @@ _inner = numba.njit(**_UNWRAPPED)
 _inline = numba.njit(forceinline=True, **_UNWRAPPED)
 # A signed index is checked for being negative, which doubles the cost of an operation.
 _index = numba.uint64
-_entry: Callable[[Callable], Callable] = partial(cached_jit, **_OPTIONS)
+_entry: Callable[[Callable], Callable] = partial(cached_jit, watched=[op], **_OPTIONS)
 
 
 @_inner
@@ -95,6 +99,16 @@ def _polynomial(
     return result
 
 
+@_inline
+def _row(tables: Array, first: int, count: int, at: float) -> int:
+    """How many of a table's knots are not above a place."""
+    low, high = 0, int(count)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if tables[int(first) + middle] <= at else (low, middle)
+    return low
+
+
 @_inner
 def _values(program: Program, r: Array, cell: int) -> int:
     """Fill in the value of each register. Return the piece that holds the point."""
@@ -125,6 +139,8 @@ def _values(program: Program, r: Array, cell: int) -> int:
             value = 1 - r[a, 0]
         elif kind == op.EQUAL:
             value = 1.0 if r[a, 0] == r[b, 0] else 0.0
+        elif kind == op.LOOKUP:
+            value = program.tables[int(b + c) + _row(program.tables, b, c, r[a, 0])]
         elif kind == op.FIND_PIECE:
             first, last = program.piece_starts[cell], program.piece_starts[cell + 1]
             value, piece = 0.0, _find_piece(program.on_pieces, first, last, r[X0, 0], r[X1, 0])
@@ -254,6 +270,10 @@ def _validity(
             for k in range(order + 1):
                 s[_SCRATCH, k] = sign * r[a, k]
             valid = min(valid, abs(_first_root(s, order, min(valid, limit), 0.0)))
+        elif kind == op.LOOKUP:
+            ahead = _row(program.tables, b, c, r[a, 0]) - (r[a, 1] < 0)
+            if r[a, 1] and 0 <= ahead < c:
+                valid = min(valid, (program.tables[int(b) + ahead] - r[a, 0]) / r[a, 1])
         elif kind == op.AND or kind == op.OR:
             decisive = 1.0 if kind == op.OR else 0.0
             if r[out, 0] == decisive:
@@ -272,6 +292,8 @@ def _validity(
                 allowed /= 2
                 if abs(r[a, k]) > allowed:
                     valid = min(valid, (allowed / abs(r[a, k])) ** (1 / k))
+        elif kind <= op.COS and len(program.fragile) and abs(r[a, 1]) > _PHASE:
+            valid = min(valid, _PHASE / abs(r[a, 1]))
         elif kind > op.LOG and kind != op.NOT:
             valid = min(valid, until[b])
         until[out] = valid
@@ -403,6 +425,251 @@ def _rest(p: Any, vx: float, vy: float, decay: float, source: float, reflects: b
         p.value, p.weight = p.value + p.weight * source / decay, 0.0
 
 
+@_inline
+def _may_vanish(r: Array, register: int) -> bool:
+    return abs(r[register, 0]) < abs(r[register, 1]) + abs(r[register, 2]) + abs(r[register, 3])
+
+
+@_inner
+def _checked(
+    program: Program,
+    work: Workspace,
+    cells: Cells,
+    cell: int,
+    order: int,
+    limit: float,
+    gathered: float,
+    tol: float,
+) -> float:
+    """How far a step's series agree with the data themselves.
+
+    Small terms prove nothing near a zero of high order, and the series of a root runs on through
+    a double zero of its base with the wrong sign.
+    """
+    r, s, true, out = work.registers, work.series, work.checked, program.outputs
+    is_fragile, duration, supply = False, abs(r[CLOCK, 1]), gathered
+    for i in range(len(program.fragile)):
+        is_fragile |= _may_vanish(r, program.fragile[i, 0]) and _may_vanish(
+            r, program.fragile[i, 1]
+        )
+    for _ in range(_HALVINGS if is_fragile else 0):
+        agrees = True
+        for fraction in _CHECKS:
+            t = fraction * limit
+            true[X0, 0] = _at(s, 0, order, t)[0] - cells.centre[0]
+            true[X1, 0] = _at(s, 1, order, t)[0] - cells.centre[1]
+            true[CLOCK, 0] = r[CLOCK, 0] + t * r[CLOCK, 1]
+            _values(program, true, cell)
+            supply = max(supply, abs(true[out[3], 0]) * duration * limit)
+            for row in range(4):
+                gap = abs(true[out[row], 0] - _at(r, out[row], order - 1, t)[0]) * duration * limit
+                agrees &= not gap > _CHECKED_ERROR * tol * (supply if row == _GAIN else 1.0)
+        if agrees:
+            break
+        limit /= 2
+    return limit
+
+
+@_inline
+def _nearest_facet(facets: Array, x: float, y: float, vx: float, vy: float) -> tuple[int, float]:
+    """The facet that the tangent meets first, and the reciprocal of a duration that passes it."""
+    nearest, approach, way = 0, 0.0, 1.0
+    for f in range(len(facets)):
+        normal = facets[f, 0] * vx + facets[f, 1] * vy
+        distance = facets[f, 2] - facets[f, 0] * x - facets[f, 1] * y
+        if normal * way > approach * distance:
+            nearest, approach, way = f, normal, distance
+    return nearest, approach / (_OVERSHOOT * way + _SHORTEST_TRIAL)
+
+
+@_inline
+def _steady_scale(facets: Array, s: Array, travel: float, tol: float) -> float:
+    """The length that errors are judged by. A thin stream along a wall may widen again."""
+    scale = travel
+    for f in range(len(facets)):
+        normal = facets[f, 0] * s[0, 1] + facets[f, 1] * s[1, 1]
+        distance = facets[f, 2] - facets[f, 0] * s[0, 0] - facets[f, 1] * s[1, 0]
+        scale = min(scale, distance + abs(normal))
+    return max(scale, travel * _ROUNDING / tol)
+
+
+@_inline
+def _converged(
+    s: Array, rows: int, order: int, scale: float, is_timed: bool, gathered: float, tol: float
+) -> float:
+    """How far the first rows of a step's series hold, if their terms have not become small."""
+    limit, (c0, c1) = 1.0, (scale, 0.0) if is_timed else (0.0, scale)
+    for row in range(rows):
+        c2 = 0.0
+        if row == _WEIGHT:
+            c0, c1 = 1.0, 0.0
+        elif row == _GAIN:
+            c0, c1, c2 = gathered, abs(s[row, 1]), abs(s[row, 2])
+        limit = min(limit, _reach(s, row, order, c0, c1, c2, tol))
+    return limit
+
+
+@_inline
+def _exit(
+    p: Any, cells: Cells, s: Array, order: int, limit: float, nearest: int, travel: float
+) -> tuple[float, int]:
+    """How far a step stays in its cell, and the facet that it then meets, or −1."""
+    facets, facet, curving = cells.facets, -1, 0.0
+    for k in range(2, order + 1):
+        curving += abs(s[0, k]) + abs(s[1, k])
+    for turn in range(len(facets)):
+        f = nearest if turn == 0 else turn - (turn <= nearest)
+        normal = facets[f, 0] * s[0, 1] + facets[f, 1] * s[1, 1]
+        distance = facets[f, 2] - facets[f, 0] * s[0, 0] - facets[f, 1] * s[1, 0]
+        if (normal + curving * limit) * limit < max(distance, 0.0):
+            continue
+        for k in range(order + 1):
+            s[_SCRATCH, k] = facets[f, 0] * s[0, k] + facets[f, 1] * s[1, k]
+        s[_SCRATCH, 0] -= facets[f, 2]
+        # The slack grows for a path that two cells hand back and forth.
+        slack = _SLACK if p.idle < 8 else min(_SLACK * p.idle**4, _RESTING)
+        if cells.across[p.cell * len(facets) + f, 0] < 0:
+            slack = max(slack, _WALL_SLACK)
+        root = _first_root(s, order, limit, slack * travel * limit)
+        if abs(root) <= limit:
+            limit, facet = abs(root), f if root >= 0 else -1
+    return limit, facet
+
+
+@_inline
+def _record(step: Any, p: Any, s: Array, order: int, limit: float, exits: bool) -> None:
+    step.path, step.visits, step.cell, step.exits, power = p.path, p.visits, p.cell, exits, 1.0
+    for k in range(MAX_ORDER + 1):
+        step.series[0, k] = s[0, k] * power if k <= order else 0.0
+        step.series[1, k] = s[1, k] * power if k <= order else 0.0
+        power *= limit
+
+
+@_inline
+def _gather(p: Any, decay: float, source: float, duration: float) -> None:
+    """Apply a constant rate of decay and a constant source."""
+    if decay:
+        p.value -= p.weight * source * math.expm1(-decay * duration) / decay
+        p.weight *= math.exp(-decay * duration)
+    else:
+        p.value += p.weight * source * duration
+
+
+@_inline
+def _end(p: Any, settings: Settings, steps_in_cell: int) -> None:
+    """End a path that has nothing more to find."""
+    if not p.weight < math.inf or not math.isfinite(p.value):
+        p.end = End.NOT_FINITE.value
+    elif p.weight <= settings.forgotten:
+        p.end = End.FORGOTTEN.value
+    elif p.left == 0:
+        p.end = End.ARRIVED.value
+    elif p.left == math.inf and (p.idle > _PATIENCE or steps_in_cell > _STEPS_IN_CELL):
+        p.end = End.CIRCLING.value
+
+
+@_inline
+def _step(
+    p: Any,
+    cells: Cells,
+    program: Program,
+    settings: Settings,
+    work: Workspace,
+    record: Any,
+    slot: int,
+    nudge: float,
+    is_frozen: bool,
+) -> tuple[int, float, bool]:
+    """Try one step of a path.
+
+    Returns:
+        The number of steps taken, the next nudge, and whether the path has come to a standstill.
+    """
+    r, s, facets, out = work.registers, work.series, cells.facets, program.outputs
+    cell, x, y, tol, is_timed = int(p.cell), p.x0, p.x1, settings.tolerance, p.left < math.inf
+    dx, dy = x - cells.centre[0], y - cells.centre[1]
+    r[X0, 0], r[X1, 0], r[CLOCK, 0] = dx, dy, settings.stop - p.sign * p.left
+    piece = _values(program, r, cell) if len(program.values) else 0
+    vx, vy, decay, source = r[out[0], 0], r[out[1], 0], r[out[2], 0], r[out[3], 0]
+    if program.is_affine:
+        table = program.on_cells
+        vx = table[cell, 0] + table[cell, 1] * dx + table[cell, 2] * dy
+        vy = table[cell, 3] + table[cell, 4] * dx + table[cell, 5] * dy
+    if not math.isfinite(vx + vy + decay + source):
+        # Data may be singular on the very edge of a cell.
+        p.x0, p.x1 = x - nudge * dx, y - nudge * dy
+        p.end = End.NOT_FINITE.value if 100 * nudge > _RESTING else p.end
+        return 0, 100 * nudge, is_frozen
+    sign = 0.0 if is_frozen else float(p.sign)
+    vx, vy = sign * vx, sign * vy
+    if p.flux:
+        flux = -(facets[p.facet, 0] * vx + facets[p.facet, 1] * vy) * r[out[4], 0]
+        p.weight, p.flux = p.weight * max(flux / p.flux, 0.0), 0.0
+    if not (is_timed or vx or vy):
+        _rest(p, vx, vy, decay, source, False)
+        return 0, nudge, is_frozen
+
+    nearest, rate = _nearest_facet(facets, x, y, vx, vy)
+    rate = max(rate, abs(decay) / _DECAY) if program.data_vary else rate
+    duration = p.left if rate * p.left <= 1 else 1 / rate
+    s[0, 0], s[1, 0], s[0, 1], s[1, 1] = x, y, vx * duration, vy * duration
+    s[_WEIGHT, 0], s[_WEIGHT, 1] = 1.0, -decay * duration
+    s[_GAIN, 0], s[_GAIN, 1] = 0.0, source * duration
+    r[CLOCK, 1], travel = p.sign * duration, max(abs(vx), abs(vy)) * duration
+    scale = 1.0 if is_timed else _steady_scale(facets, s, travel, tol)
+    gathered = abs(p.value / p.weight) if program.data_vary else 0.0
+    order, is_small = _expand(
+        program, r, s, cell, piece, duration, sign * duration, tol * scale, gathered, tol
+    )
+    limit = 1.0
+    if not is_small:
+        limit = _converged(s, 4 if program.data_vary else 2, order, scale, is_timed, gathered, tol)
+        slowing = -2 * (s[0, 1] * s[0, 2] + s[1, 1] * s[1, 2])
+        if program.is_steady and travel and travel**3 < _RESTING * slowing < math.inf:
+            if not is_timed:
+                _rest(p, vx, vy, decay, source, len(record) > 0)
+                p.x0, p.x1 = _clamp(facets, p.x0, p.x1)
+            return 0, nudge, is_timed
+    if not limit > nudge:
+        # The series fails at a singularity, so follow the tangent away from it.
+        order, limit, nudge = 1, nudge, min(4 * nudge, _LARGEST_NUDGE)
+    elif program.has_limits:
+        valid = _validity(program, r, work.until, s, order - 1, limit, tol)
+        limit = valid + nudge if valid < limit else limit
+        nudge = min(4 * nudge, _LARGEST_NUDGE) if valid < nudge else _NUDGE
+    else:
+        nudge = _NUDGE
+    if nudge == _LARGEST_NUDGE and duration == p.left:
+        # What is left is below the rounding of the time, so no part of it gets further.
+        limit = 1.0
+    limit, facet = _exit(p, cells, s, order, min(limit, 1.0), nearest, travel)
+    if len(program.fragile) and nudge == _NUDGE:
+        checked = _checked(program, work, cells, cell, order, limit, gathered, tol)
+        limit, facet = checked, facet if checked == limit else -1
+
+    (p.x0, vx), (p.x1, vy) = _at(s, 0, order, limit), _at(s, 1, order, limit)
+    if len(record):
+        _record(record[min(slot, len(record) - 1)], p, s, order, limit, facet >= 0)
+    if program.data_vary:
+        p.value += p.weight * _at(s, _GAIN, order, limit)[0]
+        p.weight *= _at(s, _WEIGHT, order, limit)[0]
+    else:
+        _gather(p, decay, source, limit * duration)
+    p.left = max(p.left - limit * duration, 0.0)
+    if settings.keeps_flux and (facet >= 0 or len(facets) == 2):
+        # On an interval, β may also jump at a switch within the cell.
+        f = facet if facet >= 0 else int(vx > 0)
+        flux = (facets[f, 0] * vx + facets[f, 1] * vy) / duration
+        p.flux, p.facet = flux * _at(r, out[4], order - 1, limit)[0], 1 - f
+        p.flux = p.flux if facet >= 0 or program.is_steady else 0.0
+    if facet >= 0:
+        p.idle = 0 if max(abs(p.x0 - x), abs(p.x1 - y)) > _SHORT else p.idle + 1
+        _cross(p, facet, cells, settings)
+    else:
+        p.x0, p.x1 = _clamp(facets, p.x0, p.x1)
+    return 1, nudge, is_frozen or (is_timed and p.idle > _PATIENCE)
+
+
 @_entry
 def advance(
     paths: Any,
@@ -411,9 +678,7 @@ def advance(
     cells: Cells,
     program: Program,
     settings: Settings,
-    r: Array,
-    until: Array,
-    s: Array,
+    work: Workspace,
     record: Any,
 ) -> tuple[int, int]:
     """Move paths, from the first, until each ends or leaves this rank, or the budget is spent.
@@ -425,170 +690,30 @@ def advance(
         cells: The mesh.
         program: The data.
         settings: The accuracy.
-        r: The registers, which start with their literals, shape (registers, MAX_ORDER + 1).
-        until: Ones, shape (registers,).
-        s: Space for the series of a step, shape (5, MAX_ORDER + 1).
+        work: Memory.
         record: Space for each step of the budget, or for none.
 
     Returns:
         The first path that is not done, and the number of steps.
     """
-    facets, out, tol, steps = cells.facets, program.outputs, settings.tolerance, 0
+    steps = 0
     for index in range(first, len(paths)):
         p = paths[index]
-        nudge, steps_in_cell, is_frozen, is_timed = _NUDGE, 0, False, p.left < math.inf
+        nudge, steps_in_cell, is_frozen = _NUDGE, 0, False
+        # Towards a singularity at the very end, such as that of a root, steps shrink for ever.
+        negligible = _ROUNDING * p.left
         while p.end == End.MOVING.value and p.rank == cells.rank:
             # The budget pauses a path only on a facet, so that no result depends on it.
             if (steps_in_cell == 0 and steps >= budget) or steps_in_cell > 2 * _STEPS_IN_CELL:
                 return index, steps
-            cell, x, y, sign, piece = int(p.cell), p.x0, p.x1, float(p.sign), 0
-            dx, dy = x - cells.centre[0], y - cells.centre[1]
-            steps_in_cell += 1
-            r[X0, 0], r[X1, 0], r[CLOCK, 0] = dx, dy, settings.stop - sign * p.left
-            if len(program.values):
-                piece = _values(program, r, cell)
-            vx, vy, decay, source = r[out[0], 0], r[out[1], 0], r[out[2], 0], r[out[3], 0]
-            if program.is_affine:
-                table = program.on_cells
-                vx = table[cell, 0] + table[cell, 1] * dx + table[cell, 2] * dy
-                vy = table[cell, 3] + table[cell, 4] * dx + table[cell, 5] * dy
-            if not math.isfinite(vx + vy + decay + source):
-                # Data may be singular on the very edge of a cell.
-                p.x0, p.x1, nudge = x - nudge * dx, y - nudge * dy, 100 * nudge
-                if nudge > _RESTING:
-                    p.end = End.NOT_FINITE.value
-                continue
-            sign = 0.0 if is_frozen else sign
-            vx, vy = sign * vx, sign * vy
-            if p.flux:
-                flux = -(facets[p.facet, 0] * vx + facets[p.facet, 1] * vy) * r[out[4], 0]
-                p.weight, p.flux = p.weight * max(flux / p.flux, 0.0), 0.0
-
-            # The facet that the tangent meets first sets the trial duration.
-            speed, nearest, approach, way = max(abs(vx), abs(vy)), 0, 0.0, 1.0
-            for f in range(len(facets)):
-                normal = facets[f, 0] * vx + facets[f, 1] * vy
-                distance = facets[f, 2] - facets[f, 0] * x - facets[f, 1] * y
-                if normal * way > approach * distance:
-                    nearest, approach, way = f, normal, distance
-            rate = approach / (_OVERSHOOT * way + _SHORTEST_TRIAL)
-            rate = max(rate, abs(decay) / _DECAY) if program.data_vary else rate
-            if not is_timed and not speed:
-                _rest(p, vx, vy, decay, source, False)
-                continue
-            duration = p.left if rate * p.left <= 1 else 1 / rate
-            s[0, 0], s[1, 0], s[0, 1], s[1, 1] = x, y, vx * duration, vy * duration
-            s[_WEIGHT, 0], s[_WEIGHT, 1] = 1.0, -decay * duration
-            s[_GAIN, 0], s[_GAIN, 1] = 0.0, source * duration
-            r[CLOCK, 1] = p.sign * duration
-            travel, scale = speed * duration, 1.0
-            if not is_timed:
-                # The distance to a wall keeps its digits, for a thin stream may widen again.
-                scale = travel
-                for f in range(len(facets)):
-                    normal = facets[f, 0] * s[0, 1] + facets[f, 1] * s[1, 1]
-                    scale = min(
-                        scale, facets[f, 2] - facets[f, 0] * x - facets[f, 1] * y + abs(normal)
-                    )
-                scale = max(scale, travel * _ROUNDING / tol)
-            gathered = abs(p.value / p.weight) if program.data_vary else 0.0
-            order, is_small = _expand(
-                program, r, s, cell, piece, duration, sign * duration, tol * scale, gathered, tol
+            visits = p.visits
+            taken, nudge, is_frozen = _step(
+                p, cells, program, settings, work, record, steps, nudge, is_frozen
             )
-
-            limit, is_regular = 1.0, True
-            if not is_small:
-                c0, c1 = (scale, 0.0) if is_timed else (0.0, scale)
-                for row in range(4 if program.data_vary else 2):
-                    c2 = 0.0
-                    if row == _WEIGHT:
-                        c0, c1 = 1.0, 0.0
-                    elif row == _GAIN:
-                        c0, c1, c2 = gathered, abs(s[row, 1]), abs(s[row, 2])
-                    limit = min(limit, _reach(s, row, order, c0, c1, c2, tol))
-                is_regular = limit > nudge
-                slowing = -2 * (s[0, 1] * s[0, 2] + s[1, 1] * s[1, 2])
-                if program.is_steady and travel and travel**3 < _RESTING * slowing < math.inf:
-                    if is_timed:
-                        is_frozen = True
-                    else:
-                        _rest(p, vx, vy, decay, source, len(record) > 0)
-                        p.x0, p.x1 = _clamp(facets, p.x0, p.x1)
-                    continue
-            if program.has_limits and is_regular:
-                valid = _validity(program, r, until, s, order - 1, limit, tol)
-                if valid < limit:
-                    limit = valid + nudge
-                nudge = min(4 * nudge, _LARGEST_NUDGE) if valid < nudge else _NUDGE
-            elif is_regular:
-                nudge = _NUDGE
-            else:
-                # The series fails at a singularity, so follow the tangent away from it.
-                order, limit, nudge = 1, nudge, min(4 * nudge, _LARGEST_NUDGE)
-            if nudge == _LARGEST_NUDGE and duration == p.left:
-                # What is left is below the rounding of the time, so no part of it gets further.
-                limit = 1.0
-            limit, facet, curving = min(limit, 1.0), -1, 0.0
-            for k in range(2, order + 1):
-                curving += abs(s[0, k]) + abs(s[1, k])
-            for turn in range(len(facets)):
-                f = nearest if turn == 0 else turn - (turn <= nearest)
-                normal = facets[f, 0] * s[0, 1] + facets[f, 1] * s[1, 1]
-                distance = facets[f, 2] - facets[f, 0] * x - facets[f, 1] * y
-                if (normal + curving * limit) * limit < max(distance, 0.0):
-                    continue
-                for k in range(order + 1):
-                    s[_SCRATCH, k] = facets[f, 0] * s[0, k] + facets[f, 1] * s[1, k]
-                s[_SCRATCH, 0] -= facets[f, 2]
-                # The slack grows for a path that two cells hand back and forth.
-                slack = _SLACK if p.idle < 8 else min(_SLACK * p.idle**4, _RESTING)
-                if cells.across[cell * len(facets) + f, 0] < 0:
-                    slack = max(slack, _WALL_SLACK)
-                root = _first_root(s, order, limit, slack * travel * limit)
-                if abs(root) <= limit:
-                    limit, facet = abs(root), f if root >= 0 else -1
-
-            (p.x0, vx), (p.x1, vy) = _at(s, 0, order, limit), _at(s, 1, order, limit)
-            if len(record):
-                step, power = record[min(steps, len(record) - 1)], 1.0
-                step.path, step.visits, step.cell, step.exits = p.path, p.visits, cell, facet >= 0
-                for k in range(MAX_ORDER + 1):
-                    step.series[0, k] = s[0, k] * power if k <= order else 0.0
-                    step.series[1, k] = s[1, k] * power if k <= order else 0.0
-                    power *= limit
-            steps += 1
-            if program.data_vary:
-                p.value += p.weight * _at(s, _GAIN, order, limit)[0]
-                p.weight *= _at(s, _WEIGHT, order, limit)[0]
-            elif decay:
-                p.value -= p.weight * source * math.expm1(-decay * limit * duration) / decay
-                p.weight *= math.exp(-decay * limit * duration)
-            else:
-                p.value += p.weight * source * limit * duration
-            p.left = max(p.left - limit * duration, 0.0)
-            if settings.keeps_flux and (facet >= 0 or len(facets) == 2):
-                # On an interval, β may also jump at a switch within the cell.
-                f = facet if facet >= 0 else int(vx > 0)
-                flux = (facets[f, 0] * vx + facets[f, 1] * vy) / duration
-                p.flux, p.facet = flux * _at(r, out[4], order - 1, limit)[0], 1 - f
-                p.flux = p.flux if facet >= 0 or program.is_steady else 0.0
-            if facet >= 0:
-                p.idle = 0 if max(abs(p.x0 - x), abs(p.x1 - y)) > _SHORT else p.idle + 1
-                _cross(p, facet, cells, settings)
-                steps_in_cell = 0
-            else:
-                p.x0, p.x1 = _clamp(facets, p.x0, p.x1)
-            if p.end == End.MOVING.value:
-                if not p.weight < math.inf or not math.isfinite(p.value):
-                    p.end = End.NOT_FINITE.value
-                elif p.weight <= settings.forgotten:
-                    p.end = End.FORGOTTEN.value
-                elif p.left == 0:
-                    p.end = End.ARRIVED.value
-                elif is_timed:
-                    is_frozen |= p.idle > _PATIENCE
-                elif p.idle > _PATIENCE or steps_in_cell > _STEPS_IN_CELL:
-                    p.end = End.CIRCLING.value
+            steps, steps_in_cell = steps + taken, steps_in_cell + 1 if p.visits == visits else 0
+            p.left = 0.0 if p.left < negligible else p.left
+            if taken and p.end == End.MOVING.value:
+                _end(p, settings, steps_in_cell)
     return len(paths), steps
 
 

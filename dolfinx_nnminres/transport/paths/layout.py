@@ -1,4 +1,4 @@
-"""What the kernel reads and writes. Its cache notices a change here only if it changes too."""
+"""What the kernel reads and writes."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -16,7 +16,7 @@ MAX_ORDER = 14
 EXP, TANH, ERF, SIN, COS, TAN, ASIN, ACOS, ATAN, LOG = range(10)
 ADD, SUBTRACT, MULTIPLY, SCALE, POWER, WHERE, ON_CELL, ON_PIECE = range(10, 18)
 # Operations whose results are constant between switches.
-POSITIVE, AND, OR, NOT, EQUAL, FIND_PIECE = range(18, 24)
+POSITIVE, AND, OR, NOT, EQUAL, FIND_PIECE, LOOKUP = range(18, 25)
 #: The registers that the kernel fills: the offset from the cell's centre, and the time.
 X0, X1, CLOCK = range(3)
 
@@ -33,6 +33,9 @@ class Program(NamedTuple):
         on_cells: Their coefficients on each cell, shape (cells, columns).
         on_pieces: Those on each piece, which start with its three barycentric coordinates.
         piece_starts: The first piece of each cell, shape (cells + 1,).
+        tables: The knots of each table, and then its values.
+        fragile: The pairs of registers near whose common zeros a series can be misleading: the
+            factors of a product that is no polynomial, and the base of a fractional power.
         levels: The registers whose signs are switches, and which converge more slowly than X.
         outputs: The registers of dX₀/dt, dX₁/dt, the rate of decay, the source, and the
             storage per reference volume.
@@ -50,6 +53,8 @@ class Program(NamedTuple):
     on_cells: Array
     on_pieces: Array
     piece_starts: Indices
+    tables: Array
+    fragile: NDArray[np.uint32]
     levels: NDArray[np.uint32]
     outputs: NDArray[np.uint32]
     min_order: int
@@ -90,6 +95,22 @@ class Settings(NamedTuple):
     forgotten: float
     stop: float = np.nan
     keeps_flux: bool = False
+
+
+class Workspace(NamedTuple):
+    """The kernel's memory.
+
+    Attributes:
+        registers: Their series, which start with the literals, shape (registers, MAX_ORDER + 1).
+        checked: Their values at a point where a step is checked, shape (registers, 1).
+        until: How far each keeps its branches, at first ones, shape (registers,).
+        series: Those of a step, shape (5, MAX_ORDER + 1).
+    """
+
+    registers: Array
+    checked: Array
+    until: Array
+    series: Array
 
 
 class End(IntEnum):

@@ -177,6 +177,8 @@ class Translation:
                 return code.where(*operands)
             case torch.ne:
                 return code.emit(op.NOT, code.emit(op.EQUAL, a, b))
+            case graph.Lookup():
+                return code.lookup(a, operation.knots.numpy(), operation.values.numpy())
             case graph.is_positive:
                 return code.positive(a)
             case graph._upper_angle:

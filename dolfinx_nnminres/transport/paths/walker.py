@@ -11,7 +11,7 @@ from ...backend.parallel import anywhere, send
 from ...cells.geometry import Geometry, Points
 from ...cells.neighbours import neighbours
 from ...cells.shapes import half_planes
-from .layout import MAX_ORDER, PATH, STEP, Array, Cells, Program, Settings
+from .layout import MAX_ORDER, PATH, STEP, Array, Cells, Program, Settings, Workspace
 
 # The kernel returns after so many steps, so that Ctrl-C is heard, or its record is emptied.
 _BUDGET, _RECORDED = 1_000_000, 4000
@@ -81,7 +81,8 @@ def walk(
     registers = np.zeros((len(program.literals), MAX_ORDER + 1))
     registers[:, 0] = program.literals
     steps = np.zeros(0 if record is None else _RECORDED + OVERRUN, STEP)
-    space = registers, np.ones(len(registers)), np.zeros((5, MAX_ORDER + 1)), steps
+    series = np.zeros((5, MAX_ORDER + 1))
+    space = Workspace(registers, registers[:, :1].copy(), np.ones(len(registers)), series), steps
     if geometry not in _KNOWN:
         _KNOWN[geometry] = _cells(geometry)
         # One rank compiles, and the others then read its cache.
