@@ -124,7 +124,7 @@ def boxes_of(pieces: Pieces) -> Tensor:
     low, high = pieces.vertices.permute(2, 0, 1)[: geometry.tdim].aminmax(dim=2, keepdim=True)
     corners = low + (high - low) * torch.tensor([[[0.0, 1, 0, 1]], [[0, 0, 1, 1]]])[: len(low)]
     x = (pieces.corners() if geometry.is_affine else Points(geometry, pieces.cells, corners)).x
-    margin = geometry.slack + 2 * geometry.bulge
+    margin = geometry.slack + 2 * geometry.bulge * (high - low).square().sum((0, 2))
     return torch.stack([x.amin(2) - margin, x.amax(2) + margin], dim=1)
 
 
