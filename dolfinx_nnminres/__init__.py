@@ -12,13 +12,14 @@ if _find_spec("dolfinx") is None:
 # MPI must be loaded before PETSc and DOLFINx.
 from mpi4py import MPI as _MPI  # noqa: F401
 
+from .model.dispersion import dispersion
+from .model.point_sources import PointSource
+from .model.schedule import schedule
 from .networks.enriched.settings import EnrichedReLU
 from .networks.patch.settings import PatchReLU
 from .networks.shallow import ShallowReLU
 from .networks.torch_network import TorchNetwork
 from .problems.advection import AdvectionReactionProblem
-from .problems.dispersion import dispersion
-from .problems.inputs import PointSource
 from .problems.minres import ConvergenceWarning, MinResProblem
 from .problems.transient import TransientProblem
 from .results.cut_function import CutFunction
@@ -45,4 +46,5 @@ __all__ = [
     "TransientProblem",
     "Uzawa",
     "dispersion",
+    "schedule",
 ]

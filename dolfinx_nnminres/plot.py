@@ -42,6 +42,12 @@ def _refinements(geometry: Geometry) -> int:
     return max(0, round(math.log2(_PIECES[geometry.tdim] / cells) / geometry.tdim))
 
 
+def _dimension(u: fem.Function | CutFunction) -> int:
+    return (
+        u._field.geometry.tdim if isinstance(u, CutFunction) else u.function_space.mesh.topology.dim
+    )
+
+
 def _cells(geometry: Geometry, refinements: int) -> Pieces:
     pieces = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
     for _ in range(refinements):
@@ -69,11 +75,20 @@ def _draw(
 
 @torch_defaults()
 def solution(u: fem.Function | CutFunction, ax: Axes | None = None, **style: Any) -> Axes:
-    """Draw a scalar Function, such as u_h or the indicators, or a recovered solution."""
+    """Draw a scalar Function, such as u_h or the indicators, or a recovered solution.
+
+    Of several species, pass ``u.sub(i)`` or ``recovered[i]``. In 1D, all can be drawn at once.
+    """
+    if isinstance(u, CutFunction | fem.Function) and len(u.ufl_shape) == 1 and _dimension(u) == 1:
+        for i in range(u.ufl_shape[0]):
+            ax = solution(u[i] if isinstance(u, CutFunction) else u.sub(i), ax, **style)
+        return ax or plt.gca()
+    if not isinstance(u, fem.Function | CutFunction) or u.ufl_shape:
+        raise TypeError(
+            "u must be a scalar Function or CutFunction, such as u.sub(i) or recovered[i]."
+        )
     if isinstance(u, CutFunction):
         return _draw(u._pieces(_refinements(u._field.geometry)), u._values_on_pieces, ax, **style)
-    if not isinstance(u, fem.Function) or u.ufl_shape:
-        raise TypeError("u must be a scalar Function or a CutFunction.")
     geometry = Geometry(u.function_space.mesh)
     polynomial = read_function(u, geometry)[0]
     if polynomial.monomials.degree == 0 and geometry.tdim == 2:
@@ -83,7 +98,9 @@ def solution(u: fem.Function | CutFunction, ax: Axes | None = None, **style: Any
 
 @torch_defaults()
 def residual(r: Residual, ax: Axes | None = None, **style: Any) -> Axes:
-    """Draw the trained test function r_n."""
+    """Draw the trained test function r_n. Of several species, pass ``residual[i]``."""
+    if r._parts:
+        raise TypeError("r must be the residual of one species, such as residual[i].")
     pieces = r.correction._pieces(_refinements(r.network.geometry))
 
     def values(points: Points) -> Tensor:

@@ -155,7 +155,7 @@ def test_what_cannot_be_assembled_is_named():
     problem.solve()
     elsewhere = ufl.SpatialCoordinate(rotating(2).mesh)[0]
     for form, words in [
-        (ufl.avg(u) * ufl.dS, "interior_facet"),
+        (u * ufl.dP, "vertex"),
         (u.dx(0) * dx, r"grad\(u\)"),
         (problem.recovered.dx(0) * dx, r"grad\(u\)"),
         (u * ufl.TestFunction(u.function_space) * dx, "test or trial"),

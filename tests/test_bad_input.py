@@ -157,7 +157,7 @@ def test_bad_meshes(msh, message):
 @pytest.mark.parametrize(
     "element, message",
     [
-        (("DG", 0, (2,)), "U is vector-valued"),
+        (("DG", 0, (2, 2)), "U is vector-valued"),
         (("RT", 1), "U is vector-valued"),
         (basix.ufl.mixed_element([basix.ufl.element("P", "triangle", 1)] * 2), "U is mixed"),
     ],

@@ -12,6 +12,7 @@ LAYERS = [
     "cells",
     "cutting",
     "forms",
+    "model",
     "transport",
     "dg",
     "adapt",
@@ -19,6 +20,7 @@ LAYERS = [
     "solvers",
     "results",
     "verify",
+    "gradients",
     "problems",
 ]
 

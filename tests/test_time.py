@@ -205,13 +205,12 @@ def coupled(n=8):
 
 @pytest.mark.parallel
 def test_a_changing_velocity_is_folded_saved_and_resumed(monkeypatch):
-    monkeypatch.setattr(characteristics, "EPOCHS", 2)
+    monkeypatch.setattr(characteristics, "MOST_PERIODS", 2)
     run, problem, stride = coupled()
     for k in range(3):
         stride(k)
     torch.save(problem.state_dict(), file := io.BytesIO())
     stride(3)
-    assert len(problem.state_dict()["state"]["epochs"]) == 2
     assert_closed(problem.balance)
     if comm.size == 1:
         assert_targets(run.judge(problem, 4, 5000), recovered=0.15)

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_nnminres import TransientProblem
-from dolfinx_nnminres.problems.transient import FORMAT
+from dolfinx_nnminres.problems.checkpoints import FORMAT
 
 FOLDER = Path(__file__).with_name("released")
 METHODS = {"traced": {}, "diffused": {"diffusion": 1e-3}}

@@ -31,7 +31,7 @@ def frame(x, y, angle, curvature):
 
 def flow_on(msh, velocity, **data):
     U = fem.functionspace(msh, ("DG", 0))
-    return flow_of(AdvectionReactionProblem(U, velocity, **data)._read_data().form)
+    return flow_of(AdvectionReactionProblem(U, velocity, **data)._read_data()[0].form)
 
 
 def traced(flow):

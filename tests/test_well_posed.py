@@ -30,7 +30,7 @@ def problem_on(msh, velocity, **data):
 def caveats(msh, velocity, **data):
     """Run the checks alone, without the cost of a solve."""
     with torch_defaults():
-        return problem_on(msh, velocity, **data)._read_data().caveats
+        return problem_on(msh, velocity, **data)._read_data()[0].caveats
 
 
 def between_wells(grid, rock, conservative):

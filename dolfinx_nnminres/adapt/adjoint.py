@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
+from ..backend.linear import SingularError
 from ..cells.geometry import Points
 from ..cutting.polygons import Polygons
 from ..dg.coefficients import Coefficients
+from ..dg.factors import Factors
 from ..dg.operator import Operator
+from ..dg.space import Space
 from .indicators import indicators
 from .refinement import refine
 
@@ -18,25 +22,28 @@ _ROUNDS = 3
 
 def _reversed(data: Coefficients) -> Coefficients:
     """The adjoint operator, but that it takes any flux or exchange for none."""
+    velocity = [data.tape.negative(node) for node in data.nodes.velocity]
+    facets = {key: mask & (key == "fixed") for key, mask in data.facets.items()}
     return replace(
-        data,
-        velocity=[data.cells.tape.negative(node) for node in data.velocity],
-        conservative=not data.conservative,
-        has_condition=data.is_fixed,
+        data.with_nodes(velocity=velocity), conservative=not data.conservative, facets=facets
     )
 
 
 def cut_for_adjoint(primal: Operator, error: Callable[[Points], Tensor], prefix: str) -> Polygons:
     """An operator's polygons, cut across the layers of the z with B*z = error. Collective."""
-    data, polygons = _reversed(primal.coefficients), primal.polygons
+    data, polygons = _reversed(primal.coefficients), primal.space.polygons
     for _ in range(_ROUNDS):
-        operator = Operator(data, polygons, primal.degree, prefix)
-        load = operator.moments(error)
+        space = Space(polygons, primal.space.degree, data)
+        operator, load = Operator(space, data), space.moments_of(error)
         try:
-            z = operator.solve(load)
-        except RuntimeError:
+            factors = Factors([operator], {}, prefix)
+            z = factors.solve(load[None])
+        except SingularError:
             # Only an exchange made the problem well posed. Then no flow leaves a thin plume.
             break
-        polygons = refine(data, polygons, indicators(operator, z, operator.defect(z, load)))
-        operator.destroy()
+        defect = load + operator.residual(z, space.powers.size, has_load=False)[0]
+        polygons = refine(
+            data, polygons, indicators(operator, z[0], defect, partial(factors.solve_one, 0))
+        )
+        factors.destroy()
     return polygons

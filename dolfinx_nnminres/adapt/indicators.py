@@ -1,5 +1,6 @@
 """Where the DG solution is wrong, and in which direction its error varies."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -14,6 +15,9 @@ from ..cutting.polygons import Polygons
 from ..dg.coefficients import Coefficients
 from ..dg.fluxes import ratio
 from ..dg.operator import Operator
+
+#: Solves with an operator's matrix, or with its transpose.
+Solve = Callable[[Tensor, bool], Tensor]
 
 # A range below this fraction of the values is that of a constant, whose jumps are rounding.
 _FLAT = 1e-6
@@ -52,14 +56,7 @@ class Indicators(NamedTuple):
     shape: Tensor
 
 
-def _spread(operator: Operator, rates: Tensor, transposed: bool = False) -> Tensor:
-    """The amount on each polygon that the equation, or its adjoint, makes of sources on each."""
-    integrals = operator.mass[:, 0, : operator.size]
-    solution = operator.solve(integrals * (rates / integrals[:, 0])[:, None], transposed)
-    return (integrals * solution).sum(1).abs()
-
-
-def indicators(operator: Operator, w: Tensor, defect: Tensor) -> Indicators:
+def indicators(operator: Operator, w: Tensor, defect: Tensor, solve: Solve) -> Indicators:
     """Estimate the error of a solution from its defect. Collective.
 
     Each polygon is solved alone at the next degree, which gives the error e that it makes. That
@@ -67,17 +64,26 @@ def indicators(operator: Operator, w: Tensor, defect: Tensor) -> Indicators:
     carries the energy that upwinding loses. Where that builds up, it is about the range of w times
     the error.
     """
-    polygons, mass, comm = operator.polygons, operator.mass, operator.comm
+    space = operator.space
+    polygons, mass, comm, volumes = space.polygons, space.mass, space.comm, space.volumes
+    integrals = mass[:, 0, : space.size]
+
+    def spread(rates: Tensor, transposed: bool) -> Tensor:
+        """The amount on each polygon that the equation, or its adjoint, makes of sources on each."""
+        return (integrals * solve(integrals * (rates / volumes)[:, None], transposed)).sum(1).abs()
+
     scale, geometry = operator.diagonal.abs().amax(2), polygons.geometry
     errors = torch.linalg.solve_ex(operator.diagonal / scale[:, :, None], defect / scale)[0]
     errors = errors.nan_to_num(0, 0, 0)
-    squares = operator.squares(errors).clamp(min=0)
-    slopes = (errors @ operator.powers.to_jet[1:]).transpose(0, 1)
+    squares = space.squares(errors).clamp(min=0)
+    slopes = (errors @ space.powers.to_jet[1:]).transpose(0, 1)
     shape = slopes @ mass @ slopes.mT
 
     every, centres = torch.arange(len(polygons)), 0 * polygons.centres
     velocity, diffusion = local_transport(operator.coefficients, polygons, every, centres)
-    damping = ratio((diffusion * shape).sum((1, 2)), squares) + operator.reactions.clamp(min=0)
+    damping = ratio((diffusion * shape).sum((1, 2)), squares) + (
+        operator.losses[:, 0] / volumes
+    ).clamp(min=0)
     # The flow crosses this many cells in a unit of time, and the mesh has about this many.
     pace = polygons.in_reference(every, velocity).abs().amax(1)
     across = geometry.mesh.topology.index_map(geometry.tdim).size_global ** (1 / geometry.tdim)
@@ -86,14 +92,13 @@ def indicators(operator: Operator, w: Tensor, defect: Tensor) -> Indicators:
     lost = squares * velocity.norm(dim=1)
     made = squares + surviving * ratio(lost, pace) * across / 4
 
-    volumes, energies = mass[:, 0, 0], _spread(operator, lost)
-    means = (mass[:, 0, : operator.size] * w).sum(1) / volumes
-    varying = operator.squares(w - means[:, None] * torch.eye(w.shape[1])[0]).clamp(min=0)
+    energies, means = spread(lost, False), (integrals * w).sum(1) / volumes
+    varying = space.squares(w - means[:, None] * torch.eye(w.shape[1])[0]).clamp(min=0)
     ends = total(comm, [v.numpy().max(initial=-torch.inf) for v in (means, -means)], MPI.MAX)
     drift = ratio(energies**2, volumes * (ends.sum() + _FLAT * ends.max()) ** 2)
     all_made, all_drift = total(comm, [float(made.sum()), float(drift.sum())])
     # What is lost beside a fixed value or an outflow does not build up. The adjoint says where.
-    blame = lost * _spread(operator, energies, True) / volumes if all_drift > all_made else made
+    blame = lost * spread(energies, True) / volumes if all_drift > all_made else made
     return Indicators(
         made,
         (surviving * energies).minimum(_DILUTION * varying),
@@ -101,3 +106,16 @@ def indicators(operator: Operator, w: Tensor, defect: Tensor) -> Indicators:
         varying,
         ratio(shape, shape.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]),
     )
+
+
+def combined(parts: Sequence[Indicators], weights: Sequence[float]) -> Indicators:
+    """The weighted sum of the indicators of several species."""
+    if len(parts) == 1:
+        return parts[0]
+    pairs = list(zip(parts, weights, strict=True))
+    sums = [sum((weight * part[k] for part, weight in pairs), torch.zeros(())) for k in range(4)]
+    shape = sum(
+        (part.shape * (weight * part.made)[:, None, None] for part, weight in pairs),
+        torch.zeros(()),
+    )
+    return Indicators._make([*sums, ratio(shape, sums[0][:, None, None])])

@@ -2,21 +2,26 @@
 
 import logging
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.parallel import total
-from ..cutting.local_polynomials import PolygonFunction, combine, moments, powers
+from ..backend.parallel import anywhere, total
 from ..cutting.polygons import Polygons
 from ..dg.coefficients import Coefficients
-from ..dg.operator import FEW_POLYGONS, Operator
-from .indicators import Indicators, indicators
+from ..dg.factors import FEW_POLYGONS
+from ..dg.newton import Newton, norms
+from ..dg.operator import Operator
+from ..dg.space import Space
+from ..dg.steady import check_unique, first_guess, solve_steady
+from ..dg.system import System
+from .first_cuts import cut_for_data, cut_for_layers
+from .indicators import Indicators, combined, indicators
 from .refinement import refine
-from .sources import cut_around_sources
-from .switches import cut_at_switches
-from .walls import cut_along_walls, layer_widths
 
 logger = logging.getLogger(__package__)
 
@@ -39,26 +44,28 @@ _LAST_GROWTH = 0.25
 _RISE, _SMOOTH, _OUTWEIGHS = 3, 0.02, 25
 
 
-class Prediction(NamedTuple):
+# The last polygons serve again if the solution has changed by less than this fraction.
+_SIMILAR = 0.1
+# Newton's method stops at this fraction of the best error.
+_NEWTON = 1e-4
+
+
+class DGSolution(NamedTuple):
     """The DG solution w.
 
     Attributes:
-        operator: The method on the last polygons.
-        w: The coefficients on each polygon.
-        defect: The residual of w on the monomials of the next degree.
+        system: The equation on the last polygons.
+        w: The coefficients of each species on each polygon.
+        operators: That of each species, linearised at w.
+        defects: The residual of each on the monomials of the next degree.
         caveat: Words for layers that are left unresolved, if there are any.
     """
 
-    operator: Operator
+    system: System
     w: Tensor
-    defect: Tensor
-    caveat: str | None
-
-
-def first_cuts(coefficients: Coefficients) -> Polygons:
-    """The cuts that follow from the data: at their jumps, at walls and sources. Collective."""
-    polygons = cut_at_switches(Polygons.whole(coefficients.geometry), coefficients)
-    return cut_around_sources(cut_along_walls(polygons, layer_widths(coefficients)), coefficients)
+    operators: list[Operator]
+    defects: list[Tensor]
+    caveat: str | None = None
 
 
 class _Round(NamedTuple):
@@ -67,25 +74,6 @@ class _Round(NamedTuple):
     estimate: float
     drift: float
     change: float
-
-    @classmethod
-    def of(
-        cls,
-        operator: Operator,
-        w: Tensor,
-        errors: Indicators,
-        previous: PolygonFunction | None,
-        trial_degree: int,
-    ) -> "_Round":
-        """Add up the indicators of a solution. Collective."""
-        best = _best(operator, w, trial_degree) + NOISE**2 * float(operator.squares(w).sum())
-        shares = [
-            float(errors.made.sum()),
-            float(errors.drift.sum()),
-            _change(operator, w, previous),
-        ]
-        best, *squares = total(operator.comm, [best, *shares])
-        return cls(*(math.sqrt(square / best) if best else 0 for square in squares))
 
     @property
     def error(self) -> float:
@@ -109,81 +97,140 @@ def _is_accurate(rounds: list[_Round], target: float, uncut: float) -> bool:
     return error <= min(target, max(uncut / _GAIN, _NEGLIGIBLE))
 
 
-def predict(
-    coefficients: Coefficients,
-    trial_degree: int,
-    degree: int,
-    prefix: str,
-    start: Polygons | None = None,
-) -> Prediction:
-    """The DG solution of a degree, accurate against a trial space of a lower one. Collective.
+class AdaptiveSolver:
+    """Finds DG solutions that are accurate against a trial space of some degree. It is collective.
 
-    Layers are cut, from a ``start`` if there is one. Where a smooth eddy drifts, the degree rises
-    instead, since the dissipation of upwinding falls much faster with it.
+    Attributes:
+        newton: The iteration. It holds the factors of the last solution.
+        is_warm: Whether that was found on the polygons of the one before.
     """
-    comm, tdim = coefficients.geometry.comm, coefficients.geometry.tdim
-    polygons, highest = first_cuts(coefficients) if start is None else start, degree + _RISE
-    cells = total(comm, coefficients.geometry.num_cells)
-    budget = (_POLYGONS + _POLYGONS_PER_CELL * cells) * (degree + 1) ** 3
-    # A start has been accurate before, so there is nothing more to gain on it.
-    rounds = [] if start is None else [_Round(math.inf, 0, 0)]
-    previous, may_iterate, uncut = None, True, 0.0
-    for step in range(_ROUNDS):
-        operator = Operator(coefficients, polygons, degree, prefix, may_iterate)
-        if not step:
-            operator.check_unique()
-        w = operator.solve(operator.load)
-        defect = operator.defect(w, operator.load)
-        errors, count = indicators(operator, w, defect), int(total(comm, len(polygons)))
-        rounds.append(last := _Round.of(operator, w, errors, previous, trial_degree))
-        logger.info(
-            "DG%d on %d polygons: error %.4f, drift %.4f, change %.4f", degree, count, *last
+
+    def __init__(self, trial_degree: int, prefix: str) -> None:
+        self._trial_degree, self.newton, self.is_warm = trial_degree, Newton(prefix), False
+        # The last solution, its estimate, and the cuts at the jumps of its data.
+        self._last: tuple[DGSolution, float, Polygons] | None = None
+
+    def _best(self, space: Space, w: Tensor, degree: int | None = None) -> np.ndarray:
+        """The squared best error of each species, or its rounding."""
+        degree = self._trial_degree if degree is None else degree
+        parts = [space.best_squares(own, degree) + NOISE**2 * space.squares(own) for own in w]
+        return total(space.comm, [float(part.sum()) for part in parts])
+
+    def _solve(self, system: System, start: Tensor) -> tuple[DGSolution, _Round, Indicators, int]:
+        """The solution, its errors, and the species that has the largest."""
+        space, best = system.space, self._best(system.space, start)
+        root = solve_steady(system, self.newton, start, _NEWTON * np.sqrt(best) * system.is_linear)
+        w, operators, best = root.w, system.linearised(root.w), self._best(space, root.w)
+        defects = [
+            op.residual(own[None], space.powers.size)[0]
+            for op, own in zip(operators, w, strict=True)
+        ]
+        parts = [
+            indicators(*own, partial(root.jacobian.factors.solve_one, i))
+            for i, own in enumerate(zip(operators, w, defects, strict=True))
+        ]
+        rows = [
+            (part.made, part.drift, space.squares(change))
+            for part, change in zip(parts, w - start, strict=True)
+        ]
+        weights = np.divide(1, best, out=np.zeros_like(best), where=best > 0)
+        squares = (
+            total(space.comm, [[float(x.sum()) for x in row] for row in rows]) * weights[:, None]
         )
-        if not step and last.error < _TARGET[tdim] and count > cells:
-            rich, poor = total(comm, [_best(operator, w, k) for k in (degree, trial_degree)])
-            uncut = math.sqrt(rich / poor) if poor else 0
-        may_iterate, previous = operator.is_iterative or count <= FEW_POLYGONS, operator.function(w)
-        if _is_accurate(rounds, _TARGET[tdim], uncut):
-            break
-        is_affordable = degree < highest and count * (degree + 2) ** 3 <= budget
-        if last.estimate < min(_SMOOTH, last.drift / _OUTWEIGHS) and is_affordable:
-            degree += 1
-        else:
+        errors, worst = (
+            _Round(*np.sqrt(squares.max(0).clip(0)).tolist()),
+            int(squares[:, 0].argmax()),
+        )
+        return (
+            DGSolution(system, w, operators, defects),
+            errors,
+            combined(parts, weights.tolist()),
+            worst,
+        )
+
+    def _resume(self, species: Sequence[Coefficients], cuts: Polygons) -> DGSolution | None:
+        """The solution on the last polygons, if it is much as the last was, and as accurate."""
+        if self._last is None:
+            return None
+        (last, estimate, old), space = self._last, self._last[0].system.space
+        if anywhere(space.comm, not (old.equals(cuts) and space.resolves(species[0]))):
+            return None
+        try:
+            solution, errors, *_ = self._solve(
+                System(space, species, last.system.floors.clone()), last.w
+            )
+        except ValueError:
+            return None
+        change, size = norms(space, torch.stack([solution.w - last.w, last.w]))
+        if errors.error > max(_SLACK * estimate, _NEGLIGIBLE) or (change > _SIMILAR * size).any():
+            return None
+        self._last = solution, estimate, cuts
+        return solution
+
+    def solve(
+        self, species: Sequence[Coefficients], degree: int, start: Polygons | None = None
+    ) -> DGSolution:
+        """The DG solution of a degree, with its layers cut, from a ``start`` if there is one."""
+        cuts = cut_for_data(species)
+        solution = self._resume(species, cuts) if start is None else None
+        self.is_warm = solution is not None
+        if solution is not None:
+            return solution
+        self._last = None
+        polygons = cut_for_layers(cuts, species) if start is None else start
+        solution, estimate = self._adapt(species, degree, polygons, start is None)
+        if not solution.caveat and total(cuts.geometry.comm, len(solution.w[0])) <= FEW_POLYGONS:
+            self._last = solution, estimate, cuts
+        return solution
+
+    def release(self) -> None:
+        """Free the factors, unless the next solve may use them."""
+        if self._last is None:
+            self.newton.clear()
+
+    def _adapt(
+        self, species: Sequence[Coefficients], degree: int, polygons: Polygons, is_first: bool
+    ) -> tuple[DGSolution, float]:
+        """Where a smooth eddy drifts the degree rises, since upwinding then dissipates far less."""
+        geometry, newton, highest = polygons.geometry, self.newton, degree + _RISE
+        comm, tdim, cells = geometry.comm, geometry.tdim, total(geometry.comm, geometry.num_cells)
+        budget = (_POLYGONS + _POLYGONS_PER_CELL * cells) * (degree + 1) ** 3 / len(species)
+        # A start has been accurate before, so there is nothing more to gain on it.
+        rounds, uncut = [] if is_first else [_Round(math.inf, 0, 0)], 0.0
+        solution, floors, newton.may_iterate = None, torch.zeros(len(species)), True
+        for step in range(_ROUNDS):
+            newton.clear()
+            space, count = Space(polygons, degree, species[0]), int(total(comm, len(polygons)))
+            system = System(space, species, floors)
+            if solution is None and system.is_linear:
+                check_unique(system, newton)
+            start = (
+                first_guess(system)
+                if solution is None
+                else space.inherit(solution.system.space, solution.w)
+            )
+            solution, last, errors, worst = self._solve(system, start)
+            rounds.append(last := last if step else last._replace(change=0))
+            logger.info(
+                "DG%d on %d polygons: error %.4f, drift %.4f, change %.4f", degree, count, *last
+            )
+            if not step and last.error < _TARGET[tdim] and count > cells:
+                rich, poor = (self._best(space, solution.w, k) for k in (degree, None))
+                uncut = math.sqrt((rich / (poor + 1e-300)).max())
+            newton.may_iterate = newton.factors.is_iterative or count <= FEW_POLYGONS
+            if _is_accurate(rounds, _TARGET[tdim], uncut):
+                break
+            is_affordable = degree < highest and count * (degree + 2) ** 3 <= budget
+            if last.estimate < min(_SMOOTH, last.drift / _OUTWEIGHS) and is_affordable:
+                degree += 1
+                continue
             room = float(budget) / (degree + 1) ** 3 - count
             if room < _LAST_GROWTH * count:
                 break
-            polygons = refine(coefficients, polygons, errors, room)
+            polygons = refine(solution.operators[worst].coefficients, polygons, errors, room)
             if total(comm, len(polygons)) == count:
                 break
-        operator.destroy()
-    error = _calibrated(rounds)
-    caveat = f"layers are left unresolved, so the error may be {error:.2g} times the best"
-    return Prediction(operator, w, defect, caveat if error > _UNRESOLVED else None)
-
-
-def _change(operator: Operator, w: Tensor, previous: PolygonFunction | None) -> float:
-    """This rank's share of the squared distance from the solution on coarser polygons."""
-    if previous is None:
-        return 0.0
-    ancestors, square = torch.from_numpy(operator.polygons.ancestors(len(previous.polygons))), 0.0
-    for rule, table in zip(operator.rules, operator.tables, strict=True):
-        gaps = combine(w[None, rule.labels], table) - previous.on(rule, ancestors[rule.labels])
-        square += float((gaps**2 * rule.weights).sum())
-    return square
-
-
-def _best(operator: Operator, w: Tensor, degree: int) -> float:
-    """This rank's share of the squared distance from w to polynomials on the cells."""
-    geometry = operator.polygons.geometry
-    low, centre = powers(geometry.tdim, degree), geometry.corners.mean(0)[:, None, None]
-    sums, parts = torch.zeros(geometry.num_cells, 1 + low.size, low.size), []
-    for rule, table in zip(operator.rules, operator.tables, strict=True):
-        values, shapes = combine(w[None, rule.labels], table), low(rule.reference - centre)
-        densities = torch.cat([values * rule.weights, shapes * rule.weights])
-        sums.index_add_(0, rule.cells, moments(densities, shapes))
-        parts.append((rule, values, shapes))
-    fit = torch.linalg.solve(sums[:, 1:], sums[:, 0])
-    return sum(
-        float(((values - combine(fit[None, rule.cells], shapes)) ** 2 * rule.weights).sum())
-        for rule, values, shapes in parts
-    )
+        assert solution is not None
+        error = _calibrated(rounds)
+        caveat = f"layers are left unresolved, so the error may be {error:.2g} times the best"
+        return solution._replace(caveat=caveat if error > _UNRESOLVED else None), rounds[-1].error

@@ -27,7 +27,7 @@ _ALIGNED = 0.9
 _ROUND, _BEND = 0.25, 1.2
 
 
-def _threshold(comm: MPI.Comm, squares: Tensor, allowed: float) -> float:
+def threshold(comm: MPI.Comm, squares: Tensor, allowed: float) -> float:
     """About the largest value for which the squares below it add up to ``allowed``. Collective."""
     edges = allowed * 2.0 ** (np.arange(-100, 1) / 4)
     sums = np.bincount(edges.searchsorted(squares.numpy()), squares.numpy(), len(edges) + 1)
@@ -50,7 +50,7 @@ def _slices(comm: MPI.Comm, errors: Indicators, room: float) -> Tensor:
     """Into how many slices to cut each polygon, so that those which are added fit some room."""
     made = errors.made + errors.drift
     squares = made + errors.carried
-    limit = _threshold(comm, squares, _LEFT * float(total(comm, float(made.sum()))))
+    limit = threshold(comm, squares, _LEFT * float(total(comm, float(made.sum()))))
     # At a jump, the squared error falls with the width. Where w is nearly right, it falls faster.
     most = 2 * _MAX_SLICES * ratio(errors.made + errors.carried, errors.varying, 1).sqrt()
     while True:

@@ -26,9 +26,16 @@ def _frames(coefficients: Coefficients) -> tuple[Tensor, Tensor]:
     """
     assert coefficients.positions is not None
     geometry, points = coefficients.geometry, coefficients.positions.corners()
-    nodes = [*coefficients.velocity, *coefficients.diffusion, coefficients.reaction]
+    count = len(coefficients.nodes.given["point_sources"])
+    nodes = [
+        *coefficients.nodes.velocity,
+        *coefficients.nodes.diffusion,
+        coefficients.nodes.reaction,
+    ]
     values = coefficients.values(nodes, points)[:, :, 0].T
-    maps = torch.linalg.inv(torch.linalg.cholesky(values[:, 2:6].reshape(-1, 2, 2)))
+    roots, fails = torch.linalg.cholesky_ex(values[:, 2:6].reshape(-1, 2, 2))
+    # A source may be switched off together with the dispersion.
+    maps = torch.linalg.inv(roots.where((fails == 0)[:, None, None], torch.eye(2)))
     flow = (maps * values[:, None, :2]).sum(2)
     x, y = flow.T.where(flow.any(1), torch.tensor([[1.0], [0.0]]))
     maps = (torch.stack([x, y, -y, x]) / torch.hypot(x, y)).T.reshape(-1, 2, 2) @ maps
@@ -36,7 +43,7 @@ def _frames(coefficients: Coefficients) -> tuple[Tensor, Tensor]:
     cell = (corners.amax(1) - corners.amin(1)).amin(1)
     reach = 2 / (flow.norm(dim=1) + values[:, 6].abs().sqrt())
     smallest = (_SMALLEST * cell.minimum(reach)).maximum(_FLOOR * cell)
-    rows = torch.zeros(len(coefficients.magnitudes), 6)
+    rows = torch.zeros(count, 6)
     rows[points.labels] = torch.cat([points.x[:, :, 0].T, maps.flatten(1) / smallest[:, None]], 1)
     rows = torch.from_numpy(total(geometry.comm, rows))
     return rows[:, :2], rows[:, 2:].reshape(-1, 2, 2)

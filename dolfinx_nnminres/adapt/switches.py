@@ -1,5 +1,6 @@
 """Cuts along the switches of the data, such as the border of two materials."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -12,27 +13,48 @@ from ..cells.geometry import Points
 from ..cutting import LevelSet, Pieces, cut_to_resolve
 from ..cutting.polygons import Polygons
 from ..dg.coefficients import Coefficients
+from ..forms.expressions import Snapshot, Tape
 
 # Chords follow a curved switch to this fraction of a cell, and to this fraction of their polygon.
 _OF_CELL, _OF_POLYGON = 4e-3, 0.03
 # The most halvings on the way there, which make a spot of a thousandth of a cell.
 _MAX_DEPTH = 10
+# κ has a thin layer in a polygon if it varies by this factor, and takes so many pieces per axis.
+_CONTRAST, _PIECES = 1.2, 4
 # Samples keep this far inside a polygon, where data that are singular on its edge are finite.
 _INSET = 1e-6
 
 
-def cut_at_switches(polygons: Polygons, coefficients: Coefficients) -> Polygons:
-    """Cut polygons wherever β, κ, γ or f may jump. Collective."""
-    geometry, tape = polygons.geometry, coefficients.cells.tape
-    nodes = [
-        *coefficients.velocity,
-        *coefficients.diffusion,
-        coefficients.reaction,
-        coefficients.source,
+def jumping_nodes(species: Sequence[Coefficients]) -> list[int]:
+    """The nodes of the data whose jumps inside cells the solution feels."""
+    return [
+        node
+        for own in (data.nodes for data in species)
+        for node in (
+            *own.velocity,
+            *own.diffusion,
+            own.reaction,
+            own.source,
+            own.production,
+            own.amount,
+        )
     ]
+
+
+def _level(tape: Tape, data: Snapshot, node: int, points: Points) -> Tensor:
+    """A level set, on the branches of the first point of each group, shape (P, Q)."""
+    values = tape.evaluate([node], points, data, one_branch=True)[0]
+    return values.expand(points.shape).nan_to_num(0, 0, 0)
+
+
+def cut_at_switches(
+    polygons: Polygons, tape: Tape, data: Snapshot, nodes: Sequence[int]
+) -> Polygons:
+    """Cut polygons wherever some nodes may jump. Collective."""
+    geometry = polygons.geometry
     pieces = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
     for node in tape.level_sets(nodes):
-        level = partial(coefficients.level, node)
+        level = partial(_level, tape, data, node)
         # A level that only touches zero, as a speed does, divides no cell.
         pieces = cut_to_resolve(pieces, [level], quadratic=tape.degrees[node] <= 2)[0]
         signs = np.zeros((2, geometry.num_cells), dtype=bool)
@@ -40,6 +62,40 @@ def cut_at_switches(polygons: Polygons, coefficients: Coefficients) -> Polygons:
             signs[(level(rule)[:, 0] > 0).long().numpy(), rule.cells.numpy()] = True
         polygons = _follow(polygons, np.flatnonzero(signs.all(0)[polygons.cells]), level)
     return polygons
+
+
+def cut_at_layers(polygons: Polygons, data: Coefficients) -> Polygons:
+    """Halve polygons until their quadrature sees the thin smooth layers of κ. Collective."""
+    geometry, tape = polygons.geometry, data.tape
+    if not tape.non_polynomial(data.nodes.diffusion) or tape.switches(data.nodes.diffusion):
+        return polygons
+    cells = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+    pieces = tape.resolve(cells, data.nodes.diffusion, data.cells.data)[0]
+    centres = pieces.vertices[:, :, : geometry.tdim].mean(1).T
+    values = data.values(data.nodes.diffusion, pieces.rule(2)).abs().sum(0)
+    for _ in range(_MAX_DEPTH):
+        found = polygons.locate(pieces.cells, centres)
+        low, high = (
+            torch.zeros(len(polygons)).scatter_reduce(0, found, ends, name, include_self=False)
+            for ends, name in zip(values.aminmax(dim=1), ("amin", "amax"), strict=True)
+        )
+        is_thin = (torch.bincount(found, minlength=len(polygons)) > _PIECES**geometry.tdim) & (
+            high > _CONTRAST * low
+        )
+        if not anywhere(geometry.comm, is_thin.any()):
+            break
+        polygons = _halved(polygons, np.flatnonzero(is_thin))[0]
+    return polygons
+
+
+def _halved(polygons: Polygons, chosen: Indices) -> tuple[Polygons, Indices]:
+    """Halve some polygons along each axis. Also return their parts."""
+    axes, rows = np.eye(polygons.geometry.tdim), np.arange(len(chosen))
+    for planes in [polygons.planes_of(chosen, np.tile(axis, (len(chosen), 1)), 0) for axis in axes]:
+        polygons, positive = polygons.cut(chosen, planes[rows])
+        is_new = positive != chosen
+        chosen, rows = np.append(chosen, positive[is_new]), np.append(rows, rows[is_new])
+    return polygons, chosen
 
 
 def _samples(polygons: Polygons, chosen: Indices) -> Tensor:
@@ -82,13 +138,5 @@ def _follow(polygons: Polygons, chosen: Indices, level: LevelSet) -> Polygons:
         straight = is_crossed & ~is_curved
         planes = polygons.planes_of(chosen, slopes.numpy(), -fit[:, tdim, 0].numpy())
         polygons = polygons.cut(chosen[straight], planes[straight])[0]
-        chosen = chosen[is_curved]
-        halves = [
-            polygons.planes_of(chosen, np.tile(axis, (len(chosen), 1)), 0) for axis in np.eye(tdim)
-        ]
-        rows = np.arange(len(chosen))
-        for planes in halves:
-            polygons, positive = polygons.cut(chosen, planes[rows])
-            is_new = positive != chosen
-            chosen, rows = np.append(chosen, positive[is_new]), np.append(rows, rows[is_new])
+        polygons, chosen = _halved(polygons, chosen[is_curved])
     return polygons

@@ -36,11 +36,15 @@ def layer_widths(coefficients: Coefficients) -> Tensor:
     middles, centre = facets.vertices.mean(1).T[:, :, None], geometry.corners.mean(0)[:, None, None]
     steps = (centre - middles) / (normals * (middles - centre)).sum(0)
     points = Points(geometry, facets.cells, middles + steps * _DISTANCES * 0.99)
-    values = coefficients.values([*coefficients.velocity, *coefficients.diffusion], points)
+    values = coefficients.values(
+        [*coefficients.nodes.velocity, *coefficients.nodes.diffusion], points
+    )
     velocity, across = values[:tdim], points.to_physical(normals)
     diffusion = (apply(values[tdim:].unflatten(0, (tdim, tdim)), across) * across).sum(0)
     outward = (velocity * across).sum(0)
-    rates = coefficients.values([coefficients.reaction], points)[0].abs() + outward / _DISTANCES
+    rates = (
+        coefficients.values([coefficients.nodes.reaction], points)[0].abs() + outward / _DISTANCES
+    )
     if tdim == 2:
         edges = (facets.vertices[:, 1] - facets.vertices[:, 0]).T[:, :, None]
         along = (apply(points.inverse, velocity) * edges).sum(0) / edges.square().sum(0)

@@ -72,14 +72,6 @@ def definite_solver(
     return LinearSolver(matrix, "the test space's Gram matrix", options)
 
 
-class _Transposable(LinearSolver):
-    def solve_transposed(self, rhs: np.ndarray) -> np.ndarray:
-        """Solve with the transpose, as well as the solver can."""
-        self._rhs.array[:] = rhs
-        self._ksp.solveTranspose(self._rhs, self._solution)
-        return np.nan_to_num(self._solution.array_r, posinf=0, neginf=0)
-
-
 class GeneralSystem:
     """An unsymmetric matrix. All methods are collective.
 
@@ -104,7 +96,7 @@ class GeneralSystem:
         self._prefers_petsc = is_reused and comm.size == 1 and self._matrix.getSize()[0] <= _SMALL
         self._solver = self._set_up()
 
-    def _set_up(self) -> _Transposable:
+    def _set_up(self) -> LinearSolver:
         defaults: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
         if self._prefers_petsc:
             defaults |= {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
@@ -113,14 +105,15 @@ class GeneralSystem:
             controls["icntl_15"] = -self._matrix.getBlockSize()
             defaults |= {f"mat_mumps_{key}": value for key, value in controls.items()}
             defaults["pc_factor_mat_solver_type"] = "mumps"
-        options = SolverOptions(self._prefix, _INCOMPLETE if self.is_iterative else defaults)
-        return _Transposable(self._matrix, "the DG matrix", options, symmetric=False)
+        chosen = _INCOMPLETE if self.is_iterative else defaults
+        options = with_defaults(SolverOptions(self._prefix, {}), chosen, krylov="gmres")
+        return LinearSolver(self._matrix, "the DG matrix", options, symmetric=False)
 
     def solve(self, rhs: Tensor, transposed: bool = False) -> Tensor:
         """Solve for a right-hand side of shape (rows, n)."""
         try:
-            solve = self._solver.solve_transposed if transposed else self._solver.solve
-            return torch.from_numpy(solve(rhs.numpy().ravel())).reshape(rhs.shape)
+            solution = self._solver.solve(rhs.numpy().ravel(), transposed)
+            return torch.from_numpy(solution).reshape(rhs.shape)
         except RuntimeError as failure:
             if not self.is_iterative:
                 raise

@@ -28,6 +28,10 @@ _CONTRACTION = 0.5
 _communicators: list[MPI.Comm] = []
 
 
+class SingularError(RuntimeError):
+    """A direct solve has no finite result. Any other failure of PETSc is a plain RuntimeError."""
+
+
 def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
     """The communicator on which to create every PETSc object for a mesh's ranks. Collective.
 
@@ -123,27 +127,27 @@ class LinearSolver:
         )
         self._norm = 0.0 if self._is_direct else matrix.norm(PETSc.NormType.INFINITY)
 
-    def solve(self, rhs: NDArray[np.float64]) -> NDArray[np.float64]:
+    def solve(self, rhs: NDArray[np.float64], transposed: bool = False) -> NDArray[np.float64]:
         """Solve for the owned entries of a right-hand side.
 
         PETSc calls any single application of a preconditioner converged. So all but a direct
         solve is checked by its residual, and improved by iterative refinement.
         """
-        solution, previous = self._apply(rhs), np.inf
+        solution, previous = self._apply(rhs, transposed), np.inf
         while not self._is_direct:
-            residual = rhs - self.multiply(solution)
+            residual = rhs - self.multiply(solution, transposed)
             squares = [vector @ vector for vector in (residual, rhs, solution)]
             left, given, size = np.sqrt(total(self._comm, squares))
             if left <= _ACCURACY * given + _ROUNDING * self._norm * size:
                 break
             if not left < _CONTRACTION * min(previous, given):
                 raise self._failure(f"it leaves a relative residual of {left / given:.1e}")
-            solution, previous = solution + self._apply(residual), left
+            solution, previous = solution + self._apply(residual, transposed), left
         return solution
 
-    def _apply(self, rhs: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _apply(self, rhs: NDArray[np.float64], transposed: bool) -> NDArray[np.float64]:
         self._rhs.array[:] = rhs
-        self._ksp.solve(self._rhs, self._solution)
+        (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._rhs, self._solution)
         solution, reason = self._solution.array_r.copy(), self._ksp.getConvergedReason()
         if not self._is_direct:
             logger.debug("%d iterations with %s", self._ksp.getIterationNumber(), self._name)
@@ -152,15 +156,17 @@ class LinearSolver:
         return solution
 
     def _failure(self, cause: str) -> RuntimeError:
-        return RuntimeError(
+        return (SingularError if self._is_direct else RuntimeError)(
             f"The PETSc solve with {self._name} failed ({cause}); "
             f"see the options under the prefix '{self._ksp.getOptionsPrefix()}'."
         )
 
-    def multiply(self, vector: NDArray[np.float64]) -> NDArray[np.float64]:
+    def multiply(
+        self, vector: NDArray[np.float64], transposed: bool = False
+    ) -> NDArray[np.float64]:
         """Multiply the owned entries of a vector by the matrix."""
         self._solution.array[:] = vector
-        self._matrix.mult(self._solution, self._rhs)
+        (self._matrix.multTranspose if transposed else self._matrix.mult)(self._solution, self._rhs)
         return self._rhs.array_r.copy()
 
     def diagonal(self) -> NDArray[np.float64]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..backend.parallel import ask
+from ..backend.parallel import anywhere, ask, min_over_sharers
 from .geometry import Geometry, Points
 
 Indices = NDArray[np.int64]
@@ -68,6 +68,17 @@ class Neighbours:
         rows = np.column_stack([names[unmatched], self.ranks[unmatched], unmatched])
         found = ask(comm, self.facet_owners.ravel()[unmatched], rows, answer)
         self.ranks[unmatched], self.sides[unmatched] = found.T
+
+    def is_periodic(self, geometry: Geometry) -> bool:
+        """Whether some vertex lies in two places. Collective."""
+        index_map, x = (
+            geometry.mesh.topology.index_map(0),
+            geometry.vertices.numpy() @ [1, np.e][: geometry.tdim],
+        )
+        least = np.full(index_map.size_local + index_map.num_ghosts, np.inf)
+        np.minimum.at(least, self.vertices, x)
+        least = min_over_sharers(geometry.comm, index_map, least)
+        return anywhere(geometry.comm, (x - least[self.vertices] > 10 * geometry.slack).any())
 
     def coordinates(self, sides: NDArray, positions: NDArray) -> NDArray[np.float64]:
         """Reference coordinates, shape (tdim, P, Q), of positions (P, Q) on some sides (P,)."""

@@ -214,7 +214,15 @@ def read_function(function: fem.Function, geometry: Geometry) -> list[CellPolyno
     dofmap = function.function_space.dofmap
     cell_nodes = dofmap.list[: geometry.num_cells]
     values = function.x.array.reshape(-1, dofmap.bs)[cell_nodes]
-    values = values.reshape(len(cell_nodes), cell_nodes.shape[1] * dofmap.bs)
+    return polynomials_of(
+        function, geometry, values.reshape(len(values), cell_nodes.shape[1] * dofmap.bs)
+    )
+
+
+def polynomials_of(
+    function: fem.Function, geometry: Geometry, values: np.ndarray
+) -> list[CellPolynomial]:
+    """The same for other values of each cell's dofs, shape (cells, dofs). Collective."""
     polynomials = []
     for part in elements.parts(function.ufl_element()):
         weights = elements.to_reference_order(part.element, values[:, part.dofs], geometry.mesh)

@@ -1,6 +1,7 @@
 """The faces of polygons: the stretches of their edges that have one neighbour, or none."""
 
 from functools import cached_property
+from typing import Any
 
 import basix
 import numpy as np
@@ -34,7 +35,7 @@ class FacePoints:
     def __init__(self, polygons: Polygons, owners: Tensor, points: Points, normals: Tensor) -> None:
         """Take reference normals, times the weights of the points, of shape (tdim, F, Q)."""
         self.polygons, self.owners, self.points = polygons, owners, points
-        normals = normals * points.determinant.abs()
+        normals, points.tables[polygons] = normals * points.determinant.abs(), owners
         self.areas = points.to_physical(normals)
         offsets = points.reference - polygons.centres[owners].T[:, :, None]
         self.volumes = (normals * offsets).sum(0).abs()
@@ -51,6 +52,19 @@ class FacePoints:
         return self.areas.square().sum(0).sqrt()
 
 
+class _Across(torch.autograd.Function):
+    """The exchange between twins, which is its own transpose."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, faces: "Interfaces") -> Tensor:
+        ctx.faces = faces
+        return faces.across(values.detach())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        return ctx.faces.across(gradient), None
+
+
 class Interfaces:
     """The faces of the polygons of this rank. Construction and ``across`` are collective.
 
@@ -58,7 +72,7 @@ class Interfaces:
 
     Args:
         polygons: The polygons.
-        pieces: Parts of boundary facets, whose ends divide the faces further.
+        pieces: Parts of facets, whose ends divide the faces further.
 
     Attributes:
         sides: What each face lies on, as in ``Polygons.sides``. The inner faces come first.
@@ -115,14 +129,15 @@ class Interfaces:
         twins: Indices,
     ) -> None:
         """Divide both sides of each line at the corners of either."""
-        sides, positions = np.tile(sides, 2), ends.ravel()
+        sides = np.append(np.tile(sides, 2), more[0].repeat(2))
+        positions = np.append(ends.ravel(), more[1].ravel())
         is_end = (sides < self._facets) & (np.abs(positions - 0.5) >= 0.5)
         sides, positions = sides[~is_end], positions[~is_end]
         shared = ranks[sides] >= 0
         rows = np.column_stack([twins[sides], positions])[shared]
         mirrored, facets = send(self._comm, ranks[sides[shared]], rows), np.arange(self._facets)
-        sides = np.r_[facets, facets, sides, mirrored[:, 0].astype(np.int64), more[0].repeat(2)]
-        positions = np.r_[0 * facets, 1 + 0 * facets, positions, mirrored[:, 1], more[1].ravel()]
+        sides = np.r_[facets, facets, sides, mirrored[:, 0].astype(np.int64)]
+        positions = np.r_[0 * facets, 1 + 0 * facets, positions, mirrored[:, 1]]
         order = np.lexsort((positions, sides))
         sides, positions = sides[order], positions[order]
         first = successors(sides)
@@ -141,12 +156,19 @@ class Interfaces:
         self._received = starts[rows[:, 0]] + rows[:, 1]
 
     def across(self, values: Tensor) -> Tensor:
-        """For each inner face, its twin's row of some values."""
+        """For each inner face, its twin's row of some values. Autograd can follow it."""
+        if values.requires_grad:
+            return _Across.apply(values, self)
         result = torch.from_numpy(values.numpy().take(self._twins, 0))
         if self._comm.size > 1:
             rows: NDArray = send(self._comm, self._ranks, values[self._sent].numpy())
             result[self._received] = torch.from_numpy(rows)
         return result
+
+    @property
+    def is_on_facet(self) -> Tensor:
+        """Whether each inner face lies on a facet of the mesh, and not on a cut."""
+        return torch.from_numpy(self.sides[: self.count] < self._facets)
 
     def inner(self, degree: int) -> FacePoints:
         """A Gauss rule on the faces inside the mesh."""

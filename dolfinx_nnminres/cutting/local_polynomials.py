@@ -106,6 +106,8 @@ def moments(densities: Tensor, table: Tensor) -> Tensor:
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
     """The product on each polygon, with as many columns of the matrices as the vectors need."""
+    if matrices.requires_grad or vectors.requires_grad:
+        return (matrices[:, :, : vectors.shape[1]] * vectors[:, None]).sum(2)
     columns = matrices[:, :, : vectors.shape[1]].numpy()
     return torch.from_numpy(np.einsum("pij,pj->pi", columns, vectors.numpy()))
 
@@ -136,12 +138,17 @@ class PolygonFunction:
 
     def on(self, points: Points, found: Tensor, derivatives: bool = False) -> Tensor:
         """The values, and any physical derivatives after them, of the polynomials of ``found``."""
-        table, coefficients = self.powers(self.polygons.local(points, found)), self.coefficients
         if not derivatives:
-            return combine(coefficients[None, found], table)
-        jet = combine(coefficients[found] @ self.powers.to_jet, table)
+            table = self.powers(self.polygons.local(points, found))
+            return combine(self.coefficients[None, found], table)
+        jet = self.local_jet(points, found)
         inverse = local_inverse(self.polygons, points, found)
         return torch.cat([jet[:1], apply(inverse.transpose(0, 1), jet[1:])])
+
+    def local_jet(self, points: Points, found: Tensor) -> Tensor:
+        """The values and the derivatives in ξ, shape (1 + tdim, P, Q)."""
+        table = self.powers(self.polygons.local(points, found))
+        return combine(self.coefficients[found] @ self.powers.to_jet, table)
 
     def _evaluate(self, points: Points, derivatives: bool) -> Tensor:
         polygons = self.polygons

@@ -84,6 +84,12 @@ class Polygons:
         """Number of polygons."""
         return len(self.cells)
 
+    def equals(self, other: "Polygons") -> bool:
+        """Whether these have the same cuts."""
+        return np.array_equal(self.parents, other.parents) and np.array_equal(
+            self.planes, other.planes
+        )
+
     @cached_property
     def is_whole(self) -> NDArray[np.bool_]:
         """Whether each polygon is an uncut cell."""
@@ -268,7 +274,9 @@ class Polygons:
         """Each group of points, led by its polygon's centre, whose branches of data it takes."""
         centres, reference = self.centres[found].T[:, :, None], points.reference
         reference = torch.cat([centres, reference.expand(-1, len(found), -1)], dim=2)
-        return Points(self.geometry, points.cells, reference)
+        result = Points(self.geometry, points.cells, reference)
+        result.tables[self] = found
+        return result
 
     def edges(self) -> Iterator[NDArray]:
         """Of all edges: their polygons, their sides, and their first and last point."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,13 +12,13 @@ from ..cells.geometry import Points, batches
 from ..cutting import Pieces, cut_to_resolve, probe_points
 from ..cutting.interfaces import FacePoints
 from ..cutting.polygons import Polygons
+from ..forms import walls
+from ..model.model import ARGUMENTS, Model
 from .coefficients import Coefficients
 from .fluxes import BoundaryFlux
 
 # Asymmetry or a negative eigenvalue below this fraction of κ is a rounding error.
 _ROUNDING = 1e-10
-# So is a flow below this fraction of the largest, out of the mesh's plane or through a wall.
-_WALL = 1e-9
 # Samples keep this far inside a piece, where data that are singular on its edge are finite.
 _INSET = 1e-3
 # At a point source, the least ratio of the diffusions along two directions.
@@ -39,20 +40,21 @@ def _values(data: Coefficients, nodes: Sequence[int], pieces: Pieces, name: str)
     return values
 
 
-def check_cells(data: Coefficients, out_of_plane: Sequence[int]) -> None:
+def _check_cells(data: Coefficients) -> None:
     """Raise unless all data in the cells are finite, and κ is symmetric and not negative."""
     geometry, comm, tape = data.geometry, data.geometry.comm, data.cells.tape
-    for name, node in (("reaction", data.reaction), ("source", data.source)):
+    for name, node in (("reaction", data.nodes.reaction), ("source", data.nodes.source)):
         if tape.may_overflow(node):
             _values(data, [node], data.cells.simplices(), name)
-    switches = tape.level_sets([*data.velocity, *data.diffusion])
+    switches = tape.level_sets([*data.nodes.velocity, *data.nodes.diffusion])
     levels = [partial(data.level, node) for node in switches]
     pieces = cut_to_resolve(Pieces.of_cells(geometry, torch.arange(geometry.num_cells)), levels)[0]
-    velocity = _values(data, [*data.velocity, *out_of_plane], pieces, "velocity").abs()
-    is_flat = (velocity[geometry.tdim :] <= _WALL * largest(comm, velocity)).all()
+    out_of_plane = np.delete(data.nodes.given["velocity"], geometry.axes).tolist()
+    velocity = _values(data, [*data.nodes.velocity, *out_of_plane], pieces, "velocity").abs()
+    is_flat = (velocity[geometry.tdim :] <= walls.WALL * largest(comm, velocity)).all()
     require(comm, is_flat, "velocity has a component that points out of the mesh's plane.")
 
-    entries = _values(data, data.diffusion, pieces, "diffusion")
+    entries = _values(data, data.nodes.diffusion, pieces, "diffusion")
     xx, yy = entries[0], entries[-1]
     is_positive = torch.minimum(xx, yy) >= -_ROUNDING * torch.maximum(xx, yy)
     if geometry.tdim == 2:
@@ -66,8 +68,12 @@ def check_cells(data: Coefficients, out_of_plane: Sequence[int]) -> None:
         comm, is_positive.all(), "diffusion is negative somewhere, or has a negative eigenvalue."
     )
 
+    require(
+        comm, data.magnitudes.isfinite().all(), "point_sources: a magnitude is NaN or infinite."
+    )
     if data.positions is not None and geometry.tdim == 2:
-        xx, xy, _, yy = _values(data, data.diffusion, data.positions, "diffusion")
+        sources = data.positions[data.magnitudes != 0]
+        xx, xy, _, yy = _values(data, data.nodes.diffusion, sources, "diffusion")
         require(
             comm,
             (xx * yy - xy * xy > _DEFINITE * xx * yy).all() and (xx > 1e-90).all(),
@@ -81,16 +87,15 @@ def _on_boundary(data: Coefficients) -> tuple[BoundaryFlux, Tensor]:
     points = data.boundary.pieces.rule(5)
     face = FacePoints.on_facets(Polygons.whole(data.geometry), points.cells, points)
     flux = BoundaryFlux(data, face, 1)
-    speeds = data.values(data.velocity, points).abs().amax(0) * face.weights
-    return flux, flux.flow < -_WALL * speeds
+    return flux, data.values([walls.enters(data.tape, data.nodes.velocity)], points)[0]
 
 
-def check_boundary(data: Coefficients, names: dict[str, str]) -> None:
-    """Raise unless the data on the boundary, which have some names, are finite and k ≥ 0."""
+def _check_boundary(data: Coefficients) -> None:
+    """Raise unless the data on the boundary are finite and k ≥ 0."""
     (flux, enters), comm = _on_boundary(data), data.geometry.comm
     points = flux.face.points
     require(comm, flux.flow.isfinite().all(), "velocity evaluates to NaN or infinity.")
-    for key, name in names.items():
+    for key, name in ARGUMENTS.items():
         is_used = enters & ~flux.acts if key == "inflow" else torch.ones_like(enters)
         values = data.condition(key, points)[is_used]
         require(comm, values.isfinite().all(), f"{name} evaluates to NaN or infinity.")
@@ -98,14 +103,26 @@ def check_boundary(data: Coefficients, names: dict[str, str]) -> None:
         raise ValueError("exchange: k must not be negative.")
 
 
-def open_facets(data: Coefficients) -> tuple[Tensor, Tensor]:
-    """The facets on which a condition acts, and those where fluid enters, each (cells, facets)."""
-    flux, enters = _on_boundary(data)
-    points, masks = (
-        flux.face.points,
-        torch.zeros(2, *data.geometry.exterior.shape, dtype=torch.bool),
-    )
-    for mask, holds in zip(masks, (flux.acts.any(1), enters.any(1)), strict=True):
+def check_data(species: Sequence[Coefficients]) -> None:
+    """Raise unless the data of all species make sense."""
+    for data in species:
+        _check_cells(data)
+        _check_boundary(data)
+
+
+def idle_conditions(model: Model, species: Sequence[Coefficients]) -> list[str]:
+    """A warning for each condition that has no effect on any species."""
+    has_effect: dict[str, bool] = {}
+    for given, data in zip(model.species, species, strict=True):
+        flux, enters = _on_boundary(data)
+        points = flux.face.points
         assert points.labels is not None
-        mask[points.cells[holds], points.labels[holds]] = True
-    return masks[0], masks[1]
+        place = points.cells.numpy(), points.labels.numpy()
+        cases = [(*named, flux.acts, "diffuses across the boundary") for named in given.conditions]
+        cases += [("inflow", part, enters, "enters") for part in given.inlets]
+        for name, part, mask, verb in cases:
+            message = f"{name} is given on {part.place}, where nothing {verb}, so it has no effect."
+            acts = anywhere(data.geometry.comm, mask.numpy()[part.facets[place]].any())
+            is_harmless = (part.is_zero and name != "bcs") or part.inside is not None
+            has_effect[message] = has_effect.get(message, False) or acts or is_harmless
+    return [message for message, acts in has_effect.items() if not acts]

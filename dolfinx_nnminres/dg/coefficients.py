@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,49 +12,74 @@ from torch import Tensor
 from ..cells.geometry import Geometry, Points
 from ..cutting.pieces import Pieces, Rule, cell_rules
 from ..cutting.polygons import Polygons
+from ..forms import walls
+from ..forms.expressions import Snapshot, Tape
 from ..forms.reading import Term
 from ..forms.region import Region
+from ..model.inner_values import InnerValues
+from ..model.model import CONDITIONS
+from ..model.nodes import ModelNodes, SpeciesNodes
+from ..model.point_sources import locate_sources
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """The data of one solve. Later changes of Constants and Functions do not reach them.
+    """The data of one species. Later changes of Constants and Functions do not reach them.
 
     Attributes:
-        cells: The cells, in pieces on which γ and f are smooth. It has the tape and its values.
-        boundary: The boundary, in pieces on which its data are smooth.
-        velocity: The node of each component of β, along the mesh's axes.
-        diffusion: Those of κ, by rows.
-        reaction: That of γ.
-        source: That of f.
+        nodes: The data on the tape.
+        cells: The cells, in pieces on which the scalar data of all species are smooth. It has the
+            tape and its values.
+        boundary: The boundary, in pieces on which their conditions are smooth.
         conservative: Whether div(βu) stands for β·∇u.
-        conditions: The terms of each datum on the boundary: "inflow", "fixed", "flux", "transfer"
-            and "ambient".
         boundary_nodes: All that must be smooth on a piece of the boundary.
-        is_fixed: The facets with a fixed value, shape (cells, facets).
-        has_condition: Those with a fixed value, a flux or an exchange.
+        facets: Those of each condition, shape (cells, facets), by its key in ``nodes.conditions``.
+        inside: The inner facets and cells with a fixed value, if there are any.
         positions: The point sources of this rank, labelled by their index, if there are any.
-        magnitudes: Those of all point sources.
         unresolved: The relative part of the data that the pieces do not resolve.
-        filling: What still cells add to κ, shape (tdim, tdim, cells), if there are any. Their
-            source and boundary flux are left out.
+        filling: What is added to κ for the sake of still cells, shape (tdim, tdim, cells).
+        is_still: Those cells. Their source and boundary flux are left out.
     """
 
+    nodes: SpeciesNodes
     cells: Region
     boundary: Region
-    velocity: Sequence[int]
-    diffusion: Sequence[int]
-    reaction: int
-    source: int
     conservative: bool
-    conditions: Mapping[str, Sequence[Term]]
     boundary_nodes: Sequence[int]
-    is_fixed: Tensor
-    has_condition: Tensor
+    facets: Mapping[str, Tensor]
+    inside: InnerValues | None
     positions: Pieces | None
-    magnitudes: Tensor
     unresolved: float
     filling: Tensor | None = None
+    is_still: Tensor | None = None
+
+    def at(self, data: Snapshot) -> "Coefficients":
+        """The same with other values of the terminals, the time or the unknown."""
+        return replace(
+            self, cells=replace(self.cells, data=data), boundary=replace(self.boundary, data=data)
+        )
+
+    def with_nodes(self, **changes: Any) -> "Coefficients":
+        """The same with other nodes for some data."""
+        return replace(self, nodes=replace(self.nodes, **changes))
+
+    @property
+    def tape(self) -> Tape:
+        """The tape that holds the nodes."""
+        return self.cells.tape
+
+    @property
+    def has_condition(self) -> Tensor:
+        """The facets with a condition other than the inflow's, shape (cells, facets)."""
+        return torch.stack(list(self.facets.values())).any(0)
+
+    @cached_property
+    def magnitudes(self) -> Tensor:
+        """Those of this rank's point sources."""
+        if self.positions is None:
+            return torch.zeros(0)
+        values = self.values(self.nodes.given["point_sources"], self.positions.corners())
+        return values[self.positions.labels, torch.arange(len(self.positions)), 0]
 
     @property
     def geometry(self) -> Geometry:
@@ -62,11 +88,11 @@ class Coefficients:
 
     @cached_property
     def _has_switches(self) -> bool:
-        return bool(self.cells.tape.level_sets([*self.velocity, *self.diffusion]))
+        return bool(self.tape.level_sets([*self.nodes.velocity, *self.nodes.diffusion]))
 
     def values(self, nodes: Sequence[int], points: Points, one_branch: bool = False) -> Tensor:
         """Some nodes, shape (nodes, P, Q)."""
-        values = self.cells.tape.evaluate(nodes, points, self.cells.data, one_branch)
+        values = self.tape.evaluate(nodes, points, self.cells.data, one_branch)
         return torch.stack([value.expand(points.shape) for value in values])
 
     def level(self, node: int, points: Points) -> Tensor:
@@ -83,8 +109,10 @@ class Coefficients:
 
     def transport(self, polygons: Polygons, points: Points, found: Tensor) -> tuple[Tensor, Tensor]:
         """β and κ, of shapes (tdim, P, Q) and (tdim, tdim, P, Q)."""
-        values = self.on_polygons([*self.velocity, *self.diffusion], polygons, points, found)
-        tdim = len(self.velocity)
+        values = self.on_polygons(
+            [*self.nodes.velocity, *self.nodes.diffusion], polygons, points, found
+        )
+        tdim = len(self.nodes.velocity)
         diffusion = values[tdim:].unflatten(0, (tdim, tdim))
         if self.filling is not None:
             diffusion = diffusion + self.filling[:, :, points.cells, None]
@@ -92,18 +120,43 @@ class Coefficients:
 
     def condition(self, name: str, points: Points) -> Tensor:
         """A datum at points on the boundary, shape (P, Q). It is zero where it is not given."""
-        values = self.boundary.evaluate(self.conditions[name], points)
+        values = self.boundary.evaluate(self.nodes.conditions[name], points)
         return values.get((), torch.zeros(())).expand(points.shape)
 
     def supplied(self, values: Tensor, points: Points) -> Tensor:
         """Values of the source or of the boundary flux, but zero in still cells."""
-        if self.filling is None:
+        if self.is_still is None:
             return values
-        return values.where(self.filling[0, 0, points.cells, None] == 0, 0)
+        return values.where(~self.is_still[points.cells, None], 0)
 
-    def rules(self, polygons: Polygons, degree: int) -> Iterator[Rule]:
-        """Rules of a degree that resolve γ and f, labelled by the polygon of each group."""
-        return polygon_rules(polygons, self.cells, degree)
+
+def read_coefficients(nodes: ModelNodes, data: Snapshot) -> list[Coefficients]:
+    """The data of each species, on pieces that all share. Collective."""
+    model, tape, geometry = nodes.model, nodes.tape, nodes.tape.geometry
+    scalars = [n for s in nodes.species for n in (s.reaction, s.source, s.production, s.amount)]
+    cells, unresolved = Region.of_cells(tape, data, [], [], [Term((), n) for n in scalars])
+    cells.load, cells.optimal = [], True
+    outputs = [n for s in nodes.species for n in (walls.enters(tape, s.velocity), *s.on_boundary)]
+    pieces, left = tape.resolve(Pieces.of_facets(geometry, geometry.exterior), outputs, data)
+    boundary, none = Region(tape, data, [], [], [], pieces), np.zeros(geometry.exterior.shape, bool)
+    positions = locate_sources(model.point_sources, geometry, model.has_diffusion)
+    return [
+        Coefficients(
+            own,
+            cells,
+            boundary,
+            model.conservative,
+            outputs,
+            {
+                key: torch.from_numpy(np.any([none, *(p.facets for p in species.boundary[key])], 0))
+                for key in CONDITIONS
+            },
+            species.inside,
+            positions,
+            max(unresolved, left),
+        )
+        for own, species in zip(nodes.species, model.species, strict=True)
+    ]
 
 
 def polygon_rules(polygons: Polygons, region: Region, degree: int) -> Iterator[Rule]:

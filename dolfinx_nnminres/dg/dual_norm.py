@@ -48,9 +48,9 @@ class DualNorm:
     """
 
     def __init__(self, operator: Operator, trial: Basis, options: SolverOptions) -> None:
-        self.operator, self._options = operator, options
+        self.operator, self.space, self._options = operator, operator.space, options
         self._integrate(trial)
-        inner, outer, faces = operator.inner, operator.outer, operator.faces
+        inner, outer, faces = operator.inner, operator.outer, self.space.faces
         volumes = inner.face.volumes
         theirs, conductance = faces.across(torch.stack([volumes, inner.conductance], 1)).unbind(1)
         scale = ratio(volumes + theirs, 2 * _LENGTH * volumes * theirs).sqrt()
@@ -59,25 +59,29 @@ class DualNorm:
         self._inner = torch.cat(
             [speed + harmonic / _LENGTH, torch.ones_like(speed)], 1
         ) * scale.repeat(1, 2)
-        self._signs = torch.tensor([-1.0, 1.0]).repeat_interleave(volumes.shape[1])
-
+        self._signs = torch.tensor([-1.0, 1.0]).repeat_interleave(volumes.shape[1])[None]
+        self._shares = torch.tensor(0.5)
+        if inner.is_held is not None:
+            # Each side of a fixed value is a boundary of its own, on which v alone counts.
+            self._inner = self._inner * ~(inner.is_held & (self._signs > 0))
+            self._signs, self._shares = self._signs * ~inner.is_held, 0.5 + 0.5 * inner.is_held
         stiffness = outer.flow.clamp(min=0) + outer.conductance / _LENGTH
         free = ratio(stiffness, outer.transfer + stiffness, 1).where(~outer.is_fixed, 0)
         value = (free * (outer.flow + outer.transfer)).where(~outer.is_fixed, stiffness)
         factors = torch.stack([value, free]) * ratio(1, _LENGTH * outer.face.volumes).sqrt()
         self._outer = (
-            operator.outer_table.unflatten(2, (2, free.shape[1])) * factors.transpose(0, 1)[:, None]
+            operator.tables[1].unflatten(2, (2, free.shape[1])) * factors.transpose(0, 1)[:, None]
         ).sum(2)
         self._whiten()
 
     def _adjoint(self, rule: Rule) -> dict[tuple[int, ...], Tensor]:
         """The factor in B* of each derivative in the local coordinates."""
-        data, polygons, found = self.operator.coefficients, self.operator.polygons, rule.labels
+        data, polygons, found = self.operator.coefficients, self.space.polygons, rule.labels
         geometry, tape, axes = data.geometry, data.cells.tape, range(data.geometry.tdim)
         assert found is not None
-        slopes = [tape.derivative(data.velocity[i], i) for i in axes]
+        slopes = [tape.derivative(data.nodes.velocity[i], i) for i in axes]
         slopes += [
-            tape.derivative(data.diffusion[len(axes) * i + j], j) for i in axes for j in axes
+            tape.derivative(data.nodes.diffusion[len(axes) * i + j], j) for i in axes for j in axes
         ]
         spreading, *growth = (
             data.on_polygons(slopes, polygons, rule, found).unflatten(0, (-1, len(axes))).sum(1)
@@ -89,7 +93,7 @@ class DualNorm:
                 entry = (apply(diffusion, rule.inverse[r]) * rule.inverse[s]).sum(0)
                 drift = drift - entry * rule.map_derivative(tuple(units[r] + units[s]))
         inverse = local_inverse(polygons, rule, found)
-        reaction = data.values([data.reaction], rule)[0]
+        reaction = data.values([data.nodes.reaction], rule)[0]
         factors = {(0,) * len(axes): reaction if data.conservative else reaction - spreading}
         factors |= zip(geometry.unit_orders, -apply(inverse, drift), strict=True)
         for r, s in zip(*np.triu_indices(len(axes)), strict=True):
@@ -98,14 +102,14 @@ class DualNorm:
         return factors
 
     def _integrate(self, trial: Basis) -> None:
-        operator, has_loss = self.operator, False
-        self._volume, self.images = torch.zeros(2, *operator.mass.shape)
-        self.coupling = torch.zeros(*operator.load.shape, trial.size)
+        space, has_loss = self.space, False
+        self._volume, self.images = torch.zeros(2, *space.mass.shape)
+        self.coupling = torch.zeros(*space.mass.shape[:2], trial.size)
         self.trial_moments = torch.zeros_like(self.coupling)
-        for rule, table in zip(operator.rules, operator.tables, strict=True):
+        for rule, table in zip(space.rules, (place.table for place in space.in_cells), strict=True):
             factors, found, shapes = self._adjoint(rule), rule.labels, trial.values(rule)
             assert found is not None
-            image = operator.powers.differentiate(table, factors)
+            image = space.powers.differentiate(table, factors)
             weighted = image * rule.weights
             self._volume.index_add_(0, found, pair(weighted, image))
             self.images.index_add_(0, found, moments(weighted, table))
@@ -114,12 +118,12 @@ class DualNorm:
             has_loss |= bool(
                 (image[0].abs().amax(1) > _NO_LOSS * image[1:3].abs().amax((0, 2))).any()
             )
-        self._has_loss = anywhere(operator.comm, has_loss)
+        self._has_loss = anywhere(space.comm, has_loss)
 
     def _whiten(self) -> None:
         """Find a basis that is orthonormal on each polygon, and its table on the faces."""
-        operator, owners = self.operator, self.operator.inner.face.owners
-        table, squares = operator.inner_table, torch.stack((self._inner**2).chunk(2, dim=1))
+        operator, owners = self.operator, self.space.inner.owners
+        table, squares = operator.tables[0], torch.stack((self._inner**2).chunk(2, dim=1))
         factors = torch.eye(2)[:, :, None, None] * squares
         diagonal = add_products(self._volume.clone(), owners, table, factors, table)
         diagonal.index_add_(0, operator.outer.face.owners, self._outer @ self._outer.mT)
@@ -133,22 +137,22 @@ class DualNorm:
     @cached_property
     def _solver(self) -> LinearSolver:
         """The factors of the Gram matrix in that basis."""
-        operator, owners, table = self.operator, self.operator.inner.face.owners, self._table
-        numbers = owners + (operator.comm.exscan(len(self._factors)) or 0)
-        columns = operator.faces.across(numbers)
+        space, owners, table = self.space, self.space.inner.owners, self._table
+        numbers = owners + (space.comm.exscan(len(self._factors)) or 0)
+        columns = space.faces.across(numbers)
         upper = columns > numbers
-        values = (table[upper] * self._signs) @ operator.faces.across(table)[upper].mT
+        values = (table * self._signs[:, None])[upper] @ space.faces.across(table)[upper].mT
         blocks = Blocks(owners[upper], columns[upper], values)
-        return definite_solver(operator.comm, len(self._factors), blocks, self._options)
+        return definite_solver(space.comm, len(self._factors), blocks, self._options)
 
     def _multiply(self, x: Tensor) -> Tensor:
         """The same matrix times a vector, without assembling it."""
-        owners, faces = self.operator.inner.face.owners, self.operator.faces
+        owners, faces = self.space.inner.owners, self.space.faces
         theirs = faces.across(traces(self._table, owners, x)).mul_(self._signs)
         return add_moments((1 + SHIFT) * x, owners, self._table, theirs)
 
     def _dot(self, a: Tensor, b: Tensor) -> float:
-        return float(total(self.operator.comm, float(a.ravel() @ b.ravel())))
+        return float(total(self.space.comm, float(a.ravel() @ b.ravel())))
 
     def riesz(self, functional: Tensor) -> Tensor:
         """The Riesz representative of a functional."""
@@ -176,7 +180,7 @@ class DualNorm:
     def _scaled(self, v: Tensor, functional: Tensor) -> Tensor:
         """The projection of a functional's representative onto one function."""
         parts = functional * v, self.energies(v)
-        value, square = total(self.operator.comm, [float(part.sum()) for part in parts])
+        value, square = total(self.space.comm, [float(part.sum()) for part in parts])
         return v * (value / square if square > 0 else 0)
 
     def correction(self, defect: Tensor) -> Tensor:
@@ -187,22 +191,22 @@ class DualNorm:
         weights = self.descend(defect)
         if not self._has_loss:
             return weights
-        functional = times(self.images, self.operator.project(self.images[:, 0]))
+        functional = times(self.images, self.space.project(self.images[:, 0]))
         direction = self.descend(functional)
         values = [float((functional * v).sum()) for v in (weights, direction)]
-        lost, unit = total(self.operator.comm, values)
+        lost, unit = total(self.space.comm, values)
         return self._scaled(weights - direction * (lost / unit if unit > 0 else 0), defect)
 
     def image(self, v: Tensor) -> Tensor:
         """The projection of B*v onto the monomials."""
-        return self.operator.project(times(self.images.mT, v))
+        return self.space.project(times(self.images.mT, v))
 
     def energies(self, v: Tensor) -> Tensor:
         """The square of a function's norm on each polygon."""
-        operator, owners = self.operator, self.operator.inner.face.owners
+        operator, owners = self.operator, self.space.inner.owners
         squares = (times(self._volume, v) * v).sum(1).clamp(min=0)
-        own = traces(operator.inner_table, owners, v) * self._inner
-        jumps = own + self._signs * operator.faces.across(own)
-        squares.index_add_(0, owners, jumps.square().sum(1) / 2)
+        own = traces(operator.tables[0], owners, v) * self._inner
+        jumps = own + self._signs * self.space.faces.across(own)
+        squares.index_add_(0, owners, (self._shares * jumps.square()).sum(1))
         owners = operator.outer.face.owners
         return squares.index_add(0, owners, (v[owners, None] @ self._outer).square().sum((1, 2)))

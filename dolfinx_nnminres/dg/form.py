@@ -1,4 +1,6 @@
-"""What results need to know of a problem with diffusion."""
+"""What results need to know of one species of a problem that the DG method solves."""
+
+from collections.abc import Sequence
 
 from ..forms.weak_form import WeakForm
 from .coefficients import Coefficients
@@ -11,15 +13,16 @@ class DiffusionForm(WeakForm):
     The terms of a ``Region`` can hold neither. So its regions serve for quadrature alone.
 
     Attributes:
-        coefficients: The data.
+        species: The data of all species.
+        index: The place of its own among them.
         norm: The test norm, once a solver has chosen the polygons.
     """
 
     norm: DualNorm
 
-    def __init__(self, coefficients: Coefficients) -> None:
-        self.coefficients, self.geometry = coefficients, coefficients.geometry
-        self.comm, self.data = self.geometry.comm, coefficients.cells.data
-        self.cells, self.boundary = coefficients.cells, coefficients.boundary
-        self.unresolved, self.regions = coefficients.unresolved, [self.cells]
+    def __init__(self, species: Sequence[Coefficients], index: int) -> None:
+        own, self.species, self.index = species[index], species, index
+        self.geometry, self.comm, self.data = own.geometry, own.geometry.comm, own.cells.data
+        self.cells, self.boundary = own.cells, own.boundary
+        self.unresolved, self.regions = own.unresolved, [self.cells]
         self.ultraweak, self.is_energy, self.is_transport = True, False, False

@@ -1,239 +1,175 @@
-"""The matrix and load of the DG method on some polygons."""
+"""The DG method for what is linear in one species: β·∇u − div(κ∇u) + γu = f, and the conditions."""
 
 import copy
-import logging
-from collections.abc import Callable
+from functools import cache, cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import csgraph, csr_array
+from scipy.sparse import csr_array
 from torch import Tensor
 
-from ..backend.blocks import invert
-from ..backend.coupled_blocks import Blocks, GeneralSystem
-from ..backend.parallel import anywhere, largest, total
+from ..backend.parallel import total
 from ..cells.geometry import batches
-from ..cutting.interfaces import Interfaces
-from ..cutting.local_polynomials import (
-    PolygonFunction,
-    apply,
-    local_inverse,
-    moments,
-    powers,
-    times,
-    times_rows,
-)
-from ..cutting.pieces import Rule
-from ..cutting.polygons import Polygons
+from ..cutting.local_polynomials import apply, moments, powers
 from .coefficients import Coefficients
-from .face_tables import add_moments, add_products, traces
+from .face_tables import add_products
 from .fluxes import BoundaryFlux, InnerFlux
+from .space import Space
 
-logger = logging.getLogger(__package__)
 
-#: Up to this many polygons, factorisations cost less than the work around them.
-FEW_POLYGONS = 6000
-# Data on the boundary are close to polynomials of this degree on its pieces.
-_DATA_DEGREE = 8
-# A solver that misses a constant by this much has met a null space. An eddy at a Péclet number of
-# 1e12 costs a hundredth of it.
-_UNDETERMINED = 0.03
-# An inflow below this fraction of the largest flux through a face is a wall's rounding error.
-_WALL = 1e-12
-_NOT_UNIQUE = (
-    "The problem has no unique solution: {}. Give a fixed value, an exchange or an inflow on the "
-    "boundary, or a reaction."
-)
+class _InCells(NamedTuple):
+    """β and κ in local coordinates, and γ, each times the weights of a rule."""
+
+    velocity: Tensor
+    diffusion: Tensor
+    reaction: Tensor
+
+
+@cache
+def _to_blocks(tdim: int, degree: int, conservative: bool) -> csr_array:
+    """The map from the moments of γ, β and κ to a polygon's block.
+
+    Products of monomials are monomials, so each entry takes one moment of each datum.
+    """
+    products = powers(tdim, degree).products
+    advection = -products[1:, 0] if conservative else products[0, 1:]
+    terms = torch.cat([products[0, :1], advection, products[1:, 1:].flatten(0, 1)])
+    return csr_array(terms.flatten(0, 1).flatten(1).T.numpy())
 
 
 class Operator:
-    """The DG method of a degree. All methods are collective, and it is factorised only once.
+    """The residual of the method on a space, and the blocks of its matrix. Methods are collective.
 
-    Functions are coefficients of monomials on each polygon. Functionals hold values on the
-    monomials of the next degree too, since those test the residual of the solution.
-
-    Attributes:
-        powers: The monomials of the next degree.
-        size: The number of those of the solution.
-        rules: Rules on the polygons, labelled by the polygon of each group.
-        tables: The monomials at the points of each rule.
-        mass: Their mass matrices, shape (polygons, n, n).
-        load: The functional of all sources and boundary data, shape (polygons, n).
-        reactions: The mean of γ on each polygon.
-        is_iterative: Whether solves may iterate. That pays for a few, in a strong flow.
-        diagonal: The matrix's blocks within each polygon, shape (polygons, n, n).
+    Autograd can follow the residual, both to the function and to the data.
     """
 
-    def __init__(
-        self,
-        coefficients: Coefficients,
-        polygons: Polygons,
-        degree: int,
-        prefix: str,
-        may_iterate: bool = False,
-    ) -> None:
-        self.coefficients, self.polygons, self.degree = coefficients, polygons, degree
-        self.comm, self._prefix, tdim = polygons.geometry.comm, prefix, polygons.geometry.tdim
-        self.is_iterative = may_iterate
-        self._system: GeneralSystem | None = None
-        self.powers, self.size = powers(tdim, degree + 1), powers(tdim, degree).size
-        self.rules = list(coefficients.rules(polygons, 2 * degree + 2))
-        self.faces = Interfaces(polygons, coefficients.boundary.pieces)
-        self.inner = InnerFlux(coefficients, self.faces, degree, 2 * degree + 2)
-        self.outer = BoundaryFlux(
-            coefficients, self.faces.outer(2 * degree + 2 + _DATA_DEGREE), degree
+    def __init__(self, space: Space, coefficients: Coefficients) -> None:
+        self.space, self.coefficients = space, coefficients
+        self.inner = InnerFlux(coefficients, space.faces, space.inner, space.degree)
+        self.outer = BoundaryFlux(coefficients, space.outer, space.degree)
+        self.in_cells = []
+        for rule, place in zip(space.rules, space.in_cells, strict=True):
+            velocity, diffusion = coefficients.transport(space.polygons, rule, place.owners)
+            rows = [apply(place.inverse, apply(diffusion, row)) for row in place.inverse]
+            reaction = coefficients.values([coefficients.nodes.reaction], rule)[0]
+            parts = apply(place.inverse, velocity), torch.stack(rows), reaction
+            self.in_cells.append(_InCells(*(part * rule.weights for part in parts)))
+
+    def with_load(self, coefficients: Coefficients) -> "Operator":
+        """The same matrix, with the sources and boundary values of other data."""
+        result = copy.copy(self)
+        result.coefficients, result.outer = coefficients, copy.copy(self.outer)
+        result.outer.take_values(coefficients)
+        for name in ("sources", "load"):
+            vars(result).pop(name, None)
+        return result
+
+    @cached_property
+    def sources(self) -> Tensor:
+        """The functional of f and of the point sources, on the monomials of the next degree."""
+        data, space = self.coefficients, self.space
+        result = space.moments_of(
+            lambda rule: data.supplied(data.values([data.nodes.source], rule)[0], rule)
         )
-        self.inner_table, self.outer_table = (
-            s.table(self.powers) for s in (self.inner, self.outer)
-        )
-        self._integrate()
-        for side, table, factors in (
-            (self.inner, self.inner_table, self.inner.own),
-            (self.outer, self.outer_table, self.outer.terms[:, :2]),
+        if data.positions is None:
+            return result
+        points = data.positions.corners()
+        found = space.polygons.locate(points.cells, points.reference[:, :, 0])
+        values = space.powers(space.polygons.local(points, found))[:, :, 0]
+        return result.index_add(0, found, (values * data.magnitudes).T)
+
+    @cached_property
+    def load(self) -> Tensor:
+        """The residual of zero, but for fixed values inside the mesh, which do not change in time."""
+        space, zero = self.space, torch.zeros(1, *self.outer.flow.shape)
+        given = [(space.on_outer, self.outer.densities(*self.outer.fluxes(zero, zero)))]
+        return self.sources[:, : space.size] - space.functional(given, 1, space.size)[0]
+
+    def residual(self, w: Tensor, size: int | None = None, has_load: bool = True) -> Tensor:
+        """The functionals load − A w, for functions of shape (k, polygons, n).
+
+        It works with differences and fluxes, not with the matrix. So what leaves one polygon enters
+        the next, whatever rounding does to the matrix of a stiff problem.
+
+        Args:
+            w: The functions.
+            size: The number of monomials that test them. The default is n.
+            has_load: Whether sources and boundary values count.
+        """
+        space, jets, parts = self.space, self.space.jets(w), []
+        for place, (velocity, diffusion, reaction) in zip(
+            space.in_cells, self.in_cells, strict=True
         ):
-            add_products(self.diagonal, side.face.owners, table, factors, table)
-        given = self.outer.terms[:, 2].transpose(0, 1).flatten(1)[:, :, None]
-        self.load.index_add_(0, self.outer.face.owners, -(self.outer_table @ given)[:, :, 0])
-        if (positions := coefficients.positions) is not None:
-            points = positions.corners()
-            found = polygons.locate(points.cells, points.reference[:, :, 0])
-            values = self.powers(polygons.local(points, found))[:, :, 0]
-            self.load.index_add_(0, found, (values * coefficients.magnitudes[positions.labels]).T)
+            u = place.values(jets)
+            loss, flux = reaction * u[0], apply(diffusion[:, :, None], u[1:])
+            if self.coefficients.conservative:
+                flux = flux - velocity[:, None] * u[0]
+            else:
+                loss = loss + (velocity[:, None] * u[1:]).sum(0)
+            parts.append((place, torch.cat([loss[None], flux])))
+        for place, side in ((space.on_inner, self.inner), (space.on_outer, self.outer)):
+            u = place.values(jets)
+            parts.append((place, side.densities(*side.fluxes(u[0], side.slopes(u), has_load))))
+        applied = space.functional(parts, len(w), size := size or space.size)
+        return self.sources[:, :size] - applied if has_load else -applied
 
-    def _integrate(self) -> None:
-        """Products of monomials are monomials, so each block follows from moments of the data."""
-        data, polygons, n = self.coefficients, self.polygons, self.powers.size
-        axes = range(1, 1 + polygons.geometry.tdim)
-        doubled, products = powers(len(axes), 2 * self.powers.degree), self.powers.products
-        advection = -products[1:, 0] if data.conservative else products[0, 1:]
-        terms = torch.cat([products[0, :1], advection, products[1:, 1:].flatten(0, 1)])
-        sums, self.tables = torch.zeros(len(polygons), 2 + len(terms), doubled.size), []
-        for rule in self.rules:
-            assert rule.labels is not None
-            velocity, diffusion = data.transport(polygons, rule, rule.labels)
-            inverse = local_inverse(polygons, rule, rule.labels)
-            rows = [apply(inverse, apply(diffusion, row)) for row in inverse]
-            scalars = data.values([data.source, data.reaction], rule)
-            scalars[0] = data.supplied(scalars[0], rule)
-            parts = torch.ones(1, *rule.shape), scalars, apply(inverse, velocity), *rows
-            table = doubled(polygons.local(rule, rule.labels))
-            sums.index_add_(0, rule.labels, moments(torch.cat(parts) * rule.weights, table))
-            self.tables.append(table[:n].clone())
-        self.mass = (sums[:, 0] @ products[0, 0].flatten(1)).unflatten(1, (n, n))
-        self.load, self._has_reaction = sums[:, 1, :n].clone(), bool(sums[:, 2].any())
-        self.reactions = sums[:, 2, 0] / sums[:, 0, 0]
-        # Each entry takes one moment of each datum, so the map from moments to blocks is sparse.
-        to_block = csr_array(terms.reshape(-1, n * n).T.numpy())
-        blocks, data_moments = np.empty((len(sums), n * n)), sums[:, 2:].flatten(1).numpy()
+    @cached_property
+    def losses(self) -> Tensor:
+        """∫ γ v for each monomial v, shape (polygons, n)."""
+        sums = torch.zeros(len(self.space.polygons), 1, self.space.size)
+        for place, data in zip(self.space.in_cells, self.in_cells, strict=True):
+            place.add_moments(sums, data.reaction[None])
+        return sums[:, 0]
+
+    @cached_property
+    def fingerprint(self) -> np.ndarray:
+        """Sums over all ranks that two operators share only if they have the same matrix."""
+        arrays = [
+            torch.cat([torch.zeros(0), *(data[i].ravel() for data in self.in_cells)])
+            for i in range(3)
+        ]
+        return total(self.space.comm, [fingerprint(a) for a in (*arrays, self.outer.transfer)])
+
+    @cached_property
+    def tables(self) -> tuple[Tensor, Tensor]:
+        """The monomials of the next degree and their fluxes, on the inner and on the outer faces."""
+        return self.inner.table(self.space.powers), self.outer.table(self.space.powers)
+
+    @cached_property
+    def diagonal(self) -> Tensor:
+        """The matrix's blocks within each polygon, in the next degree, shape (polygons, n, n)."""
+        space, tdim, n = self.space, self.space.geometry.tdim, self.space.powers.size
+        doubled = powers(tdim, 2 * space.powers.degree)
+        sums = torch.zeros(len(space.polygons), 1 + tdim + tdim**2, doubled.size)
+        for place, (velocity, diffusion, reaction) in zip(
+            space.in_cells, self.in_cells, strict=True
+        ):
+            table = doubled(space.polygons.local(place.points, place.owners))
+            data = torch.cat([reaction[None], velocity, diffusion.flatten(0, 1)])
+            sums.index_add_(0, place.owners, moments(data, table))
+        to_blocks = _to_blocks(tdim, space.powers.degree, self.coefficients.conservative)
+        blocks, data_moments = np.empty((len(sums), n * n)), sums.flatten(1).numpy()
         for batch in batches(len(blocks), n * n):
-            blocks[batch] = (to_block @ data_moments[batch].T).T
-        self.diagonal = torch.from_numpy(blocks).unflatten(1, (n, n))
-
-    def moments(self, density: Callable[[Rule], Tensor]) -> Tensor:
-        """The functional of a function, which takes each of ``rules`` to its values."""
-        result = torch.zeros_like(self.load)
-        for rule, table in zip(self.rules, self.tables, strict=True):
-            assert rule.labels is not None
-            result.index_add_(
-                0, rule.labels, moments((density(rule) * rule.weights)[None], table)[:, 0]
-            )
+            blocks[batch] = (to_blocks @ data_moments[batch].T).T
+        result = torch.from_numpy(blocks).unflatten(1, (n, n))
+        for side, table in zip((self.inner, self.outer), self.tables, strict=True):
+            add_products(result, side.face.owners, table, side.own, table)
         return result
 
-    def function(self, coefficients: Tensor) -> PolygonFunction:
-        """The function with some coefficients."""
-        return PolygonFunction(self.polygons, coefficients)
+    def couplings(self) -> Tensor:
+        """The block of each inner face, in the row of its polygon and the column of its twin's."""
+        table, n = self.tables[0], self.space.size
+        blocks = torch.from_numpy(np.zeros((len(table), n, n)))
+        other = self.space.faces.across(table)
+        return add_products(blocks, torch.arange(len(table)), table, self.inner.other, other)
 
-    def project(self, functional: Tensor) -> Tensor:
-        """The function that has a functional's moments, as far as its degree goes."""
-        n = functional.shape[1]
-        return torch.linalg.solve(self.mass[:, :n, :n], functional)
 
-    def squares(self, coefficients: Tensor) -> Tensor:
-        """The square of a function's L² norm on each polygon."""
-        n = coefficients.shape[1]
-        return (times(self.mass[:, :n], coefficients) * coefficients).sum(1)
+def fingerprint(array: Tensor) -> float:
+    """A sum of the entries with weights that follow no pattern of a mesh."""
+    return float(array.ravel() @ _weights(array.numel()))
 
-    def defect(self, w: Tensor, load: Tensor) -> Tensor:
-        """What a function leaves of a load. For its solution, only the next degree is not zero."""
-        owners, other = self.inner.face.owners, self.inner.other
-        theirs = self.faces.across(traces(self.inner_table, owners, w)).chunk(2, dim=1)
-        fluxes = torch.cat([row[0] * theirs[0] + row[1] * theirs[1] for row in other], dim=1)
-        return load - add_moments(times(self.diagonal, w), owners, self.inner_table, fluxes)
 
-    def shifted(self, blocks: Tensor) -> "Operator":
-        """This operator plus blocks on its diagonal, in their degree, for many solves."""
-        result, n = copy.copy(self), blocks.shape[1]
-        result.size, result.diagonal = n, self.diagonal[:, :n, :n] + blocks
-        result._system = result._factorise(is_reused=True)
-        return result
-
-    def _is_advective(self) -> bool:
-        """Whether the flow outweighs diffusion on most faces, and the mesh is large."""
-        faces = self.inner.coupling.sum(1), self.inner.flow.abs().sum(1)
-        coupling, flow = (
-            torch.zeros(len(self.polygons)).index_add(0, self.inner.face.owners, f) for f in faces
-        )
-        count, advective = total(self.comm, [len(flow), int((coupling < flow).sum())])
-        return count > FEW_POLYGONS and 2 * advective > count
-
-    def _factorise(self, is_reused: bool = False) -> GeneralSystem:
-        """The system, with rows in the order of the flow and scaled to a unit diagonal."""
-        n, count, owners, faces = self.size, len(self.polygons), self.inner.face.owners, self.faces
-        self._inverses = self.diagonal[:, :n, :n].clone(memory_format=torch.contiguous_format)
-        invert(self._inverses.numpy())
-        if anywhere(self.comm, not np.isfinite(self._inverses.numpy()).all()):
-            raise RuntimeError("A polygon's block of the DG matrix is singular.")
-        first = self.comm.exscan(count) or 0
-        upstream = faces.across(first + owners) - first
-        enters = (self.inner.flow.sum(1) < 0) & (upstream >= 0) & (upstream < count)
-        graph = np.ones(int(enters.sum())), (owners[enters].numpy(), upstream[enters].numpy())
-        # SciPy numbers each component after all those that it points to.
-        labels = csgraph.connected_components(
-            csr_array(graph, shape=(count,) * 2), connection="strong"
-        )[1]
-        self._order = torch.from_numpy(np.argsort(labels, kind="stable"))
-        self._places = self._order.argsort()
-        table, rows = self.inner_table, self._places[owners]
-        values = torch.from_numpy(np.zeros((len(rows), n, n)))
-        add_products(values, torch.arange(len(rows)), table, self.inner.other, faces.across(table))
-        blocks = Blocks(
-            rows, faces.across(first + rows), times_rows(self._inverses, owners, values)
-        )
-        is_iterative = self.is_iterative and self._is_advective()
-        return GeneralSystem(self.comm, count, blocks, self._prefix, is_iterative, is_reused)
-
-    def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
-        """The solution for a load, or that of the adjoint problem."""
-        system = self._system = self._system or self._factorise()
-        rhs = load[:, : self.size]
-        rhs = rhs if transposed else times(self._inverses, rhs)
-        solution = system.solve(rhs[self._order], transposed)[self._places]
-        self.is_iterative = system.is_iterative
-        return times(self._inverses.mT, solution) if transposed else solution
-
-    def check_unique(self) -> None:
-        """Raise unless the data fix the solution."""
-        outer, comm = self.outer, self.comm
-        noise = _WALL * max(largest(comm, side.flow.abs()) for side in (self.inner, outer))
-        is_open = outer.is_fixed | (outer.transfer > noise * ~outer.acts)
-        if self.coefficients.conservative:
-            is_open |= outer.flow > noise
-        if not anywhere(comm, self._has_reaction or is_open.any()):
-            raise ValueError(_NOT_UNIQUE.format("its boundary has only fluxes, and nothing reacts"))
-        constant = torch.zeros(len(self.polygons), self.size)
-        constant[:, 0] = 1
-        try:
-            found = self.solve(-self.defect(constant, torch.zeros_like(self.load)))
-            missed = largest(comm, (found - constant)[:, 0].abs())
-        except RuntimeError as failure:
-            logger.info("%s", failure)
-            missed = np.inf
-        if missed > _UNDETERMINED:
-            cause = "in a part of the mesh, neither the flow nor diffusion brings a value"
-            raise ValueError(_NOT_UNIQUE.format(cause))
-
-    def destroy(self) -> None:
-        """Free the factors now, so that two sets never coexist."""
-        if self._system is not None:
-            self._system.destroy()
-            self._system = None
+@lru_cache(maxsize=16)
+def _weights(count: int) -> Tensor:
+    return 1 + (torch.arange(count) * np.sqrt(2)).frac()

@@ -13,6 +13,7 @@ from ..forms.fields import Field
 from ..forms.region import Region
 from .coefficients import Coefficients, polygon_rules
 from .fluxes import BoundaryFlux, ratio
+from .system import System
 
 
 class OnPolygons(Field):
@@ -67,7 +68,7 @@ class Traces(OnPolygons):
     def resolve(self, pieces: Pieces) -> Pieces:
         """Cut pieces of facets where the boundary data switch or have layers."""
         data = self._coefficients
-        return data.cells.tape.resolve(pieces, data.boundary_nodes, data.cells.data)[0]
+        return data.tape.resolve(pieces, data.boundary_nodes, data.cells.data)[0]
 
     def _jet(self, points: Points) -> Tensor:
         polygons, (count, each) = self._polygons, points.shape
@@ -80,14 +81,12 @@ class Traces(OnPolygons):
                 polygons.locate(cells, reference),
             )
         face = FacePoints.on_facets(polygons, found, points)
-        flux, jet = (
-            BoundaryFlux(self._coefficients, face, self.degree),
-            self.function.on(points, found, True),
-        )
-        slopes = (flux.conormal * jet[1:]).sum(0)
-        value, wanted = flux.traces(jet[0], slopes)
+        flux = BoundaryFlux(self._coefficients, face, self.degree)
+        jet = self.function.on(points, found, derivatives=True)
+        slopes = flux.slopes(self.function.local_jet(points, found)[:, None])[0]
+        gap, wanted = flux.traces(jet[0], slopes)
         gradient = jet[1:] + face.areas * ratio(wanted - slopes, flux.conductance * face.volumes)
-        return torch.cat([value[None], gradient]).reshape(len(jet), count, each)
+        return torch.cat([jet[:1] + gap, gradient]).reshape(len(jet), count, each)
 
     def values(self, points: Points) -> Tensor:
         """û, shape (P, Q)."""
@@ -96,3 +95,10 @@ class Traces(OnPolygons):
     def gradient(self, points: Points) -> Tensor:
         """The gradient, with the part along the normal that gives σ̂."""
         return self._jet(points)[1:]
+
+
+def fields_of(system: System, w: Tensor) -> list[OnPolygons]:
+    """The field of each species, with its traces."""
+    data = system.data if system.has_linear_transport else system.data_at(w)
+    pairs = zip(map(system.space.function, w), system.species, strict=True)
+    return [OnPolygons(function, Traces(function, own.at(data))) for function, own in pairs]

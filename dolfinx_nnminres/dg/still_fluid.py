@@ -34,17 +34,19 @@ def _supplies(data: Coefficients) -> Tensor:
     """Roughly, the size of what the source and the boundary flux add to each cell."""
     points = data.boundary.pieces.rule(2)
     fluxes = (data.condition("flux", points).abs() * points.weights).sum(1)
-    return data.cells.absolute_integrals([data.source]).index_add(0, points.cells, fluxes)
+    return data.cells.absolute_integrals([data.nodes.source]).index_add(0, points.cells, fluxes)
 
 
 def _filling_rates(data: Coefficients) -> Tensor | None:
     """κ to add on each cell, in units of the mesh's extent, or None if no rank can need any."""
     geometry, comm, tape = data.geometry, data.geometry.comm, data.cells.tape
-    diffusion = _means(data, data.diffusion[:: geometry.tdim + 1])
+    diffusion = _means(data, data.nodes.diffusion[:: geometry.tdim + 1])
     limit = _DISPERSIVITY_SPREAD * largest(comm, diffusion)
     if not anywhere(comm, (diffusion <= limit * dead_water.STRAY).any()):
         return None
-    velocity = Velocity.of_nodes(tape, embed(tape, list(data.velocity)).tolist(), data.cells.data)
+    velocity = Velocity.of_nodes(
+        tape, embed(tape, list(data.nodes.velocity)).tolist(), data.cells.data
+    )
     if not velocity.speed:
         return None
     speeds = (velocity.cell_speeds / velocity.speed).clamp(min=STILL)
@@ -52,7 +54,7 @@ def _filling_rates(data: Coefficients) -> Tensor | None:
     if geometry.tdim == 2:
         still = torch.from_numpy(dead_water.still_cells(Fluxes.uncut(velocity)))
     still &= diffusion <= limit * speeds
-    still &= _means(data, [data.reaction]) <= STILL * velocity.speed
+    still &= _means(data, [data.nodes.reaction]) <= STILL * velocity.speed
     return still * speeds * velocity.speed / _FILLING_PECLET
 
 
@@ -72,4 +74,11 @@ def fill_still_cells(data: Coefficients) -> tuple[Coefficients, list[str]]:
         raise ValueError(f"{share} {refusal}")
     caveats = [f"{share} {place}, and is left out"] if part > NEGLIGIBLE_SHARE * whole else []
     extents = torch.from_numpy(data.geometry.scale**2).diag()
-    return replace(data, filling=extents[:, :, None] * rates), caveats
+    # A dispersion vanishes on the edge of still fluid too, which would shut that off.
+    floor = (
+        _FILLING_PECLET**2
+        * largest(comm, _means(data, data.nodes.diffusion[:: len(extents) + 1]))
+        / extents.sum()
+    )
+    filling = extents[:, :, None] * rates.clamp(min=_FILLING_PECLET * floor)
+    return replace(data, filling=filling, is_still=rates > 0), caveats

@@ -113,6 +113,7 @@ class Tape(Graph):
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
         self._components: dict[Expr, np.ndarray] = {}
+        self._conditions: set[int] = set()
         self._added: dict[Expr, int] = {}
         self._splits: dict[tuple, tuple[Program, list[int]]] = {}
         self._plans: dict[tuple[int, ...], tuple[Program, set[int]]] = {}
@@ -164,6 +165,11 @@ class Tape(Graph):
             if id(getattr(operation, "terminal", None)) in names or found.intersection(operands):
                 found.add(node)
         return found
+
+    def jump_levels(self, outputs: Sequence[int]) -> list[int]:
+        """The levels in the conditionals of some outputs. Those of abs, min and max make no jump."""
+        program = self.program(sorted(self._conditions.intersection(self.program(outputs))))
+        return [node for node, (operation, _) in program.items() if operation is torch.sub]
 
     def _varying(self, outputs: tuple[int, ...], clock: Any) -> tuple[Program, list[int]]:
         if (key := (outputs, id(clock))) not in self._splits:
@@ -317,6 +323,7 @@ class Tape(Graph):
             return {m: self.product(a, scale) for m, a in parts[0].items()}
         if isinstance(e, classes.Conditional) and not has_arguments[0]:
             condition, zero = self._data(parts[0]), self.number(0)
+            self._conditions.add(condition)
             return {
                 m: self.where(condition, parts[1].get(m, zero), parts[2].get(m, zero))
                 for m in parts[1] | parts[2]

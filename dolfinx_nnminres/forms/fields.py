@@ -1,8 +1,8 @@
 """Functions that are not smooth within cells, and the UFL terminal that stands for one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any, NoReturn
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NoReturn
 
 import basix.ufl
 import numpy as np
@@ -12,9 +12,6 @@ from torch import Tensor
 
 from ..cells.geometry import Geometry, Points
 from ..cutting import Pieces, Rule
-
-if TYPE_CHECKING:
-    from .region import Region
 
 
 class Field(ABC):
@@ -56,12 +53,20 @@ class Field(ABC):
     def keep_sides(self, points: Points) -> None:  # noqa: B027
         """Let each group of some points stay on its centre's side of any jump."""
 
-    def rules(self, region: "Region", degree: int) -> Iterator[Rule]:
-        """Rules on a region for integrands of some degree between this function's cuts."""
+    def rules(self, region: Any, degree: int) -> Iterator[Rule]:
+        """Rules on a ``Region`` for integrands of some degree between this function's cuts."""
         return self.split(region.simplices()).rules(region.exact_degree(degree, 0))
 
     def on_boundary(self) -> "Field":
         """What integrals over the boundary see: the traces of a conservative flux. Collective."""
+        return self
+
+    def with_arrays(self, arrays: Mapping[Any, Sequence[Tensor]]) -> "Field":
+        """The same with other values of any Constants and Functions that it is written in."""
+        return self
+
+    def detached(self) -> "Field":
+        """What integrals see of it, with no hold on the solves that led to it. Collective."""
         return self
 
     def within(self, cells: Tensor) -> "Field":
@@ -75,16 +80,18 @@ class Field(ABC):
 
 
 class FieldSymbol(ufl.Coefficient):
-    """A field as a terminal of UFL."""
+    """A field as a terminal of UFL, or a vector of such terminals."""
 
     def __new__(cls, *_: Any, **__: Any) -> "FieldSymbol":
         """Pass over UFL's own method, which takes the first argument for a space."""
         return object.__new__(cls)
 
-    def __init__(self, field: Field) -> None:
-        geometry = field.geometry
+    def __init__(self, field: Field, parts: Sequence["FieldSymbol"] = ()) -> None:
+        geometry, self._parts = field.geometry, list(parts)
         # UFL looks at the element only to drop the gradients of constants.
-        element = basix.ufl.element("DG", geometry.cell_type, 1)
+        element = basix.ufl.element(
+            "DG", geometry.cell_type, 1, shape=(len(parts),) if parts else None
+        )
         super().__init__(ufl.FunctionSpace(geometry.mesh.ufl_domain(), element))
         self._field = field
 

@@ -187,6 +187,10 @@ class Graph(ABC):
             self.species.append(frozenset(own).union(*(self.species[i] for i in operands)))
         return self._numbers[key]
 
+    def operation(self, node: int) -> tuple[Any, tuple[int, ...]]:
+        """What gives a node, and from which operands."""
+        return self._nodes[node]
+
     def unknown(self, species: int) -> int:
         """The node of one entry of the unknown."""
         return self.node(UnknownEntry(species), degree=1)
@@ -446,6 +450,10 @@ class Graph(ABC):
         return program, sorted(needed - program.keys())
 
 
+def _finite(gradient: Tensor | None) -> Tensor | None:
+    return gradient if gradient is None else gradient.nan_to_num(0, 0, 0)
+
+
 def _is_plain(value: Tensor) -> bool:
     return not (value.dim() or value.requires_grad)
 
@@ -475,4 +483,14 @@ def run(
             values[node] = values[operands[0]] ** float(values[operands[1]])
         else:
             values[node] = operation(*[values[operand] for operand in operands])
+        if values[node].requires_grad and operation in (
+            torch.sqrt,
+            torch.pow,
+            torch.reciprocal,
+            torch.log,
+            torch.mul,
+        ):
+            # A branch that is not taken, or a root at zero, would turn all of a gradient into NaN.
+            for value in (values[operand] for operand in operands if values[operand].grad_fn):
+                value.register_hook(_finite)
     return values

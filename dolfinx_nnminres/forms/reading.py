@@ -84,8 +84,10 @@ def check_mesh_of(expression: ufl.core.expr.Expr | ufl.Form, geometry: Geometry,
                 )
 
 
-def read_form(form: ufl.Form, rank: int, tape: Tape, name: str) -> FormTerms:
-    """Read a form with ``rank`` arguments.
+def read_form(
+    form: ufl.Form, rank: int, tape: Tape, name: str, facets: str = "exterior_facet"
+) -> FormTerms:
+    """Read a form with ``rank`` arguments, whose integrals on ``facets`` are of one type.
 
     Raises:
         ValueError: If the form has a term that is not linear in the value and gradient of
@@ -97,7 +99,7 @@ def read_form(form: ufl.Form, rank: int, tape: Tape, name: str) -> FormTerms:
     terms = FormTerms([], [])
     for integral in form.integrals():
         try:
-            if integral.integral_type() not in ("cell", "exterior_facet"):
+            if integral.integral_type() not in ("cell", facets):
                 raise UnreadableError(
                     f"{integral.integral_type()} integrals are not supported, only dx and ds"
                 )
@@ -111,7 +113,7 @@ def read_form(form: ufl.Form, rank: int, tape: Tape, name: str) -> FormTerms:
                     wanted = "the test function" + (" and the trial function" if rank == 2 else "")
                     raise UnreadableError(f"it must be linear in {wanted}")
                 entries = tuple(entry for _, entry in monomial)
-                getattr(terms, integral.integral_type()).append(Term(entries, node, factor))
+                terms[not on_cells].append(Term(entries, node, factor))
         except UnreadableError as error:
             raise ValueError(
                 f"{name}: cannot read the term {describe(integral.integrand())}: {error}."

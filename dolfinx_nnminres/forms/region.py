@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -49,10 +49,14 @@ class Region:
         geometry, (inner, operator, load) = tape.geometry, terms
         cells = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
         pieces, unresolved = tape.resolve(cells, [t.node for part in terms for t in part], data)
-        counts = [torch.bincount(p.cells, minlength=geometry.num_cells) for p in (cells, pieces)]
-        uncut = counts[0] == counts[1]
-        parts = pieces[~uncut[pieces.cells]], uncut.nonzero()[:, 0]
-        return cls(tape, data, inner, operator, load, *parts), unresolved
+        return cls(tape, data, inner, operator, load, pieces).covering(pieces), unresolved
+
+    def covering(self, pieces: Pieces) -> "Region":
+        """The same on other pieces, which cover the cells."""
+        geometry = pieces.geometry
+        counts = torch.bincount(pieces.cells, minlength=geometry.num_cells)
+        uncut = counts == len(geometry.corners) - geometry.tdim
+        return replace(self, pieces=pieces[~uncut[pieces.cells]], whole=uncut.nonzero()[:, 0])
 
     def exact_degree(self, test: int, trial: int, on_pieces: bool = True) -> int:
         """The degree of a rule for test and trial functions of the given degrees."""

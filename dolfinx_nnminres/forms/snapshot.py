@@ -98,11 +98,11 @@ class Snapshot:
         """The same, but that some terminals have other ``arrays``."""
         result = copy.copy(self)
         result._constants, result._functions = dict(self._constants), dict(self._functions)
-        result._derivatives = {}
+        result._derivatives, result.origin = {}, self.origin and self.origin.with_arrays(arrays)
         for terminal, parts in arrays.items():
-            if isinstance(terminal, fem.Constant):
+            if terminal in self._constants:
                 result._constants[terminal] = parts[0]
-            else:
+            elif terminal in self._functions:
                 pairs = zip(self._functions[terminal], parts, strict=True)
                 result._functions[terminal] = [replace(p, coefficients=a) for p, a in pairs]
         return result

@@ -133,7 +133,7 @@ def components(graph: Graph, terminal: classes.Terminal) -> Any:
         case fem.Function():
             return _function(graph, terminal)
         case FieldSymbol():
-            return leaves.FieldValue(terminal).node(graph)
+            return [leaves.FieldValue(part).node(graph) for part in terminal._parts or [terminal]]
         case Unknown():
             return [graph.unknown(i) for i in range(size)]
         case classes.RealValue():

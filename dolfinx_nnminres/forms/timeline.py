@@ -25,6 +25,8 @@ from .reading import Term
 
 Array = NDArray[np.float64]
 
+CROWDED = "the data change too often within this stride to be followed; take shorter ones"
+
 # A bracket of a switch is divided into so many parts, so often. That ends at rounding.
 _SECTIONS, _ROUNDS = 32, 11
 # The most stretches of time that are examined at once.
@@ -138,15 +140,26 @@ class Timeline:
             ends = torch.lerp(ends[:, :1], ends[:, 1:], fractions).unfold(1, 2, 1).flatten(0, 1)
         return ends[:, 1].numpy()
 
+    def _events(self, nodes: Sequence[int]) -> list[tuple[Any, tuple[int, ...]]]:
+        """The tables and switches, below some nodes, that depend on the time alone."""
+        timed = self.tape.dependents(nodes, [self.clock]) - self._local(nodes)
+        found = (self.tape.operation(node) for node in sorted(timed))
+        return [
+            (op, operands) for op, operands in found if op is is_positive or isinstance(op, Lookup)
+        ]
+
+    def may_break(self, nodes: Sequence[int]) -> bool:
+        """Whether some nodes may switch everywhere at once."""
+        return bool(self._events(nodes))
+
     def breaks(self, nodes: Sequence[int], start: float, end: float) -> Array:
         """The ends of a stride, and the times within it at which some nodes switch everywhere."""
-        found, events = [np.array([start])], self.tape.dependents(nodes, [self.clock])
-        events -= self._local(nodes)
-        for node, (operation, operands) in self.tape.program(nodes).items():
-            if node in events and isinstance(operation, Lookup):
-                found.append(operation.knots.numpy())
-            elif node in events and operation is is_positive:
-                found.append(self._zeros(operands[0], start, end))
+        found = [np.array([start])] + [
+            operation.knots.numpy()
+            if isinstance(operation, Lookup)
+            else self._zeros(operands[0], start, end)
+            for operation, operands in self._events(nodes)
+        ]
         gap, times = _SAME * max(end - start, abs(end), abs(start)), np.sort(np.concatenate(found))
         times = times[(times >= start) & (times < end - gap)]
         return np.concatenate([[start], times[1:][np.diff(times) > gap], [end]])
@@ -178,5 +191,4 @@ class Timeline:
                 break
             found.append((middles := ends.mean(1)).numpy())
             ends = torch.stack([ends[:, 0], middles, middles, ends[:, 1]], dim=1).reshape(-1, 2)
-        caveat = "the data change too often within this stride to be followed; take shorter ones"
-        return np.unique(np.concatenate(found)), caveat if len(ends) > _MOST else None
+        return np.unique(np.concatenate(found)), CROWDED if len(ends) > _MOST else None

@@ -99,9 +99,9 @@ class GatedNetwork(Network):
         """B*r, projected onto the polynomials of each polygon, plus any DG solution ``base``."""
         assert isinstance(form, DiffusionForm) and isinstance(base, PolygonFunction | None)
         operator = form.norm.operator
-        values = operator.moments(lambda rule: self(rule)[0])
-        image = form.norm.image(operator.project(values))
+        space = operator.space
+        image = form.norm.image(space.project(space.moments_of(lambda rule: self(rule)[0])))
         if base is None:
-            return OnPolygons(operator.function(image))
-        image[:, : operator.size] += base.coefficients
-        return OnPolygons(operator.function(image), Traces(base, form.coefficients))
+            return OnPolygons(space.function(image))
+        image[:, : space.size] += base.coefficients
+        return OnPolygons(space.function(image), Traces(base, operator.coefficients))

@@ -1,7 +1,6 @@
 """The advection-reaction equation as UFL forms, and the reading of its data."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,15 @@ from dolfinx import fem
 
 from ..backend.linear import SolverOptions
 from ..backend.parallel import anywhere, largest, require
+from ..backend.warn import warn
 from ..cells.shapes import Basis
-from ..forms.expressions import Snapshot, Tape, UnreadableError, scalarize
+from ..forms.expressions import Snapshot, Tape
 from ..forms.reading import Term
 from ..forms.walls import STILL
 from ..forms.weak_form import WeakForm
+from ..model.model import Model
+from ..model.nodes import ModelNodes, add
+from ..model.velocity import is_flux, may_jump
 from ..networks.protocol import TestSpace
 from ..results.bounds import Bounds
 from ..solvers.line import LineSolvers
@@ -25,13 +28,10 @@ from ..transport.fluxes import Fluxes
 from ..transport.reaches import Reaches
 from ..transport.velocity import Velocity
 from ..transport.well_posed import WellPosedness
-from .data import Data
-from .equation import Equation, Forms, Reading
+from .equation import FormEquation, Reading
 
 # Inflow data may leave the bounds by this fraction of their size, as an interpolant does.
 _INFLOW_EXCESS = 1e-3
-# The frames between a warning of this module and the user's call.
-_USER_FRAME = 6
 
 
 def _varies(expression: ufl.core.expr.Expr) -> bool:
@@ -40,51 +40,22 @@ def _varies(expression: ufl.core.expr.Expr) -> bool:
     return any(ufl.algorithms.extract_type(expression, kind) for kind in kinds)
 
 
-def _is_flux(components: list[ufl.core.expr.Expr]) -> bool:
-    """Whether a velocity is a Function in H(div)."""
-    functions = ufl.algorithms.extract_coefficients(components[0])
-    if len(functions) != 1 or (whole := functions[0]).ufl_shape != (len(components),):
-        return False
-    is_whole = all(part == whole[i] for i, part in enumerate(components))
-    return is_whole and whole.ufl_element().sobolev_space == ufl.HDiv
+class AdvectionEquation(FormEquation):
+    """The ultraweak forms of a model with one linear species and no diffusion."""
 
-
-def _may_jump(components: list[ufl.core.expr.Expr]) -> bool:
-    """Whether the way in which a velocity is written allows β·n to jump."""
-    velocity = scalarize(ufl.as_vector(components))
-    kinds = ufl.classes.Conditional, ufl.classes.Grad, ufl.classes.Abs, ufl.classes.Atan2
-    functions = ufl.algorithms.extract_coefficients(velocity)
-    continuous = all(f.ufl_element().sobolev_space <= ufl.H1 for f in functions)
-    # All of the geometry but the position, such as a cell's size, jumps between cells.
-    geometric = ufl.algorithms.extract_type(velocity, ufl.classes.GeometricQuantity)
-    continuous &= all(isinstance(q, ufl.SpatialCoordinate) for q in geometric)
-    return not continuous or any(ufl.algorithms.extract_type(velocity, kind) for kind in kinds)
-
-
-class AdvectionEquation(Equation):
-    """The forms of ``AdvectionReactionProblem``, whose arguments it takes. Collective.
-
-    Attributes:
-        a: b(w, v).
-        L: ℓ(v).
-        inner_product: The test inner product.
-    """
-
-    def __init__(
-        self,
-        U: fem.FunctionSpace,
-        data: Data,
-        conservative: bool,
-        test_norm: str,
-        bounds: Bounds | None,
-    ) -> None:
-        geometry, msh = data.geometry, U.mesh
+    def __init__(self, model: Model, test_norm: str, bounds: Bounds | None) -> None:
+        U, geometry, msh, conservative = (
+            model.space,
+            model.geometry,
+            model.space.mesh,
+            model.conservative,
+        )
+        data, self._model = model.species[0], model
         components, gamma = data.velocity, data.reaction
         beta, normal = ufl.as_vector(components), ufl.FacetNormal(msh)
         self._data, self._conservative, self._bounds = data, conservative, bounds
-        is_flux = _is_flux(components)
-        self._may_jump = not (conservative or is_flux) and _may_jump(components)
-        self._is_embedded_flux = is_flux and geometry.gdim > geometry.tdim
+        self._may_jump = not (conservative or is_flux(components)) and may_jump(components)
+        self._is_embedded_flux = is_flux(components) and geometry.gdim > geometry.tdim
         # Both are kept from one solve to the next, while their data stay the same.
         self._velocity: tuple[Velocity, bool] | None = None
         self._posedness: WellPosedness | None = None
@@ -116,16 +87,22 @@ class AdvectionEquation(Equation):
         v, other, flux = ufl.TestFunction(V), ufl.TrialFunction(V), ufl.dot(beta, normal)
         L = scale * data.source * v * dx
         still = ufl.sqrt(sum((self._still[i] * normal[i]) ** 2 for i in range(geometry.gdim)))
-        for g, ds in data.inflow:
+        for g, ds in data.terms("inflow"):
             L += ufl.conditional(flux < -still, -scale * flux * g, 0) * v * ds
         if test_norm == "optimal":
             inner_product = adjoint(other) * adjoint(v) * dx
         else:
             inner_product = (scale * scale * other * v + along(other) * along(v)) * dx
-        self.a, self.L = ufl.TrialFunction(U) * adjoint(v) * dx, L
-        self.inner_product = inner_product
-        # An unreadable datum is refused here, by its own name and not by that of a form.
-        self._nodes(Tape(geometry))
+        super().__init__(
+            ufl.TrialFunction(U) * adjoint(v) * dx, L, inner_product, (), model.point_sources
+        )
+        # An unreadable divergence is refused here, by its own name and not by that of a form.
+        add(Tape(geometry), "velocity", [self._divergence])
+
+    def read_mesh(self) -> None:
+        """Read the forms and the model onto a tape."""
+        super().read_mesh()
+        self._nodes = ModelNodes(self._model, self.tape)
 
     def solvers(self, basis: Basis, test_space: TestSpace, options: SolverOptions) -> Solvers:
         """The methods that can solve it."""
@@ -133,59 +110,40 @@ class AdvectionEquation(Equation):
             return LineSolvers(basis, test_space, options, self._conservative)
         return super().solvers(basis, test_space, options)
 
-    def _nodes(self, tape: Tape) -> dict[str, list[int]]:
-        """The components of each datum on a tape."""
-        data, nodes = self._data, {}
-        named = {
-            "velocity": data.velocity,
-            "divergence": [self._divergence],
-            "reaction": [data.reaction],
-            "source": [data.source],
-            "inflow": [g for g, _ in data.inflow],
-        }
-        for name, parts in named.items():
-            try:
-                nodes[name] = [tape.add(part) for part in parts]
-            except UnreadableError as error:
-                raise ValueError(f"{name.replace('divergence', 'velocity')}: {error}.") from None
-        return nodes
-
-    def read_data(self, forms: Forms) -> Reading:
+    def read_data(self) -> list[Reading]:
         """Take the present values of all data, and raise unless the problem is well posed."""
-        tape, data, nodes = forms.tape, Snapshot(forms.geometry), self._nodes(forms.tape)
-        caveats: list[str | None] = [*self._data.refresh(tape, data)]
-        for name, outputs in nodes.items():
-            data.read(tape.terminals(outputs), name)
-        read = self._read_line if forms.geometry.tdim == 1 else self._read_plane
-        form, flow, doubts = read(forms, data, nodes)
+        data, found = self._nodes.read()
+        caveats: list[str | None] = [*found]
+        read = self._read_line if self.tape.geometry.tdim == 1 else self._read_plane
+        form, flow, doubts = read(data, self._nodes.named)
         assert flow is not None
         if self._bounds is not None:
             caveats.append(_inflow_outside(self._bounds, flow))
         self._warn_of_unused_inflow(flow.velocity)
-        return Reading(form, flow, doubts + list(filter(None, caveats)))
+        return [Reading(form, flow, doubts + list(filter(None, caveats)))]
 
-    def _read_line(self, forms: Forms, data: Snapshot, nodes: dict[str, list[int]]) -> Reading:
+    def _read_line(self, data: Snapshot, nodes: dict[str, list[int]]) -> Reading:
         """The forms in 1D. Whether they have one solution is for ``LineSolvers`` to say."""
-        geometry, tape = forms.geometry, forms.tape
+        geometry, tape = self.tape.geometry, self.tape
         velocity = Velocity.of_nodes(tape, nodes["velocity"], data)
         reaches = Reaches.of(tape, [nodes["velocity"][geometry.axes[0]]], data)
         # Half of it, so that a speed which is constant between jumps is clear of the switch.
         slow = reaches.slowest_at_jumps / 2 if self._may_jump else math.inf
         self._slow.value = slow = slow if slow < math.inf else 0
-        magnitudes = forms.source_magnitudes()
-        if forms.source_positions is not None:
-            speeds = velocity(forms.source_positions.corners()).abs()[0, :, 0]
-            still = STILL * velocity.cell_speeds[forms.source_positions.cells] * geometry.scale[0]
+        magnitudes = self._magnitudes()
+        if self._source_positions is not None:
+            speeds = velocity(self._source_positions.corners()).abs()[0, :, 0]
+            still = STILL * velocity.cell_speeds[self._source_positions.cells] * geometry.scale[0]
             message = "point_sources: the velocity is zero at a source, so u is not in L²."
             require(geometry.comm, (speeds > still).all(), message)
-            magnitudes[forms.source_positions.labels] /= speeds.clamp(min=slow) if slow else 1
-        form = forms.weak_form(data, reaches.exits(geometry), magnitudes)
+            magnitudes[self._source_positions.labels] /= speeds.clamp(min=slow) if slow else 1
+        form = self._weak_form(data, reaches.exits(geometry), magnitudes)
         _check_finite(form, nodes)
         return Reading(form, Flow(form, Velocity(form.cells) if slow else velocity), [])
 
-    def _read_plane(self, forms: Forms, data: Snapshot, nodes: dict[str, list[int]]) -> Reading:
+    def _read_plane(self, data: Snapshot, nodes: dict[str, list[int]]) -> Reading:
         """The forms in 2D, if they are well posed."""
-        geometry, tape = forms.geometry, forms.tape
+        geometry, tape = self.tape.geometry, self.tape
         if self._velocity is None or not self._velocity[0].holds_for(tape, data):
             velocity = Velocity.of_nodes(tape, nodes["velocity"], data, not self._conservative)
             may_jump = self._may_jump or self._is_embedded_flux
@@ -205,7 +163,7 @@ class AdvectionEquation(Equation):
                 "the normal component of velocity jumps, since DOLFINx's H(div) spaces on an "
                 "embedded mesh conform only if all cells have the same orientation"
             )
-        form = forms.weak_form(data, velocity.outlets, forms.source_magnitudes())
+        form = self._weak_form(data, velocity.outlets, self._magnitudes())
         _check_finite(form, nodes)
 
         reaction, posedness = nodes["reaction"][0], self._posedness
@@ -217,10 +175,15 @@ class AdvectionEquation(Equation):
         return Reading(form, posedness.without_still_cells(flow), list(filter(None, caveats)))
 
     def _warn_of_unused_inflow(self, velocity: Velocity) -> None:
-        for place, facets in self._data.inlets.items():
-            if not anywhere(velocity.geometry.comm, velocity.inlets.numpy()[facets].any()):
-                message = f"inflow is given on {place}, where nothing enters, so it has no effect."
-                warnings.warn(message, RuntimeWarning, stacklevel=_USER_FRAME)
+        for part in self._data.inlets:
+            if not (
+                part.is_zero
+                or anywhere(velocity.geometry.comm, velocity.inlets.numpy()[part.facets].any())
+            ):
+                message = (
+                    f"inflow is given on {part.place}, where nothing enters, so it has no effect."
+                )
+                warn(message)
 
 
 def _check_finite(form: WeakForm, nodes: dict[str, list[int]]) -> None:

@@ -1,76 +1,99 @@
-"""The equation with diffusion, and the settings that it cannot take."""
+"""The equation that the DG method solves, and the settings that it cannot take."""
 
-import warnings
-from collections.abc import Sequence
+from functools import cached_property
 
 import ufl
 from dolfinx import fem
 
 from ..backend.linear import SolverOptions
+from ..backend.warn import warn
 from ..cells.shapes import Basis
+from ..dg.checks import check_data, idle_conditions
+from ..dg.coefficients import read_coefficients
 from ..dg.form import DiffusionForm
 from ..dg.still_fluid import fill_still_cells
+from ..model import inputs
+from ..model.model import Model
+from ..model.nodes import ModelNodes
+from ..model.point_sources import locate_sources
+from ..model.weak_forms import weak_forms
 from ..networks.enriched.settings import EnrichedReLU
 from ..networks.protocol import TestSpace
 from ..solvers.diffusion import DiffusionSolvers
-from ..solvers.selection import Solvers
 from ..solvers.uzawa.settings import Uzawa
-from . import inputs
-from .diffusion_data import DiffusionData
-from .equation import Equation, Forms, Reading
-from .inputs import PointSource
-
-# The frames between a warning of this module and the user's call.
-_USER_FRAME = 5
+from .equation import Equation, Reading
 
 
 class DiffusionEquation(Equation):
-    """The equation of ``AdvectionReactionProblem``, if it is given a diffusion. Collective.
+    """A model with a diffusion, several species, terms in the unknown, or values fixed inside."""
 
-    Attributes:
-        a: A form that only names the trial space, and so ``L`` and ``inner_product``. The test
-            functions are not smooth on the cells, so UFL has no measure for their terms.
-    """
+    def __init__(self, model: Model) -> None:
+        self._model, self.space, self.scalar_space = model, model.space, model.scalar_space
+        locate_sources(model.point_sources, model.geometry, model.has_diffusion)
 
-    def __init__(
-        self,
-        U: fem.FunctionSpace,
-        data: DiffusionData,
-        conservative: bool,
-        point_sources: Sequence[PointSource],
-    ) -> None:
-        self._data, self._conservative, self._sources = data, conservative, point_sources
-        inputs.locate_sources(point_sources, data.geometry, has_diffusion=True)
-        v, dx = ufl.TestFunction(U), ufl.dx(domain=U.mesh)
-        self.a = self.inner_product = ufl.TrialFunction(U) * v * dx
-        self.L = v * dx
+    @cached_property
+    def _forms(self) -> tuple[ufl.Form, ufl.Form]:
+        element, model = self.scalar_space.ufl_element(), self._model
+        continuous = (
+            "Lagrange",
+            max(element.embedded_superdegree, 1),
+            *[model.shape] * len(model.shape),
+        )
+        return weak_forms(
+            model,
+            fem.functionspace(self.space.mesh, continuous) if element.discontinuous else self.space,
+        )
 
-    def solvers(self, basis: Basis, test_space: TestSpace, options: SolverOptions) -> Solvers:
+    @property
+    def a(self) -> ufl.Form:  # type: ignore[override]
+        """The bilinear form, for continuous functions. The method adds terms for their jumps."""
+        return self._forms[0]
+
+    @property
+    def L(self) -> ufl.Form:  # type: ignore[override]
+        """The linear form."""
+        return self._forms[1]
+
+    def read_mesh(self) -> None:
+        """Read the model onto a tape."""
+        super().read_mesh()
+        self._nodes = ModelNodes(self._model, self.tape)
+
+    def solvers(
+        self, basis: Basis, test_space: TestSpace, options: SolverOptions
+    ) -> DiffusionSolvers:
         """The one method that can solve it."""
         return DiffusionSolvers(basis, options)
 
-    def read_data(self, forms: Forms) -> Reading:
+    def read_data(self) -> list[Reading]:
         """Take the present values of all data, and raise if they make no sense."""
-        coefficients, caveats = self._data.read(forms.tape, self._conservative, self._sources)
-        for message in self._data.idle_conditions(coefficients):
-            warnings.warn(message, RuntimeWarning, stacklevel=_USER_FRAME)
-        coefficients, left_out = fill_still_cells(coefficients)
-        return Reading(DiffusionForm(coefficients), None, caveats + left_out)
+        data, caveats = self._nodes.read()
+        species = read_coefficients(self._nodes, data)
+        check_data(species)
+        for message in idle_conditions(self._model, species):
+            warn(message)
+        for i, own in enumerate(species):
+            if not any(
+                self.tape.species[node] for node in (own.nodes.production, *own.nodes.diffusion)
+            ):
+                species[i], left_out = fill_still_cells(own)
+                caveats += left_out
+        return [Reading(DiffusionForm(species, i), None, caveats) for i in range(len(species))]
 
 
 def refuse_settings(test_norm: str, test_space: TestSpace | None, uzawa: Uzawa | None) -> None:
-    """Raise if the user asks for a method that cannot take a diffusion."""
+    """Raise if the user asks for a method that takes only one linear species without diffusion."""
     if test_norm != "optimal":
-        raise ValueError("With diffusion, test_norm must be 'optimal'.")
+        raise ValueError("With diffusion, species or nonlinear terms, test_norm must be 'optimal'.")
     inputs.check_type("test_space", test_space, TestSpace, optional=True)
     inputs.check_type("uzawa", uzawa, Uzawa, optional=True)
     if test_space not in (None, EnrichedReLU()):
         raise ValueError(
-            f"test_space: this {type(test_space).__name__} cannot take a diffusion, whose B* has "
-            "second derivatives. Leave it out, for a network that is built for them."
+            f"test_space: this {type(test_space).__name__} cannot take a diffusion, several "
+            "species or nonlinear terms. Leave it out, for a network that is built for them."
         )
     if uzawa is not None and not uzawa._may_accelerate:
         raise ValueError(
-            "uzawa: with diffusion, one update from the DG solution is the answer, so there is "
-            "no iteration to relax. Leave it out."
+            "uzawa: with diffusion, species or nonlinear terms, one update from the DG solution is "
+            "the answer, so there is no iteration to relax. Leave it out."
         )

@@ -1,10 +1,8 @@
 """Minimal residual problems for any scalar forms in a test function and its gradient."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
@@ -15,16 +13,19 @@ from dolfinx import fem
 
 from ..backend.linear import SolverOptions
 from ..backend.parallel import require, torch_defaults, total
-from ..cells.geometry import Geometry
+from ..backend.warn import warn
 from ..cells.shapes import Basis
+from ..forms.fields import Field
 from ..forms.weak_form import WeakForm
+from ..model import inputs
+from ..model.point_sources import PointSource
 from ..networks.enriched.settings import EnrichedReLU
 from ..networks.protocol import Span, TestSpace, Trained, Vector
 from ..networks.shallow import ShallowReLU
 from ..results.bounds import Bounds
 from ..results.cut_function import CutFunction
 from ..results.fields import Context, corrected
-from ..results.functionals import assemble
+from ..results.projection import store
 from ..results.reference import Reference
 from ..results.residual import Residual
 from ..solvers.inf_sup import inf_sup_constant
@@ -33,9 +34,8 @@ from ..solvers.report import UNRESOLVED, Report
 from ..solvers.selection import Solvers
 from ..solvers.trial import TrialSpace
 from ..solvers.uzawa.settings import Uzawa
-from . import inputs
-from .equation import Equation, Forms, Reading
-from .inputs import PointSource
+from .equation import Equation, FormEquation, Reading
+from .problem import L2Spaces, Problem, compiler_options_of, solution_function
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -50,7 +50,19 @@ class _Results(NamedTuple):
     recovered: CutFunction | None
 
 
-class MinResProblem:
+class _Part(NamedTuple):
+    """The solve of one species."""
+
+    solver: Solver
+    solution: Vector
+    span: Span
+    report: Report
+    doubts: str | None
+    residual: Residual
+    recovered: CutFunction | None
+
+
+class MinResProblem(Problem):
     r"""Find the u_h that minimises the residual ℓ − b(u_h, ·) in the dual of a test norm.
 
     A network r_n is trained to minimise ½‖v‖² − ℓ(v) + b(u_h, v), in turn with the update
@@ -79,8 +91,9 @@ class MinResProblem:
         jit_options: Passed to DOLFINx's JIT compiler.
     """
 
-    _equation = Equation()
-    _bounds: Bounds | None = None
+    _bounds: Sequence[Bounds | None] = (None,)
+    _bcs: Sequence[fem.DirichletBC] = ()
+    _trial_inner_product: ufl.Form | None = None
 
     @torch_defaults()
     def __init__(
@@ -101,41 +114,51 @@ class MinResProblem:
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        inputs.check_type("a", a, ufl.Form)
+        equation = FormEquation(a, L, inner_product, test_bcs or (), point_sources or ())
         inputs.check_type("trial_inner_product", trial_inner_product, ufl.Form, optional=True)
-        inputs.check_type("test_space", test_space, TestSpace, optional=True)
-        inputs.check_type("uzawa", uzawa, Uzawa, optional=True)
-        inputs.check_type("u", u, fem.Function, optional=True)
-        if len(a.arguments()) != 2:
-            raise ValueError("a must be a bilinear form, with one test and one trial function.")
-        self._space = a.arguments()[1].ufl_function_space()
-        inputs.check_space("The trial space", self._space)
-        if u is not None and u.function_space != self._space:
-            raise ValueError("u must be a Function in the trial space, on the same mesh.")
         if trial_inner_product is not None:
             spaces = [argument.ufl_function_space() for argument in trial_inner_product.arguments()]
-            if spaces != [self._space] * 2:
+            if spaces != [equation.space] * 2:
                 raise ValueError("trial_inner_product must be a bilinear form on the trial space.")
-
-        msh, forms = self._space.mesh, {"inner_product": inner_product, "a": a, "L": L}
-        self._read_forms = partial(
-            Forms, msh, forms, list(test_bcs or ()), list(point_sources or ())
-        )
         self._bcs, self._trial_inner_product = list(bcs or ()), trial_inner_product
+        options = SolverOptions(petsc_options_prefix, dict(petsc_options or {}))
+        self._set_up(
+            equation,
+            test_space,
+            uzawa,
+            u,
+            options,
+            compiler_options_of(form_compiler_options, jit_options),
+        )
+
+    def _set_up(
+        self,
+        equation: Equation,
+        test_space: TestSpace | None,
+        uzawa: Uzawa | None,
+        u: fem.Function | None,
+        options: SolverOptions,
+        compiler_options: dict[str, dict],
+    ) -> None:
+        inputs.check_type("test_space", test_space, TestSpace, optional=True)
+        inputs.check_type("uzawa", uzawa, Uzawa, optional=True)
+        self._equation, self._u, msh = (
+            equation,
+            solution_function(u, equation.space),
+            equation.space.mesh,
+        )
         self._default_test_space = ShallowReLU() if msh.topology.dim == 1 else EnrichedReLU()
         self._test_space = test_space or self._default_test_space
         self._is_default = self._test_space == self._default_test_space
-        self._uzawa = uzawa or Uzawa()
-        options = dict(petsc_options or {})
-        for_test = {k[5:]: options.pop(k) for k in list(options) if k.startswith("test_")}
-        self._mass_options = SolverOptions(petsc_options_prefix, options)
-        self._test_options = SolverOptions(petsc_options_prefix + "test_", for_test)
-        self._compiler_options = {
-            "form_compiler_options": dict(form_compiler_options or {}),
-            "jit_options": dict(jit_options or {}),
-        }
+        self._uzawa, self._compiler_options = uzawa or Uzawa(), compiler_options
+        prefix, values = options.prefix, options.options
+        self._mass_options = SolverOptions(
+            prefix, {k: v for k, v in values.items() if not k.startswith("test_")}
+        )
+        self._test_options = SolverOptions(
+            prefix + "test_", {k[5:]: v for k, v in values.items() if k.startswith("test_")}
+        )
         self._read_mesh()
-        self._u = u if u is not None else fem.Function(self._space, name="u")
         self._cell_space = fem.functionspace(msh, ("DG", 0))
         self._results: _Results | None = None
         # The recovered solutions of this and earlier solves, while the user keeps them.
@@ -143,10 +166,11 @@ class MinResProblem:
 
     def _read_mesh(self) -> None:
         """Set up all that depends on the position of the mesh."""
-        forms = self._read_forms()
-        inputs.check_bcs("bcs", self._bcs, forms.geometry)
-        inputs.check_trial_bcs(self._bcs, self._space)
-        self._basis = Basis(self._space, forms.geometry)
+        self._equation.read_mesh()
+        geometry, space = self._equation.tape.geometry, self._equation.scalar_space
+        inputs.check_bcs("bcs", self._bcs, geometry)
+        inputs.check_trial_bcs(self._bcs, space)
+        self._basis = Basis(space, geometry)
         self._trial = TrialSpace(
             self._basis,
             self._trial_inner_product,
@@ -161,30 +185,36 @@ class MinResProblem:
         self._other: Solvers | None = None
         # Those in the optimal norm, if the problem has another norm.
         self._recovery: Solvers | None = None
-        self._forms = forms
+        self._l2_spaces, self._geometry = (
+            L2Spaces(geometry, self._mass_options, self._compiler_options),
+            geometry,
+        )
 
     def _make_solvers(self, basis: Basis, test_space: TestSpace) -> Solvers:
         return self._equation.solvers(basis, test_space, self._test_options)
 
-    def _read_data(self) -> Reading:
-        """The forms with the present values of all data."""
-        if self._forms.geometry.has_moved():
+    def _read_data(self) -> list[Reading]:
+        """The forms of each species, with the present values of all data."""
+        if self._geometry.has_moved():
             self._read_mesh()
-        return self._equation.read_data(self._forms)
+        return self._equation.read_data()
+
+    def _solved(self, solver: Solver) -> None:
+        """Note the solver of a solve that has succeeded."""
 
     def _context(self, reading: Reading, basis: Basis, solver: Solver, is_default: bool) -> Context:
         form, flow, _ = reading
-        l2_space = partial(_l2_space, form.geometry, self._mass_options, self._compiler_options)
         # Another test space may have spared ramps that an accurate prediction needs.
         known, prefix = solver.prediction if is_default else None, self._test_options.prefix
         reference = Reference(form, flow, basis.degree, prefix + "upwind_", known)
-        return Context(form, basis.degree, l2_space, reference)
+        return Context(form, basis.degree, self._l2_spaces, reference)
 
     @torch_defaults()
     def solve(self) -> fem.Function:
         """Solve with the present values of all Constants and Functions.
 
-        The 2D default keeps its factors while the data allow, and gives what a new problem would.
+        The defaults keep their factors and cuts while the data allow, and give what a new problem
+        would within their own tolerance.
         Descent goes on from the last network. The former content of ``u`` does not matter, so
         ``u`` may itself appear in the data.
 
@@ -195,56 +225,77 @@ class MinResProblem:
             ConvergenceWarning: If the iteration did not converge.
             RuntimeWarning: If there is other reason to doubt the answer.
         """
-        reading, trial, self._span = self._read_data(), self._trial, None
-        trial.update()
-        solver = self._solvers.pick(reading.form, reading.flow, self._uzawa, trial.is_plain)
-        outcome = solver.solve(trial)
-        context = self._context(reading, self._basis, solver, self._is_default)
-        recovered, recovery_caveat = self._recover(reading, context, outcome)
-        solution, trained, bounds_caveat = self._keep_bounds(reading.form, solver, outcome)
-        residual = Residual(context, solver, trained, self._cell_space)
-
-        report, failure = outcome.report, _failure("the solve", outcome.report)
-        caveat = _join(failure, *reading.caveats, bounds_caveat, residual.caveat, recovery_caveat)
-        doubts = _join(*reading.caveats, bounds_caveat, outcome.doubt)
+        readings, self._span = self._read_data(), None
+        self._trial.update()
+        parts = [self._solve_one(*pair) for pair in zip(readings, self._bounds, strict=True)]
+        solver, report, shape = parts[0].solver, parts[0].report, self._u.ufl_shape
+        self._solvers.release()
+        failure, doubts = _failure("the solve", report), _join(*(part.doubts for part in parts))
+        report = replace(report, caveat=_join(failure, *(part.report.caveat for part in parts)))
         if doubts and not solver.iterates:
             report = replace(report, converged=False, reason=UNRESOLVED)
-        if recovered is not None:
+        recovered = None
+        if parts[0].recovered is not None:
+            recovered = CutFunction._of_species(
+                [p.recovered for p in parts if p.recovered is not None], shape
+            )
             self._recovered.add(recovered)
-        trial.store(solution, self._u)
-        self._results = _Results(replace(report, caveat=caveat), residual, recovered)
-        self._span = trained.span
+        store([part.solution for part in parts], self._u)
+        self._results = _Results(
+            report, Residual._of_species([p.residual for p in parts], shape), recovered
+        )
+        self._span = parts[0].span
+        self._solved(solver)
         if failure:
             message = f"{failure.capitalize()}. {report.reason.advice}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(message, ConvergenceWarning)
         if doubts:
-            warnings.warn(f"The answer is in doubt: {doubts}.", RuntimeWarning, stacklevel=3)
+            warn(f"The answer is in doubt: {doubts}.")
         return self._u
 
+    def _solve_one(self, reading: Reading, bounds: Bounds | None) -> _Part:
+        solver = self._solvers.pick(reading.form, reading.flow, self._uzawa, self._trial.is_plain)
+        outcome = solver.solve(self._trial)
+        context = self._context(reading, self._basis, solver, self._is_default)
+        field, recovery_caveat = self._recover(reading, context, outcome)
+        solution, trained, bounds_caveat = self._keep_bounds(reading.form, bounds, solver, outcome)
+        residual = Residual(context, solver, trained, self._cell_space)
+        caveat = _join(*reading.caveats, bounds_caveat, residual.caveat, recovery_caveat)
+        doubts = _join(*reading.caveats, bounds_caveat, outcome.doubt)
+        recovered = field and CutFunction(field, context.l2_space, bounds)
+        return _Part(
+            solver,
+            solution,
+            trained.span,
+            replace(outcome.report, caveat=caveat),
+            doubts,
+            residual,
+            recovered,
+        )
+
     def _keep_bounds(
-        self, form: WeakForm, solver: Solver, outcome: Outcome
+        self, form: WeakForm, bounds: Bounds | None, solver: Solver, outcome: Outcome
     ) -> tuple[Vector, Trained, str | None]:
         """The closest solution within any bounds, its residual, and a caveat if u breaks them."""
         trial, (solution, trained, *_) = self._trial, outcome
-        if self._bounds is None or (bounded := self._bounds.closest(trial, solution)) is solution:
+        if bounds is None or (bounded := bounds.closest(trial, solution)) is solution:
             return solution, trained, None
         square = total(trial.comm, trained.span.defect(trained.cell_dofs) @ trained.weights)
         error = math.sqrt(square.clip(0)) if form.cells.optimal else math.inf
-        caveat = self._bounds.violation(self._basis, trained.cell_dofs, error)
+        caveat = bounds.violation(self._basis, trained.cell_dofs, error)
         # A stable span already sees every change within the trial space.
         residual = trained.span.residual if trained.span.stable else solver.residual
         return bounded, residual(trial.by_cell(bounded)), caveat
 
     def _recover(
         self, reading: Reading, context: Context, outcome: Outcome
-    ) -> tuple[CutFunction | None, str | None]:
+    ) -> tuple[Field | None, str | None]:
         """The recovered solution, if the forms have one, and any reason to doubt it."""
         form, trial, caveat = reading.form, self._trial, None
         is_optimal = form.cells.optimal and trial.is_l2
         if not is_optimal and form.is_energy:
             cell_dofs, span, weights = outcome.trained
-            field = corrected(context, span.network(weights), self._basis.combine(cell_dofs))
-            return CutFunction(field, context.l2_space), None
+            return corrected(context, span.network(weights), self._basis.combine(cell_dofs)), None
         if not (form.ultraweak and trial.is_l2):
             return None, None
         if not is_optimal:
@@ -257,52 +308,42 @@ class MinResProblem:
             outcome = solver.solve(trial)
             context = self._context(reading, self._basis, solver, is_default=True)
             caveat = _failure("the solve for the recovered solution", outcome.report)
-        field = corrected(context, outcome.correction, outcome.base)
-        return CutFunction(field, context.l2_space, self._bounds), caveat
+        return corrected(context, outcome.correction, outcome.base), caveat
 
     @torch_defaults()
     def estimate(self, w: fem.Function) -> Residual:
-        """Train the residual of any scalar DG or Lagrange Function on this mesh.
+        """Train the residual of any DG or Lagrange Function of the shape of ``u``, on this mesh.
 
         It needs no earlier solve, and leaves ``u``, ``report`` and ``residual`` as they are.
         """
         inputs.check_type("w", w, fem.Function)
-        form, flow, caveats = reading = self._read_data()
-        inputs.check_space("w", w.function_space, form.geometry)
-        copy = w.copy()
+        readings, space = self._read_data(), w.function_space
+        if self._u.ufl_shape and w.ufl_shape != self._u.ufl_shape:
+            raise ValueError(f"w must have the shape {self._u.ufl_shape} of the species.")
+        space = inputs.scalar_space("w", space) if self._u.ufl_shape else space
+        inputs.check_space("w", space, self._geometry)
+        copy, basis = w.copy(), Basis(space, self._geometry)
         copy.x.scatter_forward()
-        require(form.comm, np.isfinite(copy.x.array).all(), "w contains NaN or infinity.")
-        basis = Basis(w.function_space, form.geometry)
+        require(self._geometry.comm, np.isfinite(copy.x.array).all(), "w contains NaN or infinity.")
         if basis.element == self._basis.element:
             solvers, self._span = self._solvers, None
         else:
             if self._other is None or self._other.basis.element != basis.element:
                 self._other = self._make_solvers(basis, self._test_space)
             solvers = self._other
-        solver = solvers.pick(form, flow, Uzawa(), is_plain=True)
-        trained = solver.residual(copy.x.array[basis.dofmap])
-        if solvers is self._solvers:
-            self._span = trained.span
-        context = self._context(reading, basis, solver, self._is_default)
-        residual = Residual(context, solver, trained, self._cell_space)
-        residual.caveat = _join(*caveats, residual.caveat)
-        return residual
-
-    @torch_defaults()
-    def assemble(self, form: ufl.Form) -> float:
-        """The value of a scalar form in ``u``, with ``recovered`` in its place, over all ranks.
-
-        The form may be nonlinear in ``u``, and have ``dx`` and ``ds`` with subdomains. It is
-        integrated along the jumps, and nothing is compiled. On the boundary of a transport
-        problem, ``u`` is g where the flow enters, and a conservative upwind value elsewhere.
-        Other Constants and Functions have their present values. ``recovered``, of any problem on
-        the mesh, may appear in the form itself, as it must under a gradient in DG0.
-
-        Raises:
-            ValueError: If the form has ``dS``, a test or trial function, a gradient of a solution
-                that may jump, or a peak too thin to integrate.
-        """
-        return assemble(form, self._u, self.recovered)
+        parts = []
+        for reading, values in zip(
+            readings, copy.x.array.reshape(-1, len(readings)).T, strict=True
+        ):
+            solver = solvers.pick(reading.form, reading.flow, Uzawa(), is_plain=True)
+            trained = solver.residual(values[basis.dofmap])
+            if solvers is self._solvers:
+                self._span = trained.span
+            context = self._context(reading, basis, solver, self._is_default)
+            parts.append(residual := Residual(context, solver, trained, self._cell_space))
+            residual.caveat = _join(*reading.caveats, residual.caveat)
+        solvers.release()
+        return Residual._of_species(parts, w.ufl_shape)
 
     @torch_defaults()
     def load_network(self, state_dict: Mapping[str, Any]) -> torch.nn.Module:
@@ -314,7 +355,7 @@ class MinResProblem:
             ValueError, TypeError: On all ranks, if the state of any is damaged, or belongs to
                 another mesh, partition or kind of network. Nothing is changed then.
         """
-        if self._forms.geometry.has_moved():
+        if self._geometry.has_moved():
             self._read_mesh()
         return self._solvers.restore(state_dict)
 
@@ -336,9 +377,14 @@ class MinResProblem:
         return self._results
 
     @property
-    def u(self) -> fem.Function:
-        """The Function that holds the solution."""
-        return self._u
+    def a(self) -> ufl.Form:
+        """The bilinear form b(w, v). With a diffusion, it is the form for continuous functions."""
+        return self._equation.a
+
+    @property
+    def L(self) -> ufl.Form:
+        """The linear form ℓ(v), without any point sources."""
+        return self._equation.L
 
     @property
     def report(self) -> Report:
@@ -367,7 +413,7 @@ class MinResProblem:
 
 
 def _join(*caveats: str | None) -> str | None:
-    return "; ".join(filter(None, caveats)) or None
+    return "; ".join(dict.fromkeys(filter(None, caveats))) or None
 
 
 def _failure(subject: str, report: Report) -> str | None:
@@ -375,13 +421,3 @@ def _failure(subject: str, report: Report) -> str | None:
     if report.converged:
         return None
     return f"{subject} did not converge: {report.reason} after {report.iterations} steps"
-
-
-def _l2_space(
-    geometry: Geometry,
-    options: SolverOptions,
-    compiler_options: dict[str, dict],
-    space: fem.FunctionSpace,
-) -> TrialSpace:
-    inputs.check_space("space", space, geometry)
-    return TrialSpace(Basis(space, geometry), None, [], options, compiler_options)

@@ -2,59 +2,61 @@
 
 import logging
 import math
-import warnings
+import os
 from collections.abc import Mapping, Sequence
 from functools import partial
 from numbers import Real
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import torch
-import ufl
 from dolfinx import fem, mesh
+from torch import Tensor
 from tqdm import tqdm
 
 from ..backend.linear import SolverOptions
-from ..backend.parallel import require, torch_defaults, total
-from ..cells.shapes import Basis
-from ..forms.timeline import Timeline
+from ..backend.parallel import anywhere, torch_defaults, total
+from ..backend.warn import warn
+from ..forms.expressions import Tape
+from ..forms.fields import fields_of
+from ..gradients.parameters import Parameters
+from ..gradients.runs import Record, RunRecorder
+from ..model.arguments import Datum
+from ..model.model import Model
+from ..model.nodes import ModelNodes
+from ..model.point_sources import PointSource
 from ..results.bounds import Bounds
 from ..results.cut_function import CutFunction
-from ..results.functionals import assemble
+from ..results.projection import store
 from ..solvers.report import TOLERANCE, UNRESOLVED, Report
 from ..solvers.stepped.stepping import Stepping
 from ..solvers.traced.characteristics import Characteristics
-from ..solvers.traced.fields import Formula
-from ..solvers.transient import saving
-from ..solvers.transient.state import Balance, Method, State
-from . import inputs
-from .data import Data, Datum
-from .diffusion_data import DiffusionData, refuse_conditions
-from .inputs import PointSource
-from .minres import _l2_space
-from .transient_data import TransientData, check_clock, read_initial
+from ..solvers.transient import files
+from ..solvers.transient.repartition import repartition
+from ..solvers.transient.state import Balance, Method, Samples, State, balance_of
+from . import checkpoints
+from .drift import drift_caveats
+from .initial import Initial, read_initial
+from .problem import Differentiable, L2Spaces, compiler_options_of, solution_function
 
 logger = logging.getLogger(__package__)
 
-#: The version of ``state_dict``. Every earlier one must stay readable.
-FORMAT = 1
 # Seconds before a progress bar appears.
 _PROGRESS_DELAY = 2
-# A loaded state gives the saved cell means to this fraction of their norm, or has other data.
-_SAME = 1e-3
 
 
 class _Results(NamedTuple):
     state: State
-    dofs: np.ndarray
-    error: float
+    dofs: list[np.ndarray]
+    errors: list[float]
     recovered: CutFunction
     report: Report
 
 
-class TransientProblem:
+class TransientProblem(Differentiable):
     """Solve s ∂u/∂t + β·∇u − div(κ∇u) + γu = f from an initial state, with no step to choose.
 
     At each time that is asked for, the solution is close to the L² projection of u. Without
@@ -65,22 +67,27 @@ class TransientProblem:
     and hold until the next. Construction and all methods are collective.
 
     Args:
-        U: The trial space: any scalar DG or Lagrange space on a 1D or 2D mesh.
+        U: The trial space: any DG or Lagrange space on a 1D or 2D mesh. A blocked one holds species.
         velocity: β.
-        initial: u at the start: any datum, or another problem's ``recovered``. It is read at once.
+        initial: u at the start: any datum, or an expression in another problem's ``recovered``,
+            which may be on another mesh of the same domain. It is read at once.
         time: The Constant on which data depend. Its value is the start, which is otherwise 0.
-        storage: s, such as a porosity. It must be positive.
+        storage: s, such as a porosity. It must be positive, and is 1 by default.
+        amount: m(u), an increasing expression of ``ufl.TrialFunction(U)``, for ∂m(u)/∂t in the
+            place of s ∂u/∂t.
         reaction: γ.
         source: f.
-        inflow: g. See ``AdvectionReactionProblem``, as for the remaining arguments.
+        inflow: g, which is 0 by default. See ``AdvectionReactionProblem``, as for the remaining arguments.
         diffusion: κ.
         bcs: Fixed values on the boundary, with a diffusion.
         boundary_flux: Diffusive fluxes through it.
         exchange: Exchange with an ambient value.
+        total_flux: Fluxes of advection and diffusion together.
         facet_tags: The tags that the boundary data refer to.
         point_sources: Dirac sources.
         conservative: Solve with div(βu) for β·∇u.
         bounds: (low, high), which the solution and ``recovered`` then keep.
+        parameters: Tensors that hold the values of Constants and Functions, for ``observe``.
         u: A Function in ``U`` to hold the solution. It takes the initial state at once.
         petsc_options: Options of the mass-matrix solve.
         petsc_options_prefix: Their prefix in PETSc's database.
@@ -96,57 +103,80 @@ class TransientProblem:
         *,
         initial: Datum = 0.0,
         time: fem.Constant | None = None,
-        storage: Datum = 1.0,
+        storage: Datum = None,
+        amount: Datum = None,
         reaction: Datum = 0.0,
         source: Datum = 0.0,
-        inflow: Datum | Mapping[int, Datum] = 0.0,
+        inflow: Datum | Mapping[int, Datum] = None,
         diffusion: Datum = None,
         bcs: Datum = None,
         boundary_flux: Mapping[int, Datum] | None = None,
         exchange: Mapping[int, tuple[Datum, Datum]] | None = None,
+        total_flux: Mapping[int, Datum] | None = None,
         facet_tags: mesh.MeshTags | None = None,
         point_sources: Sequence[PointSource] | None = None,
         conservative: bool = False,
-        bounds: tuple[float | None, float | None] | None = None,
+        bounds: Sequence[Any] | None = None,
+        parameters: Mapping[Any, Tensor] | None = None,
         u: fem.Function | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "dolfinx_nnminres_",
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        inputs.check_space("U", U)
-        inputs.check_type("u", u, fem.Function, optional=True)
-        if u is not None and u.function_space != U:
-            raise ValueError("u must be a Function in the trial space, on the same mesh.")
-        check_clock(time)
-        self._bounds = None if bounds is None else Bounds.read(bounds, U)
-        data = Data(U, velocity, reaction, source, inflow, facet_tags)
-        self._geometry, self._clock = data.geometry, time
+        storage = 1.0 if storage is None and amount is None else storage
+        model = self._model = Model(
+            U,
+            facet_tags=facet_tags,
+            point_sources=point_sources,
+            conservative=conservative,
+            time=time,
+            velocity=velocity,
+            storage=storage,
+            amount=amount,
+            reaction=reaction,
+            source=source,
+            inflow=inflow,
+            diffusion=diffusion,
+            bcs=bcs,
+            boundary_flux=boundary_flux,
+            exchange=exchange,
+            total_flux=total_flux,
+        )
+        self._u, self._bounds, self._geometry = (
+            solution_function(u, U),
+            Bounds.of_species(bounds, model),
+            model.geometry,
+        )
         start = self._checked_time("time", 0.0 if time is None else time.value)
-        degree, sources = U.ufl_element().embedded_superdegree, list(point_sources or ())
-        conditions = {"bcs": bcs, "boundary_flux": boundary_flux, "exchange": exchange}
-        self._method: Method
-        if diffusion is None:
-            refuse_conditions(conditions)
-            read = TransientData(data, storage, time, conservative, sources)
-            self._method = Characteristics(read.equation, read.read, degree)
-        else:
-            more = DiffusionData(data, diffusion, bcs, boundary_flux, exchange)
-            read = TransientData(data, storage, time, conservative, [])
-            reader, basis = partial(read.with_diffusion, more, sources), Basis(U, data.geometry)
-            prefix = petsc_options_prefix + "step_"
-            self._method = Stepping(reader, read.equation.storage, time, basis, prefix)
-        self._initial, self._caveats = read_initial(data, initial, read.tape)
-
+        nodes = self._nodes = ModelNodes(model, Tape(model.geometry))
         options = SolverOptions(petsc_options_prefix, dict(petsc_options or {}))
-        compiler_options = {
-            "form_compiler_options": dict(form_compiler_options or {}),
-            "jit_options": dict(jit_options or {}),
-        }
-        self._l2_space = partial(_l2_space, self._geometry, options, compiler_options)
-        self._trial = self._l2_space(U)
-        self._u = u if u is not None else fem.Function(U, name="u")
-        self._commit(self._results_of(self._method.start(self._initial, start)))
+        self._l2_spaces = L2Spaces(
+            model.geometry, options, compiler_options_of(form_compiler_options, jit_options)
+        )
+        self._trial = self._l2_spaces(U)
+        degree, prefix = self._trial.basis.degree, petsc_options_prefix + "step_"
+        traced = None if model.has_diffusion else Characteristics.of(nodes, degree)
+        self._method: Method = traced or Stepping(nodes, degree, prefix)
+        self._recorder = RunRecorder(self._method, partial(Stepping, nodes, degree, prefix), model)
+        first = read_initial(model, initial, is_first=True)
+        terminals = nodes.tape.terminals(nodes.all) + first.tape.terminals(first.nodes)
+        self._parameters = Parameters(
+            U.mesh.comm, [t for t in terminals if t is not time], parameters
+        )
+        self._warn_of_moving_jumps(nodes.tape, nodes.all, time)
+        self._start(first, start)
+
+    def _start(self, initial: Initial, time: float) -> None:
+        self._parameters.copy_in()
+        self._warn_of_moving_jumps(initial.tape, initial.nodes)
+        with self._model.at(time):
+            initial.data.read(initial.tape.terminals(initial.nodes), "initial")
+        initial = initial.with_data(initial.data)
+        self._recorder.prepare(self._parameters)
+        results = self._results_of(self._method.start(initial.fields, time), initial)
+        self._commit(results, self._recorder.started(results.state, self._parameters))
+        self._initial = initial
 
     def _checked_time(self, name: str, value: Any) -> float:
         comm = self._geometry.comm
@@ -167,36 +197,72 @@ class TransientProblem:
                 "problem with a copy of u as its initial state."
             )
 
-    def _results_of(self, state: State) -> _Results:
-        """Project a state onto the trial space."""
-        trial, comm = self._trial, self._geometry.comm
-        basis: Basis = trial.basis
-        moments, caveats = torch.zeros(basis.dofmap.shape), [*self._caveats, *state.caveats]
-        for rule, values in state.samples:
+    def _project(
+        self, samples: Samples, bounds: Bounds | None
+    ) -> tuple[np.ndarray, float, str | None]:
+        """One species in the trial space, its distance from there, and any caveat."""
+        trial, basis, comm = self._trial, self._trial.basis, self._geometry.comm
+        moments = torch.zeros(basis.dofmap.shape)
+        for rule, values in samples:
             moments.index_add_(0, rule.cells, basis.moments((values * rule.weights)[None], rule))
-        free = dofs = trial.riesz(trial.assemble(moments.numpy()))
+        free = trial.riesz(trial.assemble(moments.numpy()))
         if not basis.degree:
             # A mean is within the range of its values, but for the rounding of the solve.
-            ends = [(-float(values.min()), float(values.max())) for _, values in state.samples]
+            ends = [(-float(values.min()), float(values.max())) for _, values in samples]
             low, high = total(comm, np.max([(-np.inf, -np.inf), *ends], axis=0), MPI.MAX)
-            free = dofs = free.clip(-low, high)
-        if self._bounds is not None:
-            dofs = self._bounds.closest(trial, free)
+            free = free.clip(-low, high)
+        dofs = free if bounds is None else bounds.closest(trial, free)
         function = basis.combine(trial.by_cell(dofs))
-        squares = [float(((v - function(r)) ** 2 * r.weights).sum()) for r, v in state.samples]
+        squares = [float(((v - function(r)) ** 2 * r.weights).sum()) for r, v in samples]
         error = math.sqrt(max(float(total(comm, sum(squares))), 0))
-        if self._bounds is not None and dofs is not free:
-            caveats.append(self._bounds.violation(basis, trial.by_cell(free), error) or "")
-        caveat = "; ".join(filter(None, caveats)) or None
-        report = Report(not caveat, UNRESOLVED if caveat else TOLERANCE, state.steps, (), caveat)
-        recovered = CutFunction(state.field, self._l2_space, self._bounds)
-        return _Results(state, dofs, error, recovered, report)
+        return (
+            dofs,
+            error,
+            None
+            if bounds is None or dofs is free
+            else bounds.violation(basis, trial.by_cell(free), error),
+        )
 
-    def _commit(self, results: _Results) -> None:
-        self._trial.store(results.dofs, self._u)
-        self._results = results
-        if self._clock is not None:
-            self._clock.value = results.state.time
+    def _results_of(self, state: State, initial: Initial) -> _Results:
+        dofs, errors, caveats = zip(*map(self._project, state.samples, self._bounds), strict=True)
+        with self._model.at(state.time):
+            drifts = drift_caveats(self._nodes, state.masses)
+        caveat = (
+            "; ".join(
+                dict.fromkeys(filter(None, [*initial.caveats, *state.caveats, *caveats, *drifts]))
+            )
+            or None
+        )
+        report = Report(not caveat, UNRESOLVED if caveat else TOLERANCE, state.steps, (), caveat)
+        parts = [
+            CutFunction(field, self._l2_spaces, bounds)
+            for field, bounds in zip(state.fields, self._bounds, strict=True)
+        ]
+        return _Results(
+            state,
+            list(dofs),
+            list(errors),
+            CutFunction._of_species(parts, self._model.shape),
+            report,
+        )
+
+    def _commit(self, results: _Results, record: Record | None) -> None:
+        store(results.dofs, self._u)
+        self._results, self._record = results, record
+        self._tracked = record and (lambda: record.tracked)
+        if self._model.clock is not None:
+            self._model.clock.value = results.state.time
+
+    def _warn_if_overwritten(self) -> None:
+        written = np.column_stack(self._results.dofs).ravel()
+        if anywhere(
+            self._geometry.comm, not np.array_equal(written, self._u.x.array[: len(written)])
+        ):
+            message = (
+                "u has been changed since the last call, but a run goes on from its own state. To go "
+                "on from u, or from an expression in recovered, call restart with that."
+            )
+            warn(message)
 
     @torch_defaults()
     def advance(self, end: float) -> fem.Function:
@@ -214,9 +280,12 @@ class TransientProblem:
         if end < state.time:
             raise ValueError(f"end is {end:g}, which is earlier than the time {state.time:g}.")
         self._require_unmoved()
+        self._warn_if_overwritten()
         if end == state.time:
-            self._commit(self._results)
+            self._commit(self._results, self._record)
             return self._u
+        self._parameters.copy_in()
+        self._recorder.prepare(self._parameters)
         is_silent = self._geometry.comm.rank > 0 or None
         label, layout = f"To time {end:g}", "{desc}: {elapsed}{postfix}"
         with tqdm(
@@ -228,43 +297,55 @@ class TransientProblem:
                 bar.set_postfix_str(f"{done:.0%}" if done else f"{bar.n} sweeps", refresh=False)
                 bar.update()
 
-            results = self._results_of(self._method.advance(state, end, progress))
-        logger.info(
-            "Time %g: error %.3e, mass %.6e", end, results.error, results.state.balance.stored
-        )
-        self._commit(results)
+            results = self._results_of(self._method.advance(state, end, progress), self._initial)
+            record = self._recorder.advanced(
+                self._record, state, results.state, self._parameters, progress
+            )
+        logger.info("Time %g: error %.3e", end, math.hypot(*results.errors))
+        self._commit(results, record)
         if caveat := results.report.caveat:
-            warnings.warn(f"The answer is in doubt: {caveat}.", RuntimeWarning, stacklevel=3)
+            warn(f"The answer is in doubt: {caveat}.")
         return self._u
 
     @torch_defaults()
-    def assemble(self, form: ufl.Form) -> float:
-        """The value of a scalar form in ``u``, with ``recovered`` in its place, over all ranks.
+    def restart(self, initial: Datum, time: float | None = None) -> fem.Function:
+        """Go on from another state, with all that has been compiled and factorised.
 
-        It is as for a steady problem, at the present time.
+        The balance starts anew, and so does torch's graph.
+
+        Args:
+            initial: Any datum. It may be an expression in ``recovered``.
+            time: The time of that state. The default is the present one.
+
+        Returns:
+            ``u``, which now holds that state.
         """
-        return assemble(form, self._u, self.recovered)
+        time = self.time if time is None else self._checked_time("time", time)
+        self._require_unmoved()
+        with self._model.at(time):
+            new = read_initial(self._model, initial, is_first=False)
+        if (
+            self._record
+            and self._record.tracked.state.requires_grad
+            and fields_of(new.tape.terminals(new.nodes))
+        ):
+            message = (
+                "The derivative is in doubt: restart takes a recovered solution for a fixed state."
+            )
+            warn(message)
+        self._start(new, time)
+        self._parameters.terminals = [
+            *self._nodes.tape.terminals(self._nodes.all),
+            *new.tape.terminals(new.nodes),
+        ]
+        return self._u
 
     @torch_defaults()
     def state_dict(self) -> dict[str, Any]:
         """This rank's part of the run, as tensors and numbers, for ``torch.save``."""
-        initial, state = self._initial, self._results.state
-        values = Timeline(initial.tape, initial.data, None)
-        return {
-            "format": FORMAT,
-            "method": type(self._method).__name__.lower(),
-            "cell_names": self._geometry.cell_names.clone(),
-            "time": state.time,
-            "initial": saving.save_data(values, {"initial": [initial.node]}),
-            "integrals": self._integrals(state),
-            "state": self._method.save(state),
-        }
-
-    def _integrals(self, state: State) -> torch.Tensor:
-        sums = torch.zeros(self._geometry.num_cells)
-        for rule, values in state.samples:
-            sums.index_add_(0, rule.cells, (values * rule.weights).sum(1))
-        return sums
+        return checkpoints.save(
+            self._method, self._results.state, self._initial, self._trial.basis.degree
+        )
 
     @torch_defaults()
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
@@ -272,40 +353,33 @@ class TransientProblem:
 
         It sets ``u`` and the time Constant. Other Constants and Functions stay as they are.
         """
-        comm, saved, initial = self._geometry.comm, state_dict, self._initial
         self._require_unmoved()
-        message = "state_dict is not that of a TransientProblem."
-        require(comm, isinstance(saved, Mapping) and {"format", "method"} <= set(saved), message)
-        message = "state_dict was saved by a later release; upgrade to read it."
-        require(comm, saved["format"] in range(1, FORMAT + 1), message)
-        with saving.checked(comm):
-            is_here = torch.equal(saved["cell_names"], self._geometry.cell_names)
-        message = "state_dict was saved for another mesh or partition. Each rank must load its own."
-        require(comm, is_here, message)
-        with saving.checked(comm):
-            nodes = {"initial": [initial.node]}
-            data = saving.load_data(saved["initial"], initial.tape, initial.data, nodes)
-            is_alike = saved["method"] == type(self._method).__name__.lower()
-            time, memory = float(saved["time"]), saved["state"]
-            integrals = saved["integrals"].reshape(self._geometry.num_cells)
-        require(comm, is_alike, saving.DAMAGED)
-        initial = Formula(initial.tape, initial.node, data)
-        state = self._method.load(memory, initial, self._checked_time("The saved time", time))
-        gaps = self._integrals(state) - integrals
-        gap, size = total(comm, [float(gaps @ gaps), float(integrals @ integrals)])
-        require(comm, gap <= _SAME**2 * size, saving.DAMAGED)
-        self._commit(self._results_of(state))
+        state, initial = checkpoints.load(state_dict, self._method, self._initial)
+        self._commit(self._results_of(state, initial), None)
         self._initial = initial
+
+    @torch_defaults()
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the run to one file, which all ranks must be able to reach.
+
+        If this is interrupted, an earlier file of that name stays whole.
+        """
+        part = self.state_dict() | {"vertices": self._geometry.vertices.clone()}
+        files.write(self._geometry.comm, Path(path), part)
+
+    @torch_defaults()
+    def load(self, path: str | os.PathLike) -> None:
+        """Resume a run that ``save`` has written on any number of ranks, as ``load_state_dict`` does."""
+        self.load_state_dict(
+            files.on_all(
+                self._geometry.comm, lambda: repartition(files.read(Path(path)), self._geometry)
+            )
+        )
 
     @property
     def time(self) -> float:
         """The time that has been reached."""
         return self._results.state.time
-
-    @property
-    def u(self) -> fem.Function:
-        """The Function that holds the solution."""
-        return self._u
 
     @property
     def recovered(self) -> CutFunction:
@@ -315,12 +389,17 @@ class TransientProblem:
     @property
     def error(self) -> float:
         """An estimate of ‖u − u_h‖ in L² at the present time: the distance to ``recovered``."""
-        return self._results.error
+        return math.hypot(*self._results.errors)
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The same for each species."""
+        return np.array(self._results.errors)
 
     @property
     def balance(self) -> Balance:
         """The mass that is stored, and that has entered, left and reacted since the start."""
-        return self._results.state.balance
+        return balance_of(self._results.state.masses, self._model)
 
     @property
     def report(self) -> Report:

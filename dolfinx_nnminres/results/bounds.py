@@ -13,6 +13,7 @@ import torch
 from ..backend.parallel import anywhere, largest, total
 from ..cells.shapes import Basis
 from ..cutting.pieces import cell_rules
+from ..model.model import Model
 from ..networks.protocol import Vector
 from ..solvers.trial import TrialSpace
 
@@ -53,6 +54,18 @@ class Bounds:
         if not space.ufl_element().basix_element.interpolation_is_identity:
             raise ValueError("bounds need a space whose dofs are values at nodes.")
         return cls(low, high)
+
+    @classmethod
+    def of_species(cls, bounds: Any, model: Model) -> "list[Bounds | None]":
+        """Those of each species, from one pair for all of them or a list of pairs and Nones."""
+        count, is_listed = len(model.species), isinstance(bounds, tuple | list | np.ndarray)
+        if not (model.shape and is_listed and (len(bounds) != 2 or any(map(np.ndim, bounds)))):
+            bounds = [bounds] * count
+        if len(bounds) != count:
+            raise ValueError(
+                f"bounds must be one pair, or a list of length {count} with one for each species."
+            )
+        return [None if pair is None else cls.read(pair, model.scalar_space) for pair in bounds]
 
     def __str__(self) -> str:
         """The pair, for a message."""

@@ -1,6 +1,9 @@
 """Functions with jumps inside cells, such as the recovered solution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,31 +14,59 @@ from torch import Tensor
 from ..backend.parallel import torch_defaults
 from ..cells.geometry import Points
 from ..cells.locate import evaluate_at, require_unmoved
+from ..cells.shapes import Basis
 from ..cutting.pieces import Pieces
 from ..forms.fields import Field, FieldSymbol
 from ..networks.protocol import check_count
 from ..solvers.trial import TrialSpace
 from .bounds import Bounds
 from .export import piecewise_linear
-from .fields import Clipped
+from .fields import Clipped, flattened
 from .functionals import cell_rules_of, whole_cells
+from .projection import projected
 
 
 class CutFunction(FieldSymbol):
     """A function on the mesh that may jump inside cells. All methods are collective.
 
     It is a UFL coefficient too, in forms for ``assemble`` and in the data of any problem on the
-    same mesh. It belongs to one solve, and later solves do not change it.
+    same mesh. It belongs to one solve, and later solves do not change it. For several species it
+    is a vector, and ``recovered[i]`` is the function of one.
     """
+
+    _parts: list["CutFunction"]  # type: ignore[assignment]
 
     def __init__(
         self,
         field: Field,
         l2_space: Callable[[fem.FunctionSpace], TrialSpace],
         bounds: Bounds | None = None,
+        parts: Sequence["CutFunction"] = (),
     ) -> None:
-        super().__init__(field if bounds is None else Clipped(field, bounds))
+        seen = flattened(field)
+        super().__init__(seen if bounds is None else Clipped(seen, bounds), parts)
         self._unclipped, self._l2_space = field, l2_space
+
+    @classmethod
+    def _of_species(cls, parts: Sequence["CutFunction"], shape: tuple[int, ...]) -> "CutFunction":
+        return cls(parts[0]._field, parts[0]._l2_space, parts=parts) if shape else parts[0]
+
+    def __getitem__(self, index: Any) -> Any:
+        """The function of one species, or else what UFL makes of an index."""
+        return (
+            self._parts[index]
+            if self._parts and isinstance(index, Integral)
+            else super().__getitem__(index)
+        )
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        """Restrict it to a side of a facet. ``Function.interpolate`` would call it with points."""
+        if arguments and isinstance(arguments[0], np.ndarray):
+            raise TypeError(
+                "A recovered solution jumps inside cells, so it cannot be interpolated. Take "
+                "recovered.project(space), or recovered.eval(points) for its values."
+            )
+        return super().__call__(*arguments, **options)
 
     def _values_on_pieces(self, points: Points) -> Tensor:
         """The values on ``_pieces``, whose straight edges stray across a curved jump."""
@@ -44,24 +75,34 @@ class CutFunction(FieldSymbol):
 
     @torch_defaults()
     def eval(self, points: ArrayLike) -> NDArray[np.float64]:
-        """The n values at points of shape (n, gdim) or (n, 3). Ranks may pass different points."""
-        return evaluate_at(self._field.geometry, lambda p: self._field.at(p)[None], points)[0]
+        """The values at points of shape (n, gdim) or (n, 3). Ranks may pass different points.
+
+        Their shape is (n,), or (n, species).
+        """
+        fields = [part._field for part in self._parts or [self]]
+        values = evaluate_at(
+            fields[0].geometry, lambda p: torch.stack([f.at(p) for f in fields]), points
+        )
+        return values.T.copy() if self._parts else values[0]
 
     @torch_defaults()
     def project(self, space: fem.FunctionSpace) -> fem.Function:
-        """The L² projection onto a scalar DG or Lagrange space on the same mesh."""
-        field = self._field
-        require_unmoved(field.geometry)
-        target = self._l2_space(space)
-        field.prepare()
-        basis, pieces = target.basis, field.resolve(whole_cells(field.geometry))
-        moments = torch.zeros(basis.dofmap.shape)
-        for rule in cell_rules_of(field, pieces, field.degree + basis.degree):
-            products = basis.values(rule) * (field.values(rule) * rule.weights)
-            moments.index_add_(0, rule.cells, products.sum(2).T)
-        result = fem.Function(space, name="u")
-        target.store(target.riesz(target.assemble(moments.numpy())), result)
-        return result
+        """The L² projection onto a DG or Lagrange space of its shape, on the same mesh."""
+        require_unmoved(self._field.geometry)
+
+        def moments_of(index: int, basis: Basis) -> Tensor:
+            field = (self._parts or [self])[index]._field
+            field.prepare()
+            pieces, moments = (
+                field.resolve(whole_cells(field.geometry)),
+                torch.zeros(basis.dofmap.shape),
+            )
+            for rule in cell_rules_of(field, pieces, field.degree + basis.degree):
+                products = basis.values(rule) * (field.values(rule) * rule.weights)
+                moments.index_add_(0, rule.cells, products.sum(2).T)
+            return moments
+
+        return projected(self.ufl_shape, moments_of, space, self._l2_space)
 
     @torch_defaults()
     def on_cut_mesh(self, refinements: int = 1) -> fem.Function:
@@ -73,14 +114,19 @@ class CutFunction(FieldSymbol):
             refinements: How often to halve the cells first, to show what is not linear in them.
         """
         check_count("refinements", refinements, 0, 6)
-        return piecewise_linear(self._pieces(refinements), self._values_on_pieces)
+        functions = [part._values_on_pieces for part in self._parts or [self]]
+        return piecewise_linear(self._pieces(refinements), functions, self.ufl_shape)
 
     def _pieces(self, refinements: int) -> Pieces:
         """The cells, halved some times, and cut along the jumps."""
-        field = self._field
-        field.prepare()
-        pieces = field.resolve(whole_cells(field.geometry))
+        fields, pieces = (
+            [part._field for part in self._parts or [self]],
+            whole_cells(self._field.geometry),
+        )
+        for field in fields:
+            field.prepare()
+            pieces = field.resolve(pieces)
         for _ in range(refinements):
             coarse = pieces.sizes > 0.5 ** (refinements * pieces.dim)
             pieces = Pieces.join([pieces[~coarse], pieces[coarse].refine()])
-        return field.split(pieces)
+        return reduce(lambda parts, field: field.split(parts), fields, pieces)

@@ -1,6 +1,6 @@
 """Turn a function on pieces of cells into an ordinary Function on a mesh of those pieces."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import basix.ufl
 import dolfinx
@@ -30,10 +30,13 @@ def sample(pieces: Pieces, function: Callable[[Points], Tensor]) -> tuple[NDArra
     return pieces.corners().x.flatten(1).T.numpy(), values
 
 
-def piecewise_linear(pieces: Pieces, function: Callable[[Points], Tensor]) -> fem.Function:
+def piecewise_linear(
+    pieces: Pieces, functions: Sequence[Callable[[Points], Tensor]], shape: tuple[int, ...]
+) -> fem.Function:
     """A P1 Function on a mesh whose cells, the pieces, share no vertex. Collective."""
     geometry, corners = pieces.geometry, pieces.dim + 1
-    positions, values = sample(pieces, function)
+    samples = [sample(pieces, function) for function in functions]
+    positions, values = samples[0][0], np.column_stack([own for _, own in samples])
     gdim = geometry.gdim
     x = np.tile(geometry.lower[:gdim], (len(values), 1))
     x[:, geometry.axes] = positions
@@ -45,7 +48,11 @@ def piecewise_linear(pieces: Pieces, function: Callable[[Points], Tensor]) -> fe
         return compat.adjacency_list(np.full((len(cells), 1), geometry.comm.rank, dtype=np.int32))
 
     msh = dolfinx.mesh.create_mesh(geometry.comm, cells, x=x, e=domain, partitioner=keep_here)
-    result = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="u")
+    result = fem.Function(
+        fem.functionspace(msh, ("Lagrange", 1, shape) if shape else ("Lagrange", 1)), name="u"
+    )
     nodes = np.asarray(msh.geometry.input_global_indices)[compat.geometry_dofmap(msh)]
-    result.x.array[result.function_space.dofmap.list] = values[nodes - first]
+    result.x.array.reshape(-1, len(functions))[result.function_space.dofmap.list] = values[
+        nodes - first
+    ]
     return result

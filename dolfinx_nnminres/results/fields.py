@@ -2,26 +2,32 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+import torch
 from dolfinx import fem
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..cells.geometry import Points
-from ..cells.polynomials import CellPolynomial, monomials_of_size
+from ..cells.geometry import Points, batches
+from ..cells.polynomials import CellPolynomial
 from ..cutting import FIT_DEGREE, Pieces, Rule
-from ..cutting.subcells import SubcellFunction, Subcells
-from ..forms.fields import Field
+from ..forms.fields import Field, fields_of
 from ..forms.integrand import Integrand
 from ..forms.region import Region
 from ..forms.weak_form import WeakForm
 from ..networks.enriched.network import EnrichedNetwork
 from ..networks.protocol import Network
+from ..solvers.traced.fields import EXTRA_DEGREE, Traced
+from ..solvers.traced.sampling import Sample
 from ..solvers.trial import TrialSpace
 from .bounds import Bounds
 from .reference import Reference
+
+# The squared errors of a copy that is data for a further solve are smaller by this factor.
+_CARE = 4
 
 
 @dataclass(frozen=True)
@@ -40,36 +46,6 @@ class Context:
     reference: Reference
 
 
-class OnSubcells(Field):
-    """A polynomial on each subcell, with coefficients of shape (subcells, monomials)."""
-
-    def __init__(self, subcells: Subcells, coefficients: Tensor) -> None:
-        self.geometry, self.subcells = subcells.geometry, subcells
-        monomials = monomials_of_size(self.geometry.cell_type, coefficients.shape[1])
-        self.degree = monomials.degree
-        self._function = SubcellFunction(subcells, CellPolynomial(monomials, coefficients))
-
-    def values(self, points: Points) -> Tensor:
-        """Values, shape (P, Q)."""
-        return self._function(points)
-
-    def gradient(self, points: Points) -> Tensor:
-        """Derivatives within the subcells, shape (tdim, P, Q)."""
-        return self._function.jet(points)[1:]
-
-    def split(self, pieces: Pieces) -> Pieces:
-        """Cut segments where the curves end, and triangles along their chords."""
-        return self.subcells.split(pieces)
-
-    def keep_sides(self, points: Points) -> None:
-        """Let each group of some points count to the subcell of its centre."""
-        self.subcells.assign(points)
-
-    def rules(self, region: Region, degree: int) -> Iterator[Rule]:
-        """Rules that follow the curves."""
-        return (rule for rule, _ in region.subcell_rules(self.subcells, degree, 0))
-
-
 class Corrected(Field):
     """w + B*r, or w + r if b differentiates the trial function, for a network r."""
 
@@ -81,6 +57,7 @@ class Corrected(Field):
         self.has_gradient = form.is_energy and not form.ultraweak
         self._nodes = [term.node for term in form.cells.operator] if form.ultraweak else []
         data = max((form.cells.tape.degrees[node] for node in self._nodes), default=0)
+        self.has_ancestors = bool(fields_of(form.cells.tape.terminals(self._nodes)))
         image = network.degree + int(min(data, FIT_DEGREE[self.geometry.tdim]))
         self.degree = max(image, context.degree + 2, base.degree if isinstance(base, Field) else 0)
 
@@ -146,6 +123,44 @@ def corrected(context: Context, network: Network, base: Any = None) -> Field:
     return Corrected(context, network, base)
 
 
+class _Flattened(Traced):
+    """A solution whose data hold earlier ones. Integrals see a copy, so their cost stays the same."""
+
+    def __init__(self, field: Corrected) -> None:
+        self.geometry, self._field, self.degree = (
+            field.geometry,
+            field,
+            field.context.degree + EXTRA_DEGREE,
+        )
+        self._cells, self._care = None, _CARE
+
+    def _source(self, cells: NDArray, reference: NDArray) -> NDArray:  # type: ignore[override]
+        points = Points(
+            self.geometry, torch.from_numpy(cells), torch.from_numpy(reference.copy())[:, :, None]
+        )
+        parts = (self._field.values(points[batch])[:, 0] for batch in batches(len(cells), 8))
+        return torch.cat([torch.zeros(0), *parts]).numpy()
+
+    @cached_property
+    def _sample(self) -> Sample:  # type: ignore[override]
+        return Traced.of(self.geometry, self._source, self._field.context.degree)._sample
+
+    def within(self, cells: Tensor) -> Field:
+        return self
+
+    def on_boundary(self) -> Field:
+        return self._field.on_boundary()
+
+    @property
+    def jump_points(self) -> NDArray[np.float64]:
+        return self._field.jump_points
+
+
+def flattened(field: Field) -> Field:
+    """A field, or what stands for it if its operator holds an earlier solution."""
+    return _Flattened(field) if isinstance(field, Corrected) and field.has_ancestors else field
+
+
 class UpwindTrace(Field):
     """On the boundary: g where the flow enters, and else the upwind solution. Collective."""
 
@@ -199,6 +214,10 @@ class Clipped(Field):
     def on_boundary(self) -> Field:
         """The other's traces, within the bounds."""
         return Clipped(self.field.on_boundary(), self._bounds)
+
+    def detached(self) -> Field:
+        """The other's copy, within the bounds."""
+        return Clipped(self.field.detached(), self._bounds)
 
     def within(self, cells: Tensor) -> Field:
         """The other's view of some cells, within the bounds."""

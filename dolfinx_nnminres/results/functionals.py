@@ -1,7 +1,9 @@
 """Scalar UFL forms of recovered solutions, integrated along their jumps."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
 import ufl
@@ -11,12 +13,18 @@ from torch import Tensor
 from ..backend.parallel import largest, total
 from ..cells.geometry import Geometry, Points
 from ..cells.locate import require_unmoved
+from ..cells.shapes import Basis
 from ..cutting import FIT_DEGREE, LevelSet, Pieces, Rule, cut_along, cut_to_resolve
-from ..forms.expressions import Snapshot, Tape
+from ..cutting.interfaces import Interfaces
+from ..cutting.polygons import Polygons
+from ..forms.expressions import Factors, Snapshot, Tape, scalarize
 from ..forms.fields import Field, FieldSymbol
+from ..forms.graph import run
 from ..forms.leaves import FieldValue
 from ..forms.reading import Term, read_form
 from ..forms.region import Region
+
+Arrays = Mapping[Any, Sequence[Tensor]]
 
 # The highest degree of a rule. On a triangle it has some 2,600 points.
 _MAX_DEGREE = 100
@@ -38,15 +46,26 @@ def whole_cells(geometry: Geometry) -> Pieces:
 def cell_rules_of(field: Field, pieces: Pieces, degree: int) -> Iterator[Rule]:
     """Rules that follow a field's jumps, on pieces that cover the cells."""
     geometry, tape = pieces.geometry, Tape(pieces.geometry)
-    counts = torch.bincount(pieces.cells, minlength=geometry.num_cells)
-    uncut = counts == len(geometry.corners) - geometry.tdim
-    parts = pieces[~uncut[pieces.cells]], uncut.nonzero()[:, 0]
-    region = Region(tape, Snapshot(geometry), [], [], [Term((0,), tape.number(1))], *parts)
+    region = Region(
+        tape, Snapshot(geometry), [], [], [Term((0,), tape.number(1))], pieces
+    ).covering(pieces)
     return field.rules(region, degree)
+
+
+def _other_side(values: Tensor) -> Tensor:
+    """Marks what is restricted to the − side of an inner facet. All else is taken on the + side."""
+    return values
 
 
 class _IntegrandTape(Tape):
     """A tape that can say more of how hard a node is to integrate."""
+
+    def _scalar(self, e: Any, component: tuple[int, ...], bound: Any, get: Any) -> Factors:
+        if not isinstance(e, ufl.classes.Restricted):
+            return super()._scalar(e, component, bound, get)
+        node = self._data(get(e.ufl_operands[0], component, bound))
+        is_other = e.side() == "-" and node != self.number(0)
+        return {(): self.node(_other_side, node, degree=self.degrees[node]) if is_other else node}
 
     def polynomial_degree(self, output: int, smooth: int) -> int:
         """The degree of a node, if each smooth function in it had some degree."""
@@ -59,7 +78,7 @@ class _IntegrandTape(Tape):
                 found[node] = sum(found[operand] for operand in operands)
             elif operation is torch.pow and (power := self._nodes[operands[1]][0]) in (2, 3, 4):
                 found[node] = power * found[operands[0]]
-            elif operation in (torch.add, torch.sub, torch.neg, torch.where):
+            elif operation in (torch.add, torch.sub, torch.neg, torch.where, _other_side):
                 found[node] = max(found[operand] for operand in operands)
             else:
                 found[node] = smooth
@@ -110,7 +129,7 @@ class _Integral:
         def view(field: Field) -> Field:
             return field.on_boundary() if on_boundary else field.within(tape.support(terms, data))
 
-        symbols.sort(key=lambda symbol: symbol is not own)
+        symbols.sort(key=lambda symbol: all(symbol is not part for part in own._parts or [own]))
         self._fields = [data.read_field(symbol, "form", view) for symbol in symbols]
         facets = Pieces.of_facets(geometry, geometry.exterior) if on_boundary else None
         pieces = whole_cells(geometry) if facets is None else facets
@@ -148,7 +167,13 @@ class _Integral:
         switches, smooth = tape.level_sets(self._nodes), tape.non_polynomial(self._nodes)
         pieces, unresolved = tape.resolve(pieces, self._data_nodes, self._region.data)
         steep = [node for node in smooth if node in self._with_field]
-        moving = [node for node in switches + tape.inner_sums(steep) if node in self._with_field]
+        # A level may be flat but for a narrow band, which lies where a sum within it vanishes.
+        within = tape.inner_sums(
+            [node for node in tape.non_polynomial(switches) if node in self._with_field]
+        )
+        moving = [
+            node for node in within + switches + tape.inner_sums(steep) if node in self._with_field
+        ]
         # The rules of the first field follow its own jumps, and do so better than chords.
         for field in self._fields[0 if moving or steep or self._on_boundary else 1 :]:
             pieces = field.split(pieces)
@@ -175,8 +200,8 @@ class _Integral:
         # Even a constant takes several points, for what is left of a switch within a piece.
         return max(min(wanted, max(least + smooth, _SMOOTH_DEGREE)), smooth)
 
-    def _rules(self) -> Iterator[Rule]:
-        geometry, degree = self._tape.geometry, self._degree(self._region.pieces.dim)
+    def _rules(self, extra: int = 0) -> Iterator[Rule]:
+        geometry, degree = self._tape.geometry, self._degree(self._region.pieces.dim) + extra
         pieces = self._resolve()
         if self._on_boundary:
             # Traces may have a higher degree than the fields within.
@@ -191,41 +216,136 @@ class _Integral:
             per_axis = len(geometry.corners) == 4
             yield from pieces.rules((1 + per_axis) * degree + geometry.extra_degree)
 
-    def share(self) -> float:
-        """The integral over this rank's part."""
+    def share(self, arrays: Arrays) -> Tensor:
+        """The integral over this rank's part, with other values of some terminals."""
+        region, result = (
+            replace(self._region, data=self._region.data.with_arrays(arrays)),
+            torch.zeros(()),
+        )
+        with torch.no_grad():
+            rules = self._rules() if not arrays else list(self._rules())
+        for rule in rules:
+            result = result + (region.scalar(self._terms, rule) * rule.weights).sum()
+        return result
+
+    def moments(self, basis: Basis) -> Tensor:
+        """The integrals against the shape functions of each cell."""
+        result = torch.zeros(basis.dofmap.shape)
+        for rule in self._rules(basis.degree):
+            values = self._region.scalar(self._terms, rule) * rule.weights
+            result.index_add_(0, rule.cells, basis.moments(values[None], rule))
+        return result
+
+    def share_inside(self, arrays: Arrays) -> Tensor:
+        """The same as ``share`` over inner facets. As in DOLFINx, + is the cell of lower index."""
+        tape, geometry, terms = self._tape, self._tape.geometry, self._terms
+        marks = (torch.ones(1, 1) if term.factor is None else term.factor for term in terms)
+        chosen = ~geometry.exterior & (sum(marks, torch.zeros(())) != 0)
+        program, first = tape.program(self._nodes), geometry.comm.exscan(geometry.num_cells) or 0
+        others = {
+            node: operands[0] for node, (op, operands) in program.items() if op is _other_side
+        }
+        with torch.no_grad():
+            pieces = tape.resolve(
+                Pieces.of_facets(geometry, chosen), self._nodes, self._region.data
+            )[0]
+            faces = Interfaces(Polygons.whole(geometry), pieces)
+            face = faces.inner(self._degree(1) + geometry.extra_degree)
+        rows = chosen[face.points.cells, face.points.labels].nonzero()[:, 0]
+        points, data = face.points[rows], self._region.data.with_arrays(arrays)
+        is_plus = (first + face.owners < faces.across(first + face.owners))[rows, None]
+        for field in self._fields:
+            field.keep_sides(points)
+        known = {}
+        for node, values in zip(
+            others, tape.evaluate(list(others.values()), points, data), strict=True
+        ):
+            everywhere = torch.zeros(face.points.shape).index_copy(
+                0, rows, values.expand(points.shape)
+            )
+            known[node] = faces.across(everywhere)[rows]
+        found, weights = run(program, points, data, known=known), face.weights[rows] * is_plus
         return sum(
-            float((values * rule.weights).sum())
-            for rule in self._rules()
-            for values in self._region.evaluate(self._terms, rule).values()
+            ((term.weigh(found[term.node], points) * weights).sum() for term in terms),
+            torch.zeros(()),
         )
 
 
-def assemble(form: ufl.Form, u: fem.Function, recovered: FieldSymbol) -> float:
-    """The value of a form without arguments, with ``recovered`` in place of ``u``. Collective."""
-    geometry = recovered._field.geometry
-    require_unmoved(geometry)
+def _integrals(
+    form: ufl.Form, symbols: Mapping[Any, FieldSymbol]
+) -> tuple[_IntegrandTape, list[list[Term]]]:
+    """The terms of a form over the cells, the boundary and the inner facets."""
+    inner, tape = [], _IntegrandTape(next(iter(symbols.values()))._field.geometry)
+    require_unmoved(tape.geometry)
     if isinstance(form, ufl.Form):
         if form.arguments():
             raise ValueError(
                 "form has a test or trial function; only scalar forms can be assembled."
             )
-        if u.is_cellwise_constant() and not any(i.integrand() for i in form.integrals()):
+        if next(iter(symbols)).is_cellwise_constant() and not any(
+            i.integrand() for i in form.integrals()
+        ):
             raise ValueError(
                 "form is zero as written. UFL drops grad(u) of a DG0 Function at once, so write "
                 "gradients in problem.recovered."
             )
         # This comes before any differentiation, which would take u for what its space holds.
-        form = ufl.replace(form, {u: recovered})
-    tape = _IntegrandTape(geometry)
+        form = ufl.replace(form, symbols)
+        parts = [
+            i.reconstruct(scalarize(i.integrand()))
+            for i in form.integrals_by_type("interior_facet")
+        ]
+        inner = read_form(ufl.Form(parts), 0, tape, "form", "interior_facet")[1]
+        form = ufl.Form([i for i in form.integrals() if i.integral_type() != "interior_facet"])
+    return tape, [*read_form(form, 0, tape, "form"), inner]
+
+
+def share_of(form: ufl.Form, symbols: Mapping[Any, FieldSymbol], arrays: Arrays) -> Tensor:
+    """This rank's share of a scalar form, with some fields in it and other values of terminals.
+
+    It is collective, and autograd can follow it. The first field stands for the solution.
+    """
+    (tape, (cells, boundary, inner)), own = _integrals(form, symbols), next(iter(symbols.values()))
     shares = [
-        _Integral(tape, terms, recovered, on_boundary).share()
-        for terms, on_boundary in zip(read_form(form, 0, tape, "form"), (False, True), strict=True)
+        _Integral(tape, terms, own, terms is boundary).share(arrays)
+        for terms in (cells, boundary)
         if terms
     ]
-    value = float(total(geometry.comm, sum(shares)))
+    shares += [_Integral(tape, inner, own, False).share_inside(arrays)] if inner else []
+    return sum(shares, torch.zeros(()))
+
+
+def jumps_with_solution(form: ufl.Form, symbols: Mapping[Any, FieldSymbol]) -> bool:
+    """Whether a form holds a conditional on one of some fields."""
+    tape, parts = _integrals(form, symbols)
+    levels = tape.jump_levels([term.node for terms in parts for term in terms])
+    return any(isinstance(terminal, FieldSymbol) for terminal in tape.terminals(levels))
+
+
+def _require_finite(name: str, value: float) -> None:
     if not math.isfinite(value):
         raise ValueError(
-            "form evaluates to NaN or infinity. If it takes a root or logarithm of u, guard that "
+            f"{name} evaluates to NaN or infinity. If it takes a root or logarithm of u, guard that "
             "with ufl.max_value, since the recovered solution may overshoot."
         )
+
+
+def assemble(form: ufl.Form, u: fem.Function, recovered: FieldSymbol) -> float:
+    """The value of a form without arguments, with ``recovered`` in place of ``u``. Collective."""
+    value = float(total(recovered._field.geometry.comm, share_of(form, {u: recovered}, {})))
+    _require_finite("form", value)
     return value
+
+
+def moments(
+    expression: ufl.core.expr.Expr, u: fem.Function, recovered: FieldSymbol, basis: Basis
+) -> Tensor:
+    """The integrals of such a scalar expression against each cell's shape functions. Collective."""
+    if isinstance(expression, ufl.classes.Zero):
+        return torch.zeros(basis.dofmap.shape)
+    tape, (terms, _, _) = _integrals(
+        expression * ufl.dx(domain=basis.geometry.mesh), {u: recovered}
+    )
+    result = _Integral(tape, terms, recovered, False).moments(basis)
+    _require_finite("expression", float(total(basis.geometry.comm, result.sum())))
+    return result

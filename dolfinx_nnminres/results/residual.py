@@ -1,8 +1,12 @@
 """The trained residual of a function, and what it says of the function's error."""
 
+import copy
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import torch
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
@@ -30,7 +34,12 @@ class Residual:
         correction: B*r_n, which approximates u − w in the optimal norm. If b differentiates
             the trial function, it is r_n, which approximates u − w when b is the inner product.
         caveat: None, or every reason to doubt ``norm`` or ``error``.
+        errors: The ``error`` of each species. For several, the other attributes are over all of
+            them, ``residual[i]`` is the residual of one, and ``norm`` is an estimate and no bound.
     """
+
+    network: Any
+    _parts: Sequence["Residual"] = ()
 
     def __init__(
         self, context: Context, solver: Solver, trained: Trained, cell_space: fem.FunctionSpace
@@ -56,9 +65,36 @@ class Residual:
             caveats.append(
                 f"quadrature leaves {min(form.unresolved, 1):.0%} of the data unresolved"
             )
-        self.caveat = "; ".join(filter(None, caveats)) or None
+        self.caveat, self.errors = "; ".join(filter(None, caveats)) or None, np.array([self.error])
+
+    @staticmethod
+    def _of_species(parts: Sequence["Residual"], shape: tuple[int, ...]) -> "Residual":
+        if not shape:
+            return parts[0]
+        whole = copy.copy(parts[0])
+        whole._parts, whole.errors = parts, np.array([part.error for part in parts])
+        whole.norm, whole.error = (
+            math.hypot(*(part.norm for part in parts)),
+            math.hypot(*whole.errors),
+        )
+        whole.indicators = parts[0].indicators.copy()
+        whole.indicators.x.array[:] = np.linalg.norm(
+            [part.indicators.x.array for part in parts], axis=0
+        )
+        whole.network = torch.nn.ModuleList(part.network for part in parts)
+        whole.correction = CutFunction._of_species([part.correction for part in parts], shape)
+        whole.caveat = (
+            "; ".join(dict.fromkeys(filter(None, (part.caveat for part in parts)))) or None
+        )
+        return whole
+
+    def __getitem__(self, species: int) -> "Residual":
+        """The residual of one species."""
+        return (self._parts or [self])[species]
 
     @torch_defaults()
     def eval(self, points: ArrayLike) -> NDArray[np.float64]:
         """The n values of r_n at points of shape (n, gdim) or (n, 3). Collective."""
+        if self._parts:
+            return np.column_stack([part.eval(points) for part in self._parts])
         return evaluate_at(self.network.geometry, self.network.jet, points)[0]

@@ -16,6 +16,11 @@ def doubt(prediction: Prediction, ramps: int, error: float) -> str | None:
         return caveat
     if upwind.overshoot > policy.UNSTABLE and not upwind.chains.has_growth():
         return f"the upwind solver is unstable in this flow, by a factor of {upwind.overshoot:.0e}"
+    if share := prediction.wrong_share():
+        return (
+            f"{share:.0%} of the solution has a sign that no datum has, as where a source meets "
+            "fluid that all but stands still; give a diffusion or a reaction"
+        )
     mixing = prediction.relative_mixing * prediction.best_error
     is_out_of_ramps = len(prediction.streamlines) >= ramps
     allowed = policy.LEFT_OVER if ramps and is_out_of_ramps else policy.UNRESOLVED

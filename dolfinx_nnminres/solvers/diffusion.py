@@ -1,22 +1,23 @@
 """One Uzawa update from the DG solution w of a problem with diffusion."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..adapt.adjoint import cut_for_adjoint
-from ..adapt.predictor import NOISE, predict
+from ..adapt.predictor import NOISE, AdaptiveSolver, DGSolution
 from ..backend.linear import SolverOptions
 from ..backend.parallel import total
 from ..cells.geometry import Points
 from ..cells.shapes import Basis
 from ..cutting.polygons import Polygons
+from ..dg.coefficients import Coefficients
 from ..dg.dual_norm import DualNorm
+from ..dg.factors import FEW_POLYGONS
 from ..dg.form import DiffusionForm
-from ..dg.operator import FEW_POLYGONS
 from ..forms.weak_form import WeakForm
 from ..networks.gated import GatedNetwork
 from ..networks.protocol import Network, Span, Trained, Vector, coupling_matrix
@@ -38,32 +39,48 @@ class DiffusionSolver(Solver):
 
     iterates = False
 
-    def __init__(self, form: DiffusionForm, basis: Basis, options: SolverOptions) -> None:
+    def __init__(
+        self,
+        form: DiffusionForm,
+        basis: Basis,
+        adaptive: AdaptiveSolver,
+        solution: DGSolution,
+        options: SolverOptions,
+    ) -> None:
         self._form, self._basis, self._comm, self._options = form, basis, form.comm, options
-        self._prefix = options.prefix + "upwind_"
-        self._predict(basis.degree + _EXTRA_DEGREE[form.geometry.tdim])
+        self._adaptive = adaptive
+        self._correct(solution)
 
-    def _predict(self, degree: int, start: Polygons | None = None) -> None:
-        form, basis = self._form, self._basis
-        operator, w, defect, self._caveat = predict(
-            form.coefficients, basis.degree, degree, self._prefix, start
+    def _correct(self, solution: DGSolution) -> None:
+        form, basis, self._caveat, self.dg_solution = (
+            self._form,
+            self._basis,
+            solution.caveat,
+            solution,
         )
-        norm = self._norm = form.norm = DualNorm(operator, basis, self._options)
-        self._cells, shape = torch.from_numpy(operator.polygons.cells), defect.shape
+        space, w, defect = (
+            solution.system.space,
+            solution.w[form.index],
+            solution.defects[form.index],
+        )
+        norm = self._norm = form.norm = DualNorm(
+            solution.operators[form.index], basis, self._options
+        )
+        self._cells, shape = torch.from_numpy(space.polygons.cells), defect.shape
 
         def network(weights: Vector) -> GatedNetwork:
-            return GatedNetwork(operator.polygons, torch.tensor(weights).reshape(shape))
+            return GatedNetwork(space.polygons, torch.tensor(weights).reshape(shape))
 
         def riesz(functional: Vector) -> Vector:
             return norm.riesz(torch.from_numpy(functional).reshape(shape)).numpy().ravel()
 
         rows = torch.arange(defect.numel()).reshape(shape)
         sizes = defect.numel(), form.geometry.num_cells, basis.size
-        load = defect + (norm.images[:, :, : operator.size] * w[:, None]).sum(2)
+        load = defect + (norm.images[:, :, : space.size] * w[:, None]).sum(2)
         coupling = coupling_matrix([norm.coupling], [rows], [self._cells], sizes)
         self._span = Span(load.numpy().ravel(), coupling, riesz, network)
-        self._correction = GatedNetwork(operator.polygons, norm.correction(defect))
-        self._base = operator.function(w)
+        self._correction = GatedNetwork(space.polygons, norm.correction(defect))
+        self._base = space.function(w)
         self._recovered = self._correction.corrected(form, self._base).function
 
     def solve(self, trial: TrialSpace) -> Outcome:
@@ -81,14 +98,11 @@ class DiffusionSolver(Solver):
         # The first residual is taken on the last one's test function.
         first = abs(self._value(last._replace(cell_dofs=trial.by_cell(start)))) / (norm or 1)
         report = Report(True, TOLERANCE, 1, (Step(first, step), Step(norm, 0.0)))
-        self._norm.operator.destroy()
         return Outcome(solution, last, report, self._base, self._correction, doubt=self._caveat)
 
     def residual(self, cell_dofs: Vector) -> Trained:
         """The residual of a function with weights of shape (cells, shape functions)."""
-        trained = self._train(cell_dofs)[0]
-        self._norm.operator.destroy()
-        return trained
+        return self._train(cell_dofs)[0]
 
     def _moments(self, function: Tensor) -> Vector:
         """The integrals of a function against the shape functions of each cell."""
@@ -100,11 +114,9 @@ class DiffusionSolver(Solver):
 
     def _distance(self, cell_dofs: Vector) -> tuple[float, bool]:
         """‖u* − u_h‖, and whether that is more than rounding."""
-        operator = self._norm.operator
-        parts = [
-            (self._error(cell_dofs, rule) ** 2 * rule.weights).sum() for rule in operator.rules
-        ]
-        size = operator.squares(self._recovered.coefficients).sum()
+        space = self._norm.space
+        parts = [(self._error(cell_dofs, rule) ** 2 * rule.weights).sum() for rule in space.rules]
+        size = space.squares(self._recovered.coefficients).sum()
         square, size = total(self._comm, [float(sum(parts)), float(size)])
         return math.sqrt(square), square > NOISE**2 * size
 
@@ -117,29 +129,32 @@ class DiffusionSolver(Solver):
     def _train(self, cell_dofs: Vector) -> tuple[Trained, bool]:
         """The residual of a function, and whether it sees enough of the error.
 
-        On a large mesh, the DG solution of the adjoint problem mostly spares a factorisation.
+        On a large mesh or in a series of solves, the DG solution of the adjoint problem mostly spares a factorisation.
         """
         norm, span, (error, is_real) = self._norm, self._span, self._distance(cell_dofs)
-        operator, wanted = norm.operator, _GOOD * error * is_real
-        if total(self._comm, len(operator.polygons)) > FEW_POLYGONS:
-            defect = torch.from_numpy(span.defect(cell_dofs)).reshape(operator.load.shape)
-            start = operator.solve(operator.moments(lambda r: self._error(cell_dofs, r)), True)
+        space, wanted, adaptive = norm.space, _GOOD * error * is_real, self._adaptive
+        if adaptive.is_warm or total(self._comm, len(space.polygons)) > FEW_POLYGONS:
+            defect = torch.from_numpy(span.defect(cell_dofs)).reshape(space.mass.shape[:2])
+            load = space.moments_of(lambda rule: self._error(cell_dofs, rule))
+            start = adaptive.newton.factors.solve_one(self._form.index, load, True)
             trained = Trained(cell_dofs, span, norm.descend(defect, start).numpy().ravel())
             if self._bound(trained) >= wanted:
                 return trained, True
-        operator.destroy()
+        if len(self._form.species) == 1:
+            adaptive.release()
         trained = span.residual(cell_dofs)
         return trained, self._bound(trained) >= wanted
 
     def _widen(self, trained: Trained) -> bool:
         """Predict again, on polygons that also suit a residual. Return whether there are any."""
-        if self._caveat:
+        # Several species keep to one partition, on which they conserve what their reactions do.
+        if self._caveat or self._adaptive.is_warm or len(self._form.species) > 1:
             return False
-        operator = self._norm.operator
+        operator, prefix = self._norm.operator, self._adaptive.newton.prefix
         polygons = cut_for_adjoint(
-            operator, lambda points: self._error(trained.cell_dofs, points), self._prefix
+            operator, lambda points: self._error(trained.cell_dofs, points), prefix
         )
-        self._predict(operator.degree, polygons)
+        self._correct(self._adaptive.solve(self._form.species, operator.space.degree, polygons))
         return True
 
     def assess(self, trained: Trained, norm: float) -> Assessment:
@@ -157,14 +172,34 @@ class DiffusionSolvers(Solvers):
 
     def __init__(self, basis: Basis, options: SolverOptions) -> None:
         self.basis, self._options = basis, options
+        self.adaptive = AdaptiveSolver(basis.degree, options.prefix + "upwind_")
+        self.solution: DGSolution | None = None
 
     def restore(self, state: Mapping[str, Any]) -> Network:
-        """The network with a saved state."""
+        """The network with a saved state, or a list of those of several species."""
+        if isinstance(state, Mapping) and "0.coefficients" in state:
+            names = [name.partition(".")[::2] for name in state]
+            parts = ({key: state[f"{i}.{key}"] for j, key in names if j == i} for i in dict(names))
+            return torch.nn.ModuleList(map(self.restore, parts))  # type: ignore[return-value]
         network = GatedNetwork(Polygons.whole(self.basis.geometry), torch.zeros(0, 0))
         network.load_state_dict(state)
         return network
 
+    def predict(self, species: Sequence[Coefficients]) -> DGSolution:
+        """The DG solution for some data. Collective."""
+        return self.adaptive.solve(
+            species, self.basis.degree + _EXTRA_DEGREE[self.basis.geometry.tdim]
+        )
+
     def pick(self, form: WeakForm, flow: Flow | None, uzawa: Uzawa, is_plain: bool) -> Solver:
         """The solver for some data. Collective."""
         assert isinstance(form, DiffusionForm)
-        return DiffusionSolver(form, self.basis, self._options)
+        if self.solution is None or self.solution.system.species is not form.species:
+            self.solution = None
+            self.solution = self.predict(form.species)
+        return DiffusionSolver(form, self.basis, self.adaptive, self.solution, self._options)
+
+    def release(self) -> None:
+        """Free what the next solve cannot use."""
+        self.solution = None
+        self.adaptive.release()

@@ -14,22 +14,22 @@ from ..backend.parallel import total
 from ..cells.shapes import Basis
 from ..forms.integrand import Integrand
 from ..forms.weak_form import WeakForm
-from ..networks.protocol import TestSpace, Trained, Trainer, Vector
+from ..networks.protocol import TestSpace, Trained, Vector
 from ..networks.spline.training import BreakpointTrainer
 from ..transport import policy
 from ..transport.flow import Flow
 from ..transport.line import LineSolution, reaches_of, solve_line
 from ..transport.line_posed import check_exists, check_unique
+from .checked import CheckedUzawa
 from .protocol import TRAINING_TOLERANCE, Assessment, Outcome, Solver
 from .report import TOLERANCE, History
 from .selection import Solvers
 from .trial import TrialSpace
 from .uzawa.settings import Uzawa
-from .uzawa.solver import UzawaSolver
 
 # An error below this fraction of the solution's norm is one of rounding.
 _ROUNDING = 1e-11
-# An iteration is in doubt if it ends this fraction of that norm from the best approximation.
+
 _MISSED = 0.1
 
 
@@ -40,12 +40,12 @@ class _Prediction:
         self._basis, self._samples = basis, line.samples(basis.degree)
         self.norm = _root(basis, line.squares.sum())
 
-    def projection(self, trial: TrialSpace) -> Vector:
-        """The owned dofs of the best approximation of w."""
+    def moments(self) -> Vector:
+        """The integrals of w against the shape functions of each cell."""
         basis, moments = self._basis, torch.zeros(self._basis.dofmap.shape)
         for rule, w in self._samples:
             moments.index_add_(0, rule.cells, (basis.values(rule) * w * rule.weights).sum(2).T)
-        return trial.riesz(trial.assemble(moments.numpy()))
+        return moments.numpy()
 
     def distance(self, cell_dofs: Vector) -> float:
         """The distance from w to a function."""
@@ -56,33 +56,6 @@ class _Prediction:
 
 def _root(basis: Basis, share: Vector | float) -> float:
     return math.sqrt(total(basis.geometry.comm, share).clip(0))
-
-
-class CheckedUzawa(UzawaSolver):
-    """The iteration, whose network may not see a steep growth at all. A prediction tells."""
-
-    def __init__(
-        self, trainer: Trainer, basis: Basis, form: WeakForm, uzawa: Uzawa, line: LineSolution
-    ) -> None:
-        super().__init__(trainer, basis, form, uzawa)
-        self._prediction = _Prediction(line, basis)
-        self._doubt: str | None = None
-
-    def solve(self, trial: TrialSpace) -> Outcome:
-        """Iterate, and doubt a limit that is far from the best approximation."""
-        outcome, prediction = super().solve(trial), self._prediction
-        gap = outcome.solution - prediction.projection(trial)
-        missed = _root(self._basis, gap @ trial.mass(gap))
-        if outcome.report.converged and missed > (_MISSED * prediction.norm or math.inf):
-            self._doubt = (
-                f"the network misses {missed / prediction.norm:.0%} of the solution, as with too "
-                "few neurons or where u grows steeply; take the default settings"
-            )
-        return outcome._replace(doubt=self._doubt)
-
-    def assess(self, trained: Trained, norm: float) -> Assessment:
-        """The norm, and any doubt of the solve."""
-        return Assessment(norm, self._doubt)
 
 
 class LinePredictCorrect(Solver):
@@ -99,7 +72,7 @@ class LinePredictCorrect(Solver):
         """Project w, train the network, and add the projection of its correction."""
         basis, cells = self._basis, self._form.cells
         with closing(History(trial.comm)) as history:
-            start = self._prediction.projection(trial)
+            start = trial.riesz(trial.assemble(self._prediction.moments()))
             first = self.residual(trial.by_cell(start))
 
             correction = self._trainer.local_residual(self._line)
@@ -109,10 +82,11 @@ class LinePredictCorrect(Solver):
                 moments.index_add_(0, rule.cells, (basis.values(rule) * image).sum(2).T)
             gradient = trial.assemble(moments.numpy())
             update = trial.riesz(gradient)
-            history.record(self._norm(first), _root(basis, gradient @ update))
-            last = first.span.residual(trial.by_cell(start + update))
+            solution, zero = start + update, first.span.residual(0 * first.cell_dofs)
+            history.record(self._norm(zero), _root(basis, solution @ trial.mass(solution)))
+            last = first.span.residual(trial.by_cell(solution))
             history.record(self._norm(last), 0.0)
-            return Outcome(start + update, last, history.report(TOLERANCE), self._line, correction)
+            return Outcome(solution, last, history.report(TOLERANCE), self._line, correction)
 
     def _norm(self, trained: Trained) -> float:
         return _root(self._basis, trained.span.defect(trained.cell_dofs) @ trained.weights)
@@ -164,4 +138,5 @@ class LineSolvers(Solvers):
         trainer.update(form)
         if spline and predicts:
             return LinePredictCorrect(spline, self.basis, form, line)
-        return CheckedUzawa(trainer, self.basis, form, uzawa, line)
+        prediction = _Prediction(line, self.basis)
+        return CheckedUzawa(trainer, self.basis, form, uzawa, prediction.moments(), prediction.norm)

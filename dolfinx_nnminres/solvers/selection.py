@@ -11,6 +11,7 @@ from ..networks.protocol import Network, TestSpace
 from ..transport.flow import Flow
 from ..transport.inflow import inflow_jumps
 from ..transport.predictor import Predictor
+from .checked import CheckedUzawa
 from .correction import Correction
 from .predict_correct import PredictCorrect
 from .protocol import Solver
@@ -28,13 +29,17 @@ class Solvers:
     def __init__(self, basis: Basis, test_space: TestSpace, options: SolverOptions) -> None:
         self.basis, self.trainer = basis, test_space._trainer(basis, options)
         self._predictor: Predictor | None = None
+        self._prefix = options.prefix + "upwind_"
         if isinstance(trainer := self.trainer, EnrichedTrainer) and basis.geometry.tdim == 2:
-            degrees, prefix = (basis.degree, trainer.degrees[-1]), options.prefix + "upwind_"
-            self._predictor = Predictor(basis.geometry, *degrees, trainer.ramps, prefix)
+            degrees = basis.degree, trainer.degrees[-1]
+            self._predictor = Predictor(basis.geometry, *degrees, trainer.ramps, self._prefix)
 
     def restore(self, state: Mapping[str, Any]) -> Network:
         """The network with a saved state. Collective."""
         return self.trainer.restore(state)
+
+    def release(self) -> None:
+        """Free what the next solve cannot use. Collective."""
 
     def pick(self, form: WeakForm, flow: Flow | None, uzawa: Uzawa, is_plain: bool) -> Solver:
         """The solver for some data. Collective.
@@ -52,6 +57,11 @@ class Solvers:
         if flow is None or self._predictor is None:
             if flow is not None:
                 trainer.expect_jumps(lambda: inflow_jumps(flow))
+            if flow is not None and is_plain and basis.geometry.tdim == 2 and flow.may_grow():
+                predictor = Predictor(basis.geometry, basis.degree, basis.degree, 0, self._prefix)
+                moments = predictor.predict(flow).moments(basis).numpy()
+                predictor.destroy()
+                return CheckedUzawa(trainer, basis, form, uzawa, moments)
             return UzawaSolver(trainer, basis, form, uzawa)
         assert isinstance(trainer, EnrichedTrainer)
         prediction = self._predictor.predict(flow)

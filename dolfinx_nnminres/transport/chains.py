@@ -15,7 +15,7 @@ _FADING = 1e-3
 # Crossing an eddy of a thousand cells takes a hundredth of that.
 _PATIENCE = 1e-8
 # A subcell below this fraction of its cell is tiny.
-_SPECK = 1e-6
+_SLIVER = 1e-6
 
 
 class Chains:
@@ -82,14 +82,14 @@ class Chains:
         rates = (1 + _FADING) * leaving.maximum(entering) + 2 * self._damping
         return self._solve(1, rates.where(rates > 0, 1), self.volumes * (rates > 0)).clamp(min=0)
 
-    def specks(self) -> Tensor:
+    def slivers(self) -> Tensor:
         """The tiny subcells that lose far more than they get, as where curves meet in a sink.
 
         The divergence theorem rules that out, so they come from the errors of their curves. Their u
         would be f over the noise in σ.
         """
         subcells = self.fluxes.faces.subcells
-        is_tiny = self.volumes < _SPECK * subcells.geometry.cell_volumes[subcells.cells]
+        is_tiny = self.volumes < _SLIVER * subcells.geometry.cell_volumes[subcells.cells]
         supplies = self._by_subcell(self.fluxes.inflow) + self.reactions
         return is_tiny & (supplies < self._losses / 10)
 

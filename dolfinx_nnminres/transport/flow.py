@@ -83,6 +83,19 @@ class Flow:
         """|β·n| g at points on the boundary, shape (P, Q)."""
         return self.form.boundary.scalar(self.form.boundary.load, points)
 
+    def may_grow(self) -> bool:
+        """Whether a negative σ could raise u by a good part on the way through the mesh. Collective."""
+        least = min(
+            (float(self.reaction(rule).min()) for rule in self.form.cells.sample()), default=0
+        )
+        return anywhere(self.form.comm, -least > 0.1 * self.velocity.speed)
+
+    def has_sign(self, sign: float) -> bool:
+        """Whether f or g has a sign anywhere. Collective."""
+        values = [self.source(rule) for rule in self.form.cells.sample()]
+        values += [self.boundary_load(rule) for rule in self.form.boundary.sample()]
+        return anywhere(self.form.comm, any((sign * part > 0).any() for part in values))
+
     def influx(self, points: Points) -> Tensor:
         """−β·n at points on facets, or zero where that is a rounding error, shape (P, Q)."""
         return self.velocity.influx(points)

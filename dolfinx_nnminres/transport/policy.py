@@ -60,3 +60,6 @@ LEFT_OVER = 0.05
 OVERSHOOT, UNSTABLE = 2, 10
 #: Below this effectivity, the lower bound is reported to be loose.
 LOOSE = 0.75
+
+#: A prediction is in doubt if this share of it has a sign that no datum has.
+WRONG_SIGN = 0.03

@@ -77,6 +77,21 @@ class Prediction:
             result.index_add_(0, rule.cells, products.sum(2).T)
         return result
 
+    def wrong_share(self) -> float:
+        """The share of ∫|w|, by subcell, that has a sign which no datum has."""
+        masses = torch.cat(
+            [torch.zeros(0), *((values * rule.weights).sum(1) for rule, values in self._samples)]
+        )
+        parts = total(
+            self.flow.form.comm,
+            [float(masses.clamp(min=0).sum()), -float(masses.clamp(max=0).sum())],
+        )
+        shares = zip(parts / (parts.sum() or 1), (1, -1), strict=True)
+        return max(
+            share if policy.WRONG_SIGN < share < 1 - 1e-9 and not self.flow.has_sign(sign) else 0.0
+            for share, sign in shares
+        )
+
     def distances(self, function: CellPolynomial) -> Tensor:
         """The squared distance from w to a function of a trial space, on each cell."""
         result = torch.zeros(self.flow.geometry.num_cells)

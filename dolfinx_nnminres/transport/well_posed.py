@@ -169,7 +169,7 @@ def _dead_shares(chains: Chains, unfed: Tensor) -> tuple[float, float]:
 
 def unfed_subcells(chains: Chains) -> Tensor:
     """The subcells that no data reach. Raise if they are an injector's. Collective."""
-    unfed = chains.isolated(-1) | chains.specks()
+    unfed = chains.isolated(-1) | chains.slivers()
     area, flux = _dead_shares(chains, unfed)
     if area > SPURIOUS_SHARE and flux > _INJECTED and not chains.fluxes.has_normal_jumps():
         raise ValueError(

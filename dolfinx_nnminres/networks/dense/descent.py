@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from ...backend.linear import SolverOptions
 from ...backend.parallel import largest
+from ...backend.warn import warn
 from ...cells.polynomials import CellPolynomial
 from ...cells.shapes import Basis
 from ...forms.weak_form import WeakForm
@@ -34,8 +34,6 @@ _SHARE = 0.6
 # In 2D, training errors make up to this fraction of r_n look like an update, if there are no more
 # outer weights than unknowns. Following them leads away from the best approximation.
 _NOISE = 0.6
-# The frames between a warning of a training and the user's call of solve().
-_USER_FRAME = 7
 
 
 class _StopDescentError(Exception):
@@ -160,11 +158,9 @@ class DescentTrainer(Trainer):
                 f"the network has only {neurons} neurons for {self._unknowns} unknowns, so it "
                 "cannot see most of the error"
             )
-            warnings.warn(
+            warn(
                 f"test_space: {network.shortage}. A dense network serves a few dozen cells at "
-                "most. PatchReLU() trains on any 2D mesh, and ShallowReLU() on any 1D one.",
-                RuntimeWarning,
-                stacklevel=_USER_FRAME,
+                "most. PatchReLU() trains on any 2D mesh, and ShallowReLU() on any 1D one."
             )
 
     def train(self, cell_dofs: Vector, tolerance: float) -> Span:

@@ -1,288 +1,363 @@
-"""Advance with diffusion: DG of a high degree, on cells that are cut until it is accurate."""
+"""Advance by time steps: DG of a high degree, on cells whose cuts follow the fronts."""
 
 import logging
-import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
-
-from mpi4py import MPI
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ...adapt.predictor import first_cuts
-from ...backend.parallel import anywhere, require, total
-from ...cells.shapes import Basis
-from ...cutting import Pieces
-from ...cutting.local_polynomials import PolygonFunction, combine, moments, times
+from ...adapt.first_cuts import cut_for_data
+from ...adapt.levels import Partition
+from ...adapt.switches import cut_at_switches, jumping_nodes
+from ...backend.parallel import anywhere, total
 from ...cutting.polygons import Polygons
-from ...dg.coefficients import Coefficients
-from ...dg.solution import OnPolygons, Traces
+from ...dg import budget
+from ...dg.checks import check_data
+from ...dg.coefficients import Coefficients, read_coefficients
+from ...dg.newton import Newton, norms
+from ...dg.solution import fields_of
+from ...dg.space import Space
 from ...forms.fields import Field
-from ...forms.region import Region
+from ...forms.formula import Formula
 from ...forms.timeline import Timeline
+from ...model.nodes import ModelNodes
 from ..transient import saving
-from ..transient.state import Balance, Progress, Samples, State
-from .runge_kutta import Run, distances, integrate, squares
-from .semidiscrete import System, named_nodes
+from ..transient.state import STORED, Progress, Samples, State, no_masses
+from . import stored
+from .control import Step, StepControl
+from .fronts import FrontControl
+from .run import Checkpoint, Run
+from .runge_kutta import WEIGHTS
+from .semidiscrete import Semidiscrete
 
 logger = logging.getLogger(__package__)
 
 # How far the degree exceeds that of the trial space.
 _EXTRA_DEGREE = 3
-# All are by dimension, and fractions of the best error. The estimate allowed in one step:
-_STEP_TOLERANCE = {1: 5e-3, 2: 1.5e-2}
-# Cells are cut while the two degrees differ by more than the first. The second calls for a caveat.
-_TARGET, _UNRESOLVED = {1: 0.03, 2: 0.17}, {1: 0.1, 2: 0.25}
-# If a cut leaves this much of the difference, the front acts as a jump. Both degrees then smear it
-# alike, so that a smaller difference calls for the caveat.
-_SLOW, _UNRESOLVED_JUMP = 0.65, 0.08
-# The most rounds of cuts in one stride, and the most steps times polygons, about a minute's work.
-_ROUNDS, _WORK = {1: 8, 2: 3}, {1: 1e6, 2: 3e5}
-# The most polygons: a number, and a number for each cell.
-_POLYGONS, _POLYGONS_PER_CELL = 8000, 2
-# A polygon is cut from this fraction of the squared distance on those that hold most of it.
-_MARKED = 0.05
-# Errors count for nothing below these fractions of u's range on one cell, and of its norm.
-_OF_RANGE, _OF_NORM = 0.03, 1e-5
-
-#: Reads and checks the present data, for a time within a stride. It also gives any caveats.
-Reader = Callable[[float, float, float], tuple[Coefficients, list[str]]]
-
-
-class _Memory(NamedTuple):
-    """The polygons, the run on them, and the initial state while no step has been taken."""
-
-    polygons: Polygons
-    run: Run
-    initial: Field | None
-
-
-def _quartered(polygons: Polygons, squares: Tensor) -> Polygons:
-    """Halve the polygons with large squares along each axis, since fronts move. Collective."""
-    geometry = polygons.geometry
-    weighted, plain = total(geometry.comm, [float(squares @ squares), float(squares.sum())])
-    parts = chosen = np.flatnonzero(squares.numpy() * plain > _MARKED * weighted)
-    original, rows = polygons, np.arange(len(chosen))
-    for normal in np.eye(geometry.tdim):
-        planes = original.planes_of(chosen, np.tile(normal, (len(chosen), 1)), 0.0)
-        polygons, positive = polygons.cut(parts, planes[rows])
-        is_new = positive != parts
-        parts, rows = np.append(parts, positive[is_new]), np.append(rows, rows[is_new])
-    # All ranks tell new cuts by identity, so one that made none needs a new object too.
-    return replace(polygons)
+# A solution that grows by this factor in so many steps is still rising from nothing.
+_RISE, _RISING_STEPS = 100, 12
+# The stages of recorded steps are kept up to so many numbers, and else computed again.
+_KEPT_NUMBERS = 20_000_000
 
 
 class Stepping:
-    """The ``Method`` with diffusion.
+    """The ``Method`` with diffusion or with terms in the unknown, for a trial space of some degree.
 
-    Args:
-        read: Gives the data.
-        storage: The node of s.
-        clock: The Constant that stands for time, if any.
-        basis: That of the trial space.
-        prefix: That of the PETSc options.
+    No cell is halved more often than ``top``, if that is given.
+
+    Attributes:
+        records: Whether each state holds the trail that led to it, for gradients.
     """
 
-    def __init__(self, read: Reader, storage: int, clock: Any, basis: Basis, prefix: str) -> None:
-        self._read, self._storage, self._clock, self._prefix = read, storage, clock, prefix
-        self._basis, self._geometry, self._comm = basis, basis.geometry, basis.geometry.comm
-        self._latest: System | None = None
-        self._tables: tuple[Polygons, Tensor] | None = None
-        count, volume = total(
-            self._comm, [self._geometry.num_cells, self._geometry.cell_volumes.sum()]
+    def __init__(self, nodes: ModelNodes, degree: int, prefix: str, top: int | None = None) -> None:
+        self._top = top
+        self.nodes, self.model, self._degree, self.newton = (
+            nodes,
+            nodes.model,
+            degree,
+            Newton(prefix),
         )
-        self._budget, self._cell_volume = _POLYGONS + _POLYGONS_PER_CELL * count, volume / count
-
-    def _system(self, data: Coefficients, polygons: Polygons) -> System:
-        """The equation on some polygons. It keeps its factors while the data allow."""
-        timeline, old = Timeline(data.cells.tape, data.cells.data, self._clock), self._latest
-        if old is not None and old.polygons is polygons:
-            terminals = timeline.tape.terminals(old.nodes)
-            is_same = timeline.data.agrees_with(old.timeline.data, terminals)
-            is_same &= torch.equal(data.magnitudes, old.coefficients.magnitudes)
-            if not anywhere(self._comm, not is_same):
-                return old
-        self._latest, degree = None, self._basis.degree + _EXTRA_DEGREE
-        new = System(data, self._storage, timeline, polygons, degree, self._prefix)
-        if old is not None:
-            new.inherit(old)
-        self._latest = new
-        return new
-
-    def _best(self, system: System, w: Tensor) -> float:
-        """The distance of a function from the trial polynomials, but not so small as noise."""
-        operator, basis, n = system.latest.operator, self._basis, w.shape[1]
-        cells = torch.from_numpy(system.polygons.cells)
-        if self._tables is None or self._tables[0] is not system.polygons:
-            cross, gram = (
-                torch.zeros(len(w), basis.size, n),
-                torch.zeros(*basis.dofmap.shape, basis.size),
-            )
-            for rule, table in zip(operator.rules, operator.tables, strict=True):
-                assert rule.labels is not None
-                shapes = basis.values(rule).expand(-1, *rule.shape)
-                cross.index_add_(0, rule.labels, moments(shapes * rule.weights, table[:n]))
-                gram.index_add_(0, rule.cells, moments(shapes * rule.weights, shapes))
-            roots = torch.linalg.cholesky(gram)[cells]
-            self._tables = system.polygons, torch.linalg.solve_triangular(roots, cross, upper=False)
-        parts = torch.zeros(basis.dofmap.shape).index_add(
-            0, cells, (self._tables[1] * w[:, None]).sum(2)
+        self._geometry, self._comm, self.records = (
+            nodes.tape.geometry,
+            nodes.tape.geometry.comm,
+            False,
         )
-        size, kept = total(
-            self._comm, [float(squares(system, w).sum()), float(parts.square().sum())]
+        self._latest: Semidiscrete | None = None
+        self._floors, self._kept = torch.zeros(len(nodes.species)), 0
+        # Where these are cut, polygons keep the jumps of species that stand still.
+        self._for_initial = Polygons.whole(self._geometry)
+
+    def _read(self, timeline: Timeline, time: float) -> Sequence[Coefficients]:
+        """The checked data at a time. The last reading serves while their pieces stay."""
+        latest, nodes, tape = self._latest, self.nodes.all, timeline.tape
+        if latest is not None and latest.timeline.agrees_with(timeline.data, nodes):
+            checked = [
+                n
+                for own in self.nodes.species
+                for n in (*own.diffusion, own.amount, *own.given["exchange"])
+            ]
+            shapes = [*tape.switches(nodes), *tape.non_polynomial(nodes)]
+            if not timeline.is_timed(nodes if shapes else checked):
+                return latest.species
+        data = timeline.data.with_arrays({timeline.clock: [torch.tensor([time])]})
+        species = read_coefficients(self.nodes, data)
+        check_data(species)
+        return species
+
+    def _equation(self, species: Sequence[Coefficients], polygons: Polygons) -> Semidiscrete:
+        """The equation on some polygons. It keeps its tables while they serve."""
+        latest = self._latest
+        if latest is not None and latest.space.polygons is polygons:
+            if latest.species is species:
+                return latest
+            space = latest.space
+            if anywhere(self._comm, not space.resolves(species[0])):
+                space = Space(polygons, space.degree, species[0])
+        else:
+            self.newton.clear()
+            space = Space(polygons, self._degree + _EXTRA_DEGREE, species[0])
+        self._latest = Semidiscrete(space, species, self._floors, self.model.clock)
+        return self._latest
+
+    def _partition(self, species: Sequence[Coefficients], run: Run) -> Partition:
+        """The run's own, unless the data now jump elsewhere or have thinner layers."""
+        old, data = run.partition, species[0]
+        if (
+            self._latest is not None
+            and species is self._latest.species
+            and self._latest.space.polygons is old.polygons
+        ):
+            return old
+        nodes = jumping_nodes(species)
+        shapes = data.tape.level_sets(nodes) + data.tape.non_polynomial(
+            [n for own in species for n in own.nodes.diffusion]
         )
-        centres = w[:, 0].numpy()
-        ends = total(
-            self._comm, [centres.max(initial=-np.inf), -centres.min(initial=np.inf)], MPI.MAX
-        )
-        floor = (_OF_RANGE ** (1 + basis.degree) * ends.sum()) ** 2 * self._cell_volume
-        return math.sqrt(max(size - kept, 0) + floor + _OF_NORM**2 * size)
+        before = Timeline(data.tape, run.system.data, self.model.clock)
+        is_same = before.agrees_with(data.cells.data, shapes) and not before.is_timed(shapes)
+        cuts = old.for_data if is_same else cut_for_data(species, self._for_initial)
+        return old if old.suits(cuts, species) else Partition.of(cuts, species, old.levels)
 
-    def _allowed(self, system: System, w: Tensor) -> float:
-        return _STEP_TOLERANCE[self._geometry.tdim] * self._best(system, w)
+    def _keep_still_jumps(self, initial: Sequence[Field], species: Sequence[Coefficients]) -> None:
+        self._for_initial = Polygons.whole(self._geometry)
+        for field, data in zip(initial, species, strict=True):
+            if isinstance(field, Formula) and not anywhere(
+                self._comm, data.cells.absolute_integrals(data.nodes.velocity).any()
+            ):
+                self._for_initial = cut_at_switches(
+                    self._for_initial, field.tape, field.data, [field.node]
+                )
 
-    def _project(self, system: System, initial: Field) -> tuple[Run, Samples]:
-        """The run at the start, with the mass of the initial state, and that state's samples."""
-        geometry, instant, data = self._geometry, system.latest, system.coefficients.cells
-        pieces = initial.resolve(Pieces.of_cells(geometry, torch.arange(geometry.num_cells)))
-        pieces = data.tape.resolve(initial.split(pieces), [self._storage], data.data)[0]
-        region, samples = Region(data.tape, data.data, [], [], [], pieces), []
-        load, degree = torch.zeros(len(system.polygons), instant.size), instant.operator.degree
-        for rule, storage, table in instant.weighted(region, degree + max(initial.degree, degree)):
-            assert rule.labels is not None
-            samples.append((rule, values := initial.values(rule)))
-            load.index_add_(
-                0, rule.labels, moments((values * storage * rule.weights)[None], table)[:, 0]
-            )
-        require(self._comm, load.isfinite().all(), "initial evaluates to NaN or infinity.")
-        sizes = instant.size, system.lower_size
-        w, lower = (torch.linalg.solve(instant.mass[:, :n, :n], load[:, :n]) for n in sizes)
-        mass = float(total(self._comm, float(load[:, 0].sum())))
-        return Run(w, lower, np.zeros(3), math.inf, 0, torch.zeros(len(w)), mass), samples
-
-    def _transfer(self, system: System, memory: _Memory) -> Run:
-        """A run, on polygons that may have been cut further."""
-        if system.polygons is memory.polygons:
-            return memory.run._replace(gaps=torch.zeros(len(system.polygons)))
-        if memory.initial is not None:
-            return self._project(system, memory.initial)[0]
-        operator = system.latest.operator
-        ancestors = torch.from_numpy(system.polygons.ancestors(len(memory.polygons)))
-
-        def copied(w: Tensor) -> Tensor:
-            old = PolygonFunction(memory.polygons, w)
-            load = operator.moments(lambda rule: old.on(rule, ancestors[rule.labels])[0])
-            return operator.project(load[:, : w.shape[1]])
-
-        found = copied(memory.run.w), copied(memory.run.lower)
-        return memory.run._replace(w=found[0], lower=found[1], gaps=torch.zeros(len(ancestors)))
-
-    def _stored(self, system: System, run: Run) -> float:
-        return float(total(self._comm, float(times(system.latest.mass, run.w)[:, 0].sum())))
-
-    def start(self, initial: Field, time: float) -> State:
+    def start(self, initial: Sequence[Field], time: float) -> State:
         """The state at the start."""
-        data, caveats = self._read(time, time, time)
-        system = self._system(data, first_cuts(data))
-        run, samples = self._project(system, initial)
-        mass, memory = run.mass, _Memory(system.polygons, run, initial)
-        return State(time, initial, samples, Balance(mass, mass, 0, 0, 0), 0, caveats, memory)
+        data, caveats = self.nodes.read(time, time)
+        species, self._kept = self._read(Timeline(self.nodes.tape, data, self.model.clock), time), 0
+        self._keep_still_jumps(initial, species)
+        partition = Partition.of(
+            cut_for_data(species, self._for_initial),
+            species,
+            np.zeros(self._geometry.num_cells, np.int64),
+        )
+        if self._latest is not None and not anywhere(
+            self._comm, not partition.polygons.equals(self._latest.space.polygons)
+        ):
+            partition = replace(partition, polygons=self._latest.space.polygons)
+        equation = self._equation(species, partition.polygons)
+        equation.enter(time, time)
+        system, none = equation.at(time), torch.zeros(0)
+        run = Run(
+            partition,
+            system,
+            none,
+            none,
+            none,
+            no_masses(self.model),
+            initial=initial,
+            trail=() if self.records else None,
+        )
+        run, samples = run.started(partition, system)
+        system.check_finite(run.w, f" at time {time:.6g}", only=("storage", "amount"))
+        system.check_amounts(run.w, f" at time {time:.6g}")
+        return State(time, initial, samples, self._masses(run), 0, caveats, run)
+
+    def _enter(
+        self, run: Run, timeline: Timeline, interval: tuple[float, float]
+    ) -> tuple[Run, Semidiscrete]:
+        """Take up the data of an interval in which none switches."""
+        species = self._read(timeline, sum(interval) / 2)
+        partition = self._partition(species, run)
+        equation = self._equation(species, partition.polygons)
+        equation.enter(*interval)
+        system, storages = (
+            equation.at(interval[0]),
+            [n for own in self.nodes.species for n in own.given["storage"]],
+        )
+        before = Timeline(timeline.tape, run.system.data, timeline.clock)
+        is_refilled = timeline.is_timed(storages) or not before.agrees_with(timeline.data, storages)
+        amounts = [own.amount for own in self.nodes.species]
+        is_checked = timeline.is_timed(amounts) or not before.agrees_with(timeline.data, amounts)
+        run = run.on(partition, system)
+        for time in interval if is_checked else ():
+            equation.at(time).check_finite(
+                run.w, f" at time {time:.6g}", only=("storage", "amount")
+            )
+            equation.at(time).check_amounts(run.w, f" at time {time:.6g}")
+        system.update_signs(run.w)
+        return run.with_storage_of(system) if is_refilled and run.initial is None else run, equation
+
+    def _recut(
+        self,
+        run: Run,
+        equation: Semidiscrete,
+        levels: np.ndarray,
+        interval: tuple[float, float],
+        time: float,
+    ) -> tuple[Run, Semidiscrete]:
+        partition = run.partition.with_levels(levels)
+        # All ranks tell new cuts by identity, so one that made none needs a new object too.
+        partition = replace(partition, polygons=replace(partition.polygons))
+        equation = self._equation(equation.species, partition.polygons)
+        equation.enter(*interval)
+        logger.info("Time %g: %d polygons on this rank", time, len(partition.polygons))
+        return run.on(partition, equation.at(time)), equation
+
+    def _accept(self, run: Run, step: Step, interval: tuple[float, float], time: float) -> Run:
+        assert self._latest is not None
+        roots = step.stages.roots
+        rates = sum(
+            step.length * weight * budget.rates(root, self.model)
+            for weight, root in zip(WEIGHTS, roots, strict=True)
+        )
+        self._kept += (
+            self.records * len(roots) * int(total(self._comm, run.w.numel()) if self.records else 0)
+        )
+        stages = (
+            [root.w for root in roots] if self._kept <= _KEPT_NUMBERS * self._comm.size else None
+        )
+        floors, last = self._floors.clone(), roots[-1]
+        checkpoint = Checkpoint(
+            last.system.space,
+            self._latest.species,
+            interval,
+            time,
+            step.length,
+            step.tolerances,
+            run.w,
+            run.amounts,
+            floors,
+            stages,
+        )
+        return run.after(
+            checkpoint,
+            system=last.system,
+            w=last.w,
+            amounts=last.amounts,
+            floors=floors,
+            masses=run.booked(rates, last.amounts),
+            step=step.following,
+            steps=run.steps + 1,
+            initial=None,
+        )
 
     def _stride(
-        self, state: State, polygons: Polygons, breaks: np.ndarray, progress: Progress
-    ) -> tuple[System, Run, list[str]]:
-        run, caveats = None, []
-        for begin, end in pairwise(breaks.tolist()):
-            data, doubts = self._read(begin, (begin + end) / 2, end)
-            system = self._system(data, polygons)
-            run, tolerance = (
-                run or self._transfer(system, state.memory),
-                partial(self._allowed, system),
-            )
-            run = integrate(system, run, begin, end, tolerance, progress)
-            caveats += [doubt for doubt in doubts if doubt not in caveats]
-        assert run is not None
-        return system, run, caveats
+        self, run: Run, timeline: Timeline, breaks: np.ndarray, ends: np.ndarray, progress: Progress
+    ) -> tuple[Run, list[str]]:
+        control = StepControl(self.newton, self._degree, breaks[0])
+        fronts, sizes = FrontControl(breaks[0], breaks[-1], self._top), list[float]()
+        for interval in pairwise(breaks.tolist()):
+            run, equation = self._enter(run, timeline, interval)
+            spans = ends[ends.searchsorted(interval[0]) : ends.searchsorted(interval[1]) + 1]
+            for index, span in enumerate(pairwise(spans.tolist())):
+                done = 0.0
+                while done < 1:
+                    time = span[0] + done * (span[1] - span[0])
+                    step = control.step(
+                        equation, run.w, run.amounts, span, done, run.step, run.steps
+                    )
+                    levels, is_repeated = fronts.review(step, run.partition, time + step.length)
+                    if not is_repeated:
+                        run, done, time = (
+                            self._accept(run, step, interval, time),
+                            done + step.fraction,
+                            time + step.length,
+                        )
+                        progress(time)
+                        sizes = [
+                            *sizes[-_RISING_STEPS:],
+                            float(norms(equation.space, run.w).max()) if len(spans) > 2 else 0,
+                        ]
+                    if levels is not None:
+                        run, equation = self._recut(run, equation, levels, interval, time)
+                    if (
+                        len(sizes) > _RISING_STEPS
+                        and sizes[-1] > _RISE * sizes[0]
+                        and equation.first.is_linear
+                    ):
+                        control.look_ahead(
+                            equation,
+                            run.w,
+                            run.amounts,
+                            np.append(time, spans[index + 1 + (done == 1) :]),
+                        )
+                        sizes = []
+        return run, [*fronts.caveats(), *self._moving_jumps(timeline, breaks[-2:])]
+
+    def _moving_jumps(self, timeline: Timeline, ends: np.ndarray) -> list[str]:
+        """A caveat, if κ jumps at a place that moves steadily with the time."""
+        nodes, whole = (
+            [n for own in self.nodes.species for n in own.diffusion],
+            Polygons.whole(self._geometry),
+        )
+        if timeline.only_switches(timeline.tape.level_sets(nodes)):
+            return []
+        times = ends[0] + np.diff(ends) * [0.01, 0.99]
+        first, last = (
+            cut_at_switches(whole, timeline.tape, timeline.at(time), nodes) for time in times
+        )
+        caveat = "diffusion jumps at a place that moves with the time, which cuts follow only from one call to the next"
+        return [caveat] * anywhere(self._comm, not first.equals(last))
 
     def advance(self, state: State, end: float, progress: Progress) -> State:
         """The state at a later time."""
-        tdim, comm, polygons = self._geometry.tdim, self._comm, state.memory.polygons
-        breaks = np.array([state.time, end])
-        if self._clock is not None:
-            data = self._read(state.time, state.time, state.time)[0]
-            nodes = [n for part in named_nodes(data, self._storage).values() for n in part]
-            breaks = Timeline(data.cells.tape, data.cells.data, self._clock).breaks(nodes, *breaks)
-        previous = math.inf
-        for turn in range(_ROUNDS[tdim] + 1):
-            system, run, caveats = self._stride(state, polygons, breaks, progress)
-            square, count = total(comm, [float(distances(system, run).sum()), len(polygons)])
-            gap, steps = (
-                math.sqrt(square) / (self._best(system, run.w) or 1),
-                run.steps - state.steps,
-            )
-            logger.info("%d polygons, %d steps: the degrees differ by %.4f", count, steps, gap)
-            if gap <= _TARGET[tdim] or turn == _ROUNDS[tdim] or gap > 0.95 * previous:
-                break
-            finer = _quartered(polygons, run.gaps)
-            if not count < total(comm, len(finer)) <= min(self._budget, _WORK[tdim] / steps):
-                break
-            polygons, previous = finer, gap
-        if gap > (_UNRESOLVED_JUMP if gap > _SLOW * previous else _UNRESOLVED[tdim]):
-            caveats.append(
-                f"a front is too thin for this mesh, so the recovered solution may be off by "
-                f"{2 * gap:.1g} times the best error; refine the mesh, or leave out a diffusion "
-                "that is this small, and fronts stay sharp"
-            )
-        return self._state(system, run, end, caveats)
+        (data, caveats), nodes = self.nodes.read(state.time, end), self.nodes.all
+        timeline = Timeline(self.nodes.tape, data, self.model.clock)
+        breaks = timeline.breaks(nodes, state.time, end)
+        ends, too_many = timeline.spans(nodes, breaks)
+        start = replace(state.memory, trail=() if self.records else None)
+        self._floors[:] = start.floors
+        while True:
+            run, doubts = self._stride(start, timeline, breaks, ends, progress)
+            # If a species has turned negative after all, it must not have been held at zero.
+            if not run.system.update_signs(run.w):
+                return self._state(run, end, [*caveats, *filter(None, [too_many]), *doubts])
 
-    def _state(self, system: System, run: Run, time: float, caveats: list[str]) -> State:
-        operator = system.latest.operator
-        function, n = operator.function(run.w), operator.size
-        samples = [
-            (rule, combine(run.w[None, rule.labels], table[:n])[0])
-            for rule, table in zip(operator.rules, operator.tables, strict=True)
-        ]
-        balance = Balance(
-            run.mass, self._stored(system, run), *total(self._comm, run.sums).tolist()
+    def _masses(self, run: Run) -> np.ndarray:
+        """The table, with the mass that is stored taken from the solution itself."""
+        masses, amounts = (
+            run.masses.copy(),
+            run.amounts if run.initial else run.system.local_terms(run.w)[0],
         )
-        if system.storage_changes:
-            balance = replace(balance, reacted=balance.reacted - balance.defect)
-        field = OnPolygons(function, Traces(function, system.data))
-        memory = _Memory(system.polygons, run, None)
-        return State(time, field, samples, balance, run.steps, caveats, memory)
+        masses[:, STORED] = amounts[:, :, 0].sum(1)
+        return total(self._comm, masses)
+
+    def _state(self, run: Run, time: float, caveats: list[str]) -> State:
+        space, system = run.system.space, run.system
+        values = [place.values(run.w) for place in space.in_cells]
+        samples: list[Samples] = [
+            [(rule, v[i]) for rule, v in zip(space.rules, values, strict=True)]
+            for i in range(len(run.w))
+        ]
+        return State(
+            time, fields_of(system, run.w), samples, self._masses(run), run.steps, caveats, run
+        )
+
+    def needs_initial(self, state: State) -> bool:
+        """Whether no step has been taken."""
+        return not state.steps
 
     def save(self, state: State) -> dict[str, Any]:
         """This rank's part of a state, as tensors and numbers."""
-        polygons, run, _ = state.memory
-        arrays = {"parents": polygons.parents, "planes": polygons.planes, "sums": run.sums}
-        return {name: torch.tensor(array) for name, array in arrays.items()} | {
-            "w": run.w.clone(),
-            "lower": run.lower.clone(),
-            "step": run.step,
-            "steps": run.steps,
-            "mass": run.mass,
-        }
+        run, tape = state.memory, self.nodes.tape
+        values = saving.save_data(tape, run.system.data, self.nodes.named)
+        return stored.save(run, state.masses) | {"data": values}
 
-    def load(self, saved: dict[str, Any], initial: Field, time: float) -> State:
+    def load(self, saved: dict[str, Any], initial: Sequence[Field], time: float) -> State:
         """The state that was saved."""
         with saving.checked(self._comm):
-            polygons = Polygons.of_cuts(
-                self._geometry, saved["parents"].numpy(), saved["planes"].numpy()
-            )
-            w, lower, sums = (saved[name].clone() for name in ("w", "lower", "sums"))
-            steps, mass = int(saved["steps"]), float(saved["mass"])
-            run = Run(
-                w, lower, sums.numpy().reshape(3), float(saved["step"]), steps, 0 * w[:, 0], mass
-            )
-        if not steps:
+            steps = int(saved["steps"])
+        if not anywhere(self._comm, steps):
             return self.start(initial, time)
-        data, caveats = self._read(time, time, time)
-        system = self._system(data, polygons)
-        shapes = [(len(polygons), n) for n in (system.latest.size, system.lower_size)]
-        require(self._comm, [w.shape, lower.shape] == shapes and w.isfinite().all(), saving.DAMAGED)
-        return self._state(system, run, time, caveats)
+        data, caveats = self.nodes.read(time, time)
+        with saving.checked(self._comm):
+            if "data" in saved:
+                data = saving.load_data(saved["data"], self.nodes.tape, data, self.nodes.named)
+        species = self._read(Timeline(self.nodes.tape, data, self.model.clock), time)
+        self._keep_still_jumps(initial, species)
+        partition = stored.load_partition(saved, self._geometry)
+        equation = self._equation(species, partition.polygons)
+        equation.enter(time, time)
+        return self._state(
+            stored.load(saved, partition, equation.at(time), no_masses(self.model)), time, caveats
+        )

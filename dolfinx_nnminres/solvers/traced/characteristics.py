@@ -1,159 +1,281 @@
 """Advance without diffusion: u is traced back, so nothing is smeared and there is no time step."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
-from ...backend.parallel import require
+from ...backend.parallel import total
 from ...cutting import cell_rules
-from ...forms.expressions import Snapshot
 from ...forms.fields import Field
-from ..transient import saving
-from ..transient.state import Progress, State
-from .epoch import Epoch, Equation
-from .fields import Traced
-from .fit import Fit
-from .history import History
-from .ledger import Ledger, Sums, parcels_at
-from .sampling import Sampler
+from ...forms.timeline import CROWDED, Timeline
+from ...model.nodes import ModelNodes
+from ...model.velocity import is_flux, may_jump
+from ...transport.paths.layout import Array
+from ..transient.state import (
+    BY_TAG,
+    ENTERED,
+    INITIAL,
+    LEFT,
+    REACTED,
+    STORED,
+    Progress,
+    State,
+    no_masses,
+)
+from . import stored
+from .budget import ENTERING, Budget, by_cell
+from .checks import check_storage, has_normal_jumps
+from .equation import PathEquation
+from .fields import EXTRA_DEGREE, Traced
+from .history import Feet, History
+from .kinetics import Kinetics
+from .legs import extended
+from .period import Period
+from .reacting import losses
+from .sampling import Sample, Sampler
+from .stored import Memory
 
-#: The user's changes of the data that are kept. At the next, u is replaced by a copy.
-EPOCHS = 24
-
-#: Reads and checks the present data for a stride. It gives their snapshot, whether β·n jumps, and
-#: any caveats. If the snapshot agrees with an epoch that it is given, it may spare some checks.
-Reader = Callable[[float, float, Epoch | None], tuple[Snapshot, bool, list[str]]]
-
-
-class _Memory(NamedTuple):
-    history: History
-    ledger: Ledger
-    copies: int
+#: Once a path costs as much as on so many periods, or so many are kept, u is replaced by a copy.
+MOST_COST, MOST_PERIODS = 24, 128
+# The balance of reacting species is in doubt beyond this share of their mass.
+_DOUBTFUL = 0.03
 
 
 class Characteristics:
     """The ``Method`` without diffusion, for a trial space of some degree."""
 
-    def __init__(self, equation: Equation, read: Reader, degree: int) -> None:
-        self._equation, self._read, self._degree = equation, read, degree
-        self._geometry = equation.tape.geometry
+    def __init__(
+        self, nodes: ModelNodes, equation: PathEquation, kinetics: Kinetics | None, degree: int
+    ) -> None:
+        self._nodes, self._equation, self._kinetics, self._degree = (
+            nodes,
+            equation,
+            kinetics,
+            degree,
+        )
+        self._geometry, velocity = nodes.tape.geometry, nodes.model.species[0].velocity
+        self._may_jump = not is_flux(velocity) and may_jump(velocity)
         self._sampler = Sampler(self._geometry, degree)
+        self._feet = [Feet(self._geometry, x) for x in self._sampler.nodes]
 
-    def start(self, initial: Field, time: float) -> State:
+    @classmethod
+    def of(cls, nodes: ModelNodes, degree: int) -> "Characteristics | None":
+        """The method, if the model's solution follows from its paths. Collective."""
+        if (equation := PathEquation.of(nodes)) is not None:
+            return cls(nodes, equation, None, degree)
+        return (found := Kinetics.of(nodes)) and cls(nodes, *found, degree)
+
+    def _read(self, begin: float, end: float, last: Period | None) -> tuple[Period, list[str]]:
+        """The checked data for a stride. They are the last, unless the user has changed them."""
+        (data, caveats), equation = self._nodes.read(begin, end), self._equation
+        values = Timeline(equation.tape, data, equation.clock)
+
+        def is_known(nodes: Sequence[int]) -> bool:
+            return last is not None and not values.is_timed(nodes) and last.agrees_with(data, nodes)
+
+        if not is_known([equation.storage]):
+            check_storage(equation, values, [begin, end])
+        if last is not None and is_known(equation.velocity):
+            has_jumps = last.has_jumps
+        else:
+            has_jumps = self._may_jump and has_normal_jumps(equation, values, begin, end)
+        if (
+            last is not None
+            and has_jumps == last.has_jumps
+            and last.agrees_with(data, self._nodes.all)
+        ):
+            return last, caveats
+        is_squeezed = (
+            last is not None
+            and equation.keeps_mass
+            and not last.agrees_with(data, [equation.storage])
+        )
+        return Period(
+            equation, data, begin, has_jumps, last.data if last and is_squeezed else None
+        ), caveats
+
+    def _inert(self, period: Period) -> list[Period]:
+        """The data by which the parcels of each species move."""
+        if self._kinetics is None:
+            return [period]
+        equations = (
+            self._kinetics.inert(self._equation, i) for i in range(len(self._nodes.species))
+        )
+        return [
+            Period(equation, period.data, period.start, period.has_jumps) for equation in equations
+        ]
+
+    def _started(self, initial: Sequence[Field], period: Period) -> Memory:
+        model, kinetics = (
+            self._nodes.model,
+            self._kinetics and replace(self._kinetics, data=period.data),
+        )
+        budgets = [
+            Budget.of(model, *pair) for pair in zip(initial, self._inert(period), strict=True)
+        ]
+        return Memory(
+            History(initial, (), period, period.start, kinetics), budgets, no_masses(model), 0
+        )
+
+    def start(self, initial: Sequence[Field], time: float) -> State:
         """The state at the start."""
-        data, has_jumps, caveats = self._read(time, time, None)
-        epoch = Epoch(self._equation, data, time, has_jumps)
-        memory = _Memory(History(initial, (epoch,), time), Ledger.of(initial, epoch), 0)
-        return self._state(memory, 0, caveats, None)
+        period, caveats = self._read(time, time, None)
+        return self._state(self._started(initial, period), time, 0, caveats, None)
+
+    def _changed(self, state: State, period: Period) -> Memory:
+        """What a run goes on from, when the user has changed its data."""
+        memory, equation, time = state.memory, self._equation, state.time
+        history, last = memory.history, memory.history.period
+        if not state.steps and period.before is None:
+            return self._started(history.references, period)
+        if not (equation.keeps_mass or last.agrees_with(period.data, [equation.storage])):
+            memory = memory._replace(
+                budgets=[budget.refilled(period, last, time, time) for budget in memory.budgets]
+            )
+        kinetics, legs = history.kinetics, history.legs
+        is_long = (
+            sum(leg.cost for leg in legs) + 1 >= MOST_COST
+            or sum(len(leg.periods) for leg in legs) + 1 >= MOST_PERIODS
+        )
+        if is_long or (kinetics and not last.agrees_with(period.data, kinetics.rates)):
+            references = [field.detached() for field in state.fields]
+            kinetics = kinetics and replace(kinetics, data=period.data)
+            return memory._replace(
+                history=History(references, (), period, time, kinetics), copies=memory.copies + 1
+            )
+        legs = legs if last.start == time and last.before is None else extended(legs, last, time)
+        return memory._replace(history=replace(history, legs=legs, period=period))
 
     def advance(self, state: State, end: float, progress: Progress) -> State:
         """The state at a later time."""
-        (history, ledger, copies), equation = state.memory, self._equation
-        last, epochs, reference = history.epochs[-1], history.epochs, history.reference
-        data, has_jumps, caveats = self._read(state.time, end, last)
-        nodes = [node for part in equation.data.values() for node in part]
-        if has_jumps != last.has_jumps or not last.agrees_with(data, nodes):
-            epoch = Epoch(equation, data, state.time, has_jumps)
-            if not last.agrees_with(data, [equation.storage]):
-                is_first = not state.steps
-                ledger = (
-                    Ledger.of(reference, epoch)
-                    if is_first
-                    else replace(ledger, keeps_storage=False)
-                )
-            epochs = epochs[: -1 if last.start == state.time else None]
-            if len(epochs) == EPOCHS:
-                assert isinstance(state.field, Traced)
-                reference, epochs, copies = state.field.copy, (), copies + 1
-            epochs = (*epochs, epoch)
-        if last.is_timed([equation.storage]):
-            ledger = replace(ledger, keeps_storage=False)
-        ledger = ledger.advance(epochs[-1], state.time, end, progress)
-        memory = _Memory(History(reference, epochs, end), ledger, copies)
-        return self._state(memory, state.steps + 1, caveats, progress)
+        last, equation = state.memory.history.period, self._equation
+        period, caveats = self._read(state.time, end, last)
+        memory = state.memory if period is last else self._changed(state, period)
+        inflow, budgets = equation.data["inflow"], []
+        breaks = period.breaks([equation.storage], state.time, end).tolist()
+        # A switch of the data may lie at the very start.
+        margin = 1e-9 * (end - state.time)
+        is_new = (
+            not (state.steps and last.agrees_with(period.data, inflow))
+            or len(period.breaks(inflow, state.time - margin, state.time + margin)) > 2
+        )
+        for budget, own in zip(memory.budgets, self._inert(period), strict=True):
+            for begin, stop in pairwise(breaks):
+                if own.may_break([equation.storage]) and (state.steps or begin > state.time):
+                    budget = budget.refilled(own, own, begin - margin, begin + margin)
+                budget, is_crowded = budget.advance(own, begin, stop, is_new, progress)
+                caveats += [CROWDED] * (is_crowded and CROWDED not in caveats)
+            budgets.append(
+                budget.with_sources(own, self._nodes.named["point_sources"], state.time, end)
+            )
+        memory = memory._replace(history=replace(memory.history, time=end), budgets=budgets)
+        return self._state(memory, state.time, state.steps + 1, caveats, progress)
 
-    def _uneven_storage(self, epoch: Epoch, time: float) -> np.ndarray:
-        """The cells in which the storage switches, so that the mass needs many points."""
+    def _marked(self, memory: Memory) -> NDArray[np.bool_]:
+        """The cells that hold a marker, or in which the storage switches."""
         geometry, result = self._geometry, np.zeros(self._geometry.num_cells, dtype=bool)
-        switches = epoch.tape.switches([self._equation.storage])
+        period, time = memory.history.period, memory.history.time
+        switches = period.tape.switches([self._equation.storage])
         for rule in cell_rules(geometry, torch.arange(len(result) * bool(switches)), 8):
             for switch in switches:
-                is_on = epoch.values(switch, rule, time).expand(rule.shape)
+                is_on = period.values(switch, rule, time).expand(rule.shape)
                 result[rule.cells.numpy()] |= (is_on.any(1) & ~is_on.all(1)).numpy()
+        for budget in memory.budgets:
+            result[budget.marked] = True
         return result
 
     def _state(
-        self, memory: _Memory, steps: int, caveats: list[str], progress: Progress | None
+        self,
+        memory: Memory,
+        begin: float,
+        steps: int,
+        caveats: list[str],
+        progress: Progress | None,
     ) -> State:
-        history, ledger, copies = memory
-        epoch, time = history.epochs[-1], history.time
-        expected, uneven = ledger.densities(epoch, time), self._uneven_storage(epoch, time)
-        uneven[ledger.marked] = True
+        history, marked, first = memory.history, self._marked(memory), memory.budgets[0]
+        period, time = history.period, history.time
+
+        def read(index: int, cells: NDArray) -> Array:
+            return self._feet[index].values(history, cells, progress)
+
+        expected = 0.0 if self._kinetics else first.densities(period, time)
         # If mass is missing, it may lie between the nodes of any cell.
-        for forced in (uneven, np.ones_like(uneven)):
-            sample = self._sampler.sample(history, expected, forced, progress)
-            samples, balance, is_missing = ledger.settle(sample, epoch, time, copies)
-            if not is_missing:
+        for cells in (marked, np.ones_like(marked)):
+            found, samples = self._sampler.sample(read, cells, expected), None
+            if self._kinetics:
+                lost = memory.lost + (losses(history, begin, found, first) if begin < time else 0)
+                masses, share = self._reacting_masses(memory, found, lost)
+            else:
+                (samples, row, share), lost = (
+                    first.settle(found[0], period, time, memory.copies),
+                    memory.lost,
+                )
+                masses = row[None]
+            if not share:
                 break
         else:
-            share = abs(balance.defect) / ledger.sums.gross_supplied
             caveats = [
                 *caveats,
                 f"the mass balance is off by {share:.1%}, so u or its data have details that "
                 "are too small for this mesh to find",
             ]
-        field = Traced(history, sample, self._degree + 3)
-        return State(time, field, samples, balance, steps, caveats, memory)
+        fields = [
+            Traced(
+                self._geometry,
+                lambda *place, i=i: history.values(*place)[i],
+                sample,
+                self._degree + EXTRA_DEGREE,
+            )  # type: ignore[misc]
+            for i, sample in enumerate(found)
+        ]
+        all_samples = [own.samples for own in found] if samples is None else [samples]
+        return State(time, fields, all_samples, masses, steps, caveats, memory._replace(lost=lost))
+
+    def _reacting_masses(
+        self, memory: Memory, found: list[Sample], lost: Array
+    ) -> tuple[Array, float]:
+        """The table of masses, of which nothing is adjusted, and any doubtful share of the defect."""
+        masses, history = lost.copy(), memory.history
+        for row, budget in zip(masses, memory.budgets, strict=True):
+            row[[INITIAL, ENTERED]] = budget.masses[[INITIAL, ENTERED]]
+            row[BY_TAG:] += budget.by_tag_rows[ENTERING, 1:]
+        sums = total(
+            self._geometry.comm,
+            [by_cell(own.samples, history.period, history.time).sum(1) for own in found],
+        )
+        masses[:, STORED] = sums[:, 1]
+        defects = (
+            masses[:, STORED]
+            + masses[:, LEFT]
+            + masses[:, REACTED]
+            - masses[:, INITIAL]
+            - masses[:, ENTERED]
+        )
+        share = float(
+            (np.abs(defects) / (np.abs(masses[:, :BY_TAG]).max(1) + sums[:, 2] + 1e-300)).max()
+        )
+        is_balanced = not any(
+            budget.gross.created > 1e-6 * budget.gross.latest for budget in memory.budgets
+        )
+        return masses, share * (share > _DOUBTFUL and is_balanced)
+
+    def needs_initial(self, state: State) -> bool:
+        """Whether paths still end at the initial state."""
+        return not state.memory.copies
 
     def save(self, state: State) -> dict[str, Any]:
         """This rank's part of a state, as tensors and numbers."""
-        (history, ledger, copies), data = state.memory, self._equation.data
-        epochs = [
-            {"start": e.start, "has_jumps": e.has_jumps, "data": saving.save_data(e, data)}
-            for e in history.epochs
-        ]
-        copy = history.reference if isinstance(history.reference, Fit) else None
-        return {
-            "epochs": epochs,
-            "copies": copies,
-            "copy": copy and {name: torch.tensor(getattr(copy, name)) for name in _COPY},
-            "sums": ledger.sums._asdict(),
-            "keeps_storage": ledger.keeps_storage,
-            "parcels": {name: torch.tensor(ledger.parcels[name].copy()) for name in _PARCEL},
-            "steps": state.steps,
-        }
+        return stored.save(state.memory) | {"steps": state.steps}
 
-    def load(self, saved: dict[str, Any], initial: Field, time: float) -> State:
+    def load(self, saved: dict[str, Any], initial: Sequence[Field], time: float) -> State:
         """The state that was saved."""
-        geometry, equation = self._geometry, self._equation
         present = self._read(time, time, None)[0]
-        with saving.checked(geometry.comm):
-            epochs = tuple(
-                Epoch(
-                    equation,
-                    saving.load_data(epoch["data"], equation.tape, present, equation.data),
-                    float(epoch["start"]),
-                    bool(epoch["has_jumps"]),
-                )
-                for epoch in saved["epochs"]
-            )
-            if saved["copy"] is not None:
-                degree, *arrays = (saved["copy"][name].numpy().copy() for name in _COPY)
-                initial = Fit(geometry, int(degree), *arrays)
-            cells, masses, *reference = (saved["parcels"][name].numpy() for name in _PARCEL)
-            parcels = parcels_at(geometry, cells, np.array(reference), masses)
-            ledger = Ledger(Sums(**saved["sums"]), parcels, bool(saved["keeps_storage"]))
-            memory = _Memory(History(initial, epochs, time), ledger, int(saved["copies"]))
-            steps, is_inside = (
-                int(saved["steps"]),
-                ((cells >= 0) & (cells < geometry.num_cells)).all(),
-            )
-        require(geometry.comm, is_inside and len(epochs), saving.DAMAGED)
-        return self._state(memory, steps, [], None)
-
-
-_COPY = "degree", "roots", "children", "lines", "vertices", "coefficients", "limits"
-_PARCEL = "cell", "mass", "x0", "x1"
+        memory, steps = stored.load(
+            saved, self._nodes.model, History(initial, (), present, time, self._kinetics)
+        )
+        return self._state(memory, time, steps, [], None)

@@ -1,66 +1,74 @@
-"""The initial state, and the recovered solution without diffusion."""
+"""The recovered solution without diffusion."""
 
-import math
 from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ...backend.parallel import total
-from ...cells.geometry import Points
-from ...cutting import FIT_DEGREE, Pieces
-from ...forms.expressions import Snapshot, Tape
+from ...cells.geometry import Geometry, Points
+from ...cutting import Pieces
 from ...forms.fields import Field
+from ...transport.paths.layout import Array
 from ..transient.state import Samples
-from .fit import Fit, fit
-from .history import History
-from .sampling import Sample
+from .fit import Fit, Source, fit
+from .sampling import Sample, Sampler
 
+#: How far the degree of a copy exceeds that of the trial space.
+EXTRA_DEGREE = 3
 # A simplex of a copy may keep this share of the squared best error of a cell on a jump.
 _CELL_TOLERANCE = {1: 1e-7, 2: 1e-3}
 # And one on the boundary this share of the squared size of u.
 _FACET_TOLERANCE = 1e-9
+# The boundary is read this fraction of a cell inside. On a wall itself, paths follow rounding errors.
+_BESIDE = 1e-9
 # Errors below this fraction of u are those of tracing.
 _NOISE = 1e-6
 # One round of copying may cut this many simplices, and one more for each cell that was rough.
 _CUTS = 3000
 # A copy of a few cells is checked against about so many points.
-_WITNESSES = 4000
-
-
-class Formula(Field):
-    """A node of a tape, at the values of a snapshot."""
-
-    def __init__(self, tape: Tape, node: int, data: Snapshot) -> None:
-        self.geometry, self.tape, self.node, self.data = tape.geometry, tape, node, data
-        degree, smooth = tape.degrees[node], FIT_DEGREE[tape.geometry.tdim] + 2
-        self.degree = int(degree) if degree < math.inf else smooth
-
-    def values(self, points: Points) -> Tensor:
-        """Values, shape (P, Q)."""
-        return self.tape.evaluate([self.node], points, self.data)[0].expand(points.shape)
-
-    def resolve(self, pieces: Pieces) -> Pieces:
-        """Cut pieces at its switches and layers. Collective."""
-        return self.tape.resolve(pieces, [self.node], self.data)[0]
+_CHECK_POINTS = 4000
 
 
 class Traced(Field):
-    """U by tracing back. Integrals see a copy, which is made when it is first needed.
+    """A function that is known only point by point. Integrals see a copy, made when first needed.
 
     Args:
-        history: It gives u.
-        sample: What is known of u already.
+        geometry: The mesh.
+        source: The function.
+        sample: What is known of it already.
         degree: That of the copy.
         cells: The cells that the copy must hold. By default, all.
+        care: The factor by which the copy's squared errors are smaller than by default.
     """
 
     def __init__(
-        self, history: History, sample: Sample, degree: int, cells: Tensor | None = None
+        self,
+        geometry: Geometry,
+        source: Source,
+        sample: Sample,
+        degree: int,
+        cells: Tensor | None = None,
+        care: float = 1.0,
     ) -> None:
-        self.geometry, self.degree = history.geometry, degree
-        self._history, self._sample, self._cells = history, sample, cells
+        self.geometry, self.degree = geometry, degree
+        self._source, self._sample, self._cells, self._care = source, sample, cells, care
+
+    @classmethod
+    def of(cls, geometry: Geometry, source: Source, degree: int, care: float = 1.0) -> "Traced":
+        """Any function, for a trial space of some degree. Collective."""
+        sampler = Sampler(geometry, degree)
+
+        def read(index: int, cells: NDArray) -> Array:
+            nodes = sampler.nodes[index]
+            return source(cells.repeat(len(nodes)), np.tile(nodes.T, len(cells))).reshape(
+                1, len(cells), len(nodes)
+            )
+
+        (sample,) = sampler.sample(read, np.zeros(geometry.num_cells, dtype=bool))
+        return cls(geometry, source, sample, degree + EXTRA_DEGREE, care=care)
 
     @cached_property
     def copy(self) -> Fit:
@@ -77,42 +85,51 @@ class Traced(Field):
         )
         # The mean that is weighted by itself is that of the cells which hold the error.
         typical = square / spread if spread else 0
-        tolerance = _CELL_TOLERANCE[geometry.tdim] * typical + _NOISE**2 * size / count
+        tolerance = _CELL_TOLERANCE[geometry.tdim] * typical / self._care + _NOISE**2 * size / count
         pieces = Pieces.of_cells(geometry, cells.nonzero()[:, 0])
-        witnesses = sample.rough
-        if self._cells is not None and total(geometry.comm, len(pieces)) < _WITNESSES / 100:
+        checks = sample.rough
+        if self._cells is not None and total(geometry.comm, len(pieces)) < _CHECK_POINTS / 100:
             # Threads from all directions meet in a well, and are thinnest there.
-            witnesses, tolerance = self._witnesses(pieces), tolerance / 10
-        return fit(self._history.values, pieces, self.degree, tolerance, _CUTS + rough, witnesses)
+            checks, tolerance = self._checks(pieces), tolerance / 10
+        return fit(self._source, pieces, self.degree, tolerance, _CUTS + rough, checks)
 
-    def _witnesses(self, pieces: Pieces) -> Samples:
+    def _checks(self, pieces: Pieces) -> Samples:
         """U at many points of a few pieces. Collective."""
-        while 0 < total(self.geometry.comm, len(pieces)) < _WITNESSES / 12:
+        while 0 < total(self.geometry.comm, len(pieces)) < _CHECK_POINTS / 12:
             pieces = pieces.refine()
         rule = pieces.rule(2)
         cells, reference = rule.cells.repeat_interleave(rule.shape[1]), rule.reference.flatten(1)
-        values = self._history.values(cells.numpy(), reference.numpy())
+        values = self._source(cells.numpy(), reference.numpy())
         return [(rule, torch.from_numpy(values).reshape(rule.shape))]
 
     @cached_property
     def _trace(self) -> Fit:
         facets = Pieces.of_facets(self.geometry, self.geometry.exterior)
-        return fit(self._history.values, facets, self.degree + 2, _FACET_TOLERANCE, np.inf)
+        centre = self.geometry.corners.mean(0).numpy()[:, None]
+
+        def beside(cells: NDArray, reference: Array) -> Array:
+            return self._source(cells, reference + _BESIDE * (centre - reference))
+
+        return fit(beside, facets, self.degree + 2, _FACET_TOLERANCE, np.inf)
 
     def prepare(self) -> None:
         """Make the copy. Collective."""
         _ = self.copy
+
+    def detached(self) -> Fit:
+        """The copy. Collective."""
+        return self.copy
 
     def within(self, cells: Tensor) -> Field:
         """The same function, with a copy of some cells alone if they are few. Collective."""
         chosen, count = total(self.geometry.comm, [int(cells.sum()), len(cells)])
         if 2 * chosen > count:
             return self
-        return Traced(self._history, self._sample, self.degree, cells)
+        return Traced(self.geometry, self._source, self._sample, self.degree, cells)
 
     def at(self, points: Points) -> Tensor:
         """Traced values at single points, shape (P, 1). Collective."""
-        values = self._history.values(points.cells.numpy(), points.reference[:, :, 0].numpy())
+        values = self._source(points.cells.numpy(), points.reference[:, :, 0].numpy())
         return torch.from_numpy(values)[:, None]
 
     def values(self, points: Points) -> Tensor:

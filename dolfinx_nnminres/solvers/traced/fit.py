@@ -237,7 +237,7 @@ def fit(
     degree: int,
     tolerance: float,
     most: float,
-    witnesses: Samples | tuple = (),
+    checks: Samples | tuple = (),
 ) -> Fit:
     """Copy a function. Collective.
 
@@ -248,7 +248,7 @@ def fit(
         tolerance: The squared error that a simplex may keep, or on facets its share of the
             square of the largest value.
         most: How many simplices, over all ranks, one round may cut.
-        witnesses: Values that are known already. They tell of what the nodes miss.
+        checks: Values that are known already. They tell of what the nodes miss.
     """
     geometry, dim, cells = pieces.geometry, pieces.dim, pieces.cells.numpy()
     comm, vertices, is_facet = geometry.comm, pieces.vertices.numpy(), dim < geometry.tdim
@@ -257,7 +257,7 @@ def fit(
     halves = np.append(0, np.diff(cells) == 0)[: len(cells)]
     roots[cells, pieces.labels.numpy() if is_facet else halves] = np.arange(len(cells))
     volumes = geometry.cell_volumes.numpy() / (len(geometry.corners) - geometry.tdim)
-    owners, places, known, weights = _flatten(witnesses, geometry.tdim)
+    owners, places, known, weights = _flatten(checks, geometry.tdim)
     owners = roots[owners, (places.sum(1) > 1) * (len(geometry.corners) // 4)]
     owners, places, known, weights = (x[owners >= 0] for x in (owners, places, known, weights))
     on_jump, count, columns = np.zeros(vertices.shape[:2], dtype=bool), 0, []

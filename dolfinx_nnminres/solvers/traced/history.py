@@ -1,9 +1,12 @@
 """The solution without diffusion, as a reference state and the flow since then."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from ...backend.parallel import largest, require, send
 from ...cells.geometry import Geometry, batches
@@ -11,7 +14,9 @@ from ...forms.fields import Field
 from ...transport.paths.layout import PATH, Array, End
 from ...transport.paths.walker import go_home, places, raw, start
 from ..transient.state import Progress
-from .epoch import Epoch
+from .kinetics import Kinetics
+from .legs import Leg
+from .period import Period
 
 # Each rank traces at most so many points at once, and keeps the feet of so many for each rule.
 _CHUNK, _KEPT = 250_000, 1_500_000
@@ -22,60 +27,71 @@ class History:
     """All that gives u at one time, by tracing back. Its methods are collective.
 
     Attributes:
-        reference: u at the start of the first epoch.
-        epochs: The data since then.
+        references: Each species at the start of the first leg.
+        legs: The data since then.
+        period: The latest data.
+        kinetics: The reactions between the species, if the equation is not linear in one.
     """
 
-    reference: Field
-    epochs: tuple[Epoch, ...]
+    references: Sequence[Field]
+    legs: tuple[Leg, ...]
+    period: Period
     time: float
+    kinetics: Kinetics | None = None
 
     @property
     def geometry(self) -> Geometry:
         """The mesh."""
-        return self.reference.geometry
+        return self.period.geometry
 
     def values(self, cells: NDArray, reference: Array) -> Array:
-        """U at points of shape (tdim, n) in this rank's cells."""
-        parts = [
-            self.finish(_fresh(self.geometry, cells[chunk], reference[:, chunk]), self.time)
-            for chunk in _chunks(self.geometry, len(cells), 1)
-        ]
-        return np.concatenate([np.zeros(0), *parts])
+        """The species at points of shape (tdim, n) in this rank's cells, with shape (species, n)."""
+        return self.values_at(cells, reference, np.full(len(cells), self.time))
+
+    def values_at(self, cells: NDArray, reference: Array, times: Array) -> Array:
+        """The same, each at its own time in the latest period."""
+        parts = [np.zeros((len(self.references), 0))]
+        for chunk in _chunks(self.geometry, len(cells), 1):
+            paths = start(self.geometry, cells[chunk], reference[:, chunk])
+            paths["left"] = times[chunk] - self.period.start
+            parts.append(self.finish(paths, self.period.start))
+        return np.concatenate(parts, axis=1)
 
     def finish(self, paths: NDArray, time: float, progress: Progress | None = None) -> Array:
-        """U where some paths started, which have been traced to a time in the last epoch."""
-        geometry, ends, values = self.geometry, [], []
-        for index, epoch in reversed(list(enumerate(self.epochs))):
-            paths["left"] += time - epoch.start
-            paths, time = epoch.trace_back(paths, epoch.start, progress), epoch.start
-            paths["flux"] = 0
-            upstream, is_inside = np.zeros(len(paths)), paths["end"] == End.ARRIVED
-            entered = np.flatnonzero(paths["end"] == End.BOUNDARY)
+        """The species where some paths started, which have been traced to a time in the period."""
+        geometry, found, count = self.geometry, [], len(self.references)
+        inflows = self.kinetics.inflows if self.kinetics else [self.period.equation.inflow]
+
+        def keep(paths: NDArray, rows: NDArray, upstream: Sequence[Tensor], name: str) -> None:
+            """Note the origin of some paths, and the values there."""
+            own = [paths[name][rows] for name in ("home", "path", "value", "weight")]
+            values = [v.expand(len(rows), 1)[:, 0].numpy() for v in upstream]
+            found.append((name, np.column_stack([*own, *values])))
+            paths["home"][rows] = -1
+
+        def gather(period: Period, paths: NDArray, entered: NDArray) -> None:
             for rows in (entered[batch] for batch in batches(len(entered), 1)):
-                times = epoch.start + paths["left"][rows, None]
-                given = epoch.sum(epoch.equation.inflow, places(geometry, paths, rows), times)
-                upstream[rows] = given.reshape(-1).numpy()
-            message = "inflow evaluates to NaN or infinity on the way."
-            require(geometry.comm, np.isfinite(upstream).all(), message)
-            inside = np.flatnonzero(is_inside & (index == 0))
-            for rows in (inside[batch] for batch in batches(len(inside), 1)):
-                upstream[rows] = self.reference.values(places(geometry, paths, rows))[:, 0].numpy()
-            done = ~is_inside if index else slice(None)
-            values.append((paths["value"] + paths["weight"] * upstream)[done])
-            ends.append(np.stack([paths["home"], paths["path"]])[:, done])
-            paths = raw(paths)[is_inside].view(PATH) if index else paths
-        homes, numbers = np.concatenate(ends, axis=1)
-        result = go_home(geometry, homes, numbers, np.concatenate(values))
-        require(geometry.comm, np.isfinite(result).all(), "initial evaluates to NaN or infinity.")
-        return result
+                points, times = (
+                    places(geometry, paths, rows),
+                    period.start + paths["left"][rows, None],
+                )
+                keep(paths, rows, [period.sum(terms, points, times) for terms in inflows], "inflow")
 
-
-def _fresh(geometry: Geometry, cells: NDArray, reference: Array) -> NDArray:
-    """Paths that have not gone back at all."""
-    paths = start(geometry, cells, reference)
-    paths["left"] = 0
-    return paths
+        paths = self.period.trace_through(paths, time, gather, progress)
+        for leg in reversed(self.legs):
+            paths = leg.carry(paths, gather)
+        inside = np.flatnonzero(paths["end"] == End.ARRIVED)
+        for rows in (inside[batch] for batch in batches(len(inside), 1)):
+            points = places(geometry, paths, rows)
+            keep(paths, rows, [field.values(points) for field in self.references], "initial")
+        keep(paths, np.flatnonzero(paths["home"] >= 0), [torch.zeros(1, 1)] * count, "")
+        for name in ("inflow", "initial"):
+            is_finite = all(np.isfinite(rows).all() for key, rows in found if key == name)
+            require(geometry.comm, is_finite, f"{name} evaluates to NaN or infinity on the way.")
+        homes, numbers, value, weight, *upstream = np.concatenate([rows for _, rows in found]).T
+        values = weight * np.array(upstream)
+        values = self.kinetics.react(values, value) if self.kinetics else value + values
+        return go_home(geometry, homes.astype(np.int64), numbers, values.T).T
 
 
 def _chunks(geometry: Geometry, count: int, points_each: int) -> list[slice]:
@@ -91,21 +107,26 @@ class Feet:
         self._geometry, self._nodes = geometry, nodes
         self._slots, self._used = np.full(geometry.num_cells, -1), 0
         self._paths = np.zeros((min(len(self._slots), _KEPT // len(nodes)), len(nodes)), PATH)
-        self._epoch: Epoch | None = None
+        self._period: Period | None = None
         self._since = self._time = -np.inf
 
     def values(self, history: History, cells: NDArray, progress: Progress | None) -> Array:
-        """U at the nodes of some cells, shape (cells, nodes). Collective."""
-        geometry, epoch, count = self._geometry, history.epochs[-1], len(self._nodes)
-        nodes, since = epoch.equation.in_cells, self._since
-        if epoch is not self._epoch or history.time < self._time:
-            self._since, since = np.nan, epoch.start
+        """The species at the nodes of some cells, shape (species, cells, nodes). Collective."""
+        geometry, period, count = self._geometry, history.period, len(self._nodes)
+        nodes, since = period.equation.in_cells, self._since
+        if period is not self._period or history.time < self._time:
+            self._since, since = np.nan, period.start
         # Feet are kept at the time since which the flow has been steady.
-        is_steady = epoch.only_switches(nodes) and history.time > since
-        since = float(epoch.breaks(nodes, since, history.time)[-2]) if is_steady else since
+        is_steady = period.only_switches(nodes) and history.time > since
+        since = float(period.breaks(nodes, since, history.time)[-2]) if is_steady else since
         if since != self._since:
             self._slots[:], self._used = -1, 0
-        self._epoch, self._since, self._time, parts = epoch, since, history.time, [np.zeros(0)]
+        self._period, self._since, self._time, parts = (
+            period,
+            since,
+            history.time,
+            [np.zeros((len(history.references), 0))],
+        )
         for some in (cells[chunk] for chunk in _chunks(geometry, len(cells), count)):
             paths = start(geometry, some.repeat(count), np.tile(self._nodes.T, len(some)))
             known = np.flatnonzero(self._slots[some] >= 0)
@@ -114,12 +135,12 @@ class Feet:
                 np.arange(len(paths)),
                 history.time - since - paths["age"],
             )
-            feet = epoch.trace_back(paths, since, progress)
+            feet = period.trace_back(paths, since, progress)
             feet["age"] = history.time - since - feet["left"]
             if is_steady:
                 self._keep(some, feet)
             parts.append(history.finish(feet, since, progress))
-        return np.concatenate(parts).reshape(len(cells), count)
+        return np.concatenate(parts, axis=1).reshape(len(parts[0]), len(cells), count)
 
     def _keep(self, cells: NDArray, feet: NDArray) -> None:
         if self._geometry.comm.size > 1:

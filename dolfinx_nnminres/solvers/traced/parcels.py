@@ -10,15 +10,15 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...backend.parallel import anywhere, require, total
+from ...backend.parallel import anywhere, largest, require, total
 from ...cells.geometry import Geometry, Points, batches
 from ...cutting import Pieces, Rule
-from ...forms import leaves
+from ...forms import walls
 from ...forms.reading import Term
 from ...forms.region import Region
 from ...transport.paths.layout import PATH, Array
-from ...transport.paths.walker import raw, start
-from .epoch import Epoch
+from ...transport.paths.walker import joined, start
+from .period import Period
 
 #: About so many parcels share each supply of mass. Their errors are near 1e-3 of it.
 PARCELS = 8000
@@ -28,10 +28,11 @@ _TOLERANCE, _VALUES = 1e-9, 3e7
 _DEGREE = 2
 # A source on fewer pieces than these is refined.
 _FEW = 100
-# A spot differs from the mean of its cell by this many variances, so it is about a tenth of it.
-_SPOT = 9
-# So many of the pulses within one stride are marked.
-_PULSES = 20
+# By dimension: the most parcels along a cell.
+_FINEST = {1: 512, 2: 16}
+#: The field of a parcel that makes it a marker. Those start at the rough places of the data, and
+#: the cells that they reach are sampled finely.
+MARK = "age"
 
 
 @cache
@@ -46,54 +47,48 @@ def _lobatto() -> tuple[Array, Array]:
     return (nodes + 1) / 2, weights
 
 
-def _lumps(geometry: Geometry, cells: NDArray, reference: Array, signs: NDArray) -> NDArray:
-    """A number for each small box and sign that holds some points, on a mesh that is coarse."""
-    used = max(float(total(geometry.comm, len(np.unique(cells)))), 1)
-    side = int(np.clip((PARCELS / used) ** (1 / geometry.tdim), 1, 16))
-    keys = 2 * cells.astype(np.int64) + (signs > 0)
+def spacing(geometry: Geometry, cells: NDArray) -> float:
+    """The distance between parcels that share some cells, as a fraction of one. Collective."""
+    used = max(float(total(geometry.comm, np.count_nonzero(np.bincount(cells)))), 1)
+    return 1 / int(np.clip((PARCELS / used) ** (1 / geometry.tdim), 1, _FINEST[geometry.tdim]))
+
+
+def _bins(geometry: Geometry, cells: NDArray, reference: Array, kinds: NDArray) -> NDArray:
+    """A number for each small box and kind, of up to four, that holds some points."""
+    side, keys = round(1 / spacing(geometry, cells)), 4 * cells.astype(np.int64) + kinds
     for coordinate in reference:
         keys = keys * side + (coordinate * side + 1e-6).astype(np.int64).clip(0, side - 1)
     return np.unique(keys, return_inverse=True)[1]
 
 
 def _parcels(
-    geometry: Geometry, lumps: NDArray, cells: NDArray, reference: Array, sizes: Array
+    geometry: Geometry, bins: NDArray, cells: NDArray, reference: Array, sizes: Array
 ) -> NDArray:
-    """A parcel at the centre of each lump."""
-    weights, owners = np.bincount(lumps, sizes), np.zeros(lumps.max(initial=-1) + 1, np.int64)
-    owners[lumps] = cells
-    centres = np.array([np.bincount(lumps, sizes * x) / weights for x in reference])
+    """A parcel at the centre of each bin."""
+    weights, owners = np.bincount(bins, sizes), np.zeros(bins.max(initial=-1) + 1, np.int64)
+    owners[bins] = cells
+    centres = np.array([np.bincount(bins, sizes * x) / weights for x in reference])
     return start(geometry, owners, centres, +1)
 
 
-def lumped(geometry: Geometry, cells: NDArray, reference: Array, masses: Array) -> NDArray:
-    """Parcels for masses at points of shape (tdim, n). Collective."""
-    kept = masses != 0
-    cells, reference, masses = cells[kept], reference[:, kept], masses[kept]
-    lumps = _lumps(geometry, cells, reference, masses)
-    parcels = _parcels(geometry, lumps, cells, reference, np.abs(masses))
-    parcels["mass"] = np.bincount(lumps, masses)
+def merged(
+    geometry: Geometry, cells: NDArray, reference: Array, masses: Array, marks: NDArray
+) -> NDArray:
+    """Parcels for masses at points of shape (tdim, n), of which some are markers. Collective."""
+    kept = (masses != 0) | marks
+    cells, reference, masses, marks = cells[kept], reference[:, kept], masses[kept], marks[kept]
+    bins = _bins(geometry, cells, reference, 2 * marks + (masses > 0))
+    parcels = _parcels(geometry, bins, cells, reference, np.abs(masses) + (masses == 0))
+    parcels["mass"], parcels[MARK] = np.bincount(bins, masses), np.bincount(bins, marks) > 0
     return parcels
 
 
-def joined(parts: Sequence[NDArray]) -> NDArray:
-    """Several sets of parcels as one."""
-    return np.concatenate([raw(part) for part in parts]).view(PATH)
-
-
-def markers(points: Rule, values: Array) -> NDArray:
-    """A parcel without mass on each small spot of a function, so that sampling can find it."""
-    cells, weights = points.cells.numpy(), points.weights[:, 0].abs().numpy()
-    volumes = np.bincount(cells, weights)[cells]
-    gaps = np.square(values - np.bincount(cells, weights * values)[cells] / volumes)
-    variances = np.bincount(cells, weights * gaps)[cells] / volumes
-    found = np.flatnonzero(gaps > _SPOT * variances + (_TOLERANCE * values) ** 2)
-    # The middle of a spot is safest from the errors of its cuts.
-    reference, lumps = (
-        points.reference[:, found, 0].numpy(),
-        np.unique(cells[found], return_inverse=True)[1],
-    )
-    return _parcels(points.geometry, lumps, cells[found], reference, weights[found] + 1e-300)
+def is_cut(pieces: Pieces) -> NDArray[np.bool_]:
+    """The cells in which data have cut some pieces, or refined them far more than elsewhere."""
+    geometry, sizes = pieces.geometry, pieces.sizes.numpy()
+    is_halved = np.abs(np.log2(sizes) - np.log2(sizes).round()) < 1e-9
+    is_small = sizes < 0.1 * largest(geometry.comm, sizes)
+    return np.bincount(pieces.cells, ~is_halved | is_small, geometry.num_cells) > 0
 
 
 def single_points(geometry: Geometry, rules: Iterable[Rule]) -> Rule:
@@ -116,31 +111,28 @@ def single_points(geometry: Geometry, rules: Iterable[Rule]) -> Rule:
     return Rule(geometry, cells, reference.T[:, :, None], labels, weights=weights[:, None])
 
 
-def _entering(epoch: Epoch) -> list[Term]:
+def _entering(period: Period) -> list[Term]:
     """The terms of |β·n| g where the flow enters."""
-    tape, velocity = epoch.tape, epoch.equation.along_axes
-    normal = [leaves.Normal(axis).node(tape) for axis in range(len(velocity))]
-    influx, zero = tape.negative(tape.dot(zip(velocity, normal, strict=True))), tape.number(0)
+    tape, velocity = period.tape, period.equation.along_axes
+    influx, enters = tape.negative(walls.outflow(tape, velocity)), walls.enters(tape, velocity)
     return [
-        replace(
-            term, node=tape.where(tape.greater(influx, zero), tape.product(influx, term.node), zero)
-        )
-        for term in epoch.equation.inflow
+        replace(term, node=tape.where(enters, tape.product(influx, term.node), tape.number(0)))
+        for term in period.equation.inflow
     ]
 
 
-def _is_zero(epoch: Epoch, nodes: Sequence[int]) -> bool:
+def _is_zero(period: Period, nodes: Sequence[int]) -> bool:
     """Whether some nodes are zero Constants."""
-    nowhere = Pieces.of_facets(epoch.geometry, epoch.geometry.exterior)[:0].corners()
-    values = (epoch.values(node, nowhere, 0.0) for node in nodes)
-    return not epoch.is_timed(nodes) and all(not v.dim() and v == 0 for v in values)
+    nowhere = Pieces.of_facets(period.geometry, period.geometry.exterior)[:0].corners()
+    values = (period.values(node, nowhere, 0.0) for node in nodes)
+    return not period.is_timed(nodes) and all(not v.dim() and v == 0 for v in values)
 
 
-def _finer_where_small(epoch: Epoch, region: Region, time: float) -> Region:
+def _finer_where_small(period: Period, region: Region, time: float) -> Region:
     """Refine the support of a source if it is a few cells, as a well is, to give many parcels."""
-    pieces, comm = region.simplices(), epoch.geometry.comm
+    pieces, comm = region.simplices(), period.geometry.comm
     rule = pieces.rule(0)
-    is_used = epoch.values(epoch.equation.source, rule, time).expand(rule.shape)[:, 0] != 0
+    is_used = period.values(period.equation.source, rule, time).expand(rule.shape)[:, 0] != 0
     if not 0 < total(comm, int(is_used.sum())) < _FEW:
         return region
     used = pieces[is_used]
@@ -149,35 +141,79 @@ def _finer_where_small(epoch: Epoch, region: Region, time: float) -> Region:
     return replace(region, pieces=Pieces.join([pieces[~is_used], used]), whole=region.whole[:0])
 
 
-def supplies(epoch: Epoch, begin: float, end: float) -> list[NDArray]:
-    """Parcels of all that the inflow and the source bring within a stride. Collective."""
-    equation, tape, geometry, result = epoch.equation, epoch.tape, epoch.geometry, []
-    data = epoch.at((begin + end) / 2)
-    for name, terms in ("inflow", _entering(epoch)), ("source", [Term((), equation.source)]):
-        if _is_zero(epoch, equation.data[name]):
+def supplies(period: Period, begin: float, end: float, is_new: bool) -> tuple[NDArray, Array, bool]:
+    """All that the inflow and the source bring within a stride. Collective.
+
+    Args:
+        period: The data.
+        begin: The start of the stride.
+        end: Its end.
+        is_new: Whether the inflow or the source may jump at its start.
+
+    Returns:
+        Parcels, the mass that enters by each facet, shape (cells, facets), and whether the data
+        change too often to be followed.
+    """
+    equation, tape, geometry = period.equation, period.tape, period.geometry
+    data, result, by_facet = (
+        period.at((begin + end) / 2),
+        [np.zeros(0, PATH)],
+        np.zeros(geometry.exterior.shape),
+    )
+    given, is_crowded = (
+        {"inflow": [term.node for term in equation.inflow], "source": [equation.source]},
+        False,
+    )
+    for name, terms in ("inflow", _entering(period)), ("source", [Term((), equation.source)]):
+        if _is_zero(period, given[name]) and not is_new:
             continue
         nodes = [term.node for term in terms]
         # A switch that has no effect at this time may have one at another.
-        shapes = nodes + tape.switches(nodes) * epoch.is_timed(nodes)
+        shapes = nodes + tape.switches(nodes) * period.is_timed(nodes)
         load = [Term((0,), node) for node in shapes]
         if name == "source":
             region = Region.of_cells(tape, data, [], [], load)[0]
         else:
             facets = Pieces.of_facets(geometry, geometry.exterior)
             region = Region(tape, data, [], [], load, tape.resolve(facets, shapes, data)[0])
+        marked = (
+            is_cut(region.pieces)
+            if tape.switches(given[name]) or tape.non_polynomial(given[name])
+            else np.zeros(geometry.num_cells, bool)
+        )
         if name == "source":
-            region = _finer_where_small(epoch, region, (begin + end) / 2)
-        degree = _DEGREE if name == "source" else 4 * _DEGREE
-        rule = single_points(geometry, region.rules(degree, 0))
-        result.append(_supply(epoch, name, terms, rule, begin, end))
-    return result
+            region = _finer_where_small(period, region, (begin + end) / 2)
+        rule = single_points(
+            geometry, region.rules(_DEGREE if name == "source" else 4 * _DEGREE, 0)
+        )
+        spans, caveat = period.spans(nodes, period.breaks(nodes, begin, end))
+        parcels, masses = _supply(period, name, terms, rule, spans)
+        parcels[MARK], is_crowded = marked[parcels["cell"]], is_crowded or bool(caveat)
+        result.append(parcels)
+        if name == "inflow":
+            assert rule.labels is not None
+            np.add.at(by_facet, (rule.cells.numpy(), rule.labels.numpy()), masses)
+            times = period.spans(given[name], period.breaks(given[name], begin, end))[0][
+                1 - is_new : -1
+            ]
+            result.append(_markers(region.pieces, end - times))
+    return joined(result), by_facet, is_crowded
+
+
+def _markers(facets: Pieces, ages: Array) -> NDArray:
+    """Markers that start in the middle of some pieces of facets at some times."""
+    middles = facets.vertices[:, :, : facets.geometry.tdim].mean(1).T.numpy()
+    markers = start(facets.geometry, facets.cells.numpy(), middles, +1).repeat(len(ages))
+    markers["left"], markers[MARK] = np.tile(ages, len(facets)), True
+    return markers
 
 
 def _supply(
-    epoch: Epoch, name: str, terms: list[Term], rule: Rule, begin: float, end: float
-) -> NDArray:
-    """Parcels for a rate that is given at some points, each with the time that it has left."""
-    geometry, comm, nodes = epoch.geometry, epoch.geometry.comm, [term.node for term in terms]
+    period: Period, name: str, terms: list[Term], rule: Rule, spans: Array
+) -> tuple[NDArray, Array]:
+    """Parcels for a rate at some points, each with the time that it has left, and each point's mass."""
+    begin, end = spans[0], spans[-1]
+    geometry, comm, nodes = period.geometry, period.geometry.comm, [term.node for term in terms]
     assert rule.labels is not None
 
     def integrals(times: Array, factors: Array, reduce: Callable[[Tensor], Tensor]) -> Array:
@@ -188,7 +224,7 @@ def _supply(
             points = Points(
                 geometry, rule.cells[batch], rule.reference[:, batch], rule.labels[batch]
             )
-            rates = (epoch.sum(terms, points, times[None]) * rule.weights[batch]).expand(
+            rates = (period.sum(terms, points, times[None]) * rule.weights[batch]).expand(
                 -1, len(times)
             )
             is_finite &= bool(rates.isfinite().all())
@@ -199,8 +235,7 @@ def _supply(
         return torch.cat(parts).numpy()
 
     times, weights = np.array([begin]), np.array([end - begin])
-    breaks = epoch.breaks(nodes, begin, end)
-    if is_timed := epoch.is_timed(nodes):
+    if is_timed := period.is_timed(nodes):
         limit = _VALUES / max(float(total(comm, len(rule.cells))), 1)
 
         def overall(times: Array) -> Array:
@@ -211,7 +246,7 @@ def _supply(
             ]
             return total(comm, np.concatenate(sums))
 
-        times, weights = _time_rule(overall, breaks, limit)
+        times, weights = _time_rule(overall, spans, limit)
     masses = integrals(times, weights[:, None], lambda rates: rates)[:, 0]
     sizes = integrals(times, weights[:, None], torch.abs)[:, 0] if is_timed else np.abs(masses)
     kept = np.flatnonzero(sizes)
@@ -223,38 +258,33 @@ def _supply(
         weights=rule.weights[kept],
     )
     cells, reference = rule.cells.numpy(), rule.reference[:, :, 0].numpy()
-    lumps = _lumps(geometry, cells, reference, masses[kept])
-    parcels = _parcels(geometry, lumps, cells, reference, sizes[kept])
-    count = int(np.clip(PARCELS / max(float(total(comm, len(parcels))), 1), 1, 1000))
+    bins = _bins(geometry, cells, reference, masses[kept] > 0)
+    parcels = _parcels(geometry, bins, cells, reference, sizes[kept])
+    count = int(np.clip(PARCELS / max(float(total(comm, len(parcels))), 1), 1, PARCELS))
 
-    # Each lump is released in equal shares of the overall rate, staggered from lump to lump.
+    # Each bin is released in equal shares of the overall rate, staggered from bin to bin.
     names = (
         geometry.cell_names.numpy()[parcels["cell"]] + np.e * parcels["x0"] + np.pi * parcels["x1"]
     )
     shares = (np.arange(count) + (names * (np.sqrt(5) - 1) / 2 % 1)[:, None]) / count
     births = begin + shares * (end - begin)
-    by_share = np.bincount(lumps, masses[kept])[:, None].repeat(count, 1) / count
+    by_share = np.bincount(bins, masses[kept])[:, None].repeat(count, 1) / count
     if is_timed and anywhere(comm, len(kept)):
         density = overall(times) * weights
         middles = (density.cumsum() - density / 2) / density.sum()
         count = min(count, int(np.count_nonzero(density)))
-        bins = np.searchsorted(
+        slots = np.searchsorted(
             np.unique((middles * count).astype(int)), (middles * count).astype(int)
         )
-        factors = weights[:, None] * (bins[:, None] == np.arange(bins[-1] + 1))
-        masses = integrals(times, factors, lambda rates: rates)
+        factors = weights[:, None] * (slots[:, None] == np.arange(slots[-1] + 1))
         by_share = np.zeros((len(parcels), factors.shape[1]))
-        np.add.at(by_share, lumps, masses)
-        edges = np.append(0, np.bincount(bins, density).cumsum()) / density.sum()
+        np.add.at(by_share, bins, integrals(times, factors, lambda rates: rates))
+        edges = np.append(0, np.bincount(slots, density).cumsum()) / density.sum()
         shares = edges[:-1] + np.diff(edges) * (shares[:, :1] * shares.shape[1])
         births = np.interp(shares, middles[density > 0], times[density > 0])
-    # Parcels without mass mark each pulse of the inflow, which may ride on a background.
-    pulses = (breaks[1:-2] + breaks[2:-1])[: _PULSES * (name == "inflow")] / 2
-    marks = parcels.repeat(len(pulses))
-    marks["left"] = np.tile(end - pulses, len(parcels))
     parcels = parcels.repeat(births.shape[1])
     parcels["mass"], parcels["left"] = by_share.ravel(), end - births.ravel()
-    return joined([parcels[parcels["mass"] != 0], marks])
+    return parcels[parcels["mass"] != 0], masses
 
 
 def _time_rule(rate: Callable[[Array], Array], breaks: Array, limit: float) -> tuple[Array, Array]:

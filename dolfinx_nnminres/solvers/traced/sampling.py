@@ -1,18 +1,21 @@
 """Integrate a traced solution: from a few nodes where it is smooth, and from many where not."""
 
+from collections.abc import Callable
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
-from ...backend.parallel import anywhere, largest, sum_over_sharers, total
+from ...backend.parallel import anywhere, sum_over_sharers, total
 from ...cells.geometry import Geometry, batches, lattice
 from ...cutting import Rule, gauss
 from ...transport.paths.layout import Array
-from ..transient.state import Progress, Samples
-from .history import Feet, History
+from ..transient.state import Samples
 
 # The nodes keep this far inside their cell, on its own side of a jump along a facet.
 _INSET = 1e-3
@@ -20,8 +23,12 @@ _INSET = 1e-3
 _ROUGH, _FLOOR = 0.04, 0.1
 # Differences below this fraction of the largest value are errors of tracing.
 _NOISE = 1e-7
+# The mean of a smooth cell is off by about this fraction of what polynomials miss there.
+_SMOOTH_ERROR = 0.1
 # Sampling n points leaves at most 1 + dofs / 2n as the ratio, so a rough cell takes so many a dof.
 _POINTS_PER_DOF, _POINTS_ON_A_LINE = 70, 1000
+# A mesh of a few cells takes more, since so many points in all cost next to nothing.
+_CHEAP = 6000
 
 
 def _legendre(cell_type: basix.CellType, degree: int, points: Array) -> Array:
@@ -42,24 +49,29 @@ def _fibonacci(cell_type: basix.CellType, least: int) -> Array:
 
 
 class Sample(NamedTuple):
-    """U on the cells of this rank.
+    """One species on the cells of this rank.
 
     Attributes:
         samples: Rules with values.
         rough: Those of them with many points, whose values are all traced.
-        leeway: How far the mean of each cell may be shifted, within the range of its values. It
-            is small where that mean is well known.
+        errors: An estimate of the standard error of the mean of each cell.
+        room: How far that mean may be shifted, within the range of the cell's values.
         spreads: The squared distance of u from a polynomial of the trial degree, on each cell.
     """
 
     samples: Samples
     rough: Samples
-    leeway: Array
+    errors: Array
+    room: Array
     spreads: Array
 
 
+#: Is given the index of a set of nodes and some cells. Gives values of shape (species, cells, nodes).
+Reader = Callable[[int, NDArray], Array]
+
+
 class Sampler:
-    """Samples histories for a trial space of some degree. Its methods are collective."""
+    """Samples functions for a trial space of some degree. Its methods are collective."""
 
     def __init__(self, geometry: Geometry, degree: int) -> None:
         self._geometry, self._degree, kind = geometry, degree, geometry.cell_type
@@ -71,22 +83,33 @@ class Sampler:
         self._gauss = points, weights
 
         dofs = _legendre(kind, degree, nodes).shape[1]
-        many = _fibonacci(kind, _POINTS_PER_DOF * dofs if geometry.tdim > 1 else _POINTS_ON_A_LINE)
+        cheap = _CHEAP // geometry.mesh.topology.index_map(geometry.tdim).size_global
+        many = _fibonacci(
+            kind,
+            max(_POINTS_PER_DOF * dofs, min(cheap, 600))
+            if geometry.tdim > 1
+            else _POINTS_ON_A_LINE,
+        )
         # The least change of equal weights that makes the rule exact for smooth functions.
         exact, equal = _legendre(kind, 2 * degree + 3, many), np.full(len(many), weights.sum())
         wanted = weights @ _legendre(kind, 2 * degree + 3, points)
         equal /= len(many)
         self._many = many, equal + np.linalg.lstsq(exact.T, wanted - equal @ exact, rcond=None)[0]
-        self._nodes = nodes, many
-        self._feet = [Feet(geometry, x) for x in self._nodes]
+        #: A few nodes, and many, in the reference cell.
+        self.nodes = nodes, many
+        self._bases = [
+            [np.linalg.qr(_legendre(kind, degree + k, x))[0] for k in (0, 2)] for x in self.nodes
+        ]
+        self._neighbours = KDTree(many).query(many, 1 + 2 * geometry.tdim)[1][:, 1:].T
 
-    def _misfits(self, values: Array, nodes: Array) -> Array:
-        """The mean squares that the trial degree, and two more, leave of some values."""
-        result = []
-        for degree in (self._degree, self._degree + 2):
-            basis = np.linalg.qr(_legendre(self._geometry.cell_type, degree, nodes))[0]
-            result.append(np.square(values - values @ basis @ basis.T).mean(1))
-        return np.array(result)
+    def _rests(self, values: Array, index: int) -> list[Array]:
+        """What the trial degree, and two more, leave of the values at a set of nodes."""
+        return [values - values @ basis @ basis.T for basis in self._bases[index]]
+
+    def _lattice_errors(self, rests: Array) -> Array:
+        """The errors of some means. A jump between two points lies anywhere between them."""
+        squares = sum(np.square(rests - rests[..., row]).sum(-1) for row in self._neighbours)
+        return np.sqrt(squares / 24) / rests.shape[-1]
 
     def _beside(self, marked: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """The marked cells, and those that share a facet with one."""
@@ -97,50 +120,68 @@ class Sampler:
         return sum_over_sharers(index_map, facets)[geometry.cell_facets].any(1)
 
     def sample(
-        self,
-        history: History,
-        expected: Array,
-        forced: NDArray[np.bool_],
-        progress: Progress | None,
-    ) -> Sample:
-        """Sample a history.
+        self, read: Reader, marked: NDArray[np.bool_], expected: Array | float = 0.0
+    ) -> list[Sample]:
+        """Sample each species.
 
         Args:
-            history: It gives u.
+            read: It gives them.
+            marked: Cells that take many points in any case.
             expected: A mean of |u| on each cell that is known otherwise. Where the nodes find far
                 less, they have missed a spot.
-            forced: Cells that take many points in any case.
-            progress: Is called now and then.
         """
         geometry, comm = self._geometry, self._geometry.comm
         cells, volumes = np.arange(geometry.num_cells), geometry.cell_volumes.numpy()
-        values = self._feet[0].values(history, cells, progress)
-        (spreads, misfits), low, high = self._misfits(values, self._nodes[0]), *_range(values)
-        square, volume = total(comm, [spreads @ volumes, volumes.sum()])
-        noise = _NOISE * largest(comm, np.abs(values))
-        floor = _ROUGH**2 * _FLOOR * square / volume + noise**2
-        is_rough = misfits > _ROUGH**2 * spreads + floor
-        is_missed = expected > 1e3 * np.maximum(-low, high) + noise
-        pending, is_fine = self._beside(is_rough) | is_missed | forced, np.zeros_like(is_rough)
-        rough, means = [], np.zeros(len(cells))
+        values = read(0, cells)
+        (spreads, misfits), low, high = (
+            np.square(self._rests(values, 0)).mean(-1),
+            values.min(2),
+            values.max(2),
+        )
+        noise = _NOISE * total(comm, np.abs(values).max((1, 2), initial=0), MPI.MAX)[:, None]
+        floor = (
+            _ROUGH**2
+            * _FLOOR
+            * total(comm, spreads @ volumes)[:, None]
+            / total(comm, volumes.sum())
+            + noise**2
+        )
+
+        def is_rough() -> NDArray[np.bool_]:
+            return (misfits > _ROUGH**2 * spreads + floor).any(0)
+
+        is_missed = (expected > 1e3 * np.maximum(-low, high) + noise).any(0)
+        pending, is_fine = self._beside(is_rough()) | is_missed | marked, np.zeros_like(marked)
+        rough, means, errors = (
+            list[tuple[NDArray, Array]](),
+            0 * low,
+            _SMOOTH_ERROR * np.sqrt(misfits),
+        )
         # A thread that is thinner than the nodes' spacing is followed from cell to cell.
         while anywhere(comm, pending.any()):
             chosen = np.flatnonzero(pending)
-            found = self._feet[1].values(history, chosen, progress)
-            spreads[chosen], misfits[chosen] = self._misfits(found, self._nodes[1])
-            low[chosen], high[chosen] = _range(found)
-            means[chosen] = found @ self._many[1] / self._many[1].sum()
-            rough += self._rules(chosen, *self._many, found)
+            rests = self._rests(found := read(1, chosen), 1)
+            spreads[:, chosen], misfits[:, chosen] = np.square(rests).mean(-1)
+            low[:, chosen], high[:, chosen] = found.min(2), found.max(2)
+            means[:, chosen] = found @ self._many[1] / self._many[1].sum()
+            errors[:, chosen] = self._lattice_errors(rests[1])
+            rough.append((chosen, found))
             is_fine |= pending
-            pending = self._beside(pending & (misfits > _ROUGH**2 * spreads + floor)) & ~is_fine
-        smooth = values[~is_fine] @ self._to_gauss
-        means[~is_fine] = smooth @ self._gauss[1] / self._gauss[1].sum()
+            pending = self._beside(pending & is_rough()) & ~is_fine
+        smooth = values[:, ~is_fine] @ self._to_gauss
+        means[:, ~is_fine] = smooth @ self._gauss[1] / self._gauss[1].sum()
         # Where u is all but constant, its interpolant may stray from the range.
-        smooth += (means.clip(low, high) - means)[~is_fine, None] * (self._degree == 0)
-        leeway = np.minimum(means - low, high - means).clip(0)
-        leeway *= np.sqrt(misfits / (spreads + noise**2 + 1e-300)).clip(max=1)
-        samples = self._rules(cells[~is_fine], *self._gauss, smooth) + rough
-        return Sample(samples, rough, leeway, spreads * volumes)
+        smooth += (means.clip(low, high) - means)[:, ~is_fine, None] * (self._degree == 0)
+        room, result = np.minimum(means - low, high - means).clip(0), []
+        for i in range(len(values)):
+            fine = [
+                pair
+                for chosen, found in rough
+                for pair in self._rules(chosen, *self._many, found[i])
+            ]
+            samples = self._rules(cells[~is_fine], *self._gauss, smooth[i]) + fine
+            result.append(Sample(samples, fine, errors[i], room[i], spreads[i] * volumes))
+        return result
 
     def _rules(self, cells: NDArray, points: Array, weights: Array, values: Array) -> Samples:
         result = []
@@ -150,7 +191,3 @@ class Sampler:
             rule.weights = factors * rule.determinant.abs()
             result.append((rule, torch.from_numpy(values[batch])))
         return result
-
-
-def _range(values: Array) -> tuple[Array, Array]:
-    return values.min(1), values.max(1)

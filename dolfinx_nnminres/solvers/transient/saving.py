@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ...backend.parallel import require
 from ...forms.expressions import Snapshot, Tape
-from ...forms.timeline import Timeline
 
 DAMAGED = "state_dict is damaged, or was saved by a problem whose data are written otherwise."
 
@@ -22,7 +21,7 @@ def checked(comm: MPI.Comm) -> Iterator[None]:
     is_valid = True
     try:
         yield
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError):
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, RuntimeError):
         is_valid = False
     require(comm, is_valid, DAMAGED)
 
@@ -33,10 +32,12 @@ def _terminals(tape: Tape, nodes: Sequence[int]) -> list[Any]:
     return sorted(found, key=lambda t: (isinstance(t, fem.Function), t.count()))
 
 
-def save_data(values: Timeline, data: Mapping[str, Sequence[int]]) -> dict[str, list[list[Tensor]]]:
+def save_data(
+    tape: Tape, values: Snapshot, data: Mapping[str, Sequence[int]]
+) -> dict[str, list[list[Tensor]]]:
     """For each datum, the arrays of each of its terminals."""
     return {
-        name: [[a.clone() for a in values.data.arrays(t)] for t in _terminals(values.tape, nodes)]
+        name: [[a.clone() for a in values.arrays(t)] for t in _terminals(tape, nodes)]
         for name, nodes in data.items()
     }
 

@@ -1,13 +1,15 @@
 """What a run has reached, whichever way it advances."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from ...cutting import Rule
 from ...forms.fields import Field
+from ...model.model import Model
 
 #: Rules that cover the cells, each with the values of u at its points.
 Samples = list[tuple[Rule, Tensor]]
@@ -17,26 +19,57 @@ Progress = Callable[[float | None], object]
 
 @dataclass(frozen=True)
 class Balance:
-    """The mass ∫ s u, and what has become of it since the start.
+    """The mass ∫ s u or ∫ m(u), and what has become of it since the start.
+
+    For a space of several species, each mass is an array with an entry for each.
 
     Attributes:
         initial: The mass at the start.
         stored: The mass now.
-        entered: What has come in through the boundary, or from sources.
+        entered: What has come in through the boundary, from sources, or from fixed values inside.
         left: What has gone out through the boundary.
-        reacted: What γu has taken, as at a producing well.
+        reacted: What γu has taken, as at a producing well, less what terms in the unknown have made.
+        by_tag: For each value of ``facet_tags``, the net mass that has entered through those facets
+            of the boundary.
+        by_source: What each point source has added.
+        spread: The defect that the parts had as they were computed, and that has been spread over
+            them since their estimated errors explain it. Only tracing spreads any.
     """
 
-    initial: float
-    stored: float
-    entered: float
-    left: float
-    reacted: float
+    initial: Any
+    stored: Any
+    entered: Any
+    left: Any
+    reacted: Any
+    by_tag: Mapping[int, Any] = field(default_factory=dict, repr=False, hash=False)
+    by_source: tuple[Any, ...] = field(default=(), repr=False)
+    spread: Any = field(default=0.0, repr=False)
 
     @property
-    def defect(self) -> float:
+    def defect(self) -> Any:
         """What is stored beyond initial + entered − left − reacted. In conservative form, none."""
         return self.stored - (self.initial + self.entered - self.left - self.reacted)
+
+
+#: The columns of a table of masses, which has a row for each species. The tags' follow, and then
+#: the point sources'.
+INITIAL, STORED, SPREAD, ENTERED, LEFT, REACTED, BY_TAG = range(7)
+
+
+def no_masses(model: Model) -> np.ndarray:
+    """A table of masses that are all zero."""
+    return np.zeros((len(model.species), BY_TAG + len(model.tags) + len(model.point_sources)))
+
+
+def balance_of(masses: np.ndarray, model: Model) -> Balance:
+    """A table of masses as the user sees it."""
+    columns, end = (
+        list(masses.T.copy()) if model.shape else masses[0].tolist(),
+        BY_TAG + len(model.tags),
+    )
+    by_tag = dict(zip(model.tags, columns[BY_TAG:end], strict=True))
+    initial, stored, spread, entered, left, reacted = columns[:BY_TAG]
+    return Balance(initial, stored, entered, left, reacted, by_tag, tuple(columns[end:]), spread)
 
 
 @dataclass(frozen=True)
@@ -44,17 +77,18 @@ class State:
     """The solution at one time. It never changes.
 
     Attributes:
-        field: The recovered solution.
-        samples: Its values, for the projection onto a trial space.
+        fields: The recovered solution of each species.
+        samples: The values of each, for the projection onto a trial space.
+        masses: The table of masses, over all ranks.
         steps: The number of time steps so far. Tracing takes one for each call.
         caveats: Any reasons to doubt it.
         memory: What its method needs to go on from here.
     """
 
     time: float
-    field: Field
-    samples: Samples
-    balance: Balance
+    fields: Sequence[Field]
+    samples: Sequence[Samples]
+    masses: np.ndarray
     steps: int
     caveats: list[str]
     memory: Any
@@ -63,7 +97,7 @@ class State:
 class Method(Protocol):
     """A way to advance. It reads the present data at each call. All methods are collective."""
 
-    def start(self, initial: Field, time: float) -> State:
+    def start(self, initial: Sequence[Field], time: float) -> State:
         """The state at the start."""
         ...
 
@@ -71,10 +105,14 @@ class Method(Protocol):
         """The state at a later time."""
         ...
 
+    def needs_initial(self, state: State) -> bool:
+        """Whether a state is rebuilt from the initial one when it is loaded."""
+        ...
+
     def save(self, state: State) -> dict[str, Any]:
         """This rank's part of a state, as tensors and numbers."""
         ...
 
-    def load(self, saved: dict[str, Any], initial: Field, time: float) -> State:
+    def load(self, saved: dict[str, Any], initial: Sequence[Field], time: float) -> State:
         """The state that was saved."""
         ...

@@ -506,6 +506,9 @@ def _converged(
         elif row == _GAIN:
             c0, c1, c2 = gathered, abs(s[row, 1]), abs(s[row, 2])
         limit = min(limit, _reach(s, row, order, c0, c1, c2, tol))
+        if is_timed and row < _WEIGHT and s[row, 1]:
+            # Beyond its radius of convergence a series is no path, however small it is.
+            limit = min(limit, _reach(s, row, order, 0.0, abs(s[row, 1]), abs(s[row, 2]), 1e-3))
     return limit
 
 

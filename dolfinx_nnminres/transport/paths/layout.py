@@ -123,11 +123,13 @@ class End(IntEnum):
     FORGOTTEN = 4
     ARRIVED = 5
     NOT_FINITE = 6
+    SEEKING = 7
 
 
 #: What a path carries. Where it started, u is ``value`` + ``weight`` × u at its present place.
 #: ``left`` is its remaining time, and ``flux`` that through the facet that it has just crossed.
-#: The marks tell that it has come round. ``age`` and ``mass`` are for the caller.
+#: The marks tell that it has come round. ``age`` and ``mass`` are for the caller. While a path is
+#: seeking, its position is physical.
 PATH = np.dtype(
     [(name, np.float64) for name in ("x0", "x1", "weight", "value", "left", "flux")]
     + [(name, np.float64) for name in ("age", "mass")]

@@ -1,7 +1,9 @@
 """Run the kernel on each rank, and hand paths from rank to rank."""
 
-from collections.abc import Callable
-from weakref import WeakKeyDictionary
+from collections.abc import Callable, Sequence
+from weakref import WeakKeyDictionary, WeakSet
+
+from mpi4py import MPI
 
 import numpy as np
 import torch
@@ -17,6 +19,14 @@ from .layout import MAX_ORDER, PATH, STEP, Array, Cells, Program, Settings, Work
 _BUDGET, _RECORDED = 1_000_000, 4000
 
 _KNOWN: WeakKeyDictionary[Geometry, Cells] = WeakKeyDictionary()
+_COMPILED: WeakSet[Geometry] = WeakSet()
+
+
+def cells_of(geometry: Geometry) -> Cells:
+    """The mesh as the kernels read it. The first call is collective."""
+    if geometry not in _KNOWN:
+        _KNOWN[geometry] = _cells(geometry)
+    return _KNOWN[geometry]
 
 
 def _cells(geometry: Geometry) -> Cells:
@@ -83,21 +93,31 @@ def walk(
     steps = np.zeros(0 if record is None else _RECORDED + OVERRUN, STEP)
     series = np.zeros((5, MAX_ORDER + 1))
     space = Workspace(registers, registers[:, :1].copy(), np.ones(len(registers)), series), steps
-    if geometry not in _KNOWN:
-        _KNOWN[geometry] = _cells(geometry)
+    cells, budget = cells_of(geometry), _BUDGET if record is None else _RECORDED
+    if comm.size > 1 and geometry not in _COMPILED:
+        _COMPILED.add(geometry)
         # One rank compiles, and the others then read its cache.
         if comm.rank == 0:
-            advance(paths[:0].copy(), 0, 0, _KNOWN[geometry], program, settings, *space)
+            advance(paths[:0].copy(), 0, 0, cells, program, settings, *space)
         comm.Barrier()
-    cells, budget, ended = _KNOWN[geometry], _BUDGET if record is None else _RECORDED, []
-    while True:
-        first, paths = 0, np.ascontiguousarray(paths)
+
+    def move(paths: NDArray) -> None:
+        first = 0
         while first < len(paths):
             first, count = advance(paths, first, budget, cells, program, settings, *space)
             if record is not None:
                 record.append(steps[:count].copy())
             if progress is not None:
                 progress(count)
+
+    return hand_over(comm, paths, move)
+
+
+def hand_over(comm: MPI.Comm, paths: NDArray, move: Callable[[NDArray], None]) -> NDArray:
+    """Move paths on each rank that they come to. Return those that end here. Collective."""
+    ended = []
+    while True:
+        move(paths := np.ascontiguousarray(paths))
         if comm.size == 1:
             return paths
         is_leaving = paths["rank"] != comm.rank
@@ -107,11 +127,17 @@ def walk(
         paths = send(comm, paths["rank"][is_leaving], raw(paths)[is_leaving]).view(PATH)
 
 
+def joined(parts: Sequence[NDArray]) -> NDArray:
+    """Several sets of paths as one."""
+    return np.concatenate([raw(part) for part in parts]).view(PATH)
+
+
 def go_home(geometry: Geometry, homes: NDArray, numbers: NDArray, values: Array) -> Array:
-    """Return a value for each path to the rank where it started, in order. Collective."""
+    """Return a row for each path to the rank where it started, in order. Collective."""
     if geometry.comm.size > 1:
-        numbers, values = send(geometry.comm, homes, np.column_stack([numbers, values])).T
-    result = np.empty(len(values))
+        rows = send(geometry.comm, homes, np.column_stack([numbers, values]))
+        numbers, values = rows[:, 0], rows[:, 1:].reshape(len(rows), *values.shape[1:])
+    result = np.empty(values.shape)
     result[numbers.astype(np.int64)] = values
     return result
 

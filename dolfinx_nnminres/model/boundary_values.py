@@ -1,6 +1,7 @@
 """Inflow data that UFL cannot express: Dirichlet conditions, and callables on the boundary."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -26,7 +27,7 @@ _JUMP = 1e-6
 # A fit to a sliver of a facet drops the polynomials that are this small on it.
 _RANK_TOLERANCE = 1e-10
 # A shape function below this on a facet has no trace there.
-_NO_TRACE = 1e-10
+NO_TRACE = 1e-10
 
 
 class FacetPolynomials:
@@ -143,21 +144,31 @@ def _locate_jumps(values: Callable[[Array], Array], grid: Array, samples: Array)
     return np.where(is_jump, t.mean(1), 1)
 
 
-class _Condition:
-    """A Dirichlet condition on a scalar space, or on a scalar part of a mixed one."""
+class Component(NamedTuple):
+    """One species' share of a Dirichlet condition on a blocked space."""
 
-    def __init__(self, bc: fem.DirichletBC, geometry: Geometry, name: str) -> None:
+    bc: fem.DirichletBC
+    species: int
+
+
+class Condition:
+    """A Dirichlet condition on a scalar space, or on a scalar part of a mixed or blocked one."""
+
+    def __init__(self, given: fem.DirichletBC | Component, geometry: Geometry, name: str) -> None:
+        bc, block = given if isinstance(given, Component) else (given, 0)
         self._bc, self._comm, space = bc, geometry.comm, compat.cpp_space(bc)
         self._dofmap, self._name = space.dofmap, name
         try:
             self.element = basix.finite_element.FiniteElement(space.element.basix_element)
         except RuntimeError:
             raise ValueError(f"{name}: a DirichletBC must be on a scalar space.") from None
-        if self._dofmap.bs > 1 or self.element.value_size > 1:
+        if (
+            self._dofmap.bs > 1 and not isinstance(given, Component)
+        ) or self.element.value_size > 1:
             raise ValueError(f"{name}: a DirichletBC must be on a scalar space.")
         if not self.element.dof_transformations_are_permutations:
             raise ValueError(f"{name}: a DirichletBC must be on a DG or Lagrange space.")
-        self.dofs = self._dofmap.map()[: geometry.num_cells]
+        self.dofs = self._dofmap.map()[: geometry.num_cells] * self._dofmap.bs + block
         #: Conditions with the same key number their dofs alike.
         self.key = self._dofmap.index_map, tuple(space.component())
 
@@ -186,10 +197,10 @@ class BoundaryConditions:
     """
 
     def __init__(
-        self, bcs: Sequence[fem.DirichletBC], geometry: Geometry, name: str = "inflow"
+        self, bcs: Sequence[fem.DirichletBC | Component], geometry: Geometry, name: str = "inflow"
     ) -> None:
-        self._conditions = [_Condition(bc, geometry, name) for bc in bcs]
-        degree = max(c.element.embedded_superdegree for c in self._conditions)
+        self.conditions = [Condition(bc, geometry, name) for bc in bcs]
+        degree = max(c.element.embedded_superdegree for c in self.conditions)
         exterior = geometry.exterior.numpy()
         self.polynomials = FacetPolynomials(geometry, exterior, degree)
         self.mask = np.zeros_like(exterior)
@@ -198,15 +209,15 @@ class BoundaryConditions:
     def _values(self, geometry: Geometry, t: Array) -> Array:
         """The values at fractions t along each boundary facet, or NaN where none are given."""
         points, cells = self.polynomials.points(geometry, t), self.polynomials.cells
-        alone = [(condition, condition.weights()[cells]) for condition in self._conditions]
-        together: dict[tuple, tuple[_Condition, Array]] = {}
+        alone = [(condition, condition.weights()[cells]) for condition in self.conditions]
+        together: dict[tuple, tuple[Condition, Array]] = {}
         for condition, weights in alone:
             earlier = together.get(condition.key, (condition, weights))[1]
             together[condition.key] = condition, np.where(np.isnan(weights), earlier, weights)
         result = np.full(points.shape, np.nan)
         for condition, weights in (*together.values(), *alone):
             shapes = condition.shapes(points)
-            has_trace = np.abs(shapes).max(1) > _NO_TRACE
+            has_trace = np.abs(shapes).max(1) > NO_TRACE
             values = np.einsum("fqn,fn->fq", shapes, np.where(has_trace, weights, 0))
             result = np.where(np.isnan(values), result, values)
         return result

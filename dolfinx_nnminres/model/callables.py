@@ -10,6 +10,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..backend.parallel import largest, total, users_torch
+from ..backend.warn import warn
 from ..cells.geometry import Geometry, Points, batches
 from ..cells.shapes import Basis
 from ..cutting.pieces import gauss
@@ -22,6 +23,33 @@ EXTRA_DEGREE = {1: 6, 2: 3}
 _INSET = 1e-10
 # The relative error of an interpolant, in L², above which the answer is in doubt.
 _MISFIT = 1e-2
+
+
+def detached(name: str, value: Any) -> Any:
+    """A tensor as an array, with a warning if that loses a gradient. Anything else as it is."""
+    if not isinstance(value, torch.Tensor):
+        return value
+    if value.requires_grad:
+        message = (
+            f"{name} is a tensor that requires a gradient, which a plain datum loses. Give a "
+            "Constant or a Function, and map that to the tensor in parameters."
+        )
+        warn(message)
+    return value.detach().cpu().numpy()
+
+
+def shape_of_values(function: Callable, geometry: Geometry) -> tuple[int, ...]:
+    """The shape of a callable's value at one point. It is () if the callable fails."""
+    count = 13
+    try:
+        with np.errstate(all="ignore"), users_torch():
+            values = function(np.repeat(geometry.lower[:, None], count, axis=1))
+            if isinstance(values, list | tuple) and all(np.ndim(row) < 2 for row in values):
+                return (len(values),) if len(values) != count else ()
+            return tuple(np.shape(values))[:-1]
+    except Exception:
+        # The interpolant reports a failure inside the mesh.
+        return ()
 
 
 class UserCallable:
@@ -49,8 +77,7 @@ class UserCallable:
         return np.zeros((self._components, count))
 
     def _as_rows(self, values: Any, count: int) -> NDArray[np.float64]:
-        if isinstance(values, torch.Tensor):
-            values = values.detach().cpu().numpy()
+        values = values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else values
         is_nested = isinstance(values, list | tuple) or np.ndim(values) == 2
         rows = values if is_nested and len(values) == self._components else [values]
         if len(rows) != self._components or any(

@@ -1,9 +1,8 @@
-"""The equation without diffusion, and its data between two changes by the user."""
+"""The data between two changes by the user, like a stress period of MODFLOW."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...backend.parallel import anywhere
 from ...cutting import Pieces
-from ...forms.expressions import Snapshot, Tape
+from ...forms.expressions import Snapshot
 from ...forms.reading import Term
 from ...forms.region import Region
 from ...forms.timeline import Timeline
@@ -19,6 +18,7 @@ from ...transport.paths.layout import End, Program, Settings
 from ...transport.paths.translation import Translation
 from ...transport.paths.walker import places, walk
 from ..transient.state import Progress
+from .equation import PathEquation
 
 # The error allowed in each step of a path, as a fraction of a cell.
 _TOLERANCE = 1e-7
@@ -26,51 +26,28 @@ _TOLERANCE = 1e-7
 _FORGOTTEN = 1e-20
 
 
-@dataclass(frozen=True, eq=False)
-class Equation:
-    """s ∂u/∂t + β·∇u + γu = f, or its conservative form, on a tape.
-
-    Attributes:
-        clock: The Constant that stands for time, if any.
-        velocity: The node of each of the gdim components of β.
-        inflow: The terms of g on the boundary.
-    """
-
-    tape: Tape
-    clock: Any
-    conservative: bool
-    velocity: Sequence[int]
-    reaction: int
-    source: int
-    storage: int
-    inflow: Sequence[Term]
-
-    @property
-    def data(self) -> dict[str, Sequence[int]]:
-        """The nodes of each datum, by the name of its argument."""
-        scalars = {name: [getattr(self, name)] for name in ("storage", "reaction", "source")}
-        return {"velocity": self.velocity, **scalars, "inflow": [t.node for t in self.inflow]}
-
-    @property
-    def in_cells(self) -> list[int]:
-        """The nodes that a path integrates."""
-        return [*self.velocity, self.storage, self.reaction, self.source]
-
-    @property
-    def along_axes(self) -> list[int]:
-        """The components of β along the axes of the mesh."""
-        return [self.velocity[axis] for axis in self.tape.geometry.axes.tolist()]
+#: Is given a period, some paths, and the rows of those that have just reached its inflow.
+Gather = Callable[["Period", NDArray, NDArray], None]
 
 
-class Epoch(Timeline):
+class Period(Timeline):
     """The data from one time on, until the user changes them. All methods are collective.
 
     Attributes:
         has_jumps: Whether β·n jumps inside the mesh.
+        before: The data before its start, if u then changes to keep its mass in another storage.
     """
 
-    def __init__(self, equation: Equation, data: Snapshot, start: float, has_jumps: bool) -> None:
+    def __init__(
+        self,
+        equation: PathEquation,
+        data: Snapshot,
+        start: float,
+        has_jumps: bool,
+        before: Snapshot | None = None,
+    ) -> None:
         super().__init__(equation.tape, data, equation.clock)
+        self.before = before
         self.equation, self.start, self.has_jumps = equation, start, has_jumps
         self.geometry = equation.tape.geometry
 
@@ -89,7 +66,7 @@ class Epoch(Timeline):
             scale = code.where(code.positive(storage), scale, code.number(np.nan))
         elif not tape.degrees[equation.storage]:
             scale = data.register(tape.reciprocal(equation.storage))
-        reaction = decay = data.register(equation.reaction)
+        reaction = decay = data.register(equation.loss if is_forward else equation.decay)
         # In the conservative form a spreading flow thins u. In the other, it creates mass.
         if equation.conservative != is_forward:
             for axis, node in enumerate(equation.along_axes):
@@ -111,10 +88,38 @@ class Epoch(Timeline):
     def _forward(self) -> Program:
         return self._program(is_forward=True)
 
+    @cached_property
+    def has_smooth_rates(self) -> bool:
+        """Whether the source and the reaction have no switch, which could make a thin plume."""
+        return not self.tape.switches([self.equation.source, self.equation.decay])
+
     def trace_back(self, paths: NDArray, stop: float, progress: Progress | None = None) -> NDArray:
         """Follow paths to a time or to the inflow, with u = value + weight × u there."""
         keeps_flux = self.has_jumps and self.equation.conservative
         return self._walk(self._backward, stop, keeps_flux, paths, progress)
+
+    def trace_through(
+        self, paths: NDArray, time: float, gather: "Gather | None", progress: Progress | None = None
+    ) -> NDArray:
+        """Follow paths from a time to its start. ``gather`` is shown those that reach the inflow."""
+        paths["left"] += time - self.start
+        paths = self.trace_back(paths, self.start, progress)
+        paths["flux"], entered = 0, np.flatnonzero(paths["end"] == End.BOUNDARY)
+        if gather is not None:
+            gather(self, paths, entered)
+        paths["end"][entered] = End.FORGOTTEN
+        paths["weight"][entered] = 0
+        if self.before is not None:
+            paths["weight"] /= self.growth_since(
+                Timeline(self.tape, self.before, self.clock), paths, self.start, self.start
+            )
+        return paths
+
+    def growth_since(self, earlier: Timeline, paths: NDArray, then: float, now: float) -> NDArray:
+        """The storage at some paths and at a time, over what it was in other data at another."""
+        points, node = places(self.geometry, paths), self.equation.storage
+        ratio = self.values(node, points, now) / earlier.values(node, points, then)
+        return ratio.expand(points.shape)[:, 0].numpy()
 
     def carry(self, paths: NDArray, end: float, progress: Progress | None = None) -> NDArray:
         """Move parcels on, with the fractions of their mass that remain and that have reacted."""

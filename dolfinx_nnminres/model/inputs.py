@@ -1,36 +1,17 @@
 """Checks of the arguments that any problem takes, and their translation to cells and facets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import torch
 from dolfinx import fem
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..backend import compat
-from ..backend.parallel import require, sum_over_sharers, total
+from ..backend.parallel import require, sum_over_sharers
 from ..cells.geometry import Geometry
-from ..cells.locate import as_coordinates, find_cells
 from ..cells.polynomials import is_lagrange
-from ..cutting.pieces import Pieces
-
-
-@dataclass(frozen=True)
-class PointSource:
-    """A Dirac source: it adds ``magnitude`` v(``position``) to ℓ(v). Give it on every rank.
-
-    Attributes:
-        position: Coordinates of a point of the mesh.
-        magnitude: A number, or a Constant that may change between solves.
-    """
-
-    position: ArrayLike
-    magnitude: float | fem.Constant = 1.0
 
 
 def check_type(name: str, value: Any, kind: type, optional: bool = False) -> None:
@@ -45,11 +26,32 @@ def check_space(name: str, space: Any, geometry: Geometry | None = None) -> None
     element = space.ufl_element()
     if element.is_mixed or element.reference_value_shape:
         kind = "mixed" if element.is_mixed else "vector-valued"
-        raise ValueError(f"{name} is {kind}; only scalar DG and Lagrange spaces are supported.")
+        raise ValueError(
+            f"{name} is {kind}; only DG and Lagrange spaces serve, blocked for several species."
+        )
     if not is_lagrange(element):
         raise ValueError(f"{name} has {element.family_name} elements, not DG or Lagrange ones.")
     if geometry is not None and space.mesh._cpp_object is not geometry.mesh._cpp_object:
         raise ValueError(f"{name} is defined on another mesh than the trial space.")
+
+
+def scalar_space(name: str, space: Any) -> fem.FunctionSpace:
+    """The space of one species: the space itself, or one block of it. Collective."""
+    check_type(name, space, fem.FunctionSpace)
+    element = space.ufl_element()
+    if not element.is_mixed and len(element.reference_value_shape) == 1 and element.sub_elements:
+        # Its dofs are numbered as the blocks are.
+        space = fem.functionspace(space.mesh, element.sub_elements[0])
+    check_space(name, space)
+    return space
+
+
+def check_clock(time: Any) -> None:
+    """Raise unless the argument is None or a scalar Constant."""
+    is_constant = isinstance(time, fem.Constant)
+    if time is not None and not (is_constant and time.ufl_shape == ()):
+        kind = f"one of shape {time.ufl_shape}" if is_constant else type(time).__name__
+        raise TypeError(f"time must be a scalar Constant, on which the data depend, not {kind}.")
 
 
 def check_bcs(name: str, bcs: Sequence[fem.DirichletBC], geometry: Geometry) -> None:
@@ -93,38 +95,3 @@ def constrained_facets(bcs: Sequence[fem.DirichletBC], geometry: Geometry) -> Te
         )
         fixed |= marked
     return torch.from_numpy(fixed)
-
-
-def locate_sources(
-    sources: Sequence[PointSource], geometry: Geometry, has_diffusion: bool = False
-) -> Pieces | None:
-    """The sources that this rank owns, labelled by their index. Collective."""
-    if not sources:
-        return None
-    for source in sources:
-        check_type("Each entry of point_sources", source, PointSource)
-    if geometry.tdim > 1 and not has_diffusion:
-        raise ValueError(
-            "point_sources: in 2D a point source is not in V*, since test functions have no "
-            "point values. Give a diffusion, or spread it over a small disc, and pass that as a "
-            "source term."
-        )
-    positions = [np.reshape(source.position, (1, -1)) for source in sources]
-    x = np.vstack([as_coordinates(geometry, row, "point_sources: position") for row in positions])
-    indices, points, priority = find_cells(geometry, x)
-    claims = np.full(len(x), np.inf)
-    claims[indices.numpy()] = priority.numpy()
-    winners = total(geometry.comm, claims, MPI.MIN)
-    if np.isinf(winners).any():
-        position = sources[int(np.argmax(winners))].position
-        raise ValueError(f"point_sources: the position {position!r} lies outside the mesh.")
-    found = Pieces(geometry, points.cells, indices, points.reference.permute(1, 2, 0))
-    return found[torch.from_numpy(claims == winners)[indices]]
-
-
-def source_magnitudes(sources: Sequence[PointSource], geometry: Geometry) -> Tensor:
-    """The present magnitudes of the point sources. Collective."""
-    magnitudes = torch.tensor([float(source.magnitude) for source in sources])
-    message = "point_sources: a magnitude is NaN or infinite."
-    require(geometry.comm, magnitudes.isfinite().all(), message)
-    return magnitudes

@@ -1,4 +1,4 @@
-"""The data of an advection problem, from what the user passes to UFL expressions."""
+"""From what the user passes for a datum to a UFL expression."""
 
 from collections.abc import Mapping
 from numbers import Integral, Real
@@ -16,14 +16,17 @@ from ..cells.geometry import Geometry
 from ..forms.expressions import Snapshot, Tape
 from ..forms.reading import check_mesh_of
 from . import inputs
-from .boundary_values import BoundaryCallable, BoundaryConditions
-from .callables import EXTRA_DEGREE, Interpolant
+from .boundary_values import BoundaryCallable, BoundaryConditions, Component
+from .callables import EXTRA_DEGREE, Interpolant, detached, shape_of_values
+from .inner_values import InnerValues
+
+_MAY_HOLD_UNKNOWN = "source", "reaction", "diffusion", "boundary_flux", "exchange", "amount"
 
 #: A number, a sequence, a Constant, a Function, a UFL expression or a callable.
 Datum = Any
 
 
-def _is_callable(value: Datum) -> bool:
+def is_callable(value: Datum) -> bool:
     """Whether a datum is a Python callable. UFL's expressions can be called too."""
     return callable(value) and not isinstance(value, Expr | ufl.Form)
 
@@ -36,56 +39,51 @@ class BoundaryPart(NamedTuple):
         facets: Which, shape (cells, facets).
         terms: Expressions, each with the measure of the facets on which it holds.
         is_zero: Whether the user wrote a zero.
+        inside: What the same conditions fix inside the mesh, if anything.
     """
 
     place: str | None
     facets: NDArray[np.bool_]
     terms: list[tuple[Expr, ufl.Measure]]
     is_zero: bool = False
+    inside: InnerValues | None = None
 
 
-class Data:
-    """The arguments of ``AdvectionReactionProblem``, as UFL expressions. Collective.
+class Reader:
+    """Turns one species' share of each argument into UFL. All methods are collective.
+
+    Args:
+        U: The trial space.
+        facet_tags: The tags that mappings refer to.
+        unknown: What stands for the trial function of ``U`` in the data that may hold it.
 
     Attributes:
-        velocity: The gdim components of β.
-        reaction: γ.
-        source: f.
-        inflow: Each expression of g, with the measure of the facets on which it holds.
-        inflow_parts: The same, as the user has divided it.
-        inlets: The parts of the boundary that the user has named for g, by a description.
-            Each has shape (cells, facets).
+        stand_ins: The Functions that ``refresh`` fills, for callables and Dirichlet conditions.
     """
 
     def __init__(
-        self,
-        U: fem.FunctionSpace,
-        velocity: Datum,
-        reaction: Datum,
-        source: Datum,
-        inflow: Datum,
-        facet_tags: mesh.MeshTags | None,
+        self, U: fem.FunctionSpace, facet_tags: mesh.MeshTags | None, unknown: Expr
     ) -> None:
         self.geometry, self._degree = Geometry.of(U.mesh), U.ufl_element().embedded_superdegree
+        self._space, self._tags, self._unknown = U, facet_tags, unknown
         self._interpolants: list[Interpolant] = []
         self._boundary_values: list[BoundaryCallable | BoundaryConditions] = []
+        self._inner_values: list[InnerValues] = []
         self._floors: list[tuple[fem.Function, fem.Function]] = []
-        self.velocity = self._velocity(velocity)
-        self.reaction = self._scalar("reaction", reaction)
-        self.source = self._scalar("source", source)
-        self._tags = facet_tags
-        self.inflow: list[tuple[Expr, ufl.Measure]] = []
-        self.inlets: dict[str, NDArray[np.bool_]] = {}
-        self.inflow_parts = self.on_boundary("inflow", inflow)
-        for part in self.inflow_parts:
-            self.inflow += part.terms
-            if part.place is not None and not part.is_zero:
-                self.inlets[part.place] = part.facets
+
+    @property
+    def stand_ins(self) -> list[fem.Function]:
+        """The Functions that ``refresh`` fills."""
+        terms = [g for values in self._boundary_values for g, _ in values.polynomials.terms]
+        found = [f for g in terms for f in ufl.algorithms.extract_coefficients(g)]
+        return [interpolant.function for interpolant in self._interpolants] + found
 
     def refresh(self, tape: Tape, data: Snapshot) -> list[str]:
         """Evaluate all callables and Dirichlet conditions anew. Return any caveats."""
         caveats = [interpolant.refresh(tape, data) for interpolant in self._interpolants]
         caveats += [values.refresh(tape.geometry) for values in self._boundary_values]
+        for inner in self._inner_values:
+            inner.refresh()
         for function, floor in self._floors:
             least = function.x.array[
                 function.function_space.dofmap.list[: tape.geometry.num_cells]
@@ -93,21 +91,39 @@ class Data:
             floor.x.array[floor.function_space.dofmap.list[: len(least), 0]] = least / 2
         return list(filter(None, caveats))
 
+    def _with_unknown(self, name: str, value: Expr) -> Expr:
+        """An expression with the unknown in the place of the trial function."""
+        arguments = ufl.algorithms.extract_arguments(value)
+        if value.ufl_free_indices or any(argument.number() != 1 for argument in arguments):
+            raise ValueError(f"{name} must hold no test function, and no free index.")
+        if not arguments:
+            return value
+        if name not in _MAY_HOLD_UNKNOWN:
+            raise ValueError(
+                f"{name} must hold no trial function. The unknown may stand only in "
+                f"{', '.join(_MAY_HOLD_UNKNOWN)}."
+            )
+        if any(argument.ufl_function_space() != self._space for argument in arguments):
+            raise ValueError(f"{name} holds a trial function of another space than the problem's.")
+        derivatives = ufl.algorithms.extract_type(value, ufl.classes.Derivative)
+        if any(ufl.algorithms.extract_arguments(part) for part in derivatives):
+            raise ValueError(f"{name} may depend on the unknown, but not on its gradient.")
+        return ufl.replace(value, dict.fromkeys(arguments, self._unknown))
+
     def _expression(self, name: str, value: Datum) -> Expr:
         """Wrap numbers in Constants, so that UFL keeps a term whose coefficient is zero."""
         geometry = self.geometry
         if isinstance(value, ufl.classes.Zero):
             return fem.Constant(geometry.mesh, np.zeros(value.ufl_shape))
         if isinstance(value, Expr):
-            if ufl.algorithms.extract_arguments(value) or value.ufl_free_indices:
-                raise ValueError(f"{name} must hold no trial or test function, and no free index.")
             check_mesh_of(value, geometry, name)
-            return value
-        if _is_callable(value):
+            return self._with_unknown(name, value)
+        value = detached(name, value)
+        if is_callable(value):
             return self._interpolate(name, value, is_vector=False)
         is_sequence = isinstance(value, list | tuple)
         if is_sequence and any(map(callable, value)):
-            return ufl.as_vector([self._scalar(name, entry) for entry in value])
+            return ufl.as_vector([self.scalar(name, entry) for entry in value])
         array = np.array(value, object) if is_sequence else np.asarray(value)
         if not all(isinstance(entry, Real) for entry in array.flat):
             raise TypeError(
@@ -122,15 +138,17 @@ class Data:
         self._interpolants.append(Interpolant(name, value, self.geometry, self._degree, is_vector))
         return self._interpolants[-1].function
 
-    def _scalar(self, name: str, value: Datum) -> Expr:
+    def scalar(self, name: str, value: Datum) -> Expr:
+        """A scalar datum."""
         expression = self._expression(name, value)
         if expression.ufl_shape not in ((), (1,)):
             raise ValueError(f"{name} must be a scalar, but has shape {expression.ufl_shape}.")
         return expression[0] if expression.ufl_shape else expression
 
-    def _velocity(self, value: Datum) -> list[Expr]:
+    def velocity(self, value: Datum) -> list[Expr]:
+        """The gdim components of β."""
         geometry = self.geometry
-        if _is_callable(value) and geometry.tdim > 1:
+        if is_callable(value) and geometry.tdim > 1:
             value = self._interpolate("velocity", value, is_vector=True)
         velocity = self._expression("velocity", value)
         gdim, axes = geometry.gdim, geometry.axes.tolist()
@@ -147,7 +165,7 @@ class Data:
         geometry, parts = self.geometry, list(value) if isinstance(value, list | tuple) else [value]
         if isinstance(value, Mapping):
             return [self._on_tag(name, tag, datum) for tag, datum in value.items()]
-        if any(isinstance(part, fem.DirichletBC) for part in parts):
+        if any(isinstance(part, fem.DirichletBC | Component) for part in parts):
             return [self._on_conditions(name, parts)]
         return [
             self._on_facets(
@@ -158,22 +176,27 @@ class Data:
     def _on_facets(
         self, name: str, value: Datum, place: str | None, facets: NDArray, ds: ufl.Measure
     ) -> BoundaryPart:
-        if not _is_callable(value):
+        if not is_callable(value):
             is_zero = isinstance(value, Real) and value == 0
-            return BoundaryPart(place, facets, [(self._scalar(name, value), ds)], is_zero)
+            return BoundaryPart(place, facets, [(self.scalar(name, value), ds)], is_zero)
         values = BoundaryCallable(
             value, self.geometry, facets, self._degree + EXTRA_DEGREE[2], name
         )
         self._boundary_values.append(values)
         return BoundaryPart(place, facets, values.polynomials.terms)
 
-    def _on_conditions(self, name: str, bcs: list[fem.DirichletBC]) -> BoundaryPart:
-        inputs.check_bcs(name, bcs, self.geometry)
+    def _on_conditions(self, name: str, bcs: list[Any]) -> BoundaryPart:
+        inputs.check_bcs(
+            name, [bc.bc if isinstance(bc, Component) else bc for bc in bcs], self.geometry
+        )
         values = BoundaryConditions(bcs, self.geometry, name)
-        if not anywhere(self.geometry.comm, values.mask.any()):
+        inside = InnerValues.of(values, self.geometry, name)
+        if inside is None and not anywhere(self.geometry.comm, values.mask.any()):
             raise ValueError(f"{name}: the DirichletBC covers no whole boundary facet.")
         self._boundary_values.append(values)
-        return BoundaryPart("the facets of its DirichletBC", values.mask, values.polynomials.terms)
+        self._inner_values += [inside] if inside else []
+        place, terms = "the facets of its DirichletBC", values.polynomials.terms
+        return BoundaryPart(place, values.mask, terms, inside=inside)
 
     def _on_tag(self, name: str, tag: Any, value: Datum) -> BoundaryPart:
         geometry, tags = self.geometry, self._tags
@@ -194,12 +217,12 @@ class Data:
         if isinstance(value, list | tuple) and all(isinstance(r, list | tuple) for r in value):
             if len({len(row) for row in value}) != 1:
                 raise ValueError(f"{name} must be a scalar or a square matrix, not {value!r}.")
-            value = ufl.as_matrix([[self._scalar(name, entry) for entry in row] for row in value])
-        elif _is_callable(value):
+            value = ufl.as_matrix([[self.scalar(name, entry) for entry in row] for row in value])
+        elif is_callable(value):
             value = self._interpolate_tensor(name, value)
         tensor, indices = self._expression(name, value), range(geometry.tdim)
         if tensor.ufl_shape in ((), (1,)):
-            scalar = self._scalar(name, tensor)
+            scalar = self.scalar(name, tensor)
             return ufl.as_matrix([[scalar if i == j else 0 for j in indices] for i in indices])
         if tensor.ufl_shape == (geometry.gdim,) * 2:
             return ufl.as_matrix([[tensor[i, j] for j in axes] for i in axes])
@@ -213,21 +236,16 @@ class Data:
     def _interpolate_tensor(self, name: str, function: Datum) -> Expr:
         """A callable with scalar values, or with the entries of a matrix by rows."""
         geometry, size = self.geometry, self.geometry.gdim
-        try:
-            with np.errstate(all="ignore"):
-                shape = np.shape(function(np.repeat(geometry.lower[:, None], 5, axis=1)))
-        except Exception:
-            # The interpolant reports a failure inside the mesh.
-            shape = ()
-        if size > 1 and shape in ((size * size, 5), (size, size, 5)):
+        shape = shape_of_values(function, geometry)
+        if size > 1 and shape in ((size * size,), (size, size)):
 
             def entry(k: int) -> Expr:
-                return self._scalar(name, lambda x: np.reshape(function(x), (size * size, -1))[k])
+                return self.scalar(name, lambda x: np.reshape(function(x), (size * size, -1))[k])
 
             return ufl.as_matrix([[entry(size * i + j) for j in range(size)] for i in range(size)])
         # Beside a jump, an interpolant swings far below a small positive value.
         values, floor = (
-            self._scalar(name, function),
+            self.scalar(name, function),
             fem.Function(fem.functionspace(geometry.mesh, ("DG", 0))),
         )
         self._floors.append((values, floor))

@@ -1,0 +1,104 @@
+"""Solve the steady equation on one space, or say why it has no solution."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backend.linear import SingularError
+from ..backend.parallel import anywhere, largest, total
+from ..forms.walls import WALL
+from .factors import multiply
+from .newton import Newton, Root, norms
+from .system import System
+
+_NOT_UNIQUE = (
+    "The problem has no unique solution: {}. Give a value somewhere there, by bcs, exchange or "
+    "inflow, or add a reaction."
+)
+# A solve that misses a constant by this fraction does not determine it.
+_UNDETERMINED = 0.03
+# The steps in pseudo-time grow by the first factor, or shrink by the second, so many times.
+_LONGER, _SHORTER, _PSEUDO_STEPS = 4, 10, 80
+
+
+def first_guess(system: System) -> Tensor:
+    """For each species, the mean of its values on the boundary."""
+    space, w = system.space, system.space.zeros(len(system.species))
+    for own, operator in zip(w, system.operators(w), strict=True) if not system.is_linear else ():
+        outer = operator.outer
+        weights = outer.face.weights * (outer.is_fixed | (outer.transfer > 0))
+        value, weight = total(
+            space.comm, [float((weights * outer.ambient).sum()), float(weights.sum())]
+        )
+        own[:, 0] = value / weight if weight else 0.0
+    return w
+
+
+def check_unique(system: System, newton: Newton) -> None:
+    """Raise unless the data of a linear problem fix its solution. Collective."""
+    space, constant = system.space, system.space.zeros(len(system.species))
+    operators, comm, constant[:, :, 0] = system.operators(constant), space.comm, 1
+    for operator in operators:
+        outer, data = operator.outer, operator.coefficients
+        noise = WALL * max(largest(comm, side.flow.abs()) for side in (operator.inner, outer))
+        is_open = outer.is_fixed | (outer.transfer > noise * ~outer.acts)
+        if data.conservative:
+            is_open = (is_open | (outer.flow > noise)) & ~outer.is_total
+        if not (
+            system.produces or data.inside or anywhere(comm, operator.losses.any() or is_open.any())
+        ):
+            raise ValueError(_NOT_UNIQUE.format("its boundary has only fluxes, and nothing reacts"))
+    try:
+        factors = newton.factorise(system, constant, math.inf).factors
+        images = [
+            -op.residual(own[None], has_load=False)
+            for op, own in zip(operators, constant, strict=True)
+        ]
+        found = factors.solve(torch.cat(images) + multiply(factors.local, constant))
+        is_unique = largest(comm, (found - constant)[:, :, 0].abs()) <= _UNDETERMINED
+    except SingularError:
+        is_unique = False
+    if not is_unique:
+        cause = "in a part of the mesh, neither the flow nor diffusion brings a value"
+        raise ValueError(_NOT_UNIQUE.format(cause))
+
+
+def solve_steady(
+    system: System, newton: Newton, w: Tensor, tolerances: np.ndarray | float = 0.0
+) -> Root:
+    """The solution, from a first iterate. Collective.
+
+    Where Newton's method fails, implicit Euler steps of growing length lead towards it.
+    """
+    system.update_signs(w)
+    root = newton.solve(system, w, tolerances=tolerances)
+    if root is None and not system.is_linear:
+        system.check_finite(w, "")
+        root = _march(system, newton, w, tolerances)
+    if root is None:
+        raise ValueError(
+            "The iteration for the steady solution does not converge. There may be none, as when "
+            "a source outgrows all losses. A TransientProblem shows what becomes of a state."
+        )
+    return solve_steady(system, newton, root.w, tolerances) if system.update_signs(root.w) else root
+
+
+def _march(
+    system: System, newton: Newton, w: Tensor, tolerances: np.ndarray | float
+) -> Root | None:
+    space = system.space
+    rates = [(op.diagonal[:, 0, 0] / space.volumes).abs() for op in system.operators(w)]
+    step = 1 / (largest(space.comm, torch.cat(rates)) or 1)
+    for _ in range(_PSEUDO_STEPS):
+        sizes = norms(space, w)
+        root = newton.solve(system, w, step, system.local_terms(w)[0], 1e-3 * sizes, most=25)
+        if root is None:
+            step /= _SHORTER
+            continue
+        has_settled = (norms(space, root.w - w) <= 0.02 * sizes).all()
+        w, step = root.w, step * _LONGER
+        if has_settled and (root := newton.solve(system, w, tolerances=tolerances, most=25)):
+            return root
+    return None

@@ -1,0 +1,285 @@
+"""The whole equation at one time: d/dt amounts(w) = transport(w) + production(w)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backend.parallel import require, total
+from ..cells.geometry import Points
+from ..forms.expressions import Snapshot
+from ..model.model import ARGUMENTS
+from ..model.nonlinear import is_affine
+from .coefficients import Coefficients
+from .factors import LocalBlocks, multiply
+from .operator import Operator, fingerprint
+from .space import Space, Unknowns
+
+# Amounts are straight lines below this fraction of a species' largest value.
+_FLOOR = 1e-7
+# The floor of a species that is zero everywhere.
+_LEAST_FLOOR = 1e-30
+#: A supply that is negative by less than this fraction of its size is rounding.
+NEGATIVE = 1e-9
+
+
+class Slopes(NamedTuple):
+    """The derivatives of the amounts and of the production by the species."""
+
+    amounts: LocalBlocks
+    production: LocalBlocks
+
+
+class _Exhausted:
+    """An iterate in which one species is used up, and no concentration is negative."""
+
+    def __init__(self, unknowns: Unknowns, species: int) -> None:
+        self.floors, self._unknowns, self._species = unknowns.floors, unknowns, species
+        self.gradient = unknowns.gradient
+
+    def values(self, points: Points) -> Tensor:
+        values = self._unknowns.values(points).maximum(self.floors.clamp(max=0)[:, None, None])
+        return values.index_fill(0, torch.tensor(self._species), 0)
+
+
+class System:
+    """All species on one space. Functions have the shape (species, polygons, n). It is collective.
+
+    Args:
+        space: The space.
+        species: The data of each.
+        floors: Where the nonlinear terms of each are continued. Systems of one run share this
+            array, and change it in place.
+        same_matrix: A system whose data differ in the sources and boundary values alone.
+
+    Attributes:
+        is_linear: Whether the residual is affine in the functions.
+        has_linear_transport: Whether the operators are free of the unknown.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        species: Sequence[Coefficients],
+        floors: Tensor,
+        same_matrix: "System | None" = None,
+    ) -> None:
+        self.space, self.species, self.floors, self.tape = space, species, floors, species[0].tape
+        self.data, tape, self._first = species[0].cells.data, self.tape, same_matrix or self
+        self._amounts = [data.nodes.amount for data in species]
+        self._production = [data.nodes.production for data in species]
+        self._is_moved = [
+            any(tape.species[n] for n in (*d.nodes.in_matrix, *d.nodes.on_boundary))
+            for d in species
+        ]
+        self.has_linear_transport = not any(self._is_moved)
+        self.produces = any(tape.species[node] for node in self._production)
+        self.is_linear = self.has_linear_transport and self._first._has_affine_terms
+
+    @cached_property
+    def _has_affine_terms(self) -> bool:
+        return all(is_affine(self.tape, node) for node in self._amounts + self._production)
+
+    @cached_property
+    def _has_proportional_amounts(self) -> bool:
+        """Whether the amounts are s u, as a storage makes them."""
+        is_held = any(data.inside for data in self.species)
+        return not is_held and not any(data.nodes.given["amount"] for data in self.species)
+
+    def at(self, data: Snapshot, has_same_matrix: bool = False) -> "System":
+        """The same with other values of the data."""
+        species = [coefficients.at(data) for coefficients in self.species]
+        return System(self.space, species, self.floors, self._first if has_same_matrix else None)
+
+    def with_arrays(self, arrays: Mapping[Any, Sequence[Tensor]]) -> "System":
+        """The same, but that some Constants and Functions have other values."""
+        return self.at(self.data.with_arrays(arrays)) if arrays else self
+
+    def shares_matrix_with(self, other: "System") -> bool:
+        """Whether at most the load differs, as far as is known without comparing."""
+        return self._first is other._first
+
+    def data_at(self, w: Tensor) -> Snapshot:
+        """The data, with some functions for the unknown."""
+        return self.data.with_iterate(Unknowns(self.space, w, self.floors))
+
+    @cached_property
+    def _linear(self) -> list[Operator | None]:
+        if self._first is not self:
+            pairs = zip(self._first._linear, self.species, strict=True)
+            return [operator and operator.with_load(data) for operator, data in pairs]
+        pairs_of = zip(self.species, self._is_moved, strict=True)
+        return [None if is_moved else Operator(self.space, data) for data, is_moved in pairs_of]
+
+    def operators(self, w: Tensor) -> list[Operator]:
+        """The operator of each species, with any data that hold the unknown taken at w."""
+        data = self.data if self.has_linear_transport else self.data_at(w)
+        pairs = zip(self._linear, self.species, strict=True)
+        return [operator or Operator(self.space, own.at(data)) for operator, own in pairs]
+
+    def _values(self, nodes: Sequence[int], data: Snapshot) -> list[Tensor]:
+        return [
+            torch.stack([v.expand(rule.shape) for v in self.tape.evaluate(nodes, rule, data)])
+            for rule in self.space.rules
+        ]
+
+    @cached_property
+    def is_free(self) -> Tensor | None:
+        """Whether each species has an equation in each polygon, and no fixed value. None if all do."""
+        cells = self.space.polygons.cells
+        if not any(data.inside for data in self.species):
+            return None
+        held = [data.inside.cells[cells] if data.inside else cells < 0 for data in self.species]
+        return torch.from_numpy(~np.array(held))[:, :, None]
+
+    def local_terms(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """The functionals of the amounts, and of what the reactions produce."""
+        count, is_plain = len(w), self._first._has_proportional_amounts
+        if is_plain and not self.produces:
+            return multiply(self._first._constant_slopes.amounts, w), torch.zeros(())
+        values = self._values(self._amounts + self._production, self.data_at(w))
+        amounts, production = self.space.moments(values, 2 * count, self.space.size).chunk(2)
+        return amounts, production
+
+    def _slopes(self, data: Snapshot) -> Slopes:
+        tape, nodes = self.tape, self._amounts + self._production
+        keys = [(row, j) for row, node in enumerate(nodes) for j in sorted(tape.species[node])]
+        values = (
+            self._values([tape.derivative_by(nodes[row], tape.unknown(j)) for row, j in keys], data)
+            if keys
+            else []
+        )
+        # A root has no slope at zero.
+        values = [part.nan_to_num(0, 0, 0) for part in values]
+        blocks = self.space.products(values, len(keys), self.space.size) if keys else []
+        result, count = Slopes({}, {}), len(self.species)
+        for (row, j), block in zip(keys, blocks, strict=True):
+            result[row // count][row % count, j] = block  # type: ignore[index]
+        return result
+
+    @cached_property
+    def _constant_slopes(self) -> Slopes:
+        return self._slopes(self.data)
+
+    def slopes(self, w: Tensor) -> Slopes:
+        """The derivatives of the local terms at w. This also moves the floors to suit w."""
+        if self._first._has_affine_terms:
+            return self._first._constant_slopes
+        sizes = total(self.space.comm, w[:, :, 0].abs().numpy().max(1, initial=0), MPI.MAX)
+        self.set_floors(torch.from_numpy(sizes), self.floors == -torch.inf)
+        return self._slopes(self.data_at(w))
+
+    def set_floors(self, sizes: Tensor, is_signed: Tensor) -> None:
+        """Move the floors to suit species of some sizes, of which some can be negative."""
+        self.floors[:] = (_FLOOR * sizes).clamp(min=_LEAST_FLOOR).where(~is_signed, -torch.inf)
+
+    @cached_property
+    def fingerprint(self) -> np.ndarray:
+        """Numbers that two systems share only if the linear part of their matrix is the same."""
+        if self._first is not self:
+            return self._first.fingerprint
+        blocks = (
+            [b for part in self._constant_slopes for b in part.values()]
+            if self._has_affine_terms
+            else []
+        )
+        own = total(self.space.comm, [fingerprint(block) for block in blocks])
+        return np.concatenate(
+            [own, *(operator.fingerprint for operator in self._linear if operator)]
+        )
+
+    def update_signs(self, w: Tensor) -> bool:
+        """Stop continuing the data of each species that can turn negative. Return whether any can.
+
+        One can if something takes from it even where it is used up.
+        """
+        if self.is_linear:
+            return False
+        unknowns, ranges = Unknowns(self.space, w, self.floors), np.zeros((len(w), 4, 2))
+        for i in np.flatnonzero(self.floors.numpy() > -np.inf):
+            own = self.species[i].at(self.data.with_iterate(_Exhausted(unknowns, int(i))))
+            gain = self._values(
+                [self.tape.sum(own.nodes.source, own.nodes.production)], own.cells.data
+            )
+            given = [own.condition(key, self.space.outer.points) for key in ARGUMENTS]
+            held = self._values([own.nodes.held], self.data) if own.inside else []
+            for k, parts in enumerate((gain, given, held, [own.magnitudes])):
+                values = torch.cat([torch.zeros(1), *(part.ravel() for part in parts)]).nan_to_num(
+                    0
+                )
+                ranges[i, k] = -values.min(), values.max()
+        ranges = total(self.space.comm, ranges, MPI.MAX)
+        is_signed = torch.from_numpy((ranges[..., 0] > NEGATIVE * ranges[..., 1]).any(1))
+        self.floors[is_signed] = -torch.inf
+        return bool(is_signed.any())
+
+    def linearised(self, w: Tensor) -> list[Operator]:
+        """For each species, the operator of its equation linearised at w, with the others frozen."""
+        if not self.produces:
+            return self.operators(w)
+        tape, data, result = self.tape, self.data_at(w), []
+        for own in self.species:
+            nodes, u = own.nodes, tape.unknown(own.nodes.index)
+            decay = tape.smooth(_finite, tape.negative(tape.derivative_by(nodes.production, u)))
+            source = tape.dot([[nodes.source], [nodes.production], [decay, u]])
+            nodes = replace(nodes, reaction=tape.sum(nodes.reaction, decay), source=source)
+            result.append(Operator(self.space, replace(own.at(data), nodes=nodes)))
+        return result
+
+    def check_finite(self, w: Tensor, when: str, only: Sequence[str] = ()) -> None:
+        """Raise, with the name of the datum, if any, or any of ``only``, is not finite. Collective."""
+        data = self.data_at(w)
+        for own in (coefficients.at(data) for coefficients in self.species):
+            nodes = own.nodes
+            continued = {
+                "diffusion": nodes.diffusion,
+                "amount": [nodes.amount],
+                "reaction": [nodes.reaction],
+                "source": [nodes.source],
+                "reaction or source": [nodes.production],
+            }
+            continued["amount"] *= bool(nodes.given["amount"])
+            named = {
+                name: parts
+                for name, parts in (nodes.given | continued).items()
+                if parts and name not in ARGUMENTS.values()
+            }
+            found = [
+                (name, self._values(parts, data))
+                for name, parts in named.items()
+                if name in (only or named)
+            ]
+            found += [
+                (name, [own.condition(key, self.space.outer.points)])
+                for key, name in ARGUMENTS.items()
+                if not only
+            ]
+            for name, parts in found:
+                is_finite = all(part.isfinite().all() for part in parts)
+                require(self.space.comm, is_finite, f"{name} evaluates to NaN or infinity{when}.")
+
+    def check_amounts(self, w: Tensor, when: str) -> None:
+        """Raise unless the amount of each species increases with it. Collective."""
+        tape, data = self.tape, self.data_at(w)
+        for i, own in enumerate(self.species):
+            slopes = self._values([tape.derivative_by(own.nodes.amount, tape.unknown(i))], data)
+            message = (
+                "storage must be positive"
+                if own.nodes.given["storage"]
+                else "amount must increase with u"
+            )
+            require(
+                self.space.comm,
+                all((part > 0).all() for part in slopes),
+                f"{message} everywhere, but does not{when}.",
+            )
+
+
+def _finite(values: Tensor) -> Tensor:
+    return values.nan_to_num(0, 0, 0)

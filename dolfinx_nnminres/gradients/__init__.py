@@ -1,0 +1,1 @@
+"""Derivatives of outputs by the data, through the adjoint of the DG method."""

@@ -1,0 +1,167 @@
+"""Choose the length of each step, so that its error stays far below the best error."""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from torch import Tensor
+
+from ...backend.parallel import total
+from ...dg.newton import Newton, norms
+from ...dg.space import Space
+from .runge_kutta import ERROR_ORDER, Stages, take_step
+from .semidiscrete import Semidiscrete
+
+# By dimension: the error allowed in one step, as a fraction of the best error.
+_TOLERANCE = {1: 5e-3, 2: 1.5e-2}
+# That is meant for about so many steps. Their errors add up, so later ones must make less.
+_STEPS = 100
+# Newton's method stops at this fraction of it.
+_NEWTON = 2e-3
+# The best error counts as at least these fractions of u's range on one cell, and of its norm,
+_OF_RANGE, _OF_NORM = 0.03, 1e-5
+# or this of the norm of a constant, which has no error in space to compare with,
+_OF_FLAT = 5e-4
+# and this fraction of what a longer step has shown it to become.
+_OF_LATER = 0.1
+# A step is its span over a power of two, so that factors serve many. The first is tried at the
+# first power, since each refusal costs a factorisation. None is below the second.
+_FIRST, _DEEPEST = 5, 45
+# It grows by at most so many powers at once, and only if it would then use this of the tolerance.
+_GROWTH, _SAFETY = 3, 0.8
+# A solution that grows while its steps fall below this fraction of the time so far blows up.
+_BLOW_UP = 1e-7
+
+
+def best_errors(space: Space, w: Tensor, degree: int) -> np.ndarray:
+    """The distance of each species from polynomials on the cells, but not so small as noise."""
+    centres, geometry = w[:, :, 0].numpy(), space.geometry
+    own_ends = [centres.max(1, initial=-np.inf), -centres.min(1, initial=np.inf)]
+    ends = total(space.comm, own_ends, MPI.MAX)
+    spread, is_flat = _OF_RANGE ** (1 + degree) * ends.sum(0), ends.sum(0) <= 1e-9 * ends.max(0)
+    share = float(space.volumes.sum()) / geometry.mesh.topology.index_map(geometry.tdim).size_global
+    squares = np.array([float(space.best_squares(own, degree).sum()) for own in w])
+    squares += (
+        spread**2 * share
+        + np.where(is_flat, _OF_FLAT, _OF_NORM) ** 2 * (w.square().sum(2) @ space.volumes).numpy()
+    )
+    best = np.sqrt(total(space.comm, squares))
+    return best + 1e-12 * best.max()
+
+
+class Step(NamedTuple):
+    """A step that has been accepted.
+
+    Attributes:
+        fraction: Its share of its span.
+        following: The length to try next.
+        best: The best error of each species after it.
+    """
+
+    stages: Stages
+    length: float
+    fraction: float
+    following: float
+    best: np.ndarray
+    tolerances: np.ndarray
+
+
+class StepControl:
+    """Takes the steps of one stride, for a trial space of some degree. It is collective."""
+
+    def __init__(self, newton: Newton, degree: int, begin: float) -> None:
+        self._newton, self._degree, self._begin = newton, degree, begin
+        self._floors: np.ndarray | float = 0.0
+        self._best: np.ndarray | float = 0.0
+        # The best errors when the steps were last long.
+        self._start: np.ndarray | float = np.inf
+
+    def look_ahead(
+        self, equation: Semidiscrete, w: Tensor, amounts: Tensor, ends: np.ndarray
+    ) -> None:
+        """Learn the size of a solution that has yet to rise from nothing, by one rough step a span."""
+        for begin, end in pairwise(ends):
+            root = self._newton.solve(equation.at((begin + end) / 2), w, end - begin, amounts)
+            if root is None:
+                return
+            w, amounts = root.w, root.amounts
+        self._floors = np.maximum(
+            self._floors, _OF_LATER * best_errors(equation.space, w, self._degree)
+        )
+
+    def step(
+        self,
+        equation: Semidiscrete,
+        w: Tensor,
+        amounts: Tensor,
+        span: tuple[float, float],
+        done: float,
+        length: float,
+        steps: int,
+    ) -> Step:
+        """One step, from some fraction of a span.
+
+        Args:
+            equation: The equation.
+            w: The functions at the start.
+            amounts: Their amounts.
+            span: The ends of a time in which the data are smooth.
+            done: That fraction.
+            length: The length to try, which is infinite if there has been no step.
+            steps: How many have been taken.
+        """
+        space, whole = equation.space, span[1] - span[0]
+        time, tolerance = (
+            span[0] + done * whole,
+            _TOLERANCE[space.geometry.tdim] / (1 + steps / _STEPS) ** 0.8,
+        )
+        wanted = (
+            max(math.ceil(math.log2(whole / length) - 1e-6), 0) if length < math.inf else _FIRST
+        )
+        level, is_refused = max(wanted, done.as_integer_ratio()[1].bit_length() - 1), False
+        while level <= _DEEPEST:
+            step, newton = (
+                whole / 2**level,
+                _NEWTON * tolerance * np.maximum(self._best, self._floors),
+            )
+            stages = take_step(equation, self._newton, w, amounts, time, step, newton)
+            if stages is None:
+                equation.at(time + step / 4).check_finite(w, f" at time {time + step / 4:.6g}")
+                level, is_refused = level + 2, True
+                continue
+            best = best_errors(space, stages.roots[-1].w, self._degree)
+            sizes = norms(space, stages.error(step))
+            if not np.isfinite(best + sizes).all():
+                raise ValueError(f"The solution overflows near time {time:.6g}.")
+            excess = float((sizes / (tolerance * np.maximum(best, self._floors) + 1e-300)).max())
+            powers = math.log2(max(excess, 1e-300) / _SAFETY) / ERROR_ORDER
+            if excess <= 1:
+                self._best = best
+                if (
+                    step < _BLOW_UP * (time - self._begin)
+                    and (best > 1e3 * self._start).any()
+                    and not equation.first.is_linear
+                ):
+                    raise ValueError(f"The solution blows up near time {time:.6g}.")
+                if step > 1e-3 * (time - self._begin):
+                    self._start = np.where(best > 0, best, np.inf)
+                following = step * 2 ** min(max(int(-powers), 0), _GROWTH)
+                # A step that its span has cut short says nothing against the longer one.
+                following = max(
+                    following,
+                    length if length < math.inf and not is_refused and powers < -0.5 else 0,
+                )
+                return Step(
+                    stages, step, 0.5**level, following, np.maximum(best, self._floors), newton
+                )
+            if equation.first.is_linear or excess < 1e6:
+                self._floors = np.maximum(self._floors, _OF_LATER * best * (best > 2 * self._best))
+            level, is_refused = level + math.ceil(powers), True
+        equation.at(time).check_amounts(w, f" at time {time:.6g}")
+        raise ValueError(
+            f"No step beyond time {time:.6g} is short enough: the solution blows up there, or the "
+            "iteration for its nonlinear terms fails."
+        )

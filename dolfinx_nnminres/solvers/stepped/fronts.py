@@ -1,0 +1,114 @@
+"""Decide after each step whether cells must be cut further, or may be merged.
+
+The error in space is judged by the solution's highest modes. Those that diffusion will damp before
+the end of the stride count for less.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...adapt.levels import Partition, ahead, crossing_rates, damping_rates, wanted_levels
+from ...backend.parallel import anywhere, total
+from ...backend.ragged import Indices
+from ...dg.newton import Jacobian
+from .control import Step
+
+# All are by dimension. As fractions of the best error: the target, and what calls for a caveat.
+_TARGET, _UNRESOLVED = {1: 0.012, 2: 0.06}, {1: 0.1, 2: 0.16}
+# The highest level, and the most steps times polygons in a stride, about a minute's work.
+_TOP, _WORK = {1: 8, 2: 3}, {1: 1e6, 2: 5e5}
+# The most polygons: a number, and a number for each cell.
+_POLYGONS, _POLYGONS_PER_CELL = 8000, 2
+# New cuts cost about so many steps. So they are made for that long, and merged no more often,
+_STEPS = 24
+# and only if that leaves at most this share of the polygons.
+_MERGED = 0.6
+
+
+class FrontControl:
+    """Watches the steps of one stride. It is collective."""
+
+    def __init__(self, begin: float, end: float, top: int | None) -> None:
+        self._begin, self._end, self._top, self._since = (
+            begin,
+            end,
+            math.inf if top is None else top,
+            0,
+        )
+        self._damping: tuple[Jacobian | None, Tensor] = None, torch.zeros(())
+        self._worst, self._best, self._limit = np.zeros(1), np.ones(1), math.inf
+
+    def _squares(self, step: Step, time: float) -> Tensor:
+        """The squared error that will last, shape (species, polygons)."""
+        root, left = step.stages.roots[-1], max(self._end - time, 0)
+        if self._damping[0] is not root.jacobian:
+            self._damping = root.jacobian, damping_rates(root.jacobian)
+        lasting = 1 / (1 + self._damping[1] * left)
+        if not root.system.is_linear:
+            # A front that sharpens itself moves at a wrong speed while it is not resolved.
+            lasting = lasting.clamp(min=(time - self._begin) / (self._end - self._begin))
+        return torch.stack([root.system.space.top_squares(own) for own in root.w]) * lasting**2
+
+    def review(self, step: Step, partition: Partition, time: float) -> tuple[Indices | None, bool]:
+        """Any new levels after a step that has reached some time, and whether to repeat it on them."""
+        root, levels = step.stages.roots[-1], partition.levels
+        space, squares = root.system.space, self._squares(step, time)
+        comm, tdim, self._since = space.comm, space.geometry.tdim, self._since + 1
+        shares = torch.from_numpy(1 / (step.best**2 + 1e-300)) @ squares
+        by_cell, errors = (
+            np.bincount(space.polygons.cells, shares, len(levels)),
+            total(comm, squares.sum(1)),
+        )
+        is_due = self._since >= _STEPS or time >= self._end
+        if (errors / (step.best**2 + 1e-300)).sum() > _TARGET[tdim] ** 2 or (
+            is_due and anywhere(comm, levels.any())
+        ):
+            while True:
+                top = int(min(self._top, _TOP[tdim]))
+                wanted, is_urgent = wanted_levels(space, by_cell, levels, top, _TARGET[tdim])
+                if not (is_urgent or is_due):
+                    break
+                horizon = _STEPS * max(step.following, (self._end - self._begin) / 1000)
+                wanted, self._since = ahead(root.jacobian, wanted, horizon), 0
+                if is_urgent and self._is_affordable(partition, wanted, by_cell, root.jacobian):
+                    return wanted, True
+                if is_urgent:
+                    self._top = int(comm.allreduce(wanted.max(initial=0), max)) - 1
+                    continue
+                if partition.size(wanted := np.minimum(wanted, levels)) < _MERGED * partition.size(
+                    levels
+                ):
+                    return wanted, False
+                break
+        self._worst, self._best, self._limit = (
+            np.maximum(self._worst, errors),
+            step.best,
+            _UNRESOLVED[tdim],
+        )
+        return None, False
+
+    def _is_affordable(
+        self, partition: Partition, levels: Indices, squares: np.ndarray, jacobian: Jacobian
+    ) -> bool:
+        geometry, size = partition.base.geometry, partition.size(levels)
+        paces = crossing_rates(jacobian)[0] * 2.0**levels
+        weighted, weight, cells = total(
+            geometry.comm, [paces @ squares, squares.sum(), len(levels)]
+        )
+        steps = _STEPS + weighted / weight * (self._end - self._begin)
+        size *= len(jacobian.factors.operators)
+        return (
+            size <= _POLYGONS + _POLYGONS_PER_CELL * cells and size * steps <= _WORK[geometry.tdim]
+        )
+
+    def caveats(self) -> list[str]:
+        """Words for a front that is left unresolved, if there is one."""
+        error = float((np.sqrt(self._worst) / (self._best + 1e-300)).max())
+        caveat = (
+            f"a front is too thin for this mesh, so the recovered solution may be off by "
+            f"{2 * error:.1g} times the best error; refine the mesh"
+        )
+        return [caveat] * (error > self._limit)
