@@ -43,7 +43,7 @@ def column(
     )
     amounts = np.zeros(count * cells)
     for end, given in inflows:
-        options = {"args": (np.array(given),), "jac_sparsity": pattern, "rtol": 1e-7, "atol": 1e-11}
+        options = {"args": (np.array(given),), "jac_sparsity": pattern, "rtol": 1e-6, "atol": 1e-9}
         amounts, time = (
             solve_ivp(change, (time, end), amounts, "BDF", [end], **options).y[:, -1],
             end,

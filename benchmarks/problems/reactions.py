@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from scipy.interpolate import PchipInterpolator
 from scipy.special import erf
 
 from benchmarks.measures.exact import Field, Measure
@@ -131,8 +132,8 @@ def dual_porosity(n: int = 50, exchange: float = 1e-3) -> Reacting:
 def sorption(isotherm: Callable[[Any], Any], n: int = 50) -> Reacting:
     """A pulse that sorbs, after problem 2 of the MT3DMS manual."""
     U, u = _space(mesh.create_interval(comm, n, [0, 16]))
-    t, values = fem.Constant(U.mesh, 0.0), np.append(0, np.geomspace(1e-12, 0.1, 400_000))
-    amounts = 0.37 * values + 1.587 * isotherm(values)
+    t, values = fem.Constant(U.mesh, 0.0), np.append(0, np.geomspace(1e-9, 0.1, 20_000))
+    inverse = PchipInterpolator(0.37 * values + 1.587 * isotherm(values), values)
     data = {
         "velocity": 0.037,
         "diffusion": 0.037,
@@ -145,7 +146,15 @@ def sorption(isotherm: Callable[[Any], Any], n: int = 50) -> Reacting:
         U,
         data,
         240,
-        partial(column, 16, [0.037], [0.037], inflows, lambda m: np.interp(m, amounts, values)),
+        partial(
+            column,
+            16,
+            [0.037],
+            [0.037],
+            inflows,
+            lambda m: np.sign(m) * inverse(np.abs(m)),
+            cells=1500,
+        ),
     )
 
 
@@ -234,6 +243,27 @@ def fringe(n: int = 24, rate: float = 1e7, kappa: float = 1e-4) -> Reacting:
     return Reacting(U, data, None, lambda: exact)
 
 
+def reaction_front(n: int = 30, rate: float = 1e6) -> Reacting:
+    """A plug of A that diffuses into B, with which it reacts at once. A − B obeys a linear equation."""
+    U, (a, b, _) = _space(msh := mesh.create_interval(comm, n, [0, 2]), 3)
+    behind = step(ufl.SpatialCoordinate(msh)[0] < 0.41)
+
+    def exact(p: np.ndarray) -> np.ndarray:
+        mixed = (1 - erf((p[0] - 1.41) / np.sqrt(4 * 5e-3))) / 2
+        left = (mixed - 0.6 * (1 - mixed)).clip(0)
+        return np.array([left, left - mixed + 0.6 * (1 - mixed), mixed - left])
+
+    data = {
+        "velocity": 1,
+        "diffusion": 5e-3,
+        "initial": [behind, 0.6 * (1 - behind), 0],
+        "inflow": [1, 0, 0],
+    }
+    return Reacting(
+        U, data | {"source": [-rate * a * b, -rate * a * b, rate * a * b]}, 1, lambda: exact
+    )
+
+
 def conduction(n: int = 7) -> Reacting:
     """A conductivity that grows tenfold with u."""
     U, u = _space(msh := mesh.create_unit_interval(comm, n))
@@ -268,6 +298,7 @@ REACTIONS: dict[str, Callable[[], Reacting]] = {
     "Turning reaction": turning,
     "Steady chain": steady_chain,
     "Fringe": fringe,
+    "Reaction front": reaction_front,
     "Conduction": conduction,
     "Rising water": rising_water,
 }

@@ -17,7 +17,7 @@ from ..dg.factors import FEW_POLYGONS
 from ..dg.newton import Newton, norms
 from ..dg.operator import Operator
 from ..dg.space import Space
-from ..dg.steady import check_unique, first_guess, solve_steady
+from ..dg.steady import SteadyIteration, check_unique, first_guess
 from ..dg.system import System
 from .first_cuts import cut_for_data, cut_for_layers
 from .indicators import Indicators, combined, indicators
@@ -46,8 +46,6 @@ _RISE, _SMOOTH, _OUTWEIGHS = 3, 0.02, 25
 
 # The last polygons serve again if the solution has changed by less than this fraction.
 _SIMILAR = 0.1
-# Newton's method stops at this fraction of the best error.
-_NEWTON = 1e-4
 
 
 class DGSolution(NamedTuple):
@@ -107,6 +105,7 @@ class AdaptiveSolver:
 
     def __init__(self, trial_degree: int, prefix: str) -> None:
         self._trial_degree, self.newton, self.is_warm = trial_degree, Newton(prefix), False
+        self._iteration = SteadyIteration(self.newton, lambda *found: np.sqrt(self._best(*found)))
         # The last solution, its estimate, and the cuts at the jumps of its data.
         self._last: tuple[DGSolution, float, Polygons] | None = None
 
@@ -118,9 +117,9 @@ class AdaptiveSolver:
 
     def _solve(self, system: System, start: Tensor) -> tuple[DGSolution, _Round, Indicators, int]:
         """The solution, its errors, and the species that has the largest."""
-        space, best = system.space, self._best(system.space, start)
-        root = solve_steady(system, self.newton, start, _NEWTON * np.sqrt(best) * system.is_linear)
-        w, operators, best = root.w, system.linearised(root.w), self._best(space, root.w)
+        space, root = system.space, self._iteration.solve(system, start)
+        system, w = root.system, root.w
+        operators, best = system.linearised(w), self._best(space, w)
         defects = [
             op.residual(own[None], space.powers.size)[0]
             for op, own in zip(operators, w, strict=True)
@@ -176,7 +175,7 @@ class AdaptiveSolver:
         self.is_warm = solution is not None
         if solution is not None:
             return solution
-        self._last = None
+        self._last, self._iteration.delay, self._iteration.is_settled = None, 0.0, True
         polygons = cut_for_layers(cuts, species) if start is None else start
         solution, estimate = self._adapt(species, degree, polygons, start is None)
         if not solution.caveat and total(cuts.geometry.comm, len(solution.w[0])) <= FEW_POLYGONS:
@@ -233,4 +232,7 @@ class AdaptiveSolver:
         assert solution is not None
         error = _calibrated(rounds)
         caveat = f"layers are left unresolved, so the error may be {error:.2g} times the best"
+        slowed = f"reactions faster than a time of {self._iteration.delay:.2g} have been slowed to that, which may matter"
+        if self._iteration.delay and not self._iteration.is_settled and error <= _UNRESOLVED:
+            return solution._replace(caveat=slowed), error
         return solution._replace(caveat=caveat if error > _UNRESOLVED else None), rounds[-1].error

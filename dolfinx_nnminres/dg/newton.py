@@ -32,10 +32,12 @@ _COST = {1: 3, 2: 10}
 _STIFF = 1e6
 # The relative tolerance, and the share of the largest species that is rounding in any other.
 _RELATIVE, _ROUNDING = 1e-9, 1e-14
+# The amounts may be off by this many times the relative tolerance of the functions.
+_OF_AMOUNTS = 10
 # An iteration that stalls within this many tolerances has met rounding.
 _STALLED = 1e4
-# The iterates that Anderson's method combines, and the shortest damped step.
-_DEPTH, _SHORTEST = 5, 1 / 64
+# The iterates that Anderson's method combines, and how often Newton's steps may fail to fall.
+_DEPTH, _SETBACKS = 5, 4
 
 
 @dataclass
@@ -53,6 +55,10 @@ class Jacobian:
     step: float
     is_stiff: bool
     wasted: int = 0
+
+    def has_step(self, step: float) -> bool:
+        """Whether it was made for a step, but for rounding."""
+        return self.step == step or abs(self.step / step - 1) < 1e-11
 
 
 class Root(NamedTuple):
@@ -100,6 +106,79 @@ class Anderson:
         shares = np.linalg.lstsq(gram[:-1, :-1], -gram[:-1, -1], rcond=1e-12)[0]
         return targets[-1] + torch.tensordot(
             torch.from_numpy(shares), targets[:-1] - targets[-1], 1
+        )
+
+
+class _Iterate(NamedTuple):
+    """Functions, and the norm of each species' update there."""
+
+    w: Tensor
+    sizes: np.ndarray
+
+
+class _Damping:
+    """Shortens Newton's steps while they swing to and fro, and gives up if that goes on."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self._share, self._setbacks = space, 1.0, 0
+        self._last: Tensor | None = None
+
+    def share(self, update: Tensor, scales: np.ndarray) -> float:
+        last, self._last = self._last, update
+        if last is not None:
+            new, old, both = (
+                norms(self._space, torch.stack([update, last, update + last])) / scales
+            ).max(1)
+            is_setback = new > 0.9 * old and both < math.hypot(new, old)
+            self._setbacks += is_setback
+            self._share = self._share / 2 if is_setback else min(1.5 * self._share, 1)
+        return self._share if self._setbacks <= _SETBACKS else 0
+
+
+class _Stage(NamedTuple):
+    """The equation (amounts(w) − base) / step = transport(w) + production(w)."""
+
+    system: System
+    step: float
+    base: Tensor | float
+
+    def has_matrix(self, jacobian: Jacobian) -> bool:
+        """Whether some factors were made of these very operators."""
+        return self.system.has_linear_transport and np.array_equal(
+            jacobian.fingerprint, self.system.fingerprint
+        )
+
+    def update(
+        self, jacobian: Jacobian, w: Tensor, applied: Tensor | None
+    ) -> tuple[Root, Tensor, Tensor]:
+        """The next iterate, and what it adds to w and to the amounts, given any product A w."""
+        system, step, base = self
+        is_exact = self.has_matrix(jacobian) and not jacobian.is_stiff
+        operators, (amounts, production) = system.operators(w), system.local_terms(w)
+        # With the factors' own matrix, each solve tells the operators' product with its result.
+        tracks = is_exact and step < math.inf and system.is_free is None
+        load = torch.stack([operator.load for operator in operators]) if tracks else torch.zeros(())
+        if tracks and applied is not None:
+            transport = load - applied
+        else:
+            transport = torch.cat(
+                [op.residual(own[None]) for op, own in zip(operators, w, strict=True)]
+            )
+        stored = amounts - base if system.is_free is None else (amounts - base) * system.is_free
+        residual = transport + production - stored / step
+        update = _solved(jacobian.factors, residual)
+        gained = multiply(jacobian.slopes.amounts, update)
+        made = multiply(jacobian.slopes.production, update) if system.produces else torch.zeros(())
+        applied = load - transport + residual + made - gained / jacobian.step if tracks else None
+        # An error in the factors' step is as one in their slopes.
+        amounts = amounts + (gained if jacobian.has_step(step) else gained * (step / jacobian.step))
+        last = None if is_exact else (w, update)
+        return (
+            Root(
+                system, jacobian, w + update, amounts, production + made, operators, last, applied
+            ),
+            update,
+            gained,
         )
 
 
@@ -209,101 +288,70 @@ class Newton:
             most: The most iterations.
         """
         try:
-            return self._iterate(system, w, step, base, tolerances, before, most)
+            return self._iterate(_Stage(system, step, base), w, tolerances, before, most)
         except SingularError:
             return None
 
     def _iterate(
         self,
-        system: System,
+        stage: "_Stage",
         w: Tensor,
-        step: float,
-        base: Tensor | float,
         tolerances: np.ndarray | float,
         before: Root | None,
         most: int,
     ) -> Root | None:
-        space, cost = system.space, _COST[system.space.geometry.tdim]
+        system, step, space, cost = (
+            stage.system,
+            stage.step,
+            stage.system.space,
+            _COST[stage.system.space.geometry.tdim],
+        )
         jacobian, is_fresh = self.nearest(system, step), False
         if jacobian is None or jacobian.wasted > 3 * cost:
             jacobian, is_fresh = self.factorise(system, w, step, jacobian), True
         applied = before.applied if before and before.system.shares_matrix_with(system) else None
-        anderson, last, damping = Anderson(space), None, 1.0
+        anderson, damping, last = Anderson(space), _Damping(space), None
         for turn in range(most):
-            has_matrix = system.has_linear_transport and np.array_equal(
-                jacobian.fingerprint, system.fingerprint
-            )
-            is_exact = has_matrix and not jacobian.is_stiff
-            has_step = jacobian.step == step or abs(jacobian.step / step - 1) < 1e-11
-            operators, (amounts, production) = system.operators(w), system.local_terms(w)
-            if is_exact and step < math.inf:
-                load = torch.stack([operator.load for operator in operators])
-            if is_exact and applied is not None:
-                transport = load - applied
-            else:
-                transport = torch.cat(
-                    [op.residual(own[None]) for op, own in zip(operators, w, strict=True)]
+            root, update, gained = stage.update(jacobian, w, applied)
+            sizes, magnitudes = norms(space, torch.stack([update, root.w]))
+            if not system.has_storages:
+                # Where the amount is steep, a small update can move much of it.
+                moved, held = total(
+                    space.comm, torch.stack([gained, root.amounts])[..., 0].abs().sum(2)
                 )
-            stored = amounts - base if system.is_free is None else (amounts - base) * system.is_free
-            residual = transport + production - stored / step
-            update = _solved(jacobian.factors, residual)
-            if is_exact and step < math.inf:
-                applied = load - transport + residual - multiply(jacobian.factors.local, update)
-            else:
-                applied = None
-            sizes, scales = norms(space, torch.stack([update, w + update]))
-            scales = tolerances + _RELATIVE * scales + _ROUNDING * scales.max() + 1e-300
-            size = float((sizes / scales).max())
-            rate = float((sizes / scales).max() / (last[2] / scales).max()) if last else 0.5
-            is_done = (is_exact and has_step and system.is_linear) or size * min(
-                rate / max(1 - rate, 1e-9), 1
-            ) <= 1
-            if math.isfinite(size) and (is_done or (rate > 0.9 and is_fresh and size < _STALLED)):
-                jacobian.wasted += (
-                    turn if system.is_linear and not (has_matrix and has_step) else max(turn - 2, 0)
-                )
-                # An error in the factors' step is as one in their slopes.
-                amounts = amounts + multiply(jacobian.slopes.amounts, update) * (
-                    1 if has_step else step / jacobian.step
-                )
-                if system.produces:
-                    production = production + multiply(jacobian.slopes.production, update)
-                return Root(
-                    system,
-                    jacobian,
-                    w + update,
-                    amounts,
-                    production,
-                    operators,
-                    None if is_exact else (w, update),
-                    applied,
-                )
-            if not rate < 1 and last is not None:
-                # The step has failed. Take it again with better factors, or else a part of it.
-                w, applied, anderson = last[0], None, Anderson(space)
-                if not is_fresh:
-                    jacobian, is_fresh, last = self.factorise(system, w, step, jacobian), True, None
-                elif (damping := damping / 2) >= _SHORTEST:
-                    w = w + damping * last[1]
-                else:
-                    return None
-            elif not math.isfinite(size):
-                return None
-            elif (
-                last
-                and not (is_fresh and system.is_linear)
-                and (damping < 1 or math.log(size) > -cost * math.log(rate + 1e-300))
+                sizes = np.maximum(sizes, magnitudes * moved / (held + 1e-300) / _OF_AMOUNTS)
+            least = _RELATIVE * magnitudes + _ROUNDING * magnitudes.max() + 1e-300
+            size = float((sizes / (scales := tolerances + least)).max())
+            rate = size / float((last.sizes / scales).max()) if last else 0.5
+            logger.debug("Iteration %d: %.1e tolerances, at a rate of %.2g", turn, size, rate)
+            is_direct = system.is_linear and stage.has_matrix(jacobian) and jacobian.has_step(step)
+            is_stalled = rate > 0.9 and (is_fresh or is_direct) and (sizes < _STALLED * least).all()
+            if math.isfinite(size) and (
+                (is_direct and root.last is None)
+                or size * min(rate / max(1 - rate, 1e-9), 1) <= 1
+                or is_stalled
             ):
+                jacobian.wasted += turn if system.is_linear and not is_direct else max(turn - 2, 0)
+                return root
+            is_slow = last is not None and not (
+                rate < 1 and math.log(size) < -cost * math.log(rate + 1e-300)
+            )
+            if is_slow and not (system.is_linear and is_fresh):
+                # A step with old factors that has failed is taken back. One of Newton's own is not.
+                w = w if rate < 1 or (is_fresh and math.isfinite(size)) else last.w  # type: ignore[union-attr]
                 jacobian, is_fresh = self.factorise(system, w, step, jacobian), True
-                applied, anderson, last, damping = None, Anderson(space), None, 1.0
+                applied, anderson, last = None, Anderson(space), None
+            elif not math.isfinite(size) or (is_slow and rate > 1):
+                return None
+            elif last is None:
+                share = damping.share(update, scales) if is_fresh and not system.is_linear else 1
+                if not share:
+                    return None
+                last, w = _Iterate(w, sizes), anderson.next(w, share * update, scales)
+                applied = root.applied if share == 1 else None
             else:
-                is_fresh &= last is None or system.is_linear
-                last = w, update, sizes
-                w, applied = (
-                    (w + update, applied)
-                    if is_exact and turn < 2
-                    else (anderson.next(w, update, scales), None)
-                )
+                is_fresh &= system.is_linear
+                last, w, applied = _Iterate(w, sizes), anderson.next(w, update, scales), None
         return None
 
     def solve_transposed(
@@ -320,9 +368,7 @@ class Newton:
             if jacobian is None or jacobian.wasted > 3 * _COST[space.geometry.tdim]:
                 jacobian = self.factorise(system, w, step, jacobian)
             z, anderson = jacobian.factors.solve(load, True), Anderson(space)
-            is_same = np.array_equal(jacobian.fingerprint, system.fingerprint) and (
-                jacobian.step == step or abs(jacobian.step / step - 1) < 1e-11
-            )
+            is_same = _Stage(system, step, 0.0).has_matrix(jacobian) and jacobian.has_step(step)
             if is_same and system.is_linear and not jacobian.is_stiff:
                 return z
             for turn in range(40):

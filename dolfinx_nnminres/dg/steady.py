@@ -1,6 +1,7 @@
 """Solve the steady equation on one space, or say why it has no solution."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from ..backend.parallel import anywhere, largest, total
 from ..forms.walls import WALL
 from .factors import multiply
 from .newton import Newton, Root, norms
+from .space import Space
 from .system import System
 
 _NOT_UNIQUE = (
@@ -19,6 +21,11 @@ _NOT_UNIQUE = (
 )
 # A solve that misses a constant by this fraction does not determine it.
 _UNDETERMINED = 0.03
+# As fractions of the best error: the tolerance of Newton's method, the same for delayed reactions,
+# and the change at which those are fast enough.
+_NEWTON, _DELAYED, _SETTLED = 1e-4, 4e-3, 0.15
+# They are sped up by this factor at a time.
+_HASTE = 4
 # The steps in pseudo-time grow by the first factor, or shrink by the second, so many times.
 _LONGER, _SHORTER, _PSEUDO_STEPS = 4, 10, 80
 
@@ -65,32 +72,60 @@ def check_unique(system: System, newton: Newton) -> None:
         raise ValueError(_NOT_UNIQUE.format(cause))
 
 
-def solve_steady(
-    system: System, newton: Newton, w: Tensor, tolerances: np.ndarray | float = 0.0
-) -> Root:
-    """The solution, from a first iterate. Collective.
+class SteadyIteration:
+    """Finds steady solutions on a series of spaces. It is collective.
 
-    Where Newton's method fails, implicit Euler steps of growing length lead towards it.
+    Where Newton's method fails, fast reactions are slowed, and sped up again for as long as that
+    changes the solution. Failing that, implicit Euler steps of growing length lead towards it.
+
+    Args:
+        newton: The iteration.
+        best: Gives the best error of each species, for some functions on a space.
+
+    Attributes:
+        delay: The time that reactions take at least.
+        is_settled: Whether a shorter one would make no difference.
     """
-    system.update_signs(w)
-    root = newton.solve(system, w, tolerances=tolerances)
-    if root is None and not system.is_linear:
-        system.check_finite(w, "")
-        root = _march(system, newton, w, tolerances)
-    if root is None:
-        raise ValueError(
-            "The iteration for the steady solution does not converge. There may be none, as when "
-            "a source outgrows all losses. A TransientProblem shows what becomes of a state."
-        )
-    return solve_steady(system, newton, root.w, tolerances) if system.update_signs(root.w) else root
+
+    def __init__(self, newton: Newton, best: Callable[[Space, Tensor], np.ndarray]) -> None:
+        self._newton, self._best, self.delay, self.is_settled = newton, best, 0.0, True
+
+    def solve(self, system: System, w: Tensor) -> Root:
+        """The solution, from a first iterate."""
+        system.update_signs(w)
+        root = self._root(system, w, self.delay)
+        if root is None and not system.is_linear:
+            system.check_finite(w, "")
+            root = self._with_delay(system, w) or _march(system, self._newton, w)
+        if root is None:
+            raise ValueError(
+                "The iteration for the steady solution does not converge. There may be none, as "
+                "when a source outgrows all losses. A TransientProblem shows what becomes of a state."
+            )
+        return self.solve(system, root.w) if system.update_signs(root.w) else root
+
+    def _root(self, system: System, w: Tensor, delay: float) -> Root | None:
+        tolerances = (_DELAYED if delay else _NEWTON) * self._best(system.space, w)
+        return self._newton.solve(system.relaxed(delay), w, tolerances=tolerances)
+
+    def _with_delay(self, system: System, w: Tensor) -> Root | None:
+        space, root, self.is_settled = system.space, None, False
+        delay = self.delay * _HASTE or system.transport_time(w)
+        if system.fastest_rate(w) * delay < 1 and not self.delay:
+            return None
+        while found := self._root(system, w, delay):
+            change = norms(space, found.w - w) / (self._best(space, found.w) + 1e-300)
+            self.is_settled = root is not None and change.max() < _SETTLED
+            root, w, self.delay, delay = found, found.w, delay, delay / _HASTE
+            if self.is_settled:
+                return root
+        # The failure has taken the factors of the last success.
+        return root and self._root(system, w, self.delay)
 
 
-def _march(
-    system: System, newton: Newton, w: Tensor, tolerances: np.ndarray | float
-) -> Root | None:
+def _march(system: System, newton: Newton, w: Tensor) -> Root | None:
     space = system.space
-    rates = [(op.diagonal[:, 0, 0] / space.volumes).abs() for op in system.operators(w)]
-    step = 1 / (largest(space.comm, torch.cat(rates)) or 1)
+    step = system.transport_time(w)
     for _ in range(_PSEUDO_STEPS):
         sizes = norms(space, w)
         root = newton.solve(system, w, step, system.local_terms(w)[0], 1e-3 * sizes, most=25)
@@ -99,6 +134,6 @@ def _march(
             continue
         has_settled = (norms(space, root.w - w) <= 0.02 * sizes).all()
         w, step = root.w, step * _LONGER
-        if has_settled and (root := newton.solve(system, w, tolerances=tolerances, most=25)):
+        if has_settled and (root := newton.solve(system, w, most=25)):
             return root
     return None

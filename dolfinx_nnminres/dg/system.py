@@ -11,18 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.parallel import require, total
+from ..backend.parallel import largest, require, total
 from ..cells.geometry import Points
 from ..forms.expressions import Snapshot
 from ..model.model import ARGUMENTS
-from ..model.nonlinear import is_affine
+from ..model.nonlinear import is_affine, relaxed
 from .coefficients import Coefficients
 from .factors import LocalBlocks, multiply
 from .operator import Operator, fingerprint
 from .space import Space, Unknowns
 
 # Amounts are straight lines below this fraction of a species' largest value.
-_FLOOR = 1e-7
+_FLOOR = 1e-6
 # The floor of a species that is zero everywhere.
 _LEAST_FLOOR = 1e-30
 #: A supply that is negative by less than this fraction of its size is rounding.
@@ -72,6 +72,7 @@ class System:
     ) -> None:
         self.space, self.species, self.floors, self.tape = space, species, floors, species[0].tape
         self.data, tape, self._first = species[0].cells.data, self.tape, same_matrix or self
+        self._relaxed: dict[float, System] = {}
         self._amounts = [data.nodes.amount for data in species]
         self._production = [data.nodes.production for data in species]
         self._is_moved = [
@@ -87,7 +88,7 @@ class System:
         return all(is_affine(self.tape, node) for node in self._amounts + self._production)
 
     @cached_property
-    def _has_proportional_amounts(self) -> bool:
+    def has_storages(self) -> bool:
         """Whether the amounts are s u, as a storage makes them."""
         is_held = any(data.inside for data in self.species)
         return not is_held and not any(data.nodes.given["amount"] for data in self.species)
@@ -100,6 +101,51 @@ class System:
     def with_arrays(self, arrays: Mapping[Any, Sequence[Tensor]]) -> "System":
         """The same, but that some Constants and Functions have other values."""
         return self.at(self.data.with_arrays(arrays)) if arrays else self
+
+    def relaxed(self, time: float) -> "System":
+        """The same, but that no reaction is faster than a time.
+
+        A polynomial cannot be used up at some of its points and not at others. So Newton's method
+        fails on reactions that are far faster than anything that the space can show.
+        """
+        if time and time not in self._relaxed:
+            tape, nodes = self.tape, [data.nodes for data in self.species]
+            linear = [
+                tape.sum(
+                    own.source, tape.negative(tape.product(own.reaction, tape.unknown(own.index)))
+                )
+                for own in nodes
+            ]
+            rates = relaxed(
+                tape, list(map(tape.sum, linear, self._production)), self._amounts, time
+            )
+            parts = zip(self.species, rates, linear, strict=True)
+            species = [
+                data.with_nodes(production=tape.sum(rate, tape.negative(own)))
+                for data, rate, own in parts
+            ]
+            self._relaxed[time] = System(self.space, species, self.floors, self._first)
+        return self._relaxed[time] if time else self
+
+    def transport_time(self, w: Tensor) -> float:
+        """Roughly, the time in which the fastest species exchanges the content of a polygon."""
+        amounts = self.slopes(w).amounts
+        sums = [
+            [float(x[:, 0, 0].abs().sum()) for x in (op.diagonal, amounts[i, i])]
+            for i, op in enumerate(self.operators(w))
+        ]
+        transport, capacity = total(self.space.comm, sums).T
+        return 1 / ((transport / capacity).max() + 1e-300)
+
+    def fastest_rate(self, w: Tensor) -> float:
+        """Roughly, the largest rate constant at which the reactions use a species up."""
+        amounts, production = self.slopes(w)
+        rates = [
+            -block[:, 0, 0] / amounts[j, j][:, 0, 0]
+            for (i, j), block in production.items()
+            if i == j
+        ]
+        return largest(self.space.comm, torch.cat([torch.zeros(0), *rates]))
 
     def shares_matrix_with(self, other: "System") -> bool:
         """Whether at most the load differs, as far as is known without comparing."""
@@ -140,7 +186,7 @@ class System:
 
     def local_terms(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """The functionals of the amounts, and of what the reactions produce."""
-        count, is_plain = len(w), self._first._has_proportional_amounts
+        count, is_plain = len(w), self._first.has_storages
         if is_plain and not self.produces:
             return multiply(self._first._constant_slopes.amounts, w), torch.zeros(())
         values = self._values(self._amounts + self._production, self.data_at(w))
@@ -171,13 +217,21 @@ class System:
         """The derivatives of the local terms at w. This also moves the floors to suit w."""
         if self._first._has_affine_terms:
             return self._first._constant_slopes
-        sizes = total(self.space.comm, w[:, :, 0].abs().numpy().max(1, initial=0), MPI.MAX)
+        given = [
+            np.abs(op.outer.ambient.numpy()).max(initial=0) if op else 0 for op in self._linear
+        ]
+        sizes = total(
+            self.space.comm, np.maximum(w[:, :, 0].abs().numpy().max(1, initial=0), given), MPI.MAX
+        )
         self.set_floors(torch.from_numpy(sizes), self.floors == -torch.inf)
         return self._slopes(self.data_at(w))
 
     def set_floors(self, sizes: Tensor, is_signed: Tensor) -> None:
         """Move the floors to suit species of some sizes, of which some can be negative."""
-        self.floors[:] = (_FLOOR * sizes).clamp(min=_LEAST_FLOOR).where(~is_signed, -torch.inf)
+        wanted = (_FLOOR * sizes).clamp(min=_LEAST_FLOOR)
+        # A floor that moved at each step would show as an error of the step.
+        suits = (self.floors > wanted / 10) & (self.floors < wanted * 10)
+        self.floors[:] = self.floors.where(suits, wanted).where(~is_signed, -torch.inf)
 
     @cached_property
     def fingerprint(self) -> np.ndarray:

@@ -137,7 +137,14 @@ class Sweep:
         (plain, traced), stages, newton = self._equations(step), step.stages, self._newton
         if stages is None:
             again = take_step(
-                plain, newton, step.w, step.amounts, step.time, step.step, step.tolerances
+                plain,
+                newton,
+                step.w,
+                step.amounts,
+                step.time,
+                step.step,
+                step.tolerances,
+                step.delay,
             )
             if again is None:
                 raise RuntimeError(
@@ -148,14 +155,14 @@ class Sweep:
         for i in reversed(range(len(stages))):
             time, w, is_last = step.time + NODES[i] * step.step, stages[i], i + 1 == len(stages)
             system, by_slope = (
-                plain.at(time),
+                plain.at(time, step.delay),
                 torch.tensordot(torch.from_numpy(TABLEAU[:, i] / DIAGONAL), by_bases, 1),
             )
             by_slope = by_slope if system.is_free is None else by_slope * system.is_free
             by_own = by_slope + is_last * by_amounts
             load = multiply(system.slopes(w).amounts, by_own, transposed=True) + is_last * by_w
             z, by_base = _solve(system, newton, w, DIAGONAL * step.step, load)
-            self._test(traced.at(time), w, z, by_own - by_base)
+            self._test(traced.at(time, step.delay), w, z, by_own - by_base)
             by_bases[i] = by_base - by_slope
         return by_bases.sum(0)
 

@@ -59,7 +59,7 @@ class Output:
         )
         self.points, (indices, found, names) = x, find_cells(geometry, x)
         claims = np.zeros(len(x))
-        claims[indices] = 1 / (1 + names.numpy())
+        claims[indices.numpy()] = 1 / (1 + names.numpy())
         is_own = torch.from_numpy(claims == total(geometry.comm, claims, MPI.MAX))[
             indices
         ].nonzero()[:, 0]

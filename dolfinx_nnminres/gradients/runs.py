@@ -1,11 +1,12 @@
 """Put each stride of a run into torch's graph as one node, so that one sweep serves all outputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..forms.fields import Field
 from ..model.model import Model
 from ..solvers.stepped.stepping import Stepping
 from ..solvers.transient.state import Method, Progress, State
@@ -51,12 +52,14 @@ class RunRecorder:
         tensor = node(torch.stack([run.w, run.amounts]), pull_back, values, before)
         return Record(state, Tracked(run.system, tensor, self._is_companion))
 
-    def started(self, state: State, parameters: Parameters) -> Record | None:
+    def started(
+        self, state: State, initial: Sequence[Field], parameters: Parameters
+    ) -> Record | None:
         """The record of a first state."""
         if not parameters:
             return None
         return self._record(
-            self._steps.start(state.fields, state.time) if self._is_companion else state,
+            self._steps.start(initial, state.time) if self._is_companion else state,
             None,
             parameters,
         )

@@ -5,7 +5,7 @@ bound. The true solution never meets the continuation: a species that can turn n
 floor −∞, and its data stay as they are.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 
@@ -98,3 +98,36 @@ def extended(graph: Graph, node: int) -> int:
         return result
 
     return _on_nonlinear_terms(graph, node, extend)
+
+
+def relaxed(graph: Graph, rates: Sequence[int], amounts: Sequence[int], time: float) -> list[int]:
+    """Rates R whose reactions take at least a time τ: (I − τ ∂R/∂m)⁻¹ R.
+
+    This is Yosida's approximation, linearised. It keeps the equilibria, and all that the reactions
+    conserve. A slow reaction changes by τ times its own rate constant.
+    """
+    species, rows = range(len(rates)), []
+    scales = [
+        graph.product(
+            graph.number(-time), graph.reciprocal(graph.derivative_by(amounts[j], graph.unknown(j)))
+        )
+        for j in species
+    ]
+    for i, rate in enumerate(rates):
+        slopes = (
+            graph.product(graph.derivative_by(rate, graph.unknown(j)), scales[j]) for j in species
+        )
+        rows.append(
+            [graph.sum(graph.number(i == j), slope) for j, slope in enumerate(slopes)] + [rate]
+        )
+    # Gauss–Jordan elimination, in which the graph drops the zeros.
+    for k in species:
+        pivot = graph.reciprocal(rows[k][k])
+        rows[k] = [graph.product(pivot, entry) for entry in rows[k]]
+        for i in set(species) - {k}:
+            factor = graph.negative(rows[i][k])
+            rows[i] = [
+                graph.sum(own, graph.product(factor, other))
+                for own, other in zip(rows[i], rows[k], strict=True)
+            ]
+    return [row[-1] for row in rows]

@@ -175,7 +175,9 @@ class TransientProblem(Differentiable):
         initial = initial.with_data(initial.data)
         self._recorder.prepare(self._parameters)
         results = self._results_of(self._method.start(initial.fields, time), initial)
-        self._commit(results, self._recorder.started(results.state, self._parameters))
+        self._commit(
+            results, self._recorder.started(results.state, initial.fields, self._parameters)
+        )
         self._initial = initial
 
     def _checked_time(self, name: str, value: Any) -> float:

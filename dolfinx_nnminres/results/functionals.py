@@ -94,10 +94,12 @@ class _IntegrandTape(Tape):
                 parts += operands
         return dependent, [node for node in dict.fromkeys(parts) if node not in dependent]
 
-    def support(self, terms: list[Term], data: Snapshot) -> Tensor:
+    def support(self, terms: list[Term], data: Snapshot, on_facets: bool) -> Tensor:
         """The cells on which neither a subdomain nor a factor constant there makes terms vanish."""
         nodes, centres = [term.node for term in terms], self.geometry.centres()
         steady = [n for n in self.divide(nodes)[1] if not (self.degrees[n] or self.switches([n]))]
+        # On inner facets, a factor may hold the normal, or be the other side's.
+        steady = [] if on_facets else steady
         values = zip(steady, self.evaluate(steady, centres, data), strict=True)
         found = {node: value.expand(centres.shape) != 0 for node, value in values}
         everywhere = torch.ones(centres.shape, dtype=torch.bool)
@@ -116,18 +118,23 @@ class _IntegrandTape(Tape):
 
 
 class _Integral:
-    """Some terms over the cells or the boundary, with the present data. Collective."""
+    """Some terms of the kind "dx", "ds" or "dS", with the present data. Collective."""
 
     def __init__(
-        self, tape: _IntegrandTape, terms: list[Term], own: FieldSymbol, on_boundary: bool
+        self, tape: _IntegrandTape, terms: list[Term], own: FieldSymbol, kind: str
     ) -> None:
+        on_boundary = kind == "ds"
         geometry, self._nodes = tape.geometry, [term.node for term in terms]
         terminals, data = tape.terminals(self._nodes), Snapshot(geometry)
         symbols = [terminal for terminal in terminals if isinstance(terminal, FieldSymbol)]
         data.read([t for t in terminals if not isinstance(t, FieldSymbol)], "form")
 
         def view(field: Field) -> Field:
-            return field.on_boundary() if on_boundary else field.within(tape.support(terms, data))
+            return (
+                field.on_boundary()
+                if on_boundary
+                else field.within(tape.support(terms, data, kind == "dS"))
+            )
 
         symbols.sort(key=lambda symbol: all(symbol is not part for part in own._parts or [own]))
         self._fields = [data.read_field(symbol, "form", view) for symbol in symbols]
@@ -307,11 +314,11 @@ def share_of(form: ufl.Form, symbols: Mapping[Any, FieldSymbol], arrays: Arrays)
     """
     (tape, (cells, boundary, inner)), own = _integrals(form, symbols), next(iter(symbols.values()))
     shares = [
-        _Integral(tape, terms, own, terms is boundary).share(arrays)
+        _Integral(tape, terms, own, "ds" if terms is boundary else "dx").share(arrays)
         for terms in (cells, boundary)
         if terms
     ]
-    shares += [_Integral(tape, inner, own, False).share_inside(arrays)] if inner else []
+    shares += [_Integral(tape, inner, own, "dS").share_inside(arrays)] if inner else []
     return sum(shares, torch.zeros(()))
 
 
@@ -346,6 +353,6 @@ def moments(
     tape, (terms, _, _) = _integrals(
         expression * ufl.dx(domain=basis.geometry.mesh), {u: recovered}
     )
-    result = _Integral(tape, terms, recovered, False).moments(basis)
+    result = _Integral(tape, terms, recovered, "dx").moments(basis)
     _require_finite("expression", float(total(basis.geometry.comm, result.sum())))
     return result

@@ -194,7 +194,8 @@ class DiffusionSolvers(Solvers):
     def pick(self, form: WeakForm, flow: Flow | None, uzawa: Uzawa, is_plain: bool) -> Solver:
         """The solver for some data. Collective."""
         assert isinstance(form, DiffusionForm)
-        if self.solution is None or self.solution.system.species is not form.species:
+        # The first species of a solve finds the solution of all.
+        if self.solution is None or not form.index:
             self.solution = None
             self.solution = self.predict(form.species)
         return DiffusionSolver(form, self.basis, self.adaptive, self.solution, self._options)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...backend.parallel import total
 from ...dg.newton import Newton, norms
 from ...dg.space import Space
+from ...dg.system import System
 from .runge_kutta import ERROR_ORDER, Stages, take_step
 from .semidiscrete import Semidiscrete
 
@@ -32,6 +33,12 @@ _OF_LATER = 0.1
 _FIRST, _DEEPEST = 5, 45
 # It grows by at most so many powers at once, and only if it would then use this of the tolerance.
 _GROWTH, _SAFETY = 3, 0.8
+# Fast reactions are slowed to these fractions of the time of transport and of the stride,
+_OF_TRANSPORT, _OF_STRIDE = 1 / 4, 1 / 100
+# if they are faster than that by the first factor. A step of the second times that is then accurate.
+_STIFF, _DELAYS = 2, 12
+# The tolerance of Newton's method is smaller by this factor in a last step.
+_LAST = 0.01
 # A solution that grows while its steps fall below this fraction of the time so far blows up.
 _BLOW_UP = 1e-7
 
@@ -59,6 +66,8 @@ class Step(NamedTuple):
         fraction: Its share of its span.
         following: The length to try next.
         best: The best error of each species after it.
+        tolerances: Those of Newton's method.
+        delay: The time that its reactions have taken at least.
     """
 
     stages: Stages
@@ -67,17 +76,32 @@ class Step(NamedTuple):
     following: float
     best: np.ndarray
     tolerances: np.ndarray
+    delay: float
 
 
 class StepControl:
     """Takes the steps of one stride, for a trial space of some degree. It is collective."""
 
-    def __init__(self, newton: Newton, degree: int, begin: float) -> None:
+    def __init__(self, newton: Newton, degree: int, begin: float, end: float) -> None:
+        self._end, self.delay, self._candidate = end, 0.0, 0.0
         self._newton, self._degree, self._begin = newton, degree, begin
         self._floors: np.ndarray | float = 0.0
         self._best: np.ndarray | float = 0.0
         # The best errors when the steps were last long.
         self._start: np.ndarray | float = np.inf
+
+    def _delay_if_stiff(self, system: System, w: Tensor, step: float, has_failed: bool) -> None:
+        """Slow the reactions that are far faster than transport, once they hold the steps back."""
+        if system.is_linear or not system.produces:
+            return
+        self._candidate = min(
+            _OF_TRANSPORT ** (1 + self._degree) * system.transport_time(w),
+            _OF_STRIDE * (self._end - self._begin),
+        )
+        if (has_failed or step < self._candidate) and system.fastest_rate(
+            w
+        ) * self._candidate > _STIFF:
+            self.delay = self._candidate = 2.0 ** math.floor(math.log2(self._candidate))
 
     def look_ahead(
         self, equation: Semidiscrete, w: Tensor, amounts: Tensor, ends: np.ndarray
@@ -122,12 +146,20 @@ class StepControl:
             max(math.ceil(math.log2(whole / length) - 1e-6), 0) if length < math.inf else _FIRST
         )
         level, is_refused = max(wanted, done.as_integer_ratio()[1].bit_length() - 1), False
+        has_failed = False
         while level <= _DEEPEST:
             step, newton = (
                 whole / 2**level,
                 _NEWTON * tolerance * np.maximum(self._best, self._floors),
             )
-            stages = take_step(equation, self._newton, w, amounts, time, step, newton)
+            # The amounts that are reported are those of the last solution, which must be accurate.
+            newton = newton * (
+                _LAST if done + 0.5**level == 1 and not equation.first.has_storages else 1
+            )
+            if not self.delay and (is_refused or step < self._candidate):
+                self._delay_if_stiff(equation.at(time), w, step, has_failed)
+            stages = take_step(equation, self._newton, w, amounts, time, step, newton, self.delay)
+            has_failed = stages is None
             if stages is None:
                 equation.at(time + step / 4).check_finite(w, f" at time {time + step / 4:.6g}")
                 level, is_refused = level + 2, True
@@ -137,6 +169,12 @@ class StepControl:
             if not np.isfinite(best + sizes).all():
                 raise ValueError(f"The solution overflows near time {time:.6g}.")
             excess = float((sizes / (tolerance * np.maximum(best, self._floors) + 1e-300)).max())
+            # Within a few delays, the estimate shows only how points of quadrature are used up.
+            excess = (
+                min(excess, (step / (_DELAYS * self.delay)) ** ERROR_ORDER)
+                if self.delay
+                else excess
+            )
             powers = math.log2(max(excess, 1e-300) / _SAFETY) / ERROR_ORDER
             if excess <= 1:
                 self._best = best
@@ -155,7 +193,13 @@ class StepControl:
                     length if length < math.inf and not is_refused and powers < -0.5 else 0,
                 )
                 return Step(
-                    stages, step, 0.5**level, following, np.maximum(best, self._floors), newton
+                    stages,
+                    step,
+                    0.5**level,
+                    following,
+                    np.maximum(best, self._floors),
+                    newton,
+                    self.delay,
                 )
             if equation.first.is_linear or excess < 1e6:
                 self._floors = np.maximum(self._floors, _OF_LATER * best * (best > 2 * self._best))

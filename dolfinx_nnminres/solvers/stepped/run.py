@@ -36,6 +36,7 @@ class Checkpoint(NamedTuple):
     time: float
     step: float
     tolerances: np.ndarray
+    delay: float
     w: Tensor
     amounts: Tensor
     floors: Tensor

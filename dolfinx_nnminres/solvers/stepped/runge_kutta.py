@@ -59,11 +59,12 @@ def take_step(
     time: float,
     step: float,
     tolerances: np.ndarray | float,
+    delay: float,
 ) -> Stages | None:
     """The stages of a step from some functions and their amounts, or None if one fails. Collective."""
     stages, root = Stages([], []), None
     for i, (row, node) in enumerate(zip(TABLEAU, NODES, strict=True)):
-        base, guess, system = amounts, w, equation.at(time + node * step)
+        base, guess, system = amounts, w, equation.at(time + node * step, delay)
         if root is not None:
             base, guess = amounts + combination(row, stages.slopes), root.w
             if root.applied is None:

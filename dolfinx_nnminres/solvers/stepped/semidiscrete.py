@@ -47,9 +47,9 @@ class Semidiscrete:
                 self.timeline.at((begin + end) / 2), not self._is_timed[1]
             )
 
-    def at(self, time: float) -> System:
-        """The system at a time in that interval."""
+    def at(self, time: float, delay: float = 0.0) -> System:
+        """The system at a time in that interval, with reactions that take at least some delay."""
         if not self._drifts[0]:
-            return self._present
+            return self._present.relaxed(delay)
         time = min(max(time, self._interval[0]), self._interval[1])
-        return self._present.at(self.timeline.at(time), not self._drifts[1])
+        return self._present.relaxed(delay).at(self.timeline.at(time), not self._drifts[1])

@@ -25,7 +25,17 @@ from ...forms.formula import Formula
 from ...forms.timeline import Timeline
 from ...model.nodes import ModelNodes
 from ..transient import saving
-from ..transient.state import STORED, Progress, Samples, State, no_masses
+from ..transient.state import (
+    ENTERED,
+    INITIAL,
+    LEFT,
+    REACTED,
+    STORED,
+    Progress,
+    Samples,
+    State,
+    no_masses,
+)
 from . import stored
 from .control import Step, StepControl
 from .fronts import FrontControl
@@ -39,6 +49,8 @@ logger = logging.getLogger(__package__)
 _EXTRA_DEGREE = 3
 # A solution that grows by this factor in so many steps is still rising from nothing.
 _RISE, _RISING_STEPS = 100, 12
+# A defect of this share of the mass calls for a caveat.
+_UNBALANCED = 1e-5
 # The stages of recorded steps are kept up to so many numbers, and else computed again.
 _KEPT_NUMBERS = 20_000_000
 
@@ -224,6 +236,7 @@ class Stepping:
             time,
             step.length,
             step.tolerances,
+            step.delay,
             run.w,
             run.amounts,
             floors,
@@ -244,7 +257,7 @@ class Stepping:
     def _stride(
         self, run: Run, timeline: Timeline, breaks: np.ndarray, ends: np.ndarray, progress: Progress
     ) -> tuple[Run, list[str]]:
-        control = StepControl(self.newton, self._degree, breaks[0])
+        control = StepControl(self.newton, self._degree, breaks[0], breaks[-1])
         fronts, sizes = FrontControl(breaks[0], breaks[-1], self._top), list[float]()
         for interval in pairwise(breaks.tolist()):
             run, equation = self._enter(run, timeline, interval)
@@ -329,9 +342,21 @@ class Stepping:
             [(rule, v[i]) for rule, v in zip(space.rules, values, strict=True)]
             for i in range(len(run.w))
         ]
-        return State(
-            time, fields_of(system, run.w), samples, self._masses(run), run.steps, caveats, run
-        )
+        masses, carried = self._masses(run), total(self._comm, run.amounts[:, :, 0].sum(1))
+        # In the advective form a divergence makes mass, which the steps' own amounts hold too.
+        if self.model.conservative:
+            carried = masses[:, INITIAL] + masses[:, ENTERED] - masses[:, LEFT] - masses[:, REACTED]
+        gross = np.abs(masses).max(1) + total(self._comm, run.amounts[:, :, 0].abs().sum(1))
+        if (
+            share := (
+                np.abs(masses[:, STORED] - carried) / (gross + 1e-12 * gross.max() + 1e-300)
+            ).max()
+        ) > _UNBALANCED:
+            caveats = [
+                *caveats,
+                f"the mass balance is off by {share:.1e} of the mass, as by rounding in a very stiff problem",
+            ]
+        return State(time, fields_of(system, run.w), samples, masses, run.steps, caveats, run)
 
     def needs_initial(self, state: State) -> bool:
         """Whether no step has been taken."""

@@ -114,7 +114,11 @@ class Kinetics:
                 rates = self._values(self.rates, argument)
             load = sum((c / step * stage for c, stage in zip(factors, stages, strict=True)), rates)
             stages.append((inverse * load[:, None]).sum(2))
-        return argument + stages[-1], stages[-1]
+        # The method would step over the pole of a solution that blows up, and see no error.
+        is_rash = (step * jacobian.diagonal(dim1=1, dim2=2) > 1).any(1, keepdim=True) & (
+            stages[0] != 0
+        )
+        return argument + stages[-1], stages[-1].where(~is_rash, torch.inf)
 
     def react(self, values: Array, ages: Array) -> Array:
         """What values of shape (species, n) become in some times τ. Collective."""
