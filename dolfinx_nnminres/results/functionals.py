@@ -260,7 +260,12 @@ class _Integral:
             face = faces.inner(self._degree(1) + geometry.extra_degree)
         rows = chosen[face.points.cells, face.points.labels].nonzero()[:, 0]
         assert face.points.labels is not None
-        points = Points(geometry, face.points.cells[rows], face.points.reference[:, rows], face.points.labels[rows])
+        points = Points(
+            geometry,
+            face.points.cells[rows],
+            face.points.reference[:, rows],
+            face.points.labels[rows],
+        )
         data = self._region.data.with_arrays(arrays)
         is_plus = (first + face.owners < faces.across(first + face.owners))[rows, None]
         for field in self._fields:
