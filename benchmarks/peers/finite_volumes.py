@@ -1,4 +1,4 @@
-"""Fine finite volumes with SciPy's BDF, as a reference for columns. It shares nothing with the package."""
+"""Fine finite volumes with SciPy's BDF: an independent reference for columns."""
 
 from collections.abc import Callable, Sequence
 

@@ -244,7 +244,7 @@ def fringe(n: int = 24, rate: float = 1e7, kappa: float = 1e-4) -> Reacting:
 
 
 def reaction_front(n: int = 30, rate: float = 1e6) -> Reacting:
-    """A plug of A that diffuses into B, with which it reacts at once. A − B obeys a linear equation."""
+    """A plug of A that diffuses into B and reacts with it at once. A − B is linear."""
     U, (a, b, _) = _space(msh := mesh.create_interval(comm, n, [0, 2]), 3)
     behind = step(ufl.SpatialCoordinate(msh)[0] < 0.41)
 

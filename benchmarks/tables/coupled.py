@@ -85,12 +85,13 @@ def calls(only: slice = slice(None)) -> Rows:
 
 
 def convection() -> Rows:
-    """Milliseconds for an iteration of a convection cell at N = 16 in P2, against plain Galerkin."""
+    """Milliseconds for an iteration of a convection cell at N = 16 in P2, beside Galerkin."""
     msh = square(coupled.comm, 16)
-    roll = lambda x, y: [
-        -60 * np.sin(np.pi * x) * np.cos(np.pi * y),
-        60 * np.cos(np.pi * x) * np.sin(np.pi * y),
-    ]  # noqa: E731
+
+    def roll(x: Any, y: Any) -> list:
+        x, y = np.pi * x, np.pi * y
+        return [-60 * np.sin(x) * np.cos(y), 60 * np.cos(x) * np.sin(y)]
+
     (velocity, scale), V, tags = (
         coupled.quadratic_flow(msh, roll),
         fem.functionspace(msh, ("Lagrange", 2)),

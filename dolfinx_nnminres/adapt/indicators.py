@@ -69,7 +69,7 @@ def indicators(operator: Operator, w: Tensor, defect: Tensor, solve: Solve) -> I
     integrals = mass[:, 0, : space.size]
 
     def spread(rates: Tensor, transposed: bool) -> Tensor:
-        """The amount on each polygon that the equation, or its adjoint, makes of sources on each."""
+        """The amount on each polygon that the equation, or its adjoint, makes of sources."""
         return (integrals * solve(integrals * (rates / volumes)[:, None], transposed)).sum(1).abs()
 
     scale, geometry = operator.diagonal.abs().amax(2), polygons.geometry

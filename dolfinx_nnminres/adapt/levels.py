@@ -20,7 +20,8 @@ from .refinement import threshold
 
 # Cuts along walls are made anew once the width of a layer has changed by this factor.
 _OTHER_WIDTH = 2.5
-# The shares of the allowed squared error that cells may keep without being cut, and gain by merging.
+# The shares of the allowed squared error that cells may keep without being cut, and gain by
+# merging.
 _KEPT, _GAINED = 0.25, 0.05
 # The most cells by which cuts run ahead of a front.
 _AHEAD = 24

@@ -232,7 +232,10 @@ class AdaptiveSolver:
         assert solution is not None
         error = _calibrated(rounds)
         caveat = f"layers are left unresolved, so the error may be {error:.2g} times the best"
-        slowed = f"reactions faster than a time of {self._iteration.delay:.2g} have been slowed to that, which may matter"
+        slowed = (
+            f"reactions faster than a time of {self._iteration.delay:.2g} have been slowed to "
+            "that, which may matter"
+        )
         if self._iteration.delay and not self._iteration.is_settled and error <= _UNRESOLVED:
             return solution._replace(caveat=slowed), error
         return solution._replace(caveat=caveat if error > _UNRESOLVED else None), rounds[-1].error

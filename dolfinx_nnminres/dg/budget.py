@@ -3,11 +3,15 @@
 They are computed apart from the solution's mass, so the balance of the two is a check.
 """
 
+from typing import Any
+
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..forms.walls import WALL
 from ..model.model import Model
+from .fluxes import BoundaryFlux, InnerFlux
 from .newton import Root
 from .operator import Operator
 
@@ -15,10 +19,11 @@ from .operator import Operator
 def _outflows(operator: Operator, w: Tensor, has_load: bool) -> tuple[Tensor, float]:
     """The flux out through each face of the boundary, and that into all fixed values inside."""
     space, result = operator.space, []
-    jets, sides = (
-        space.jets(w[None]),
-        [(space.on_outer, operator.outer), (space.on_inner, operator.inner)],
-    )
+    jets = space.jets(w[None])
+    sides: list[tuple[Any, BoundaryFlux | InnerFlux]] = [
+        (space.on_outer, operator.outer),
+        (space.on_inner, operator.inner),
+    ]
     for place, side in sides[: 1 + (operator.inner.is_held is not None)]:
         u = place.values(jets)
         flux = side.fluxes(u[0], side.slopes(u), has_load)[0]
@@ -44,12 +49,14 @@ def rates(root: Root, model: Model) -> np.ndarray:
                 (operator, root.last[0][i], True),
                 (root.jacobian.factors.operators[i], root.last[1][i], False),
             ]
-        outflows, held = map(sum, zip(*(_outflows(*part) for part in parts), strict=True))
-        sources, losses = operator.sources[:, 0], sum((op.losses * w).sum(1) for op, w, _ in parts)
+        by_face, into_held = zip(*(_outflows(*part) for part in parts), strict=True)
+        outflows, held = torch.stack(by_face).sum(0).numpy(), sum(into_held)
+        sources = operator.sources[:, 0]
+        losses = torch.stack([(op.losses * w).sum(1) for op, w, _ in parts]).sum(0)
         losses = losses - root.production[i, :, 0] if system.produces else losses
         if is_free is not None:
             sources, losses = sources * is_free[i, :, 0], losses * is_free[i, :, 0]
-        outer, data, outflows = operator.outer, operator.coefficients, outflows.numpy()
+        outer, data = operator.outer, operator.coefficients
         flow = outer.flow.sum(1).numpy()
         is_wall = np.abs(flow) <= WALL * outer.stiffness.sum(1).numpy()
         enters = np.where(is_wall | outer.is_total[:, 0].numpy(), outflows < 0, flow < 0)

@@ -117,7 +117,8 @@ class Factors:
         is_reused: bool = False,
     ) -> None:
         self.operators, self.local = operators, local
-        labels = _components(*np.array(list(local), dtype=int).reshape(-1, 2).T, len(operators))
+        rows, columns = np.array(list(local), dtype=int).reshape(-1, 2).T
+        labels = _components(rows, columns, len(operators))
         members = [np.flatnonzero(labels == label).tolist() for label in range(labels.max() + 1)]
         self._groups = [
             _Group({i: operators[i] for i in group}, local, prefix, may_iterate, is_reused)

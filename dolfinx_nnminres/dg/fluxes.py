@@ -36,7 +36,8 @@ class Side:
 
     Attributes:
         flow: a, shape (F, Q).
-        conormal: κn in the local coordinates, so that σ(w) is its product with the derivatives in ξ.
+        conormal: κn in the local coordinates, so that σ(w) is its product with the derivatives in
+            ξ.
         conductance: n·κn over the distance from the polygon's centre.
         penalty: The least penalty that outweighs σ(v) for polynomials of the degree given.
     """
@@ -149,8 +150,9 @@ class BoundaryFlux(Side):
 
     Every condition is σ = h + k (ambient − u). A fixed value has an infinite k, the inflow has
     k = |a|, and a total flux k = −a. As in Nitsche's method by Juntunen and Stenberg, û solves this
-    for the diffusive flux σ̂ = σ(w) + τ (û − w). Here τ holds a⁺ besides the penalty, so that a layer
-    at an outflow does not reach into a polygon that is too thick for it. A total flux is F̂ itself.
+    for the diffusive flux σ̂ = σ(w) + τ (û − w). Here τ holds a⁺ besides the penalty, so that a
+    layer at an outflow does not reach into a polygon that is too thick for it. A total flux is F̂
+    itself.
 
     Attributes:
         acts: Where a condition other than the inflow's has an effect, shape (F, Q).

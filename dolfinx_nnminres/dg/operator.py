@@ -81,7 +81,7 @@ class Operator:
 
     @cached_property
     def load(self) -> Tensor:
-        """The residual of zero, but for fixed values inside the mesh, which do not change in time."""
+        """The residual of the function that is zero, except for fixed values inside the mesh."""
         space, zero = self.space, torch.zeros(1, *self.outer.flow.shape)
         given = [(space.on_outer, self.outer.densities(*self.outer.fluxes(zero, zero)))]
         return self.sources[:, : space.size] - space.functional(given, 1, space.size)[0]
@@ -133,7 +133,7 @@ class Operator:
 
     @cached_property
     def tables(self) -> tuple[Tensor, Tensor]:
-        """The monomials of the next degree and their fluxes, on the inner and on the outer faces."""
+        """The monomials of the next degree and their fluxes, on inner and outer faces."""
         return self.inner.table(self.space.powers), self.outer.table(self.space.powers)
 
     @cached_property
@@ -153,7 +153,8 @@ class Operator:
         for batch in batches(len(blocks), n * n):
             blocks[batch] = (to_blocks @ data_moments[batch].T).T
         result = torch.from_numpy(blocks).unflatten(1, (n, n))
-        for side, table in zip((self.inner, self.outer), self.tables, strict=True):
+        sides: list[InnerFlux | BoundaryFlux] = [self.inner, self.outer]
+        for side, table in zip(sides, self.tables, strict=True):
             add_products(result, side.face.owners, table, side.own, table)
         return result
 

@@ -56,7 +56,7 @@ class Tabulated:
         return combine(own.flatten(0, -3), self.table).unflatten(0, own.shape[:-2])
 
     def add_moments(self, sums: Tensor, densities: Tensor) -> Tensor:
-        """Add the transpose of ``values``, for shape (k, P, Q), to sums of shape (polygons, k, n)."""
+        """Add the transpose of ``values``, for shape (k, P, Q), to sums (polygons, k, n)."""
         return sums.index_add_(0, self.owners, moments(densities, self.table[: sums.shape[2]]))
 
 
@@ -110,7 +110,8 @@ class Space:
         """The transpose of ``jets`` and of their values.
 
         Args:
-            parts: Points, and what multiplies each entry of a jet there, shape (entries, count, P, Q).
+            parts: Points, and what multiplies each entry of a jet there, shape (entries, count, P,
+                Q).
             count: The number of functionals.
             size: The number of monomials that test them.
         """
@@ -187,7 +188,7 @@ class Space:
         return torch.linalg.cholesky(self.mass[:, :n, :n])[:, lower:, lower:].mT.contiguous()
 
     def top_squares(self, w: Tensor) -> Tensor:
-        """On each polygon, the squared distance of a function from those of the next lower degree."""
+        """On each polygon, the squared distance of a function from the next lower degree."""
         return times(self._to_top_modes, w[:, -self._to_top_modes.shape[1] :]).square().sum(1)
 
     def best_squares(self, w: Tensor, degree: int) -> Tensor:
@@ -218,7 +219,7 @@ class Space:
 
 
 class Unknowns:
-    """The species, with coefficients of shape (species, polygons, n), for data that depend on them."""
+    """The species, with coefficients of shape (species, polygons, n), as data see them."""
 
     def __init__(self, space: Space, w: Tensor, floors: Tensor) -> None:
         self.floors, self._space, self._w = floors, space, w

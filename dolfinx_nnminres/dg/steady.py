@@ -100,7 +100,8 @@ class SteadyIteration:
         if root is None:
             raise ValueError(
                 "The iteration for the steady solution does not converge. There may be none, as "
-                "when a source outgrows all losses. A TransientProblem shows what becomes of a state."
+                "when a source outgrows all losses. A TransientProblem shows what becomes of a "
+                "state."
             )
         return self.solve(system, root.w) if system.update_signs(root.w) else root
 

@@ -177,7 +177,7 @@ class System:
 
     @cached_property
     def is_free(self) -> Tensor | None:
-        """Whether each species has an equation in each polygon, and no fixed value. None if all do."""
+        """Whether each species is free of a fixed value in each polygon. None if all are."""
         cells = self.space.polygons.cells
         if not any(data.inside for data in self.species):
             return None
@@ -203,7 +203,7 @@ class System:
         )
         # A root has no slope at zero.
         values = [part.nan_to_num(0, 0, 0) for part in values]
-        blocks = self.space.products(values, len(keys), self.space.size) if keys else []
+        blocks: Any = self.space.products(values, len(keys), self.space.size) if keys else []
         result, count = Slopes({}, {}), len(self.species)
         for (row, j), block in zip(keys, blocks, strict=True):
             result[row // count][row % count, j] = block  # type: ignore[index]
@@ -257,7 +257,7 @@ class System:
             return False
         unknowns, ranges = Unknowns(self.space, w, self.floors), np.zeros((len(w), 4, 2))
         for i in np.flatnonzero(self.floors.numpy() > -np.inf):
-            own = self.species[i].at(self.data.with_iterate(_Exhausted(unknowns, int(i))))
+            own = self.species[int(i)].at(self.data.with_iterate(_Exhausted(unknowns, int(i))))
             gain = self._values(
                 [self.tape.sum(own.nodes.source, own.nodes.production)], own.cells.data
             )
@@ -274,7 +274,7 @@ class System:
         return bool(is_signed.any())
 
     def linearised(self, w: Tensor) -> list[Operator]:
-        """For each species, the operator of its equation linearised at w, with the others frozen."""
+        """Each species' operator, linearised at w with the others frozen."""
         if not self.produces:
             return self.operators(w)
         tape, data, result = self.tape, self.data_at(w), []
@@ -287,7 +287,7 @@ class System:
         return result
 
     def check_finite(self, w: Tensor, when: str, only: Sequence[str] = ()) -> None:
-        """Raise, with the name of the datum, if any, or any of ``only``, is not finite. Collective."""
+        """Raise by name if a datum, of all or of ``only``, is not finite. Collective."""
         data = self.data_at(w)
         for own in (coefficients.at(data) for coefficients in self.species):
             nodes = own.nodes

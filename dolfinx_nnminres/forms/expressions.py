@@ -167,7 +167,7 @@ class Tape(Graph):
         return found
 
     def jump_levels(self, outputs: Sequence[int]) -> list[int]:
-        """The levels in the conditionals of some outputs. Those of abs, min and max make no jump."""
+        """The levels in the conditionals of some outputs. abs, min and max make no jump."""
         program = self.program(sorted(self._conditions.intersection(self.program(outputs))))
         return [node for node, (operation, _) in program.items() if operation is torch.sub]
 

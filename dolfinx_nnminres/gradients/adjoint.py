@@ -35,10 +35,9 @@ def _tested(system: System, w: Tensor, z: Tensor, c: Tensor | float) -> Tensor:
 def _tested_together(system: System, w: Tensor, z: Tensor, c: Tensor) -> Tensor:
     """The sum of that over a first axis, for a linear system."""
     zero = torch.zeros_like(w[0])
-    result = sum(
-        (operator.residual(w[:, i]) * z[:, i]).sum()
-        for i, operator in enumerate(system.operators(zero))
-    )
+    result = torch.zeros(())
+    for i, operator in enumerate(system.operators(zero)):
+        result = result + (operator.residual(w[:, i]) * z[:, i]).sum()
     for terms, blocks, weights in zip(
         system.local_terms(zero), system.slopes(zero), (c, z), strict=True
     ):

@@ -20,7 +20,8 @@ class _Node(torch.autograd.Function):
         ctx: Any, result: Tensor, pull_back: PullBack, values: Values, *inputs: Tensor | None
     ) -> Tensor:
         ctx.pull_back, ctx.values = pull_back, values
-        # Torch then frees the node after a backward pass, and sees a tensor that is changed in place.
+        # Torch then frees the node after a backward pass, and sees a tensor that is changed in
+        # place.
         ctx.save_for_backward(*inputs[1:])
         return result.clone()
 

@@ -33,7 +33,8 @@ class Tracked(NamedTuple):
 
     Attributes:
         state: Its functions, and in a run their amounts, along a first axis.
-        is_companion: Whether it is not the solution that the user sees, but made for its derivative.
+        is_companion: Whether it is not the solution that the user sees, but made for its
+            derivative.
     """
 
     system: System
@@ -109,7 +110,8 @@ class Output:
         is_form, parts = isinstance(self._what, ufl.Form), recovered._parts or [recovered]
         if is_form and jumps_with_solution(self._what, {self._u: recovered}):
             doubts.append(
-                "the form has a conditional on the solution, whose movement it leaves out; write that as a steep tanh"
+                "the form has a conditional on the solution, whose movement it leaves out; write "
+                "that as a steep tanh"
             )
         is_clipped = any(isinstance(part._field, Clipped) for part in parts)
         if not (tracked.is_companion or is_clipped):
@@ -130,7 +132,8 @@ class Output:
             doubts.append("bounds clip the value, and it is that of the solution without them")
         elif is_form and (own - value).abs() > _MISSED * size + self._noise(tracked):
             doubts.append(
-                f"it is that of a DG solution, whose value is off by {float((own - value).abs()) / size:.0%}; refine the mesh"
+                "it is that of a DG solution, whose value is off by "
+                f"{float((own - value).abs()) / size:.0%}; refine the mesh"
             )
         elif (
             not is_form
@@ -138,7 +141,8 @@ class Output:
             and max(float((own - value).abs().max()), self._jump()) > _MISSED * size
         ):
             doubts.append(
-                "a point lies on a front or close to one, where the value has no useful derivative; observe an integral"
+                "a point lies on a front or close to one, where the value has no useful "
+                "derivative; observe an integral"
             )
         return doubts
 

@@ -1,7 +1,7 @@
 """Constants and Functions whose values are held by tensors."""
 
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from ..cells.geometry import Geometry
 from ..cells.polynomials import polynomials_of
 from ..forms.snapshot import Snapshot
 
-Key = fem.Constant | fem.Function
+Key: TypeAlias = fem.Constant | fem.Function
 
 
 def _array(key: Key) -> np.ndarray:
@@ -111,7 +111,7 @@ class Values:
         self.arrays = {key: [a.requires_grad_() for a in data.arrays(key)] for key in parameters}
 
     def gradients(self) -> list[Tensor]:
-        """What autograd has gathered in the arrays, as a gradient of each tensor. They start anew."""
+        """Each tensor's gradient, from what autograd has gathered in the arrays since."""
         result = []
         for (key, arrays), tensor in zip(self.arrays.items(), self.tensors, strict=True):
             parts = [torch.zeros_like(a) if a.grad is None else a.grad for a in arrays]

@@ -23,7 +23,7 @@ def _shared(geometry: Geometry, dim: int, entities: NDArray, marked: NDArray) ->
 
 
 def _held_by(condition: Condition, geometry: Geometry, is_inner: Mask) -> tuple[Mask, Mask]:
-    """The cells and inner facets whose dofs a condition all holds, and that reach inner vertices."""
+    """The cells and inner facets that a condition holds whole, and that reach inner vertices."""
     is_held, ends = ~np.isnan(condition.weights()), geometry.facet_corners.numpy()
     cells = is_held.all(1) & is_inner.any(1)
     if not condition.element.embedded_superdegree:
@@ -50,7 +50,8 @@ class InnerValues:
 
     def __init__(self, parts: list[tuple[Condition, Mask, Mask]], geometry: Geometry) -> None:
         self._parts, facets = parts, geometry.cell_facets
-        self.cells, self.sides = (np.any([part[i] for part in parts], axis=0) for i in (1, 2))
+        _, cells, sides = zip(*parts, strict=True)
+        self.cells, self.sides = np.any(cells, axis=0), np.any(sides, axis=0)
         self.facets = _shared(geometry, geometry.tdim - 1, facets, facets[self.sides])
         degree = max(condition.element.embedded_superdegree for condition, _, _ in parts)
         self.function = fem.Function(fem.functionspace(geometry.mesh, ("DG", degree)))
@@ -73,7 +74,10 @@ class InnerValues:
             dofs = condition.element.entity_dofs[0]
             is_held = ~np.isnan(condition.weights()[:, np.ravel(dofs).astype(int)])
             if name == "bcs" and dofs[0] and anywhere(geometry.comm, (is_held & is_idle).any()):
-                message = "bcs: dofs that make up no whole facet have no effect. A single point cannot hold a value in 2D."
+                message = (
+                    "bcs: dofs that make up no whole facet have no effect. A single point cannot "
+                    "hold a value in 2D."
+                )
                 warn(message)
         if name != "bcs" and anywhere(
             geometry.comm,

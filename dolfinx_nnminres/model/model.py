@@ -205,7 +205,12 @@ class Model:
         ]
         return [
             Species(
-                *(datum[i] for datum in (velocity, diffusion, reaction, source, storage, amount)),
+                velocity[i],
+                diffusion[i],
+                reaction[i],
+                source[i],
+                storage[i],
+                amount[i],
                 {key: parts[i] for key, parts in boundary.items()},
                 [self._magnitude(shares[i]) for shares in magnitudes],
             )
@@ -284,7 +289,7 @@ class Model:
             arrays.append(np.concatenate([function.x.array for function in functions]))
         require(
             self.geometry.comm,
-            not reads and np.array_equal(*arrays),
+            not reads and np.array_equal(arrays[0], arrays[1]),
             "A callable or a DirichletBC reads the time Constant, but is called only once in each "
             "advance. Write that datum as a UFL expression of time.",
         )

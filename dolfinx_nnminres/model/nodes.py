@@ -28,7 +28,8 @@ class SpeciesNodes:
         reaction: The part γ of the reaction that is free of the unknown.
         source: The same part f of the source.
         production: The rest q of both.
-        amount: m, which is u in a steady problem. A storage s has the amount s u, and ∂s/∂t is then taken off γ.
+        amount: m, which is u in a steady problem. A storage s has the amount s u, and ∂s/∂t is then
+            taken off γ.
         conditions: The terms of each datum on the boundary.
         held: The value that ``bcs`` fix inside the mesh.
     """
@@ -154,7 +155,7 @@ class ModelNodes:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether it is one scalar species, with no datum that holds the unknown or inner values."""
+        """Whether it is one scalar species, with no inner values and no unknown in its data."""
         is_free = not any(self.tape.species[node] for node in self.all)
         return is_free and not self.model.shape and not self.model.species[0].inside
 

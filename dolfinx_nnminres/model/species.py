@@ -74,7 +74,7 @@ class Splitter:
         return self._split(name, value, (), (gdim, gdim), (tdim, tdim), *by_rows)
 
     def on_boundary(self, name: str, value: Datum) -> list[Datum]:
-        """Shares of a datum, a mapping from tags to data, or conditions. None leaves a species out."""
+        """Shares of a datum, data by tag, or conditions. None leaves a species out."""
         if isinstance(value, Mapping):
             shares = {tag: self.scalar(name, datum) for tag, datum in value.items()}
             return [

@@ -230,7 +230,8 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
         if isinstance(self._equation, DiffusionEquation):
             raise ValueError(
                 "verify has no interval for a problem with diffusion, several species or nonlinear "
-                "terms: it traces one linear species along the streamlines. Use residual.error, and compare with "
+                "terms: it traces one linear species along the streamlines. Use residual.error, "
+                "and compare with "
                 "a solve on a finer mesh."
             )
         if isinstance(w, CutFunction):

@@ -63,7 +63,8 @@ def drift_caveats(nodes: ModelNodes, masses: np.ndarray) -> list[str]:
                 geometry.comm, [float(cells.absolute_integrals(part).sum()) for part in parts]
             )
             caveats += [
-                f"the mass has drifted by {abs(defect) / size:.1%}, since velocity is not quite free of divergence; pass conservative=True to keep it"
+                f"the mass has drifted by {abs(defect) / size:.1%}, since velocity is not quite "
+                "free of divergence; pass conservative=True to keep it"
             ] * bool(divergence < _NEARLY_FREE * gradient)
         if leaks:
             is_free = ~np.any(
@@ -83,7 +84,9 @@ def drift_caveats(nodes: ModelNodes, masses: np.ndarray) -> list[str]:
                 geometry.comm, [float(entering[is_chord].sum()), float(entering.sum())]
             )
             caveats += [
-                "fluid leaves and enters through the same facets, as on the straight edges of a round wall, and "
-                "enters with the default inflow of 0; make velocity tangent to them, or give total_flux or inflow"
+                "fluid leaves and enters through the same facets, as on the straight edges of a "
+                "round wall, and "
+                "enters with the default inflow of 0; make velocity tangent to them, or give "
+                "total_flux or inflow"
             ] * bool(on_chords < overall / 2)
     return list(dict.fromkeys(caveats))

@@ -262,7 +262,7 @@ class MinResProblem(Problem):
         residual = Residual(context, solver, trained, self._cell_space)
         caveat = _join(*reading.caveats, bounds_caveat, residual.caveat, recovery_caveat)
         doubts = _join(*reading.caveats, bounds_caveat, outcome.doubt)
-        recovered = field and CutFunction(field, context.l2_space, bounds)
+        recovered = CutFunction(field, context.l2_space, bounds) if field else None
         return _Part(
             solver,
             solution,

@@ -67,7 +67,8 @@ class TransientProblem(Differentiable):
     and hold until the next. Construction and all methods are collective.
 
     Args:
-        U: The trial space: any DG or Lagrange space on a 1D or 2D mesh. A blocked one holds species.
+        U: The trial space: any DG or Lagrange space on a 1D or 2D mesh. A blocked one holds
+            species.
         velocity: β.
         initial: u at the start: any datum, or an expression in another problem's ``recovered``,
             which may be on another mesh of the same domain. It is read at once.
@@ -77,7 +78,8 @@ class TransientProblem(Differentiable):
             place of s ∂u/∂t.
         reaction: γ.
         source: f.
-        inflow: g, which is 0 by default. See ``AdvectionReactionProblem``, as for the remaining arguments.
+        inflow: g, which is 0 by default. See ``AdvectionReactionProblem``, as for the remaining
+            arguments.
         diffusion: κ.
         bcs: Fixed values on the boundary, with a diffusion.
         boundary_flux: Diffusive fluxes through it.
@@ -261,8 +263,8 @@ class TransientProblem(Differentiable):
             self._geometry.comm, not np.array_equal(written, self._u.x.array[: len(written)])
         ):
             message = (
-                "u has been changed since the last call, but a run goes on from its own state. To go "
-                "on from u, or from an expression in recovered, call restart with that."
+                "u has been changed since the last call, but a run goes on from its own state. "
+                "To go on from u, or from an expression in recovered, call restart with that."
             )
             warn(message)
 
@@ -371,7 +373,7 @@ class TransientProblem(Differentiable):
 
     @torch_defaults()
     def load(self, path: str | os.PathLike) -> None:
-        """Resume a run that ``save`` has written on any number of ranks, as ``load_state_dict`` does."""
+        """Resume a run that ``save`` has written, on any number of ranks."""
         self.load_state_dict(
             files.on_all(
                 self._geometry.comm, lambda: repartition(files.read(Path(path)), self._geometry)

@@ -124,7 +124,7 @@ def corrected(context: Context, network: Network, base: Any = None) -> Field:
 
 
 class _Flattened(Traced):
-    """A solution whose data hold earlier ones. Integrals see a copy, so their cost stays the same."""
+    """A solution whose data hold earlier ones. Integrals see a copy, to bound their cost."""
 
     def __init__(self, field: Corrected) -> None:
         self.geometry, self._field, self.degree = (

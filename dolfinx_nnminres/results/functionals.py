@@ -339,7 +339,8 @@ def jumps_with_solution(form: ufl.Form, symbols: Mapping[Any, FieldSymbol]) -> b
 def _require_finite(name: str, value: float) -> None:
     if not math.isfinite(value):
         raise ValueError(
-            f"{name} evaluates to NaN or infinity. If it takes a root or logarithm of u, guard that "
+            f"{name} evaluates to NaN or infinity. If it takes a root or logarithm of u, guard "
+            "that "
             "with ufl.max_value, since the recovered solution may overshoot."
         )
 

@@ -129,7 +129,8 @@ class DiffusionSolver(Solver):
     def _train(self, cell_dofs: Vector) -> tuple[Trained, bool]:
         """The residual of a function, and whether it sees enough of the error.
 
-        On a large mesh or in a series of solves, the DG solution of the adjoint problem mostly spares a factorisation.
+        On a large mesh or in a series of solves, the DG solution of the adjoint problem mostly
+        spares a factorisation.
         """
         norm, span, (error, is_real) = self._norm, self._span, self._distance(cell_dofs)
         space, wanted, adaptive = norm.space, _GOOD * error * is_real, self._adaptive

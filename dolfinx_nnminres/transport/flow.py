@@ -84,7 +84,7 @@ class Flow:
         return self.form.boundary.scalar(self.form.boundary.load, points)
 
     def may_grow(self) -> bool:
-        """Whether a negative σ could raise u by a good part on the way through the mesh. Collective."""
+        """Whether a negative σ could raise u much on the way through the mesh. Collective."""
         least = min(
             (float(self.reaction(rule).min()) for rule in self.form.cells.sample()), default=0
         )

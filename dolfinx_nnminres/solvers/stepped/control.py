@@ -35,7 +35,8 @@ _FIRST, _DEEPEST = 5, 45
 _GROWTH, _SAFETY = 3, 0.8
 # Fast reactions are slowed to these fractions of the time of transport and of the stride,
 _OF_TRANSPORT, _OF_STRIDE = 1 / 4, 1 / 100
-# if they are faster than that by the first factor. A step of the second times that is then accurate.
+# if they are faster than that by the first factor. A step of the second times that is then
+# accurate.
 _STIFF, _DELAYS = 2, 12
 # The tolerance of Newton's method is smaller by this factor in a last step.
 _LAST = 0.01
@@ -106,7 +107,7 @@ class StepControl:
     def look_ahead(
         self, equation: Semidiscrete, w: Tensor, amounts: Tensor, ends: np.ndarray
     ) -> None:
-        """Learn the size of a solution that has yet to rise from nothing, by one rough step a span."""
+        """Learn the size of a solution that starts from zero, by one rough step a span."""
         for begin, end in pairwise(ends):
             root = self._newton.solve(equation.at((begin + end) / 2), w, end - begin, amounts)
             if root is None:

@@ -53,7 +53,7 @@ class FrontControl:
         return torch.stack([root.system.space.top_squares(own) for own in root.w]) * lasting**2
 
     def review(self, step: Step, partition: Partition, time: float) -> tuple[Indices | None, bool]:
-        """Any new levels after a step that has reached some time, and whether to repeat it on them."""
+        """Any new levels after a step to some time, and whether to repeat the step."""
         root, levels = step.stages.roots[-1], partition.levels
         space, squares = root.system.space, self._squares(step, time)
         comm, tdim, self._since = space.comm, space.geometry.tdim, self._since + 1

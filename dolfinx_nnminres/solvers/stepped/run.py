@@ -86,7 +86,7 @@ class Run:
         values = overlay.values(fields)
         is_finite = all(part.isfinite().all() for part in values)
         require(space.comm, is_finite, "initial evaluates to NaN or infinity.")
-        ends = [
+        ends: list[Any] = [
             np.zeros((2, count)),
             *([-v.amin((1, 2)).numpy(), v.amax((1, 2)).numpy()] for v in values if v.numel()),
         ]
@@ -133,7 +133,7 @@ class Run:
         return self._moved(transfer, partition=partition, system=system)
 
     def with_storage_of(self, system: System) -> "Run":
-        """The run after a sudden change of the storage, which keeps u and so makes or takes mass."""
+        """The run after a sudden change of the storage, which keeps u and changes the mass."""
         is_storage = torch.tensor([not data.nodes.given["amount"] for data in system.species])[
             :, None, None
         ]

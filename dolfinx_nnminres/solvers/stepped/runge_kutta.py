@@ -61,7 +61,7 @@ def take_step(
     tolerances: np.ndarray | float,
     delay: float,
 ) -> Stages | None:
-    """The stages of a step from some functions and their amounts, or None if one fails. Collective."""
+    """The stages of a step from functions and their amounts, or None on failure. Collective."""
     stages, root = Stages([], []), None
     for i, (row, node) in enumerate(zip(TABLEAU, NODES, strict=True)):
         base, guess, system = amounts, w, equation.at(time + node * step, delay)

@@ -218,7 +218,7 @@ class Stepping:
     def _accept(self, run: Run, step: Step, interval: tuple[float, float], time: float) -> Run:
         assert self._latest is not None
         roots = step.stages.roots
-        rates = sum(
+        rates: Any = sum(
             step.length * weight * budget.rates(root, self.model)
             for weight, root in zip(WEIGHTS, roots, strict=True)
         )
@@ -309,7 +309,10 @@ class Stepping:
         first, last = (
             cut_at_switches(whole, timeline.tape, timeline.at(time), nodes) for time in times
         )
-        caveat = "diffusion jumps at a place that moves with the time, which cuts follow only from one call to the next"
+        caveat = (
+            "diffusion jumps at a place that moves with the time, which cuts follow only from "
+            "one call to the next"
+        )
         return [caveat] * anywhere(self._comm, not first.equals(last))
 
     def advance(self, state: State, end: float, progress: Progress) -> State:
@@ -354,7 +357,8 @@ class Stepping:
         ) > _UNBALANCED:
             caveats = [
                 *caveats,
-                f"the mass balance is off by {share:.1e} of the mass, as by rounding in a very stiff problem",
+                f"the mass balance is off by {share:.1e} of the mass, as by rounding in a very "
+                "stiff problem",
             ]
         return State(time, fields_of(system, run.w), samples, masses, run.steps, caveats, run)
 

@@ -117,7 +117,7 @@ class Budget:
         )
 
     def refilled(self, period: Period, before: Timeline, then: float, now: float) -> "Budget":
-        """The budget after a sudden change of the storage, which keeps u and so changes its mass."""
+        """The budget after a sudden change of the storage, which keeps u and changes the mass."""
         parcels, masses = self.parcels.copy(), self.masses.copy()
         parcels["mass"] *= period.growth_since(before, parcels, then, now)
         taken = self.parcels["mass"] - parcels["mass"]
@@ -141,7 +141,8 @@ class Budget:
         remains, reacted = parcels["mass"] * parcels["weight"], parcels["mass"] * parcels["value"]
         gone, created = parcels["end"] == End.BOUNDARY, remains + reacted - parcels["mass"]
         exits, left = (parcels["cell"][gone], parcels["facet"][gone]), remains[gone]
-        entered = self.by_tag(*np.nonzero(by_facet), by_facet[by_facet != 0])
+        cells, facets = np.nonzero(by_facet)
+        entered = self.by_tag(cells, facets, by_facet[cells, facets])
         net = entered - self.by_tag(*exits, left)
         masses = self.masses.copy()
         masses[ENTERED : BY_TAG + len(net) - 1] += total(
@@ -269,7 +270,7 @@ def by_cell(samples: Samples, period: Period, time: float) -> Array:
 
 
 def _exits(period: Period, time: float) -> tuple[tuple[NDArray, NDArray], NDArray[np.bool_]]:
-    """The cells and facets that the flow leaves by, and the cells of a sink that is not everywhere."""
+    """The cells and facets that the flow leaves by, and the cells of a local sink."""
     geometry, equation = period.geometry, period.equation
     facets = Pieces.of_facets(geometry, geometry.exterior)
     rule = facets.rule(4)

@@ -239,7 +239,7 @@ class Characteristics:
     def _reacting_masses(
         self, memory: Memory, found: list[Sample], lost: Array
     ) -> tuple[Array, float]:
-        """The table of masses, of which nothing is adjusted, and any doubtful share of the defect."""
+        """The unadjusted table of masses, and any doubtful share of the defect."""
         masses, history = lost.copy(), memory.history
         for row, budget in zip(masses, memory.budgets, strict=True):
             row[[INITIAL, ENTERED]] = budget.masses[[INITIAL, ENTERED]]

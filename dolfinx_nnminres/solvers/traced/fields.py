@@ -22,7 +22,8 @@ EXTRA_DEGREE = 3
 _CELL_TOLERANCE = {1: 1e-7, 2: 1e-3}
 # And one on the boundary this share of the squared size of u.
 _FACET_TOLERANCE = 1e-9
-# The boundary is read this fraction of a cell inside. On a wall itself, paths follow rounding errors.
+# The boundary is read this fraction of a cell inside. On a wall itself, paths follow rounding
+# errors.
 _BESIDE = 1e-9
 # Errors below this fraction of u are those of tracing.
 _NOISE = 1e-6

@@ -45,7 +45,7 @@ class History:
         return self.period.geometry
 
     def values(self, cells: NDArray, reference: Array) -> Array:
-        """The species at points of shape (tdim, n) in this rank's cells, with shape (species, n)."""
+        """The species at reference points (tdim, n) of this rank's cells: (species, n)."""
         return self.values_at(cells, reference, np.full(len(cells), self.time))
 
     def values_at(self, cells: NDArray, reference: Array, times: Array) -> Array:

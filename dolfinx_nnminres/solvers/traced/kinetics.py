@@ -151,6 +151,9 @@ class Kinetics:
             ]
         spent = (torch.from_numpy(ages[first]) - left[:, 0])[left[:, 0] > 0].numpy()
         when = min(self.tape.geometry.comm.allgather(spent.min(initial=np.inf)))
-        message = f"The solution blows up, or its rates are NaN, once the fluid has reacted for a time of {when:.6g} times the storage."
+        message = (
+            "The solution blows up, or its rates are NaN, once the fluid has reacted for a time "
+            f"of {when:.6g} times the storage."
+        )
         require(self.tape.geometry.comm, when == np.inf, message)
         return u.numpy()[places].T

@@ -211,7 +211,7 @@ def _markers(facets: Pieces, ages: Array) -> NDArray:
 def _supply(
     period: Period, name: str, terms: list[Term], rule: Rule, spans: Array
 ) -> tuple[NDArray, Array]:
-    """Parcels for a rate at some points, each with the time that it has left, and each point's mass."""
+    """Parcels for a rate at some points, with their remaining times, and each point's mass."""
     begin, end = spans[0], spans[-1]
     geometry, comm, nodes = period.geometry, period.geometry.comm, [term.node for term in terms]
     assert rule.labels is not None

@@ -101,7 +101,7 @@ class Period(Timeline):
     def trace_through(
         self, paths: NDArray, time: float, gather: "Gather | None", progress: Progress | None = None
     ) -> NDArray:
-        """Follow paths from a time to its start. ``gather`` is shown those that reach the inflow."""
+        """Follow paths from a time to its start. ``gather`` sees those that reach the inflow."""
         paths["left"] += time - self.start
         paths = self.trace_back(paths, self.start, progress)
         paths["flux"], entered = 0, np.flatnonzero(paths["end"] == End.BOUNDARY)

@@ -1,7 +1,8 @@
 """What has left and reacted in a stride, for species that react along their paths.
 
 Parcels do not know the mixture that they carry. So the outflow is integrated over the boundary and
-the time. And what has reacted is the difference from a solution in which nothing does, in this stride.
+the time. And what has reacted is the difference from a solution in which nothing does, in this
+stride.
 """
 
 from collections.abc import Sequence

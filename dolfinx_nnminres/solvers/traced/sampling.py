@@ -66,7 +66,8 @@ class Sample(NamedTuple):
     spreads: Array
 
 
-#: Is given the index of a set of nodes and some cells. Gives values of shape (species, cells, nodes).
+#: Is given the index of a set of nodes and some cells. Gives values of shape (species, cells,
+#: nodes).
 Reader = Callable[[int, NDArray], Array]
 
 

@@ -149,7 +149,7 @@ def _numbers(
     within: tuple[float, float] = (-np.inf, np.inf),
 ) -> Any:
     """A copy that is sure to have a shape and a range, since compiled code will index with it."""
-    array = np.array(tensor.numpy().reshape(shape), dtype=dtype)
+    array: np.ndarray = np.array(tensor.numpy().reshape(shape), dtype=dtype)
     if not (np.isfinite(array) & (array >= within[0]) & (array < within[1])).all():
         raise ValueError
     return array
@@ -255,6 +255,6 @@ def load(saved: Mapping[str, Any], model: Model, present: History) -> tuple[Memo
         memory.copies,
     )
     require(geometry.comm, outline == geometry.comm.bcast(outline) and is_valid, saving.DAMAGED)
-    maps = [arrays and CharacteristicMap.of_polynomials(geometry, *arrays) for arrays in maps]
-    legs = tuple(replace(leg, map=found) for leg, found in zip(legs, maps, strict=True))
+    made = [CharacteristicMap.of_polynomials(geometry, *own) if own else None for own in maps]
+    legs = tuple(replace(leg, map=found) for leg, found in zip(legs, made, strict=True))
     return memory._replace(history=replace(history, legs=legs)), steps

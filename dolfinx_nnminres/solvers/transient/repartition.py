@@ -103,8 +103,9 @@ class _Merger:
 
 
 def repartition(parts: Iterable[dict[str, Any]], geometry: Geometry) -> dict[str, Any]:
-    """The state of this rank's cells. Parts name theirs by the coordinates of their ``vertices``."""
-    own, needed, places, count = _keys(geometry.vertices), [], [], 0
+    """The state of this rank's cells. Parts name theirs by the places of their ``vertices``."""
+    needed: list[Any] = []
+    own, places, count = _keys(geometry.vertices), [], 0
     for part in parts:
         vertices, count = part.pop("vertices"), count + len(part["cell_names"])
         found = torch.full((len(vertices),), -1)

@@ -28,7 +28,8 @@ class Balance:
         stored: The mass now.
         entered: What has come in through the boundary, from sources, or from fixed values inside.
         left: What has gone out through the boundary.
-        reacted: What γu has taken, as at a producing well, less what terms in the unknown have made.
+        reacted: What γu has taken, as at a producing well, less what terms in the unknown have
+            made.
         by_tag: For each value of ``facet_tags``, the net mass that has entered through those facets
             of the boundary.
         by_source: What each point source has added.

@@ -25,7 +25,8 @@ from .walker import cells_of, hand_over, places
 _DEGREE = {2: 6, 3: 6, 4: 5}
 # The nodes keep this far inside their cell.
 _INSET = 0.01
-# A map fits a cell if its highest terms are below this fraction of it, of the weight and of the value.
+# A map fits a cell if its highest terms are below this fraction of it, of the weight and of the
+# value.
 _TOLERANCE = 3e-4
 # The most cells that the search for a foot passes, and the steps of Newton's method in each.
 _WALK, _NEWTON = 60, 6
@@ -43,7 +44,7 @@ def _table(cell_type: basix.CellType, degree: int, nodes: Array) -> tuple[Indice
 
 @cache
 def interpolation(cell_type: basix.CellType) -> tuple[Array, Indices, Array, Array]:
-    """Nodes, powers, and what takes values to coefficients and to the next lower degree's misfit."""
+    """Nodes, powers, and the maps from values to coefficients and to a lower degree's misfit."""
     corners = basix.geometry(cell_type)
     degree, centre = _DEGREE[len(corners)], corners.mean(0)
     nodes = centre + (1 - _INSET) * (lattice(cell_type, degree) - centre)
