@@ -16,6 +16,7 @@ from show import FOLDER, say
 
 NAMES = ["paper_1d", "paper_studies", "paper_2d", "rotating", "wells", "breakthrough", "channel"]
 NAMES += ["plume", "heat_transfer", "three_bodies", "tracer_test", "trained_kinks"]
+NAMES += ["fringe", "sorption", "rayleigh_taylor", "convection", "learning"]
 NAMES += ["adaptivity", "poisson", "own_network", "conservation", "paraview"]
 
 for name in sys.argv[1:] or NAMES:
