@@ -57,6 +57,7 @@ class DGSolution(NamedTuple):
         operators: That of each species, linearised at w.
         defects: The residual of each on the monomials of the next degree.
         caveat: Words for layers that are left unresolved, if there are any.
+        is_settled: Whether it is one of a series, and so accurate that no correction would show.
     """
 
     system: System
@@ -64,6 +65,7 @@ class DGSolution(NamedTuple):
     operators: list[Operator]
     defects: list[Tensor]
     caveat: str | None = None
+    is_settled: bool = False
 
 
 class _Round(NamedTuple):
@@ -152,8 +154,10 @@ class AdaptiveSolver:
         if self._last is None:
             return None
         (last, estimate, old), space = self._last, self._last[0].system.space
-        if anywhere(space.comm, not (old.equals(cuts) and space.resolves(species[0]))):
+        if anywhere(space.comm, not old.equals(cuts)):
             return None
+        if anywhere(space.comm, not space.resolves(species[0])):
+            space = Space(space.polygons, space.degree, species[0])
         try:
             solution, errors, *_ = self._solve(
                 System(space, species, last.system.floors.clone()), last.w
@@ -164,7 +168,7 @@ class AdaptiveSolver:
         if errors.error > max(_SLACK * estimate, _NEGLIGIBLE) or (change > _SIMILAR * size).any():
             return None
         self._last = solution, estimate, cuts
-        return solution
+        return solution._replace(is_settled=errors.error < _SLACK * _NEGLIGIBLE)
 
     def solve(
         self, species: Sequence[Coefficients], degree: int, start: Polygons | None = None

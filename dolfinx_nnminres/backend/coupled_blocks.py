@@ -17,8 +17,9 @@ logger = logging.getLogger(__package__)
 
 #: Added to the diagonal of a definite matrix. It outweighs the rounding of the other blocks.
 SHIFT = 1e-12
-# Up to so many unknowns on one rank, PETSc's own factors solve twice as fast as those of MUMPS.
-_SMALL = 22_000
+# Up to so many unknowns on one rank, PETSc's own factors are faster than those of MUMPS. They solve
+# faster up to the second number, if the blocks are so small that PETSc has unrolled loops for them.
+_SMALL, _REUSED, _UNROLLED = 5000, 22_000, 7
 # More iterations than these would cost more than a factorisation.
 _INCOMPLETE = {
     "ksp_type": "gmres",
@@ -93,7 +94,8 @@ class GeneralSystem:
     ) -> None:
         self._matrix, self._prefix = _matrix(comm, count, blocks, is_upper=False), prefix
         self.is_iterative = is_iterative
-        self._prefers_petsc = is_reused and comm.size == 1 and self._matrix.getSize()[0] <= _SMALL
+        limit = _REUSED if is_reused and self._matrix.getBlockSize() <= _UNROLLED else _SMALL
+        self._prefers_petsc = is_reused and comm.size == 1 and self._matrix.getSize()[0] <= limit
         self._solver = self._set_up()
 
     def _set_up(self) -> LinearSolver:

@@ -17,7 +17,6 @@ from ..backend.parallel import anywhere, largest, total
 from ..backend.ragged import offsets
 from ..cells.geometry import Points, batches, lattice
 from .pieces import SIMPLEX, Pieces, barycentric, bend, probe_points
-from .steps import zoom
 
 #: By dimension of the pieces: the polynomial degree that stands in for smooth data.
 FIT_DEGREE = {0: 0, 1: 8, 2: 4}
@@ -37,8 +36,8 @@ _SPARE_PIECES_PER_CELL = 4
 _NOISE = 1e-14
 # A level set that is this close to affine, relative to its range on a piece, is monotone there.
 _MONOTONE = 0.1
-# A root is bracketed among this many sections at once, until the bracket is 2⁻⁵⁵ long.
-_SECTIONS, _SECTION_STEPS = 32, 11
+# A root is bracketed among this many sections at once, so often at most. That ends at rounding.
+_SECTIONS, _SECTION_STEPS = 32, 12
 # Samples keep this far inside a piece, where data that are singular on its edge are finite.
 _INSET = 1e-6
 # Keeps rounding from deciding on the pieces of a uniform mesh whose size is just the limit.
@@ -93,19 +92,22 @@ def _segment_roots(level_set: LevelSet, segments: Pieces, ends: Tensor, noise: f
         t = torch.cat([torch.full((len(t), 1), 0.5), t], dim=1)
         return level_set(segments.at(torch.stack([1 - t, t], dim=2)))[:, 1:]
 
-    secant = ends[:, :1] / -ends.diff()
-    if (values_at(secant).abs() <= noise).all():
-        return secant
-
-    def signs(t: np.ndarray) -> np.ndarray:
-        result = (values_at(torch.from_numpy(t)) > 0).numpy()
+    # Each round samples the bracket evenly, and ever more closely around the secant's root.
+    even, near = torch.linspace(0, 1, _SECTIONS + 1)[1:-1], 0.1 ** torch.arange(1.0, 17, 2)
+    bracket, near = torch.tensor([0.0, 1]).expand_as(ends), torch.cat([-near, near])
+    for turn in range(_SECTION_STEPS):
+        share = (ends[:, :1] / -ends.diff()).nan_to_num(0.5)
+        root = torch.lerp(bracket[:, :1], bracket[:, 1:], share)
+        if (bracket.diff() < 3e-16 if turn else values_at(root).abs() <= noise).all():
+            break
+        shares = torch.cat([even.expand(len(ends), -1), (share + near).clamp(0, 1)], 1).sort()[0]
+        t = torch.lerp(bracket[:, :1], bracket[:, 1:], shares)
         # The ends of a bracket are known to differ, whatever rounding says of them now.
-        result[:, [0, -1]] = (ends > 0).numpy()
-        return 1.0 * result
-
-    start = np.zeros(len(segments))
-    low, high = zoom(signs, start, start + 1, _SECTIONS, _SECTION_STEPS)
-    return torch.from_numpy(low + high)[:, None] / 2
+        values = torch.cat([ends[:, :1], values_at(t).expand_as(t), ends[:, 1:]], dim=1)
+        pair = ((values > 0) != (ends[:, :1] > 0)).byte().argmax(1)[:, None] + torch.tensor([-1, 0])
+        bracket = torch.cat([bracket[:, :1], t, bracket[:, 1:]], dim=1).gather(1, pair)
+        ends = values.gather(1, pair)
+    return root
 
 
 def cut_along(

@@ -3,69 +3,74 @@
 They are computed apart from the solution's mass, so the balance of the two is a check.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..forms.walls import WALL
 from ..model.model import Model
-from .fluxes import BoundaryFlux, InnerFlux
-from .newton import Root
+from .newton import Root, combination
 from .operator import Operator
 
-
-def _outflows(operator: Operator, w: Tensor, has_load: bool) -> tuple[Tensor, float]:
-    """The flux out through each face of the boundary, and that into all fixed values inside."""
-    space, result = operator.space, []
-    jets = space.jets(w[None])
-    sides: list[tuple[Any, BoundaryFlux | InnerFlux]] = [
-        (space.on_outer, operator.outer),
-        (space.on_inner, operator.inner),
-    ]
-    for place, side in sides[: 1 + (operator.inner.is_held is not None)]:
-        u = place.values(jets)
-        flux = side.fluxes(u[0], side.slopes(u), has_load)[0]
-        result.append(
-            (flux if operator.coefficients.conservative else flux + side.flow * u[0])[0].sum(1)
-        )
-    is_held = operator.inner.is_held
-    return result[0], 0.0 if is_held is None else float(result[1][is_held[:, 0]].sum())
+# The columns of the result. Those of the tags follow, and then those of the point sources.
+_ENTERED, _LEFT, _REACTED, _BY_TAG = range(4)
 
 
-def rates(root: Root, model: Model) -> np.ndarray:
-    """This rank's share, for each species, of entered, left, reacted, each tag and each source."""
-    system, count = root.system, len(model.tags)
-    points, is_free = system.space.outer.points, system.is_free
+def _outflows(operator: Operator, w: Tensor, has_load: bool, is_inner: bool = False) -> np.ndarray:
+    """The flux out of each face's polygon, on the boundary or inside."""
+    space, side = operator.space, operator.inner if is_inner else operator.outer
+    u = (space.on_inner if is_inner else space.on_outer).values(space.jets(w[None]))
+    flux = side.fluxes(u[0], side.slopes(u), has_load)[0]
+    flux = flux if operator.coefficients.conservative else flux + side.flow * u[0]
+    return flux[0].sum(1).numpy()
+
+
+def _over_free_polygons(operator: Operator, values: Tensor) -> float:
+    """A sum over the polygons that have no fixed value."""
+    inside, cells = operator.coefficients.inside, operator.space.polygons.cells
+    return float((values[~inside.cells[cells]] if inside else values).sum())
+
+
+def _transported(operator: Operator, w: Tensor, has_load: bool, model: Model) -> np.ndarray:
+    """The rates of one operator for one function, apart from its sources."""
+    outer, outflows = operator.outer, _outflows(operator, w, has_load)
+    flow, points = outer.flow.numpy().sum(1), outer.face.points
+    is_wall = np.abs(flow) <= WALL * outer.stiffness.numpy().sum(1)
+    enters = np.where(is_wall | outer.is_total.numpy()[:, 0], outflows < 0, flow < 0)
+    entered = -outflows[enters].sum()
+    if operator.inner.is_held is not None:
+        entered -= _outflows(operator, w, has_load, True)[operator.inner.is_held[:, 0]].sum()
+    reacted = _over_free_polygons(operator, (operator.losses * w).sum(1))
     assert points.labels is not None
     tags = model.tag_indices[points.cells.numpy(), points.labels.numpy()]
-    result = np.zeros((len(root.w), 3 + count + len(model.point_sources)))
-    for i, (row, operator) in enumerate(zip(result, root.operators, strict=True)):
-        # The last update met the matrix of its factors, whatever the operators are by now.
-        parts = [(operator, root.w[i], True)]
-        if root.last is not None:
-            parts = [
-                (operator, root.last[0][i], True),
-                (root.jacobian.factors.operators[i], root.last[1][i], False),
-            ]
-        by_face, into_held = zip(*(_outflows(*part) for part in parts), strict=True)
-        outflows, held = torch.stack(by_face).sum(0).numpy(), sum(into_held)
-        sources = operator.sources[:, 0]
-        losses = torch.stack([(op.losses * w).sum(1) for op, w, _ in parts]).sum(0)
-        losses = losses - root.production[i, :, 0] if system.produces else losses
-        if is_free is not None:
-            sources, losses = sources * is_free[i, :, 0], losses * is_free[i, :, 0]
-        outer, data = operator.outer, operator.coefficients
-        flow = outer.flow.sum(1).numpy()
-        is_wall = np.abs(flow) <= WALL * outer.stiffness.sum(1).numpy()
-        enters = np.where(is_wall | outer.is_total[:, 0].numpy(), outflows < 0, flow < 0)
-        row[:3] = (
-            sources.sum() - held - outflows[enters].sum(),
-            outflows[~enters].sum(),
-            losses.sum(),
-        )
-        row[3 : 3 + count] = -np.bincount(tags + 1, outflows, count + 1)[1:]
-        if data.positions is not None:
-            row[3 + count + data.positions.labels.numpy()] = data.magnitudes.numpy()
+    by_tag = -np.bincount(tags + 1, outflows, len(model.tags) + 1)[1:]
+    return np.array([entered, outflows[~enters].sum(), reacted, *by_tag])
+
+
+def mean_rates(roots: Sequence[Root], weights: np.ndarray, model: Model) -> np.ndarray:
+    """This rank's share of the rates of each species, averaged over the stages of a step."""
+    end = _BY_TAG + len(model.tags)
+    result = np.zeros((len(model.species), end + len(model.point_sources)))
+    for i, row in enumerate(result):
+        # Fluxes are affine in the function, so stages with the same ones are evaluated together.
+        groups: dict[tuple[int, bool], list[tuple[Operator, float, Tensor]]] = {}
+        for root, weight in zip(roots, weights.tolist(), strict=True):
+            operator = root.operators[i]
+            parts = [(operator, True, root.last[0] if root.last else root.w)]
+            if root.last:
+                # The last update met the matrix of its factors, whatever the operator is by now.
+                parts.append((root.jacobian.factors.operators[i], False, root.last[1]))
+            for own, has_load, w in parts:
+                groups.setdefault((id(own.outer), has_load), []).append((own, weight, w[i]))
+            row[_ENTERED] += weight * _over_free_polygons(operator, operator.sources[:, 0])
+            if root.system.produces:
+                row[_REACTED] -= weight * _over_free_polygons(operator, root.production[i, :, 0])
+            if (data := operator.coefficients).positions is not None:
+                row[end + data.positions.labels.numpy()] += weight * data.magnitudes.numpy()
+        for (_, has_load), group in groups.items():
+            operators, shares, functions = zip(*group, strict=True)
+            share = sum(shares) if has_load else 1
+            mean = combination(np.divide(shares, share), functions)
+            row[:end] += share * _transported(operators[0], mean, has_load, model)
     return result

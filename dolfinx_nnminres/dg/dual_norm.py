@@ -159,20 +159,24 @@ class DualNorm:
         solution = self._solver.solve(times(self._whitening, functional).numpy().ravel())
         return times(self._whitening.mT, torch.from_numpy(solution).reshape(functional.shape))
 
-    def descend(self, functional: Tensor, start: Tensor | None = None) -> Tensor:
+    def descend(
+        self, functional: Tensor, start: Tensor | None = None, enough: float = math.inf
+    ) -> Tensor:
         """Its local part, by a few steps of conjugate gradients.
 
-        They begin at the best multiple of a start of any degree, if there is one.
+        They begin at the best multiple of a start of any degree, if there is one, and end early
+        once the result has a norm that is enough.
         """
         residual, previous = times(self._whitening, functional), math.inf
-        x = torch.zeros_like(residual)
+        x, energy = torch.zeros_like(residual), 0.0
         direction = 0 * x if start is None else times(self._factors.mT, start)
         for _ in range(1 + _STEPS):
             image = self._multiply(direction)
             if (curvature := self._dot(direction, image)) > 0:
                 length = self._dot(residual, direction) / curvature
                 x, residual = x.add(direction, alpha=length), residual.sub(image, alpha=length)
-            if not (square := self._dot(residual, residual)):
+                energy += length**2 * curvature
+            if energy > enough**2 or not (square := self._dot(residual, residual)):
                 break
             direction, previous = residual.add(direction, alpha=square / previous), square
         return self._scaled(times(self._whitening.mT, x), functional)

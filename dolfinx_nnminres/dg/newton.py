@@ -7,7 +7,7 @@ acceleration. The residual is always the true one, so they change the cost and n
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -85,7 +85,16 @@ class Root(NamedTuple):
 
 def norms(space: Space, w: Tensor) -> np.ndarray:
     """Roughly, the L² norms of functions of shape (..., polygons, n). Collective."""
-    return np.sqrt(total(space.comm, w.square().sum(-1) @ space.volumes))
+    values, volumes = w.numpy(), space.volumes.numpy()
+    return np.sqrt(total(space.comm, np.einsum("...i,...i", values, values) @ volumes))
+
+
+def combination(weights: np.ndarray, terms: Sequence[Tensor]) -> Tensor:
+    """The sum of some terms, each times its weight. Further weights are ignored."""
+    result = terms[0] * float(weights[0])
+    for weight, term in zip(weights[1:].tolist(), terms[1:], strict=False):
+        result.add_(term, alpha=weight)
+    return result
 
 
 class Anderson:
@@ -235,7 +244,7 @@ class Newton:
 
     def nearest(self, system: System, step: float) -> Jacobian | None:
         """The kept Jacobian that is most like the wanted one, if any is like it."""
-        if self._kept and self._kept[-1].factors.operators[0].space is not system.space:
+        if self._kept and not system.space.has_basis_of(self.factors.operators[0].space):
             self.clear()
         wanted = system.fingerprint
 

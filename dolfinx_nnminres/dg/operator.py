@@ -57,12 +57,23 @@ class Operator:
             self.in_cells.append(_InCells(*(part * rule.weights for part in parts)))
 
     def with_load(self, coefficients: Coefficients) -> "Operator":
-        """The same matrix, with the sources and boundary values of other data."""
-        result = copy.copy(self)
-        result.coefficients, result.outer = coefficients, copy.copy(self.outer)
-        result.outer.take_values(coefficients)
-        for name in ("sources", "load"):
-            vars(result).pop(name, None)
+        """The same matrix, with the sources and boundary values of another time."""
+        # The copy shares whatever has been computed by then.
+        _ = self.load, self.losses
+        result, nodes, clock = copy.copy(self), coefficients.nodes, coefficients.cells.data.clock
+        result.coefficients, stale = coefficients, ["load"]
+
+        def is_timed(outputs: list[int]) -> bool:
+            return any(terminal is clock for terminal in coefficients.tape.terminals(outputs))
+
+        if is_timed(nodes.on_boundary):
+            result.outer = copy.copy(self.outer)
+            result.outer.take_values(coefficients)
+            stale.append("_boundary_load")
+        if is_timed([nodes.source, *nodes.given["point_sources"]]):
+            stale.append("sources")
+        for name in stale:
+            del vars(result)[name]
         return result
 
     @cached_property
@@ -80,11 +91,15 @@ class Operator:
         return result.index_add(0, found, (values * data.magnitudes).T)
 
     @cached_property
-    def load(self) -> Tensor:
-        """The residual of the function that is zero, except for fixed values inside the mesh."""
+    def _boundary_load(self) -> Tensor:
         space, zero = self.space, torch.zeros(1, *self.outer.flow.shape)
         given = [(space.on_outer, self.outer.densities(*self.outer.fluxes(zero, zero)))]
-        return self.sources[:, : space.size] - space.functional(given, 1, space.size)[0]
+        return -space.functional(given, 1, space.size)[0]
+
+    @cached_property
+    def load(self) -> Tensor:
+        """The residual of the function that is zero, except for fixed values inside the mesh."""
+        return self.sources[:, : self.space.size] + self._boundary_load
 
     def residual(self, w: Tensor, size: int | None = None, has_load: bool = True) -> Tensor:
         """The functionals load − A w, for functions of shape (k, polygons, n).

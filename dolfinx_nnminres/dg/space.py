@@ -95,6 +95,10 @@ class Space:
         """Whether its rules suit other data too, on this rank."""
         return all(map(Pieces.equals, self._pieces, (data.cells.pieces, data.boundary.pieces)))
 
+    def has_basis_of(self, other: "Space") -> bool:
+        """Whether another differs in its quadrature at most. All ranks agree."""
+        return self.polygons is other.polygons and self.degree == other.degree
+
     def zeros(self, *leading: int) -> Tensor:
         """Functions that are zero."""
         return torch.zeros(*leading, len(self.polygons), self.size)
@@ -154,6 +158,17 @@ class Space:
         )[0]
 
     @cached_property
+    def _factors(self) -> Tensor:
+        """Their Cholesky factors. The leading blocks are those of the lower degrees."""
+        return torch.linalg.cholesky(self.mass)
+
+    @cached_property
+    def _whitening(self) -> Tensor:
+        return torch.linalg.solve_triangular(
+            self._factors, torch.eye(self.powers.size), upper=False
+        )
+
+    @cached_property
     def volumes(self) -> Tensor:
         """The size of each polygon."""
         return self.mass[:, 0, 0].contiguous()
@@ -165,7 +180,8 @@ class Space:
     def project(self, functional: Tensor) -> Tensor:
         """The function that has a functional's moments, as far as its degree goes."""
         n = functional.shape[-1]
-        return torch.linalg.solve(self.mass[:, :n, :n], functional[..., None])[..., 0]
+        whitening = self._whitening[:, :n, :n]
+        return (whitening.mT @ (whitening @ functional[..., None]))[..., 0]
 
     def inherit(self, coarser: "Space", w: Tensor) -> Tensor:
         """Functions of a space whose polygons these were cut from."""
@@ -185,7 +201,7 @@ class Space:
     @cached_property
     def _to_top_modes(self) -> Tensor:
         lower, n = powers(self.geometry.tdim, self.degree - 1).size, self.size
-        return torch.linalg.cholesky(self.mass[:, :n, :n])[:, lower:, lower:].mT.contiguous()
+        return self._factors[:, lower:n, lower:n].mT.contiguous()
 
     def top_squares(self, w: Tensor) -> Tensor:
         """On each polygon, the squared distance of a function from the next lower degree."""

@@ -100,7 +100,9 @@ class GatedNetwork(Network):
         assert isinstance(form, DiffusionForm) and isinstance(base, PolygonFunction | None)
         operator = form.norm.operator
         space = operator.space
-        image = form.norm.image(space.project(space.moments_of(lambda rule: self(rule)[0])))
+        image = torch.zeros_like(self.coefficients)
+        if self.coefficients.any():
+            image = form.norm.image(space.project(space.moments_of(lambda rule: self(rule)[0])))
         if base is None:
             return OnPolygons(space.function(image))
         image[:, : space.size] += base.coefficients

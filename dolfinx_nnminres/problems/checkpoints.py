@@ -7,10 +7,11 @@ import numpy as np
 import torch
 
 from ..backend.parallel import require, total
+from ..solvers.traced.fields import copy_of
 from ..solvers.traced.stored import load_copy, save_copy
 from ..solvers.transient import saving
 from ..solvers.transient.state import Method, State
-from .initial import Initial, copy_of
+from .initial import Initial
 
 #: The version of ``state_dict``. Every earlier one must stay readable.
 FORMAT = 2
@@ -37,7 +38,7 @@ def save(method: Method, state: State, initial: Initial, degree: int) -> dict[st
     ]
     return {
         "format": FORMAT,
-        "method": type(method).__name__.lower(),
+        "method": method.name,
         "cell_names": geometry.cell_names.clone(),
         "time": state.time,
         "initial": saving.save_data(initial.tape, initial.data, {"initial": initial.nodes})
@@ -75,7 +76,7 @@ def load(saved: Mapping[str, Any], method: Method, initial: Initial) -> tuple[St
             initial = initial._replace(fields=[*copies], is_own=False)
         time, memory, count = float(saved["time"]), saved["state"], len(initial.nodes)
         integrals = saved["integrals"].reshape(geometry.num_cells, count)
-        is_alike = saved["method"] == type(method).__name__.lower() and len(initial.fields) == count
+        is_alike = saved["method"] == method.name and len(initial.fields) == count
     require(
         comm, len(set(comm.allgather(time))) == 1 and is_alike and np.isfinite(time), saving.DAMAGED
     )

@@ -2,44 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import torch
 import ufl
-from numpy.typing import NDArray
 
-from ..cells.geometry import Geometry, Points
-from ..cells.locate import evaluate_at
 from ..forms.expressions import Snapshot, Tape
 from ..forms.fields import Field, FieldSymbol
 from ..forms.formula import Formula
 from ..model.arguments import Datum
 from ..model.model import Model
 from ..model.nodes import add
-from ..solvers.traced.fields import Traced
-
-# The squared errors of a copy that stands for an initial state are smaller by this factor.
-_CARE = 30
-# Points move this fraction towards their cell's centre, so that rounding leaves them in a mesh.
-_INSET = 1e-9
-
-
-def copy_of(field: Field, geometry: Geometry, degree: int) -> Field:
-    """A field on any mesh of the same domain, as polynomials between its jumps. Collective."""
-
-    def source(cells: NDArray, reference: NDArray) -> NDArray:
-        inside = torch.from_numpy(reference.copy()).lerp(geometry.corners.mean(0)[:, None], _INSET)
-        points = Points(geometry, torch.from_numpy(cells), inside[:, :, None])
-        if field.geometry is geometry:
-            return field.at(points)[:, 0].numpy()
-        try:
-            return evaluate_at(
-                field.geometry, lambda found: field.at(found)[None], points.x[:, :, 0].T.numpy()
-            )[0]
-        except ValueError as error:
-            raise ValueError(
-                f"initial is on a mesh that does not cover this one. {error}"
-            ) from None
-
-    return Traced.of(geometry, source, degree, _CARE).detached()
+from ..solvers.traced.fields import copy_of
 
 
 class Initial(NamedTuple):

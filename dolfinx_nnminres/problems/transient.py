@@ -36,6 +36,7 @@ from ..solvers.stepped.stepping import Stepping
 from ..solvers.traced.characteristics import Characteristics
 from ..solvers.transient import files
 from ..solvers.transient.repartition import repartition
+from ..solvers.transient.small_diffusion import SmallDiffusion
 from ..solvers.transient.state import Balance, Method, Samples, State, balance_of
 from . import checkpoints
 from .drift import drift_caveats
@@ -159,7 +160,8 @@ class TransientProblem(Differentiable):
         self._trial = self._l2_spaces(U)
         degree, prefix = self._trial.basis.degree, petsc_options_prefix + "step_"
         traced = None if model.has_diffusion else Characteristics.of(nodes, degree)
-        self._method: Method = traced or Stepping(nodes, degree, prefix)
+        stepping = SmallDiffusion if SmallDiffusion.suits(nodes) else Stepping
+        self._method: Method = traced or stepping(nodes, degree, prefix)
         self._recorder = RunRecorder(self._method, partial(Stepping, nodes, degree, prefix), model)
         first = read_initial(model, initial, is_first=True)
         terminals = nodes.tape.terminals(nodes.all) + first.tape.terminals(first.nodes)

@@ -32,6 +32,8 @@ from .uzawa.settings import Uzawa
 _EXTRA_DEGREE = {1: 4, 2: 2}
 # An effectivity below the first calls for more work, and one below the second for a caveat.
 _GOOD, _POOR = 0.8, 0.75
+# In a series of solves, descent stops at this effectivity.
+_ENOUGH = 0.9
 
 
 class DiffusionSolver(Solver):
@@ -79,7 +81,8 @@ class DiffusionSolver(Solver):
         load = defect + (norm.images[:, :, : space.size] * w[:, None]).sum(2)
         coupling = coupling_matrix([norm.coupling], [rows], [self._cells], sizes)
         self._span = Span(load.numpy().ravel(), coupling, riesz, network)
-        self._correction = GatedNetwork(space.polygons, norm.correction(defect))
+        weights = 0 * defect if solution.is_settled else norm.correction(defect)
+        self._correction = GatedNetwork(space.polygons, weights)
         self._base = space.function(w)
         self._recovered = self._correction.corrected(form, self._base).function
 
@@ -138,7 +141,8 @@ class DiffusionSolver(Solver):
             defect = torch.from_numpy(span.defect(cell_dofs)).reshape(space.mass.shape[:2])
             load = space.moments_of(lambda rule: self._error(cell_dofs, rule))
             start = adaptive.newton.factors.solve_one(self._form.index, load, True)
-            trained = Trained(cell_dofs, span, norm.descend(defect, start).numpy().ravel())
+            weights = norm.descend(defect, start, _ENOUGH * error if adaptive.is_warm else math.inf)
+            trained = Trained(cell_dofs, span, weights.numpy().ravel())
             if self._bound(trained) >= wanted:
                 return trained, True
         if len(self._form.species) == 1:

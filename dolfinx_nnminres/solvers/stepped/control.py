@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ...backend.parallel import total
-from ...dg.newton import Newton, norms
+from ...dg.newton import Newton
 from ...dg.space import Space
 from ...dg.system import System
 from .runge_kutta import ERROR_ORDER, Stages, take_step
@@ -166,7 +166,11 @@ class StepControl:
                 level, is_refused = level + 2, True
                 continue
             best = best_errors(space, stages.roots[-1].w, self._degree)
-            sizes = norms(space, stages.error(step))
+            sizes, rates = stages.error(step)
+            if equation.first.is_linear and np.isfinite(best + sizes).all():
+                # What diffusion damps before the end counts for less, unless u fades as fast.
+                fading = np.log((self._best + 1e-300) / (best + 1e-300)).clip(0) / step
+                sizes /= np.sqrt(1 + (rates - fading).clip(0) * max(self._end - time - step, 0))
             if not np.isfinite(best + sizes).all():
                 raise ValueError(f"The solution overflows near time {time:.6g}.")
             excess = float((sizes / (tolerance * np.maximum(best, self._floors) + 1e-300)).max())

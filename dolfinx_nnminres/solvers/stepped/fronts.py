@@ -17,7 +17,9 @@ from ...dg.newton import Jacobian
 from .control import Step
 
 # All are by dimension. As fractions of the best error: the target, and what calls for a caveat.
-_TARGET, _UNRESOLVED = {1: 0.012, 2: 0.06}, {1: 0.1, 2: 0.16}
+_TARGET, _UNRESOLVED = {1: 0.012, 2: 0.06}, {1: 0.1, 2: 0.08}
+# At a thin front, the error is about this many times its highest modes.
+_OF_FRONT = 3
 # The highest level, and the most steps times polygons in a stride, about a minute's work.
 _TOP, _WORK = {1: 8, 2: 3}, {1: 1e6, 2: 5e5}
 # The most polygons: a number, and a number for each cell.
@@ -54,41 +56,39 @@ class FrontControl:
 
     def review(self, step: Step, partition: Partition, time: float) -> tuple[Indices | None, bool]:
         """Any new levels after a step to some time, and whether to repeat the step."""
-        root, levels = step.stages.roots[-1], partition.levels
-        space, squares = root.system.space, self._squares(step, time)
-        comm, tdim, self._since = space.comm, space.geometry.tdim, self._since + 1
-        shares = torch.from_numpy(1 / (step.best**2 + 1e-300)) @ squares
-        by_cell, errors = (
-            np.bincount(space.polygons.cells, shares, len(levels)),
-            total(comm, squares.sum(1)),
-        )
+        space, levels = step.stages.roots[-1].system.space, partition.levels
+        squares, tdim = self._squares(step, time), space.geometry.tdim
+        errors, weights = total(space.comm, squares.sum(1)), 1 / (step.best**2 + 1e-300)
+        self._since += 1
         is_due = self._since >= _STEPS or time >= self._end
-        if (errors / (step.best**2 + 1e-300)).sum() > _TARGET[tdim] ** 2 or (
-            is_due and anywhere(comm, levels.any())
-        ):
-            while True:
-                top = int(min(self._top, _TOP[tdim]))
-                wanted, is_urgent = wanted_levels(space, by_cell, levels, top, _TARGET[tdim])
-                if not (is_urgent or is_due):
-                    break
-                horizon = _STEPS * max(step.following, (self._end - self._begin) / 1000)
-                wanted, self._since = ahead(root.jacobian, wanted, horizon), 0
-                if is_urgent and self._is_affordable(partition, wanted, by_cell, root.jacobian):
-                    return wanted, True
-                if is_urgent:
-                    self._top = int(comm.allreduce(wanted.max(initial=0), max)) - 1
-                    continue
-                if partition.size(wanted := np.minimum(wanted, levels)) < _MERGED * partition.size(
-                    levels
-                ):
-                    return wanted, False
-                break
-        self._worst, self._best, self._limit = (
-            np.maximum(self._worst, errors),
-            step.best,
-            _UNRESOLVED[tdim],
-        )
+        if errors @ weights > _TARGET[tdim] ** 2 or (is_due and anywhere(space.comm, levels.any())):
+            by_cell = np.bincount(space.polygons.cells, weights @ squares.numpy(), len(levels))
+            wanted, is_urgent = self._wanted(step, partition, by_cell, is_due)
+            if is_urgent:
+                return wanted, True
+            merged = np.minimum(wanted, levels)
+            if partition.size(merged) < _MERGED * partition.size(levels):
+                return merged, False
+        self._worst, self._best = np.maximum(self._worst, errors), step.best
+        self._limit = _UNRESOLVED[tdim]
         return None, False
+
+    def _wanted(
+        self, step: Step, partition: Partition, squares: np.ndarray, is_due: bool
+    ) -> tuple[Indices, bool]:
+        """The levels that can be afforded, and whether any cell needs a higher one at once."""
+        root, levels = step.stages.roots[-1], partition.levels
+        space, tdim = root.system.space, partition.base.geometry.tdim
+        horizon = _STEPS * max(step.following, (self._end - self._begin) / 1000)
+        for top in range(int(min(self._top, _TOP[tdim])), -1, -1):
+            wanted, is_urgent = wanted_levels(space, squares, levels, top, _TARGET[tdim])
+            if not (is_urgent or is_due):
+                break
+            wanted, self._since = ahead(root.jacobian, wanted, horizon), 0
+            if not is_urgent or self._is_affordable(partition, wanted, squares, root.jacobian):
+                return wanted, is_urgent
+            self._top = top - 1
+        return levels, False
 
     def _is_affordable(
         self, partition: Partition, levels: Indices, squares: np.ndarray, jacobian: Jacobian
@@ -109,6 +109,6 @@ class FrontControl:
         error = float((np.sqrt(self._worst) / (self._best + 1e-300)).max())
         caveat = (
             f"a front is too thin for this mesh, so the recovered solution may be off by "
-            f"{2 * error:.1g} times the best error; refine the mesh"
+            f"{_OF_FRONT * error:.1g} times the best error; refine the mesh"
         )
         return [caveat] * (error > self._limit)

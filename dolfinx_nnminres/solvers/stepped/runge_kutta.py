@@ -4,14 +4,15 @@ With a step h, stage i solves m(Wᵢ) = m₀ + Σⱼ aᵢⱼ Kⱼ, where Kⱼ = 
 stepped, so mass is kept whatever the isotherm.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...dg.newton import Newton, Root
+from ...backend.parallel import total
+from ...dg.factors import multiply
+from ...dg.newton import Newton, Root, combination, norms
 from .semidiscrete import Semidiscrete
 
 #: The L-stable SDIRK method of order 4 in Hairer and Wanner, Solving ODEs II, table IV.6.5. Its
@@ -38,17 +39,18 @@ class Stages(NamedTuple):
     roots: list[Root]
     slopes: list[Tensor]
 
-    def error(self, step: float) -> Tensor:
-        """The difference from the embedded method, but for what the next step would damp."""
-        last, difference = self.roots[-1], combination(ERROR_WEIGHTS, self.slopes)
-        return last.jacobian.factors.solve(difference / (DIAGONAL * step))
+    def error(self, step: float) -> tuple[np.ndarray, np.ndarray]:
+        """The norm of each species' error, and the rate at which that decays. Collective.
 
-
-def combination(weights: np.ndarray, terms: Sequence[Tensor]) -> Tensor:
-    """The sum of some terms, each times its weight."""
-    return torch.tensordot(
-        torch.from_numpy(weights[: len(terms)].copy()), torch.stack(list(terms)), 1
-    )
+        The error e is the difference d from the embedded method, filtered by (M / γh + A) e = d / γh
+        as in Hairer and Wanner. The rate is the Rayleigh quotient e·Ae / e·Me.
+        """
+        last, load = self.roots[-1], combination(ERROR_WEIGHTS / (DIAGONAL * step), self.slopes)
+        jacobian, space = last.jacobian, last.system.space
+        error = jacobian.factors.solve(load)
+        products = torch.stack([load, multiply(jacobian.slopes.amounts, error)]) * error
+        applied, stored = total(space.comm, products.sum((2, 3)))
+        return norms(space, error), applied / (stored + 1e-300) - 1 / jacobian.step
 
 
 def take_step(

@@ -64,6 +64,8 @@ class Stepping:
         records: Whether each state holds the trail that led to it, for gradients.
     """
 
+    name = "stepping"
+
     def __init__(self, nodes: ModelNodes, degree: int, prefix: str, top: int | None = None) -> None:
         self._top = top
         self.nodes, self.model, self._degree, self.newton = (
@@ -218,10 +220,7 @@ class Stepping:
     def _accept(self, run: Run, step: Step, interval: tuple[float, float], time: float) -> Run:
         assert self._latest is not None
         roots = step.stages.roots
-        rates: Any = sum(
-            step.length * weight * budget.rates(root, self.model)
-            for weight, root in zip(WEIGHTS, roots, strict=True)
-        )
+        rates = step.length * budget.mean_rates(roots, WEIGHTS, self.model)
         self._kept += (
             self.records * len(roots) * int(total(self._comm, run.w.numel()) if self.records else 0)
         )

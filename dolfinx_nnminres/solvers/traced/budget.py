@@ -227,12 +227,13 @@ class Budget:
         if gross.created > 1e4 * _TRACING * (kept + lost):
             return sample.samples, row, 0.0
         defect += gross.net_created
-        # The losses give way first, so that u seldom depends on the parcels. None changes its sign.
+        # The losses give way, unless the samples are the less certain. None changes its sign.
         is_short = defect < 0
         weights = np.append(
             self.by_tag_rows[LEAVING] + is_short * at_outlets, gross.reacted + is_short * at_sinks
         )
-        rest = defect - float(np.clip(defect, *np.array([-1, 1]) * min(of_parcels, weights.sum())))
+        limit = min(abs(defect) * min(of_parcels / (of_samples or 1), 1) ** 2, of_parcels)
+        rest = defect - math.copysign(min(limit, weights.sum()), defect)
         shifted = float(np.clip(rest, -movable, movable)) * (abs(rest) > _TRACING * size)
         taken = float(np.clip(defect - shifted, -weights.sum(), weights.sum()))
         shares = taken * weights / (weights.sum() or 1)

@@ -49,6 +49,8 @@ _DOUBTFUL = 0.03
 class Characteristics:
     """The ``Method`` without diffusion, for a trial space of some degree."""
 
+    name = "characteristics"
+
     def __init__(
         self, nodes: ModelNodes, equation: PathEquation, kinetics: Kinetics | None, degree: int
     ) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...backend.parallel import total
 from ...cells.geometry import Geometry, Points
+from ...cells.locate import evaluate_at
 from ...cutting import Pieces
 from ...forms.fields import Field
 from ...transport.paths.layout import Array
@@ -31,6 +32,10 @@ _NOISE = 1e-6
 _CUTS = 3000
 # A copy of a few cells is checked against about so many points.
 _CHECK_POINTS = 4000
+# The squared errors of a copy that stands for an initial state are smaller by this factor.
+_CARE = 30
+# Points move this fraction towards their cell's centre, so that rounding leaves them in a mesh.
+_INSET = 1e-9
 
 
 class Traced(Field):
@@ -126,7 +131,9 @@ class Traced(Field):
         chosen, count = total(self.geometry.comm, [int(cells.sum()), len(cells)])
         if 2 * chosen > count:
             return self
-        return Traced(self.geometry, self._source, self._sample, self.degree, cells)
+        part = Traced(self.geometry, self._source, self._sample, self.degree, cells)
+        part.has_gradient = self.has_gradient
+        return part
 
     def at(self, points: Points) -> Tensor:
         """Traced values at single points, shape (P, 1). Collective."""
@@ -136,6 +143,10 @@ class Traced(Field):
     def values(self, points: Points) -> Tensor:
         """The copy's values, shape (P, Q)."""
         return self.copy.values(points)
+
+    def gradient(self, points: Points) -> Tensor:
+        """The copy's gradient between the jumps."""
+        return self.copy.gradient(points)
 
     def split(self, pieces: Pieces) -> Pieces:
         """Cut pieces along the chords of the jumps."""
@@ -148,3 +159,23 @@ class Traced(Field):
     def on_boundary(self) -> Field:
         """A copy of u on the boundary: g where the flow enters. Collective."""
         return self._trace
+
+
+def copy_of(field: Field, geometry: Geometry, degree: int) -> Field:
+    """A field on any mesh of the same domain, as polynomials between its jumps. Collective."""
+
+    def source(cells: NDArray, reference: NDArray) -> NDArray:
+        inside = torch.from_numpy(reference.copy()).lerp(geometry.corners.mean(0)[:, None], _INSET)
+        points = Points(geometry, torch.from_numpy(cells), inside[:, :, None])
+        if field.geometry is geometry:
+            return field.at(points)[:, 0].numpy()
+        try:
+            return evaluate_at(
+                field.geometry, lambda found: field.at(found)[None], points.x[:, :, 0].T.numpy()
+            )[0]
+        except ValueError as error:
+            raise ValueError(
+                f"initial is on a mesh that does not cover this one. {error}"
+            ) from None
+
+    return Traced.of(geometry, source, degree, _CARE).detached()

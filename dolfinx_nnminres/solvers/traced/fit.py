@@ -117,18 +117,29 @@ class Fit(Field):
         found = self._roots_of(points.cells.numpy(), points.labels, centres)
         points.tables[self] = torch.from_numpy(self._descend(found, centres))
 
-    def values(self, points: Points) -> Tensor:
-        """Values, shape (P, Q)."""
+    def _locate(self, points: Points) -> tuple[Indices, Array]:
+        """The simplex of each point, and its reference coordinates, shape (P Q, tdim)."""
         count = points.shape[1]
         reference = points.reference.detach().expand(-1, *points.shape).flatten(1).T.numpy()
         if self in points.tables:
-            found = points.tables[self].numpy().repeat(count)
-        else:
-            labels = None if points.labels is None else points.labels.repeat_interleave(count)
-            found = self._roots_of(points.cells.numpy().repeat(count), labels, reference)
-            found = self._descend(found, reference)
+            return points.tables[self].numpy().repeat(count), reference
+        labels = None if points.labels is None else points.labels.repeat_interleave(count)
+        found = self._roots_of(points.cells.numpy().repeat(count), labels, reference)
+        return self._descend(found, reference), reference
+
+    def values(self, points: Points) -> Tensor:
+        """Values, shape (P, Q)."""
+        found, reference = self._locate(points)
         values = _evaluate(self.vertices[found], self.coefficients[found], self.degree, reference)
         return torch.from_numpy(values.clip(*self.limits).reshape(points.shape))
+
+    def gradient(self, points: Points) -> Tensor:
+        """Derivatives within the simplices, by a complex step, shape (tdim, P, Q)."""
+        found, reference = self._locate(points)
+        polynomials = self.vertices[found], self.coefficients[found], self.degree
+        steps = 1e-30j * np.eye(self.geometry.tdim)
+        slopes = np.array([1e30 * _evaluate(*polynomials, reference + step).imag for step in steps])
+        return points.to_physical(torch.from_numpy(slopes).unflatten(1, points.shape))
 
     def split(self, pieces: Pieces) -> Pieces:
         """Cut pieces along the edges of the simplices."""

@@ -14,6 +14,8 @@ from .period import Gather, Period
 
 # A map that misses more than this share of the cells is not worth making.
 _MISSED = 0.5
+# Where a map misses, as by an inlet, paths are traced through all its periods. So it takes so many.
+_PERIODS = 4
 # A map costs a path about this much of what one period does.
 _COST = 0.25
 
@@ -77,8 +79,11 @@ def extended(legs: tuple[Leg, ...], period: Period, end: float) -> tuple[Leg, ..
     feet = start(geometry, cells.repeat(len(nodes)), np.tile(nodes.T, len(cells)))
     feet["left"], feet["end"] = 0, End.ARRIVED
     feet = alone.carry(feet, None)
-    if last is not None and last.map is not None:
-        found, missed = _mapped(alone, last.carry(feet.copy(), None))
+    if last is not None and last.map is not None and len(last.periods) < _PERIODS:
+        # A foot that the last map cannot take is given up, since no map would fit its cell.
+        further = feet.copy()
+        further["end"][~last.map.fits[further["cell"]]] = End.FORGOTTEN
+        found, missed = _mapped(alone, last.map.carry(further))
         if missed <= min(last.allowed * (len(last.periods) + 1), _MISSED):
             return (
                 *legs[:-1],

@@ -98,6 +98,9 @@ class State:
 class Method(Protocol):
     """A way to advance. It reads the present data at each call. All methods are collective."""
 
+    #: What its saved states are known by.
+    name: str
+
     def start(self, initial: Sequence[Field], time: float) -> State:
         """The state at the start."""
         ...
