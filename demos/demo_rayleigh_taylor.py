@@ -25,7 +25,7 @@ if not dolfinx.__version__.startswith("0.9"):
 comm, WIDTH = MPI.COMM_WORLD, 0.9142
 
 
-# Stokes flow in Taylor–Hood elements, with no slip at the top and bottom and free slip at the sides.
+# Stokes flow in Taylor–Hood elements, with no slip at the top and bottom, free slip at the sides.
 def stokes_flow(force: fem.Function) -> LinearProblem:
     """The flow that an upward force drives."""
     msh = force.function_space.mesh

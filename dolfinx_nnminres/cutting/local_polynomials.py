@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.compiled import kernel
 from ..backend.ragged import Indices
 from ..cells.geometry import Points
-from .polygons import Polygons
+from .polygons import Array, Polygons
 
 
 class Powers:
@@ -104,12 +105,25 @@ def moments(densities: Tensor, table: Tensor) -> Tensor:
     return torch.bmm(densities.transpose(0, 1), table.permute(1, 2, 0))
 
 
+@kernel
+def _times(matrices: Array, vectors: Array, result: Array) -> None:
+    for p in range(len(result)):
+        for i in range(result.shape[1]):
+            entry = 0.0
+            for j in range(vectors.shape[1]):
+                entry += matrices[p, i, j] * vectors[p, j]
+            result[p, i] = entry
+
+
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
     """The product on each polygon, with as many columns of the matrices as the vectors need."""
     if matrices.requires_grad or vectors.requires_grad:
         return (matrices[:, :, : vectors.shape[1]] * vectors[:, None]).sum(2)
-    columns = matrices[:, :, : vectors.shape[1]].numpy()
-    return torch.from_numpy(np.einsum("pij,pj->pi", columns, vectors.numpy()))
+    blocks, values = matrices.numpy(), vectors.numpy()
+    if not blocks.flags.c_contiguous:
+        return torch.from_numpy(np.einsum("pij,pj->pi", blocks[:, :, : values.shape[1]], values))
+    _times(blocks, np.ascontiguousarray(values), result := np.empty(blocks.shape[:2]))
+    return torch.from_numpy(result)
 
 
 def times_rows(matrices: Tensor, rows: Tensor, right: Tensor) -> Tensor:

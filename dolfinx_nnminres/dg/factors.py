@@ -160,9 +160,10 @@ class Factors:
 
 def multiply(blocks: LocalBlocks, w: Tensor, transposed: bool = False) -> Tensor:
     """Local blocks times functions of shape (species, polygons, n)."""
+    if len(w) == len(blocks) == 1:
+        return times(blocks[0, 0].mT if transposed else blocks[0, 0], w[0])[None]
     result = torch.zeros_like(w)
     for (i, j), block in blocks.items():
-        result[j if transposed else i] += (
-            times(block.mT, w[i]) if transposed else times(block, w[j])
-        )
+        row, column, matrix = (j, i, block.mT) if transposed else (i, j, block)
+        result[row].add_(times(matrix, w[column]))
     return result

@@ -153,9 +153,10 @@ class _Stage(NamedTuple):
 
     def has_matrix(self, jacobian: Jacobian) -> bool:
         """Whether some factors were made of these very operators."""
-        return self.system.has_linear_transport and np.array_equal(
-            jacobian.fingerprint, self.system.fingerprint
-        )
+        if not self.system.has_linear_transport:
+            return False
+        ours, theirs = self.system.fingerprint, jacobian.fingerprint
+        return ours is theirs or np.array_equal(ours, theirs)
 
     def update(
         self, jacobian: Jacobian, w: Tensor, applied: Tensor | None
@@ -175,7 +176,13 @@ class _Stage(NamedTuple):
             )
         stored = amounts - base if system.is_free is None else (amounts - base) * system.is_free
         residual = transport + production - stored / step
-        update = _solved(jacobian.factors, residual)
+        # A residual that is not finite is one of a step that has failed.
+        try:
+            update = jacobian.factors.solve(residual)
+        except SingularError:
+            if system.is_linear:
+                raise
+            update = torch.full_like(residual, torch.nan)
         gained = multiply(jacobian.slopes.amounts, update)
         made = multiply(jacobian.slopes.production, update) if system.produces else torch.zeros(())
         applied = load - transport + residual + made - gained / jacobian.step if tracks else None
@@ -247,6 +254,8 @@ class Newton:
         if self._kept and not system.space.has_basis_of(self.factors.operators[0].space):
             self.clear()
         wanted = system.fingerprint
+        if self._kept and self._kept[-1].fingerprint is wanted and self._kept[-1].step == step:
+            return self._kept[-1]
 
         def distance(kept: Jacobian) -> float:
             gaps = np.abs(kept.fingerprint - wanted) / (
@@ -322,6 +331,9 @@ class Newton:
         anderson, damping, last = Anderson(space), _Damping(space), None
         for turn in range(most):
             root, update, gained = stage.update(jacobian, w, applied)
+            is_direct = system.is_linear and stage.has_matrix(jacobian) and jacobian.has_step(step)
+            if is_direct and root.last is None:
+                return root
             sizes, magnitudes = norms(space, torch.stack([update, root.w]))
             if not system.has_storages:
                 # Where the amount is steep, a small update can move much of it.
@@ -333,12 +345,9 @@ class Newton:
             size = float((sizes / (scales := tolerances + least)).max())
             rate = size / float((last.sizes / scales).max()) if last else 0.5
             logger.debug("Iteration %d: %.1e tolerances, at a rate of %.2g", turn, size, rate)
-            is_direct = system.is_linear and stage.has_matrix(jacobian) and jacobian.has_step(step)
             is_stalled = rate > 0.9 and (is_fresh or is_direct) and (sizes < _STALLED * least).all()
             if math.isfinite(size) and (
-                (is_direct and root.last is None)
-                or size * min(rate / max(1 - rate, 1e-9), 1) <= 1
-                or is_stalled
+                size * min(rate / max(1 - rate, 1e-9), 1) <= 1 or is_stalled
             ):
                 jacobian.wasted += turn if system.is_linear and not is_direct else max(turn - 2, 0)
                 return root
@@ -390,11 +399,3 @@ class Newton:
                 z = anderson.next(z, update, scales)
             jacobian.wasted = 10**6
         raise RuntimeError("The iteration for the adjoint solution does not converge.")
-
-
-def _solved(factors: Factors, residual: Tensor) -> Tensor:
-    """The update, or NaN if the residual is not finite."""
-    try:
-        return factors.solve(residual)
-    except SingularError:
-        return torch.full_like(residual, torch.nan)

@@ -44,8 +44,11 @@ _LAST = 0.01
 _BLOW_UP = 1e-7
 
 
-def best_errors(space: Space, w: Tensor, degree: int) -> np.ndarray:
-    """The distance of each species from polynomials on the cells, but not so small as noise."""
+def best_errors(space: Space, w: Tensor, degree: int, strictness: float = 1.0) -> np.ndarray:
+    """The distance of each species from polynomials on the cells, but not so small as noise.
+
+    For a constant, it makes up for a factor by which the tolerance has become stricter.
+    """
     centres, geometry = w[:, :, 0].numpy(), space.geometry
     own_ends = [centres.max(1, initial=-np.inf), -centres.min(1, initial=np.inf)]
     ends = total(space.comm, own_ends, MPI.MAX)
@@ -54,7 +57,8 @@ def best_errors(space: Space, w: Tensor, degree: int) -> np.ndarray:
     squares = np.array([float(space.best_squares(own, degree).sum()) for own in w])
     squares += (
         spread**2 * share
-        + np.where(is_flat, _OF_FLAT, _OF_NORM) ** 2 * (w.square().sum(2) @ space.volumes).numpy()
+        + np.where(is_flat, strictness * _OF_FLAT, _OF_NORM) ** 2
+        * (w.square().sum(2) @ space.volumes).numpy()
     )
     best = np.sqrt(total(space.comm, squares))
     return best + 1e-12 * best.max()
@@ -139,10 +143,8 @@ class StepControl:
             steps: How many have been taken.
         """
         space, whole = equation.space, span[1] - span[0]
-        time, tolerance = (
-            span[0] + done * whole,
-            _TOLERANCE[space.geometry.tdim] / (1 + steps / _STEPS) ** 0.8,
-        )
+        time, strictness = span[0] + done * whole, (1 + steps / _STEPS) ** 0.8
+        tolerance = _TOLERANCE[space.geometry.tdim] / strictness
         wanted = (
             max(math.ceil(math.log2(whole / length) - 1e-6), 0) if length < math.inf else _FIRST
         )
@@ -165,7 +167,7 @@ class StepControl:
                 equation.at(time + step / 4).check_finite(w, f" at time {time + step / 4:.6g}")
                 level, is_refused = level + 2, True
                 continue
-            best = best_errors(space, stages.roots[-1].w, self._degree)
+            best = best_errors(space, stages.roots[-1].w, self._degree, strictness)
             sizes, rates = stages.error(step)
             if equation.first.is_linear and np.isfinite(best + sizes).all():
                 # What diffusion damps before the end counts for less, unless u fades as fast.
