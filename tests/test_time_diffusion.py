@@ -112,10 +112,9 @@ def test_data_that_turn_nan(name):
     assert t.value == problem.time == 0
 
 
-@pytest.mark.slow
-def test_a_front_that_is_too_thin_has_a_caveat():
-    run = transient.three_bodies(12)
-    problem = run.problem(diffusion=1e-9)
+def test_a_front_that_is_too_thin_has_a_caveat(monkeypatch):
+    monkeypatch.setattr("dolfinx_nnminres.solvers.stepped.fronts._POLYGONS", 0)
+    problem = transient.three_bodies(6).problem(diffusion=3e-5)
     with pytest.warns(RuntimeWarning, match="too thin"):
         problem.advance(1)
 

@@ -262,25 +262,28 @@ def _supply(
     parcels = _parcels(geometry, bins, cells, reference, sizes[kept])
     count = int(np.clip(PARCELS / max(float(total(comm, len(parcels))), 1), 1, PARCELS))
 
-    # Each bin is released in equal shares of the overall rate, staggered from bin to bin.
-    names = (
-        geometry.cell_names.numpy()[parcels["cell"]] + np.e * parcels["x0"] + np.pi * parcels["x1"]
-    )
-    shares = (np.arange(count) + (names * (np.sqrt(5) - 1) / 2 % 1)[:, None]) / count
+    # Each bin is released in equal shares of the overall rate. A Kronecker sequence staggers them.
+    side = round(1 / spacing(geometry, cells))
+    boxes = [np.floor(parcels[name] * side + 1e-6) for name in ("x0", "x1")]
+    names = np.column_stack([geometry.cell_names.numpy()[parcels["cell"]], *boxes])
+    stagger = (names @ [np.sqrt(2), (1 + np.sqrt(5)) / 2, np.sqrt(3)])[:, None] % 1
+    shares = (np.arange(count) + stagger) / count
     births = begin + shares * (end - begin)
     by_share = np.bincount(bins, masses[kept])[:, None].repeat(count, 1) / count
     if is_timed and anywhere(comm, len(kept)):
         density = overall(times) * weights
         middles = (density.cumsum() - density / 2) / density.sum()
-        count = min(count, int(np.count_nonzero(density)))
-        slots = np.searchsorted(
-            np.unique((middles * count).astype(int)), (middles * count).astype(int)
-        )
+        slots = np.unique((middles * count).astype(int), return_inverse=True)[1]
         factors = weights[:, None] * (slots[:, None] == np.arange(slots[-1] + 1))
-        by_share = np.zeros((len(parcels), factors.shape[1]))
-        np.add.at(by_share, bins, integrals(times, factors, lambda rates: rates))
-        edges = np.append(0, np.bincount(slots, density).cumsum()) / density.sum()
-        shares = edges[:-1] + np.diff(edges) * (shares[:, :1] * shares.shape[1])
+        by_slot = np.zeros((len(parcels), factors.shape[1]))
+        np.add.at(by_slot, bins, integrals(times, factors, lambda rates: rates))
+        # A rule with few times has few slots, and these are divided further.
+        parts, sizes = (
+            max(count // factors.shape[1], 1),
+            np.bincount(slots, density) / density.sum(),
+        )
+        by_share, widths = by_slot.repeat(parts, 1) / parts, sizes.repeat(parts) / parts
+        shares = widths.cumsum() - widths * (1 - stagger)
         births = np.interp(shares, middles[density > 0], times[density > 0])
     parcels = parcels.repeat(births.shape[1])
     parcels["mass"], parcels["left"] = by_share.ravel(), end - births.ravel()

@@ -226,14 +226,6 @@ class Assembler:
             known[register] = result
         return self._trimmed(known[output])
 
-    def _has_zeros(self, register: int) -> bool:
-        """Whether a register may vanish. Exponentials, reciprocals and their products do not."""
-        kind, a, b, _ = self._code[register]
-        if kind in (op.MULTIPLY, op.SCALE):
-            return self._has_zeros(a) or self._has_zeros(b)
-        is_reciprocal = kind == op.POWER and self.numbers.get(b, 0) < 0
-        return not (kind == op.EXP or is_reciprocal or self.numbers.get(register))
-
     def depends_on_time(self, outputs: Sequence[int]) -> bool:
         """Whether any of some registers does."""
         return CLOCK in self._below(outputs)
@@ -268,7 +260,7 @@ class Assembler:
                 b, c = sum(map(len, tables)), len(self._lookups[register][0])
                 tables += self._lookups[register]
             elif kind == op.MULTIPLY and self.degrees[register] >= MAX_ORDER - 1:
-                fragile += [(a, b)] * (self._has_zeros(a) and self._has_zeros(b))
+                fragile.append((a, b))
             elif kind == op.POWER and self.degrees[a] and self.numbers.get(b) != -1:
                 fragile.append((a, a))
             elif kind == op.POSITIVE and (c := self.degrees[a] > 1):

@@ -1,4 +1,4 @@
-"""The compiled steps. They share one file, since numba's cache watches only that of its entry.
+"""The compiled steps. They share one file, since numba inlines them into one loop.
 
 A step expands X(τ), for τ in [0, 1], over a trial duration. It raises the order until the terms
 are small, and then goes as far as the series holds, the cell reaches and no switch turns.
@@ -35,7 +35,8 @@ _PATIENCE, _STEPS_IN_CELL = 250, 3000
 _CLOSED, _CLOSED_AT_LEAST = 1e3, 1e-7
 # The factor by which the intervals between its marks grow.
 _MARK_GROWTH = 6
-_ROUNDING = 1e-16
+# Errors below this fraction of the largest source, among so many samples, are rounding.
+_ROUNDING, _SAMPLES = 1e-16, 100
 # The most that a sine's argument changes in a step, so that those checks cannot alias it.
 _PHASE = 2.0
 # A fragile series is checked against the data at these fractions of its step. It may be off by
@@ -582,8 +583,9 @@ def _step(
     slot: int,
     nudge: float,
     is_frozen: bool,
+    noise: float,
 ) -> tuple[int, float, bool]:
-    """Try one step of a path.
+    """Try one step of a path. An error of the source below ``noise`` does not count.
 
     Returns:
         The number of steps taken, the next nudge, and whether the path has come to a standstill.
@@ -620,7 +622,7 @@ def _step(
     s[_GAIN, 0], s[_GAIN, 1] = 0.0, source * duration
     r[CLOCK, 1], travel = p.sign * duration, max(abs(vx), abs(vy)) * duration
     scale = 1.0 if is_timed else _steady_scale(facets, s, travel, tol)
-    gathered = abs(p.value / p.weight) if program.data_vary else 0.0
+    gathered = max(abs(p.value / p.weight), noise * duration / tol) if program.data_vary else 0.0
     order, is_small = _expand(
         program, r, s, cell, piece, duration, sign * duration, tol * scale, gathered, tol
     )
@@ -673,6 +675,23 @@ def _step(
     return 1, nudge, is_frozen or (is_timed and p.idle > _PATIENCE)
 
 
+@_inner
+def _largest_source(
+    paths: Any, cells: Cells, program: Program, settings: Settings, r: Array
+) -> float:
+    """The largest finite source at the places of some of the paths, at times on their way."""
+    result = 0.0
+    for sample in range(_SAMPLES if program.data_vary and len(paths) else 0):
+        p = paths[sample * len(paths) // _SAMPLES]
+        if p.end == End.MOVING.value and p.rank == cells.rank:
+            r[X0, 0], r[X1, 0] = p.x0 - cells.centre[0], p.x1 - cells.centre[1]
+            r[CLOCK, 0] = settings.stop - p.sign * p.left * (sample * 0.618 % 1)
+            _values(program, r, int(p.cell))
+            size = abs(r[program.outputs[3], 0])
+            result = size if result < size < math.inf else result
+    return result
+
+
 @_entry
 def advance(
     paths: Any,
@@ -699,7 +718,7 @@ def advance(
     Returns:
         The first path that is not done, and the number of steps.
     """
-    steps = 0
+    steps, noise = 0, _ROUNDING * _largest_source(paths, cells, program, settings, work.checked)
     for index in range(first, len(paths)):
         p = paths[index]
         nudge, steps_in_cell, is_frozen = _NUDGE, 0, False
@@ -711,7 +730,7 @@ def advance(
                 return index, steps
             visits = p.visits
             taken, nudge, is_frozen = _step(
-                p, cells, program, settings, work, record, steps, nudge, is_frozen
+                p, cells, program, settings, work, record, steps, nudge, is_frozen, noise
             )
             steps, steps_in_cell = steps + taken, steps_in_cell + 1 if p.visits == visits else 0
             p.left = 0.0 if p.left < negligible else p.left
