@@ -27,6 +27,8 @@ logger = logging.getLogger(__package__)
 
 # Errors are fractions of the best error in the trial space. By dimension, cutting aims at these.
 _TARGET = {1: 0.003, 2: 0.06}
+# The derivative by κ lives in the layers alone, and a point sees it only at this smaller target.
+_FOR_DERIVATIVES = 0.02
 # If the first solution is close already, cutting still gains this factor on it, down to this.
 _GAIN, _NEGLIGIBLE = 3, 0.005
 # The change that a round makes shows by how much the estimate before it was low. Scaled by that,
@@ -103,7 +105,10 @@ class AdaptiveSolver:
     Attributes:
         newton: The iteration. It holds the factors of the last solution.
         is_warm: Whether that was found on the polygons of the one before.
+        is_differentiated: Whether derivatives are wanted, which need finer cuts.
     """
+
+    is_differentiated = False
 
     def __init__(self, trial_degree: int, prefix: str) -> None:
         self._trial_degree, self.newton, self.is_warm = trial_degree, Newton(prefix), False
@@ -200,6 +205,7 @@ class AdaptiveSolver:
         budget = (_POLYGONS + _POLYGONS_PER_CELL * cells) * (degree + 1) ** 3 / len(species)
         # A start has been accurate before, so there is nothing more to gain on it.
         rounds, uncut = [] if is_first else [_Round(math.inf, 0, 0)], 0.0
+        target = min(_TARGET[tdim], _FOR_DERIVATIVES if self.is_differentiated else math.inf)
         solution, floors, newton.may_iterate = None, torch.zeros(len(species)), True
         for step in range(_ROUNDS):
             newton.clear()
@@ -217,11 +223,11 @@ class AdaptiveSolver:
             logger.info(
                 "DG%d on %d polygons: error %.4f, drift %.4f, change %.4f", degree, count, *last
             )
-            if not step and last.error < _TARGET[tdim] and count > cells:
+            if not step and last.error < target and count > cells:
                 rich, poor = (self._best(space, solution.w, k) for k in (degree, None))
                 uncut = math.sqrt((rich / (poor + 1e-300)).max())
             newton.may_iterate = newton.factors.is_iterative or count <= FEW_POLYGONS
-            if _is_accurate(rounds, _TARGET[tdim], uncut):
+            if _is_accurate(rounds, target, uncut):
                 break
             is_affordable = degree < highest and count * (degree + 2) ** 3 <= budget
             if last.estimate < min(_SMOOTH, last.drift / _OUTWEIGHS) and is_affordable:

@@ -95,6 +95,9 @@ class InnerFlux(Side):
         a, ours, self._faces = self.flow, self.penalty, faces
         b, theirs = faces.across(torch.stack([-a, ours], dim=1)).unbind(1)
         weight, rest = ratio(theirs, ours + theirs, 0.5), ratio(ours, ours + theirs, 0.5)
+        if any(coefficients.tape.species[node] for node in coefficients.nodes.diffusion):
+            # To lean to a side where κ(u) is still zero would stop the front that is to raise it.
+            weight = rest = torch.full_like(weight, 0.5)
         if coefficients.conservative:
             # Where a jumps, only the side upstream knows the flux at every Péclet number.
             jumps = ((a - b).abs() > _JUMP * (a.abs() + b.abs())) & (a * b > 0)

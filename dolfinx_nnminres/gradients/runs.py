@@ -16,7 +16,7 @@ from .outputs import Tracked
 from .parameters import Parameters, Values
 
 # By dimension: how often the cells of a companion are halved at most. Only its derivative is used.
-_TOP = {1: 5, 2: 1}
+_TOP = {1: 4, 2: 1}
 
 
 class Record(NamedTuple):

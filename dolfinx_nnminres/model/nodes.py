@@ -108,7 +108,8 @@ class ModelNodes:
             index,
             given,
             [given["velocity"][axis] for axis in geometry.axes],
-            [nonlinear.clipped(tape, n) for n in given["diffusion"]] or [zero] * geometry.tdim**2,
+            [nonlinear.not_negative(tape, n) for n in given["diffusion"]]
+            or [zero] * geometry.tdim**2,
             reaction,
             source,
             nonlinear.clipped(tape, tape.sum(gain, tape.negative(tape.product(uptake, u)))),

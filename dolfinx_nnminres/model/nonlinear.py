@@ -61,19 +61,19 @@ def _raised(graph: Graph, species: int, least: int) -> int:
     return graph.where(graph.greater(least, u), least, u)
 
 
+def not_negative(graph: Graph, node: int) -> int:
+    """The same node, but that it sees no negative concentration."""
+    zero, raised = graph.number(0), {}
+    for i in graph.species[node]:
+        floor = graph.node(Floor(i), degree=0)
+        least = graph.where(graph.greater(floor, zero), zero, floor)
+        raised[graph.unknown(i)] = _raised(graph, i, least)
+    return graph.substitute(node, raised)
+
+
 def clipped(graph: Graph, node: int) -> int:
     """A rate whose nonlinear terms see no negative concentration."""
-
-    def clip(term: int) -> int:
-        zero, raised = graph.number(0), {}
-        for i in graph.species[term]:
-            floor = graph.node(Floor(i), degree=0)
-            raised[graph.unknown(i)] = _raised(
-                graph, i, graph.where(graph.greater(floor, zero), zero, floor)
-            )
-        return graph.substitute(term, raised)
-
-    return _on_nonlinear_terms(graph, node, clip)
+    return _on_nonlinear_terms(graph, node, lambda term: not_negative(graph, term))
 
 
 def extended(graph: Graph, node: int) -> int:

@@ -165,6 +165,8 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
     def _read_data(self) -> list[Reading]:
         self._parameters.copy_in()
         readings = super()._read_data()
+        if isinstance(self._solvers, DiffusionSolvers):
+            self._solvers.adaptive.is_differentiated = bool(self._parameters)
         self._latest_data = readings[0].form.data
         return readings
 

@@ -20,7 +20,9 @@ from .semidiscrete import Semidiscrete
 _TOLERANCE = {1: 5e-3, 2: 1.5e-2}
 # That is meant for about so many steps. Their errors add up, so later ones must make less.
 _STEPS = 100
-# Newton's method stops at this fraction of it.
+# Nonlinear terms are allowed at least this fraction of the solution's highest modes.
+_OF_SPACE = 0.5
+# Newton's method stops at this fraction of the tolerance.
 _NEWTON = 2e-3
 # The best error counts as at least these fractions of u's range on one cell, and of its norm,
 _OF_RANGE, _OF_NORM = 0.03, 1e-5
@@ -142,23 +144,17 @@ class StepControl:
             length: The length to try, which is infinite if there has been no step.
             steps: How many have been taken.
         """
-        space, whole = equation.space, span[1] - span[0]
-        time, strictness = span[0] + done * whole, (1 + steps / _STEPS) ** 0.8
-        tolerance = _TOLERANCE[space.geometry.tdim] / strictness
-        wanted = (
-            max(math.ceil(math.log2(whole / length) - 1e-6), 0) if length < math.inf else _FIRST
-        )
-        level, is_refused = max(wanted, done.as_integer_ratio()[1].bit_length() - 1), False
-        has_failed = False
+        whole, strictness = span[1] - span[0], (1 + steps / _STEPS) ** 0.8
+        time = span[0] + done * whole
+        tolerance = _TOLERANCE[equation.space.geometry.tdim] / strictness
+        level = math.ceil(math.log2(whole / length) - 1e-6) if length < math.inf else _FIRST
+        level = max(level, done.as_integer_ratio()[1].bit_length() - 1)
+        is_refused = has_failed = False
         while level <= _DEEPEST:
-            step, newton = (
-                whole / 2**level,
-                _NEWTON * tolerance * np.maximum(self._best, self._floors),
-            )
-            # The amounts that are reported are those of the last solution, which must be accurate.
-            newton = newton * (
-                _LAST if done + 0.5**level == 1 and not equation.first.has_storages else 1
-            )
+            step, newton = whole / 2**level, _NEWTON * tolerance * self._scales()
+            if done + 0.5**level == 1 and not equation.first.has_storages:
+                # The amounts that are reported are those of the last solution.
+                newton = _LAST * newton
             if not self.delay and (is_refused or step < self._candidate):
                 self._delay_if_stiff(equation.at(time), w, step, has_failed)
             stages = take_step(equation, self._newton, w, amounts, time, step, newton, self.delay)
@@ -167,47 +163,16 @@ class StepControl:
                 equation.at(time + step / 4).check_finite(w, f" at time {time + step / 4:.6g}")
                 level, is_refused = level + 2, True
                 continue
-            best = best_errors(space, stages.roots[-1].w, self._degree, strictness)
-            sizes, rates = stages.error(step)
-            if equation.first.is_linear and np.isfinite(best + sizes).all():
-                # What diffusion damps before the end counts for less, unless u fades as fast.
-                fading = np.log((self._best + 1e-300) / (best + 1e-300)).clip(0) / step
-                sizes /= np.sqrt(1 + (rates - fading).clip(0) * max(self._end - time - step, 0))
-            if not np.isfinite(best + sizes).all():
-                raise ValueError(f"The solution overflows near time {time:.6g}.")
-            excess = float((sizes / (tolerance * np.maximum(best, self._floors) + 1e-300)).max())
-            # Within a few delays, the estimate shows only how points of quadrature are used up.
-            excess = (
-                min(excess, (step / (_DELAYS * self.delay)) ** ERROR_ORDER)
-                if self.delay
-                else excess
-            )
+            best = best_errors(equation.space, stages.roots[-1].w, self._degree, strictness)
+            excess = self._excess(stages, best, tolerance, time, step)
             powers = math.log2(max(excess, 1e-300) / _SAFETY) / ERROR_ORDER
             if excess <= 1:
-                self._best = best
-                if (
-                    step < _BLOW_UP * (time - self._begin)
-                    and (best > 1e3 * self._start).any()
-                    and not equation.first.is_linear
-                ):
-                    raise ValueError(f"The solution blows up near time {time:.6g}.")
-                if step > 1e-3 * (time - self._begin):
-                    self._start = np.where(best > 0, best, np.inf)
+                self._note(best, time, step, equation.first.is_linear)
                 following = step * 2 ** min(max(int(-powers), 0), _GROWTH)
-                # A step that its span has cut short says nothing against the longer one.
-                following = max(
-                    following,
-                    length if length < math.inf and not is_refused and powers < -0.5 else 0,
-                )
-                return Step(
-                    stages,
-                    step,
-                    0.5**level,
-                    following,
-                    np.maximum(best, self._floors),
-                    newton,
-                    self.delay,
-                )
+                if length < math.inf and not is_refused and powers < -0.5:
+                    # A step that its span has cut short says nothing against the longer one.
+                    following = max(following, length)
+                return Step(stages, step, 0.5**level, following, self._scales(), newton, self.delay)
             if equation.first.is_linear or excess < 1e6:
                 self._floors = np.maximum(self._floors, _OF_LATER * best * (best > 2 * self._best))
             level, is_refused = level + math.ceil(powers), True
@@ -216,3 +181,35 @@ class StepControl:
             f"No step beyond time {time:.6g} is short enough: the solution blows up there, or the "
             "iteration for its nonlinear terms fails."
         )
+
+    def _scales(self) -> np.ndarray:
+        """What the errors of each species are judged against."""
+        return np.maximum(self._best, self._floors)
+
+    def _excess(
+        self, stages: Stages, best: np.ndarray, tolerance: float, time: float, step: float
+    ) -> float:
+        """The largest error of any species in a step, over what is allowed."""
+        root, (sizes, rates) = stages.roots[-1], stages.error(step)
+        if not np.isfinite(best + sizes).all():
+            raise ValueError(f"The solution overflows near time {time:.6g}.")
+        space, allowed = root.system.space, tolerance * np.maximum(best, self._floors)
+        if root.system.is_linear:
+            # What diffusion damps before the end counts for less, unless u fades as fast.
+            fading = np.log((self._best + 1e-300) / (best + 1e-300)).clip(0) / step
+            allowed *= np.sqrt(1 + (rates - fading).clip(0) * max(self._end - time - step, 0))
+        else:
+            # A front that no cut resolves has an error in space, which steps cannot lessen.
+            highest = total(space.comm, [float(space.top_squares(own).sum()) for own in root.w])
+            allowed = np.maximum(allowed, _OF_SPACE * np.sqrt(highest))
+        excess = float((sizes / (allowed + 1e-300)).max())
+        # Within a few delays, the estimate shows only how points of quadrature are used up.
+        return min(excess, (step / (_DELAYS * self.delay)) ** ERROR_ORDER) if self.delay else excess
+
+    def _note(self, best: np.ndarray, time: float, step: float, is_linear: bool) -> None:
+        """Keep the best errors after an accepted step. Raise if they grow without bound."""
+        self._best, elapsed = best, time - self._begin
+        if not is_linear and step < _BLOW_UP * elapsed and (best > 1e3 * self._start).any():
+            raise ValueError(f"The solution blows up near time {time:.6g}.")
+        if step > 1e-3 * elapsed:
+            self._start = np.where(best > 0, best, np.inf)

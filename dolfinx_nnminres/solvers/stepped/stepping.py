@@ -47,6 +47,8 @@ logger = logging.getLogger(__package__)
 
 # How far the degree exceeds that of the trial space.
 _EXTRA_DEGREE = 3
+# Without diffusion no cut resolves a jump, and each further halving doubles the steps.
+_TOP_WITHOUT_DIFFUSION = 3
 # A solution that grows by this factor in so many steps is still rising from nothing.
 _RISE, _RISING_STEPS = 100, 12
 # A defect of this share of the mass calls for a caveat.
@@ -67,7 +69,7 @@ class Stepping:
     name = "stepping"
 
     def __init__(self, nodes: ModelNodes, degree: int, prefix: str, top: int | None = None) -> None:
-        self._top = top
+        self._top = _TOP_WITHOUT_DIFFUSION if top is None and not nodes.model.has_diffusion else top
         self.nodes, self.model, self._degree, self.newton = (
             nodes,
             nodes.model,

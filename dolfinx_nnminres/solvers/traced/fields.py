@@ -33,7 +33,7 @@ _CUTS = 3000
 # A copy of a few cells is checked against about so many points.
 _CHECK_POINTS = 4000
 # The squared errors of a copy that stands for an initial state are smaller by this factor.
-_CARE = 30
+_CARE = 15
 # Points move this fraction towards their cell's centre, so that rounding leaves them in a mesh.
 _INSET = 1e-9
 
@@ -63,7 +63,7 @@ class Traced(Field):
         self._source, self._sample, self._cells, self._care = source, sample, cells, care
 
     @classmethod
-    def of(cls, geometry: Geometry, source: Source, degree: int, care: float = 1.0) -> "Traced":
+    def of(cls, geometry: Geometry, source: Source, degree: int) -> "Traced":
         """Any function, for a trial space of some degree. Collective."""
         sampler = Sampler(geometry, degree)
 
@@ -74,7 +74,7 @@ class Traced(Field):
             )
 
         (sample,) = sampler.sample(read, np.zeros(geometry.num_cells, dtype=bool))
-        return cls(geometry, source, sample, degree + EXTRA_DEGREE, care=care)
+        return cls(geometry, source, sample, degree + EXTRA_DEGREE)
 
     @cached_property
     def copy(self) -> Fit:
@@ -122,9 +122,13 @@ class Traced(Field):
         """Make the copy. Collective."""
         _ = self.copy
 
+    @cached_property
+    def _lasting_copy(self) -> Fit:
+        return Traced(self.geometry, self._source, self._sample, self.degree, care=_CARE).copy
+
     def detached(self) -> Fit:
-        """The copy. Collective."""
-        return self.copy
+        """A finer copy, since the errors of copies that a run goes on from add up. Collective."""
+        return self._lasting_copy
 
     def within(self, cells: Tensor) -> Field:
         """The same function, with a copy of some cells alone if they are few. Collective."""
@@ -178,4 +182,4 @@ def copy_of(field: Field, geometry: Geometry, degree: int) -> Field:
                 f"initial is on a mesh that does not cover this one. {error}"
             ) from None
 
-    return Traced.of(geometry, source, degree, _CARE).detached()
+    return Traced.of(geometry, source, degree).detached()

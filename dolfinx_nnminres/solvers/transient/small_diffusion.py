@@ -1,7 +1,7 @@
 """Trace a run for as long as its diffusion would smear fronts less than time steps do.
 
 A jump that diffuses for a time t has the width w = √(2κt/s). Leaving that out costs about √(2w/h)
-of the best error on cells of size h, and the finest cuts of the time steps cost about 0.3 of it.
+of the best error on cells of size h, and the finest cuts of the time steps cost 0.3 of it in 2D.
 """
 
 import math
@@ -28,8 +28,8 @@ from ..traced.stored import Memory
 from . import saving
 from .state import STORED, Progress, State
 
-# The largest w/h that is left out in DG0, and the factor on it for each further degree.
-_WIDTH, _PER_DEGREE = 0.04, 0.2
+# By dimension: the largest w/h that is left out in DG0. Each further degree takes a factor off it.
+_WIDTH, _PER_DEGREE = {1: 1e-3, 2: 0.04}, 0.2
 
 
 class _Tracing(NamedTuple):
@@ -44,11 +44,11 @@ class SmallDiffusion(Stepping):
 
     @staticmethod
     def suits(nodes: ModelNodes) -> bool:
-        """Whether a model in 2D has the same solution in the limit of no diffusion."""
+        """Whether a model has the same solution in the limit of no diffusion."""
         model, own = nodes.model, nodes.species[0]
         needs_it = model.species[0].conditions or model.point_sources or own.given["amount"]
         is_timed = nodes.tape.dependents([*own.diffusion, own.amount], [model.clock])
-        return model.geometry.tdim == 2 and nodes.is_plain and not (needs_it or is_timed)
+        return nodes.is_plain and not (needs_it or is_timed)
 
     @cached_property
     def _characteristics(self) -> Characteristics:
@@ -65,7 +65,7 @@ class SmallDiffusion(Stepping):
         scale, rates = torch.from_numpy(geometry.scale)[:, None, None], [(0.0, 0.0)]
         for rule in tape.resolve(cells, own.diffusion, data)[0].rules(2):
             values = torch.stack([v.expand(rule.shape) for v in tape.evaluate(nodes, rule, data)])
-            kappa, beta = (values[:6] / values[6]).nan_to_num(torch.inf).split([4, 2])
+            kappa, beta = (values[:-1] / values[-1]).nan_to_num(torch.inf).split(geometry.tdim**2)
             spread = (rule.inverse[:, :, None] * rule.inverse[:, None]).flatten(1, 2) * kappa
             rates.append((2 * spread.sum(1).abs().max().item(), (beta / scale).abs().max().item()))
         spreading, crossing = total(self._comm, np.max(rates, axis=0), MPI.MAX)
@@ -99,7 +99,8 @@ class SmallDiffusion(Stepping):
 
     def advance(self, state: State, end: float, progress: Progress) -> State:
         """The state at a later time."""
-        memory, limit = state.memory, (_WIDTH * _PER_DEGREE**self._degree) ** 2
+        memory = state.memory
+        limit = (_WIDTH[self._geometry.tdim] * _PER_DEGREE**self._degree) ** 2
         if isinstance(memory, Run) and state.steps:
             return super().advance(state, end, progress)
         spreading, crossing = self._rates(state.time, end)
