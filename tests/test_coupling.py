@@ -163,10 +163,8 @@ def test_a_run_goes_on_on_another_mesh(diffusion):
 def changing(communicator, diffusion, n=6):
     """A disc in a rotation whose speed the user sets, and a function that takes some strides."""
     x, y = ufl.SpatialCoordinate(msh := square(communicator, n))
-    velocity, disc = (
-        fem.Function(fem.functionspace(msh, ("Lagrange", 1, (2,)))),
-        step((x - 0.5) ** 2 + (y - 0.7) ** 2 < 0.03),
-    )
+    velocity = fem.Function(fem.functionspace(msh, ("Lagrange", 1, (2,))))
+    disc = step((x - 0.5) ** 2 + (y - 0.7) ** 2 < 0.03)
     problem = TransientProblem(
         dg0(msh), velocity, initial=disc, inflow=0, diffusion=diffusion, facet_tags=sides(msh)
     )
@@ -183,10 +181,8 @@ def changing(communicator, diffusion, n=6):
 @pytest.mark.parametrize("diffusion, restarts", [(None, False), (None, True), (2e-3, False)])
 def test_a_file_is_read_by_any_number_of_ranks(folder, diffusion, restarts):
     for writers, readers in [(comm, MPI.COMM_SELF), (MPI.COMM_SELF, comm)][: comm.size]:
-        (problem, stride), path = (
-            changing(writers, diffusion),
-            folder / f"run{writers.size}_{comm.rank - writers.rank}",
-        )
+        problem, stride = changing(writers, diffusion)
+        path = folder / f"run{writers.size}_{comm.rank - writers.rank}"
         stride(0, 1)
         if restarts:
             problem.restart(2 * problem.recovered)

@@ -164,10 +164,8 @@ def test_the_full_rate(element, kappa):
     for n in (3, 6):
         msh = square(COMM, n)
         data = manufactured(msh, lambda x: ufl.sin(x[0] + 2 * x[1]), kappa)
-        problem, measure = (
-            solved(msh, element=element, **data),
-            Measure(msh, lambda x: np.sin(x[0] + 2 * x[1])),
-        )
+        problem = solved(msh, element=element, **data)
+        measure = Measure(msh, lambda x: np.sin(x[0] + 2 * x[1]))
         errors.append(measure.error(problem.u))
         assert errors[-1] <= 1.01 * measure.best(problem.u.function_space)
         assert problem.residual.error == pytest.approx(errors[-1], rel=0.02)

@@ -84,10 +84,8 @@ def test_the_gradient_is_that_of_the_modules_own_loss(make, cell, degree, neuron
     objective = Objective(system, basis.combine(w.x.array[basis.dofmap]), system.is_free)
     assert objective(trainer._ramps).loss == pytest.approx(-(residual.norm**2) / 2, rel=1e-6)
 
-    ramps, direction = (
-        trainer._ramps._replace(shapes=trainer._ramps.shapes + 0.03 * noise(0)),
-        noise(1),
-    )
+    ramps = trainer._ramps._replace(shapes=trainer._ramps.shapes + 0.03 * noise(0))
+    direction = noise(1)
     ahead, behind = (
         objective(ramps._replace(shapes=ramps.shapes + h * direction)).loss for h in (1e-5, -1e-5)
     )

@@ -1,4 +1,4 @@
-"""Data that samples would miss, input that could be dropped, stiffness, and a balance that fails."""
+"""Data that samples would miss, input that could be dropped, stiffness, and a failing balance."""
 
 from mpi4py import MPI
 
@@ -183,10 +183,8 @@ def test_a_well_and_its_flow_are_switched_off():
 def test_a_round_wall_of_straight_edges_is_named():
     msh = square(comm, 4)
     a, b = 2 * msh.geometry.x[:, :2].T - 1
-    msh.geometry.x[:, 0], msh.geometry.x[:, 1] = (
-        a * np.sqrt(1 - b * b / 2),
-        b * np.sqrt(1 - a * a / 2),
-    )
+    msh.geometry.x[:, 0] = a * np.sqrt(1 - b * b / 2)
+    msh.geometry.x[:, 1] = b * np.sqrt(1 - a * a / 2)
     x, y = ufl.SpatialCoordinate(msh)
     problem = TransientProblem(dg0(msh), [-y, x], initial=1, diffusion=0.05)
     with pytest.warns(RuntimeWarning, match="round wall"):

@@ -70,10 +70,8 @@ def test_a_pulse_spreads_and_is_resumed():
 
     def make():
         U, x, t = line(20)
-        kappa, source = (
-            fem.Constant(U.mesh, 1e-3),
-            step(abs(t - 0.3) < 5e-5) * step(abs(x - 0.5) < 0.11),
-        )
+        kappa = fem.Constant(U.mesh, 1e-3)
+        source = step(abs(t - 0.3) < 5e-5) * step(abs(x - 0.5) < 0.11)
         return TransientProblem(U, 0.0, source=1e4 * source, diffusion=kappa, time=t), kappa
 
     problem, _ = make()

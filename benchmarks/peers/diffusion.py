@@ -107,10 +107,10 @@ class _Data:
         return form
 
 
-def interior_penalty(msh: mesh.Mesh, degree: int, **keywords: Any) -> Peer:
-    """Upwind DG with symmetric interior penalties."""
-    U, data = fem.functionspace(msh, ("DG", degree)), _Data(msh, **keywords)
-    u, v, n, kappa = ufl.TrialFunction(U), ufl.TestFunction(U), data.normal, data.kappa
+def interior_penalty_form(msh: mesh.Mesh, degree: int, u: Any, v: Any, **keywords: Any) -> Any:
+    """The residual of upwind DG with symmetric interior penalties."""
+    data = _Data(msh, **keywords)
+    n, kappa = data.normal, data.kappa
     dx, dS = (measure(domain=msh, degree=2 * degree + 2) for measure in (ufl.dx, ufl.dS))
     # The factor takes a normal to the reference cell, which has a height of one.
     height = 1 / ufl.sqrt(ufl.dot(*[ufl.JacobianInverse(msh) * n] * 2))
@@ -125,7 +125,14 @@ def interior_penalty(msh: mesh.Mesh, degree: int, **keywords: Any) -> Peer:
         form += ((u - value) * (penalty * v - ufl.dot(other, n)) - ufl.dot(slope, n) * v) * data.ds(
             tag
         )
-    return Peer(U, ufl.lhs(form), ufl.rhs(form), data.sources)
+    return form
+
+
+def interior_penalty(msh: mesh.Mesh, degree: int, **keywords: Any) -> Peer:
+    """That method for a linear problem."""
+    U = fem.functionspace(msh, ("DG", degree))
+    form = interior_penalty_form(msh, degree, ufl.TrialFunction(U), ufl.TestFunction(U), **keywords)
+    return Peer(U, ufl.lhs(form), ufl.rhs(form), keywords.get("point_sources", ()))
 
 
 def supg(msh: mesh.Mesh, degree: int, **keywords: Any) -> Peer:

@@ -44,9 +44,7 @@ def column(
     amounts = np.zeros(count * cells)
     for end, given in inflows:
         options = {"args": (np.array(given),), "jac_sparsity": pattern, "rtol": 1e-6, "atol": 1e-9}
-        amounts, time = (
-            solve_ivp(change, (time, end), amounts, "BDF", [end], **options).y[:, -1],
-            end,
-        )
+        amounts = solve_ivp(change, (time, end), amounts, "BDF", [end], **options).y[:, -1]
+        time = end
     centres, u = (np.arange(cells) + 0.5) * width, concentrations(amounts.reshape(count, cells))
     return lambda p: np.array([np.interp(p[0], centres, own) for own in u])

@@ -13,7 +13,7 @@ from dolfinx_nnminres import AdvectionReactionProblem, ShallowReLU, Uzawa
 from dolfinx_nnminres.backend.linear import SolverOptions
 from dolfinx_nnminres.cells.polynomials import CellPolynomial
 from dolfinx_nnminres.cells.shapes import Basis
-from dolfinx_nnminres.networks.spline.network import Fit
+from dolfinx_nnminres.networks.spline.network import SplineFit
 from dolfinx_nnminres.networks.spline.training import BreakpointTrainer
 
 
@@ -39,7 +39,7 @@ class _SimplexTrainer(BreakpointTrainer):
     all_weights = True
     _values: np.ndarray | None = None
 
-    def _train_fixed(self, w: CellPolynomial, tolerance: float) -> Fit:
+    def _train_fixed(self, w: CellPolynomial, tolerance: float) -> SplineFit:
         count, gap = self._neurons - 1, 1e-9
         start = (np.linspace(0, 1, count + 2) if self._knots is None else self._knots)[1:-1]
 

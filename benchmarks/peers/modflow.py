@@ -40,10 +40,8 @@ def transport(
             nper=len(periods),
             perioddata=[(length, steps, 1) for length, steps, _ in periods],
         )
-        flow, solute = (
-            mf6.ModflowGwf(simulation, modelname="flow"),
-            mf6.ModflowGwt(simulation, modelname="solute"),
-        )
+        flow = mf6.ModflowGwf(simulation, modelname="flow")
+        solute = mf6.ModflowGwt(simulation, modelname="solute")
         for model, grid in (flow, mf6.ModflowGwfdis), (solute, mf6.ModflowGwtdis):
             solver = mf6.ModflowIms(
                 simulation,

@@ -33,10 +33,8 @@ def wound_and_unwound(
 ) -> tuple[Run, TransientProblem]:
     """A disc after a vortex that changes at each call, and after the same flows in reverse."""
     x, y = ufl.SpatialCoordinate(msh := square(comm, n))
-    velocity, disc = (
-        quadratic_flow(msh, vortex)[0],
-        step((x - 0.5) ** 2 + (y - 0.75) ** 2 < 0.15**2),
-    )
+    velocity = quadratic_flow(msh, vortex)[0]
+    disc = step((x - 0.5) ** 2 + (y - 0.75) ** 2 < 0.15**2)
     run = Run(
         msh,
         {"velocity": velocity, "initial": disc},
@@ -98,11 +96,9 @@ def tides(count: int = 28, n: int = 20, kappa: float = 1e-4) -> Run:
 def daily_inlet(rows: int = 600, by_hand: bool = False, **options: Any) -> TransientProblem:
     """A column at the end of a table of inlet values, which is a schedule or is set by hand."""
     U = fem.functionspace(msh := mesh.create_interval(comm, 20, [0, 100]), ("DG", 0))
-    t, inlet, values = (
-        fem.Constant(msh, 0.0),
-        fem.Constant(msh, 0.0),
-        np.random.default_rng(0).random(rows),
-    )
+    t = fem.Constant(msh, 0.0)
+    inlet = fem.Constant(msh, 0.0)
+    values = np.random.default_rng(0).random(rows)
     problem = TransientProblem(
         U, 0.5, time=t, inflow=inlet if by_hand else schedule(t, np.arange(rows), values), **options
     )
@@ -113,10 +109,8 @@ def daily_inlet(rows: int = 600, by_hand: bool = False, **options: Any) -> Trans
 
 
 #: Problem 3 of the MT3DMS manual: the well, where it is observed, and when.
-WELL, OBSERVED = (
-    (105.0, 155.0),
-    np.array([[135, 155], [165, 155], [205, 155], [165, 185], [205, 135]], float),
-)
+WELL = (105.0, 155.0)
+OBSERVED = np.array([[135, 155], [165, 155], [205, 155], [165, 185], [205, 135]], float)
 DAYS = np.linspace(0, 365, 101)[1:]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 from mpi4py import MPI
 
@@ -13,7 +14,8 @@ from scipy import special
 
 from benchmarks.problems.grid import partitioner, unit_interval
 from benchmarks.problems.textbook import Case
-from dolfinx_nnminres import PointSource, dispersion
+from dolfinx_nnminres import AdvectionReactionProblem, PointSource, dispersion
+from dolfinx_nnminres.dg.dual_norm import DualNorm
 
 LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
 
@@ -228,6 +230,13 @@ def eddy(
         "facet_tags": sides(msh),
     }
     return Case(msh, data, lambda p: np.sin(np.pi * p[0]) * np.sin(np.pi * p[1]))
+
+
+def uncorrected(case: Case) -> AdvectionReactionProblem:
+    """A solve in which the network's correction is zero, so that it recovers the DG solution."""
+    with patch.object(DualNorm, "correction", lambda _, defect: 0 * defect):
+        (problem := case.problem()).solve()
+    return problem
 
 
 #: Each takes n, the number of cells along an edge, and a communicator.

@@ -29,10 +29,8 @@ def _as_field(u: fem.Function) -> Field:
         found = geometry.compute_colliding_cells(
             msh, geometry.compute_collisions_points(trees[0], x), x
         )
-        cells, is_outside = (
-            np.append(found.array, 0)[found.offsets[:-1]],
-            np.diff(found.offsets) == 0,
-        )
+        cells = np.append(found.array, 0)[found.offsets[:-1]]
+        is_outside = np.diff(found.offsets) == 0
         cells[is_outside] = geometry.compute_closest_entity(*trees, msh, x[is_outside])
         return u.eval(x, cells.astype(np.int32))[:, 0]
 

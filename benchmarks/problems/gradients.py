@@ -152,10 +152,8 @@ def turning(n: int = 16) -> Output:
     def computed(theta: Tensor) -> Tensor:
         U, (pace, gamma, height), parameters = _constants(square(comm, n), theta)
         x, y = ufl.SpatialCoordinate(U.mesh)
-        disc, velocity = (
-            height * step((x - 0.5) ** 2 + (y - 0.72) ** 2 < 0.15**2),
-            pace * ufl.as_vector([0.5 - y, x - 0.5]),
-        )
+        disc = height * step((x - 0.5) ** 2 + (y - 0.72) ** 2 < 0.15**2)
+        velocity = pace * ufl.as_vector([0.5 - y, x - 0.5])
         problem = TransientProblem(U, velocity, initial=disc, reaction=gamma, parameters=parameters)
         return sum(problem.observe(x * problem.advance(time) * ufl.dx) for time in times)
 

@@ -56,10 +56,8 @@ def calls(only: slice = slice(None)) -> Rows:
     """Milliseconds for a call on 2,048 triangles, with a P2 velocity that changes before each."""
     msh = square(coupled.comm, 32)
     (velocity, scale), (x, y) = coupled.quadratic_flow(msh, bend), ufl.SpatialCoordinate(msh)
-    U, data = (
-        fem.functionspace(msh, ("DG", 0)),
-        {"velocity": velocity, "inflow": step(y > 0.4) * step(x < 0.01)},
-    )
+    U = fem.functionspace(msh, ("DG", 0))
+    data = {"velocity": velocity, "inflow": step(y > 0.4) * step(x < 0.01)}
     disc = step((x - 0.2) ** 2 + (y - 0.2) ** 2 < 0.1**2)
 
     def steady() -> Callable[[int], Any]:
@@ -92,11 +90,9 @@ def convection() -> Rows:
         x, y = np.pi * x, np.pi * y
         return [-60 * np.sin(x) * np.cos(y), 60 * np.cos(x) * np.sin(y)]
 
-    (velocity, scale), V, tags = (
-        coupled.quadratic_flow(msh, roll),
-        fem.functionspace(msh, ("Lagrange", 2)),
-        sides(msh),
-    )
+    velocity, scale = coupled.quadratic_flow(msh, roll)
+    V = fem.functionspace(msh, ("Lagrange", 2))
+    tags = sides(msh)
     bcs = [
         fem.dirichletbc(value, fem.locate_dofs_topological(V, 1, tags.find(tag)), V)
         for tag, value in ((3, 1.0), (4, 0.0))
@@ -211,10 +207,8 @@ def modflow() -> Rows:
         yield row("Ours", shape, *timed(partial(coupled.well_in_uniform_flow, shape)))
     for finer in 1, 3:
         shape, width = (46 * finer, 31 * finer), 10 / finer
-        well, (i, j) = (
-            tuple(int(x // width) for x in coupled.WELL),
-            (coupled.OBSERVED.T // width).astype(int),
-        )
+        well = tuple(int(x // width) for x in coupled.WELL)
+        i, j = (coupled.OBSERVED.T // width).astype(int)
         values, seconds = mf6.transport(
             shape, (width, width), 0.1, [(365, 100 * finer, 0)], (10, 3), {"porosity": 0.3}, well
         )

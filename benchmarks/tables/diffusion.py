@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
@@ -17,7 +19,7 @@ from benchmarks.problems.textbook import Case, judge
 from benchmarks.tables.markdown import parse_tables, print_table
 
 Rows = Iterator[tuple]
-_FIGURES = "Ratio", "Effectivity", "Estimate", "Recovered"
+_FIGURES = "Ratio", "Effectivity", "Estimate", "Recovered", "Uncorrected"
 
 
 def _timed(solve: Callable[[], Any]) -> tuple[Any, float]:
@@ -35,6 +37,7 @@ def _figures(case: Case, depth: int | None = None, peers: Any = PEERS) -> list[s
         figures.effectivity,
         figures.estimate,
         figures.recovered,
+        measure.error(cases.uncorrected(case).recovered) / figures.best,
         *np.divide(errors, figures.best),
     )
     return [f"{figures.ratio:.4f}", *(f"{share:.3f}" for share in shares)]
@@ -71,7 +74,7 @@ def drawn() -> Rows:
             {"n": int(rng.integers(7, 24)), "cell": c} for c in ("triangle", "quadrilateral") * 2
         ]
         columns = zip(*(_figures(make(**mesh), peers=()) for mesh in meshes), strict=True)
-        ideals = zip(columns, (1, 1, 1, 0), strict=True)
+        ideals = zip(columns, (1, 1, 1, 0, 0), strict=True)
         yield name, *(max(column, key=lambda v: abs(float(v) - ideal)) for column, ideal in ideals)
 
 
@@ -117,7 +120,18 @@ def growth() -> Rows:
     return cost((72, 144))
 
 
-TABLES = {table.__name__: table for table in (exact, drawn, flows, work, cost, growth)}
+def ranks() -> Rows:
+    """Bend with κ = 1e-2 on 18,050 cells. Run it on one rank, and again under mpirun."""
+    cases.bend(1e-2, 4).problem().solve()
+    problem = cases.bend(1e-2, 95).problem()
+    MPI.COMM_WORLD.Barrier()
+    start = time.perf_counter()
+    problem.solve()
+    yield "Ranks", "Seconds", "Estimate"
+    yield MPI.COMM_WORLD.size, f"{time.perf_counter() - start:.2f}", f"{problem.residual.error:.8f}"
+
+
+TABLES = {table.__name__: table for table in (exact, drawn, flows, work, cost, growth, ranks)}
 
 if __name__ == "__main__":
     # No layer is so thin that the search for it must start on the finest grid.

@@ -3,6 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Collection, Iterable
 
+from mpi4py import MPI
+
 
 def parse_tables(parser: ArgumentParser, names: Collection[str]) -> Namespace:
     """The command line, whose ``tables`` are all of them unless it names some."""
@@ -14,7 +16,10 @@ def parse_tables(parser: ArgumentParser, names: Collection[str]) -> Namespace:
 
 
 def print_table(title: str | None, rows: Iterable[tuple]) -> None:
-    """The first row is the header."""
+    """The first row is the header. All ranks compute the rows, and the first prints them."""
+    if MPI.COMM_WORLD.rank:
+        list(rows)
+        return
     print(f"\n{title}\n")
     for index, row in enumerate(rows):
         print("|", " | ".join(map(str, row)), "|", flush=True)

@@ -56,10 +56,8 @@ def run(case: Case, known: Run | None = None) -> Run:
     """Solve, and measure the ratio, effectivity and recovered error unless they are known."""
     start, problem = time.process_time(), case.problem()
     problem.solve()
-    seconds, signature = (
-        time.process_time() - start,
-        (problem.residual.norm, problem.residual.error),
-    )
+    seconds = time.process_time() - start
+    signature = (problem.residual.norm, problem.residual.error)
     is_known = known is not None and np.allclose(signature, known.signature, rtol=1e-9, atol=0)
     figures = known.figures if is_known else np.array(judge(case, problem, depth=3)[:3])
     return Run(signature, figures, problem.report.caveat, seconds)

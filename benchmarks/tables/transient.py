@@ -76,10 +76,8 @@ def named() -> Rows:
 
 def _slug(seed: int) -> Run:
     rng = np.random.default_rng(seed)
-    shape, spacing = (
-        tuple(rng.integers(12, 36, 2)),
-        tuple(10 ** rng.uniform(-2, 2) * rng.uniform(1, 3, 2)),
-    )
+    shape = tuple(rng.integers(12, 36, 2))
+    spacing = tuple(10 ** rng.uniform(-2, 2) * rng.uniform(1, 3, 2))
     grid = Grid(np.ones(shape, dtype=bool), spacing, comm, triangles=bool(seed % 2))
     return transient.slug_in(darcy.age(grid, 1e-5 * log_normal(rng, shape, rng.uniform(1, 3))))
 
@@ -160,8 +158,4 @@ TABLES = {table.__name__: table for table in (named, drawn, coupled, speed, rank
 
 if __name__ == "__main__":
     for name in parse_tables(argparse.ArgumentParser(description=__doc__), TABLES).tables:
-        rows = TABLES[name]()
-        if comm.rank:
-            list(rows)
-        else:
-            print_table(TABLES[name].__doc__, rows)
+        print_table(TABLES[name].__doc__, TABLES[name]())

@@ -164,10 +164,8 @@ def _imbalance(case: Case) -> float:
     """What leaves, less what enters and is made, over the larger of the two."""
     problem, data = case.problem(), case.data
     u, beta = problem.solve(), as_ufl(case.mesh, data["velocity"])
-    flux, loss = (
-        ufl.dot(beta, ufl.FacetNormal(case.mesh)),
-        as_ufl(case.mesh, data.get("reaction", 0)),
-    )
+    flux = ufl.dot(beta, ufl.FacetNormal(case.mesh))
+    loss = as_ufl(case.mesh, data.get("reaction", 0))
     if not data.get("conservative") and not isinstance(beta, fem.Constant):
         loss -= ufl.div(beta)
     source = as_ufl(case.mesh, data.get("source", 0))

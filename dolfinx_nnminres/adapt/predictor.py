@@ -143,10 +143,8 @@ class AdaptiveSolver:
         squares = (
             total(space.comm, [[float(x.sum()) for x in row] for row in rows]) * weights[:, None]
         )
-        errors, worst = (
-            _Round(*np.sqrt(squares.max(0).clip(0)).tolist()),
-            int(squares[:, 0].argmax()),
-        )
+        errors = _Round(*np.sqrt(squares.max(0).clip(0)).tolist())
+        worst = int(squares[:, 0].argmax())
         return (
             DGSolution(system, w, operators, defects),
             errors,

@@ -114,11 +114,9 @@ def _follow(polygons: Polygons, chosen: Indices, level: LevelSet) -> Polygons:
             break
         if not len(chosen):
             continue
-        samples, centres, maps = (
-            _samples(polygons, chosen),
-            polygons.centres[chosen],
-            polygons.maps[chosen],
-        )
+        samples = _samples(polygons, chosen)
+        centres = polygons.centres[chosen]
+        maps = polygons.maps[chosen]
         cells = torch.from_numpy(polygons.cells[chosen])
         values = level(Points(geometry, cells, samples.permute(2, 0, 1)))
         # Rows are filled with repeats of the first corner, which must not count.

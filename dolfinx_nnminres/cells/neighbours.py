@@ -71,10 +71,8 @@ class Neighbours:
 
     def is_periodic(self, geometry: Geometry) -> bool:
         """Whether some vertex lies in two places. Collective."""
-        index_map, x = (
-            geometry.mesh.topology.index_map(0),
-            geometry.vertices.numpy() @ [1, np.e][: geometry.tdim],
-        )
+        index_map = geometry.mesh.topology.index_map(0)
+        x = geometry.vertices.numpy() @ [1, np.e][: geometry.tdim]
         least = np.full(index_map.size_local + index_map.num_ghosts, np.inf)
         np.minimum.at(least, self.vertices, x)
         least = min_over_sharers(geometry.comm, index_map, least)

@@ -108,10 +108,8 @@ class Faces:
             normals, limits = half_planes(self.geometry.cell_type)
             ends = curves.ends.reshape(-1, 2)
             met = np.tile(curves.cells, 2) * known.per_cell + (ends @ normals.T - limits).argmax(1)
-            sides, positions = (
-                np.append(sides, met),
-                np.append(positions, known.positions(met, ends)),
-            )
+            sides = np.append(sides, met)
+            positions = np.append(positions, known.positions(met, ends))
         inside = np.abs(positions - 0.5) < 0.5 - SHORTEST
         sides, positions = sides[inside], positions[inside]
         shared = known.ranks[sides] >= 0
@@ -181,16 +179,12 @@ class Faces:
                 faces = chosen[batch]
                 if kind < 0:
                     lengths = torch.from_numpy(self.ends[1, faces] - self.ends[0, faces])
-                    points, shares = (
-                        self.points(faces, nodes[:, 0].numpy()),
-                        lengths[:, None] * weights,
-                    )
+                    points = self.points(faces, nodes[:, 0].numpy())
+                    shares = lengths[:, None] * weights
                 else:
                     shared = facet_points(self.geometry.cell_type, degree)
-                    cells, labels = (
-                        torch.from_numpy(self.cells[faces]),
-                        torch.full(faces.shape, kind // 2),
-                    )
+                    cells = torch.from_numpy(self.cells[faces])
+                    labels = torch.full(faces.shape, kind // 2)
                     points = Points(self.geometry, cells, shared[:, kind, None], labels)
                     shares = weights.expand(len(faces), -1)
                 yield FaceRule(torch.from_numpy(faces), points, shares)

@@ -13,8 +13,8 @@ from ..model.model import Model
 from .newton import Root, combination
 from .operator import Operator
 
-# The columns of the result. Those of the tags follow, and then those of the point sources.
-_ENTERED, _LEFT, _REACTED, _BY_TAG = range(4)
+# The columns of the result are entered, left and reacted, then each tag, then each point source.
+_ENTERED, _REACTED, _BY_TAG = 0, 2, 3
 
 
 def _outflows(operator: Operator, w: Tensor, has_load: bool, is_inner: bool = False) -> np.ndarray:

@@ -318,12 +318,10 @@ class Newton:
         before: Root | None,
         most: int,
     ) -> Root | None:
-        system, step, space, cost = (
-            stage.system,
-            stage.step,
-            stage.system.space,
-            _COST[stage.system.space.geometry.tdim],
-        )
+        system = stage.system
+        step = stage.step
+        space = stage.system.space
+        cost = _COST[stage.system.space.geometry.tdim]
         jacobian, is_fresh = self.nearest(system, step), False
         if jacobian is None or jacobian.wasted > 3 * cost:
             jacobian, is_fresh = self.factorise(system, w, step, jacobian), True

@@ -55,7 +55,7 @@ class OnPolygons(Field):
         return self._boundary or self
 
 
-class Traces(OnPolygons):
+class NumericalTraces(OnPolygons):
     """The DG solution on the boundary: û, and a gradient whose κ∇u·n is σ̂.
 
     With these, the flux β·n u − κ∇u·n as a user writes it is the one that the method conserves.
@@ -76,10 +76,8 @@ class Traces(OnPolygons):
         if (found := points.tables.get(polygons)) is None:
             reference = points.reference.expand(-1, count, each).flatten(1)
             cells, facets = (a.repeat_interleave(each) for a in (points.cells, points.labels))
-            points, found = (
-                Points(self.geometry, cells, reference[:, :, None], facets),
-                polygons.locate(cells, reference),
-            )
+            points = Points(self.geometry, cells, reference[:, :, None], facets)
+            found = polygons.locate(cells, reference)
         face = FacePoints.on_facets(polygons, found, points)
         flux = BoundaryFlux(self._coefficients, face, self.degree)
         jet = self.function.on(points, found, derivatives=True)
@@ -101,4 +99,6 @@ def fields_of(system: System, w: Tensor) -> list[OnPolygons]:
     """The field of each species, with its traces."""
     data = system.data if system.has_linear_transport else system.data_at(w)
     pairs = zip(map(system.space.function, w), system.species, strict=True)
-    return [OnPolygons(function, Traces(function, own.at(data))) for function, own in pairs]
+    return [
+        OnPolygons(function, NumericalTraces(function, own.at(data))) for function, own in pairs
+    ]

@@ -33,12 +33,10 @@ class Tabulated:
     """
 
     def __init__(self, space: "Space", points: Points, owners: Tensor) -> None:
-        self.points, self.owners, self._polygons, self._powers = (
-            points,
-            owners,
-            space.polygons,
-            space.powers,
-        )
+        self.points = points
+        self.owners = owners
+        self._polygons = space.polygons
+        self._powers = space.powers
 
     @cached_property
     def table(self) -> Tensor:
@@ -234,7 +232,7 @@ class Space:
         return self.squares(w - times(own, fit[cells])).clamp(min=0)
 
 
-class Unknowns:
+class DGIterate:
     """The species, with coefficients of shape (species, polygons, n), as data see them."""
 
     def __init__(self, space: Space, w: Tensor, floors: Tensor) -> None:

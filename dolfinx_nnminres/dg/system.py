@@ -19,7 +19,7 @@ from ..model.nonlinear import is_affine, relaxed
 from .coefficients import Coefficients
 from .factors import LocalBlocks, multiply
 from .operator import Operator, fingerprint
-from .space import Space, Unknowns
+from .space import DGIterate, Space
 
 # Amounts are straight lines below this fraction of a species' largest value.
 _FLOOR = 1e-6
@@ -39,7 +39,7 @@ class Slopes(NamedTuple):
 class _Exhausted:
     """An iterate in which one species is used up, and no concentration is negative."""
 
-    def __init__(self, unknowns: Unknowns, species: int) -> None:
+    def __init__(self, unknowns: DGIterate, species: int) -> None:
         self.floors, self._unknowns, self._species = unknowns.floors, unknowns, species
         self.gradient = unknowns.gradient
 
@@ -153,7 +153,7 @@ class System:
 
     def data_at(self, w: Tensor) -> Snapshot:
         """The data, with some functions for the unknown."""
-        return self.data.with_iterate(Unknowns(self.space, w, self.floors))
+        return self.data.with_iterate(DGIterate(self.space, w, self.floors))
 
     @cached_property
     def _linear(self) -> list[Operator | None]:
@@ -255,7 +255,7 @@ class System:
         """
         if self.is_linear:
             return False
-        unknowns, ranges = Unknowns(self.space, w, self.floors), np.zeros((len(w), 4, 2))
+        unknowns, ranges = DGIterate(self.space, w, self.floors), np.zeros((len(w), 4, 2))
         for i in np.flatnonzero(self.floors.numpy() > -np.inf):
             own = self.species[int(i)].at(self.data.with_iterate(_Exhausted(unknowns, int(i))))
             gain = self._values(

@@ -153,10 +153,8 @@ class Sweep:
         by_bases = torch.zeros(len(stages), *by_w.shape)
         for i in reversed(range(len(stages))):
             time, w, is_last = step.time + NODES[i] * step.step, stages[i], i + 1 == len(stages)
-            system, by_slope = (
-                plain.at(time, step.delay),
-                torch.tensordot(torch.from_numpy(TABLEAU[:, i] / DIAGONAL), by_bases, 1),
-            )
+            system = plain.at(time, step.delay)
+            by_slope = torch.tensordot(torch.from_numpy(TABLEAU[:, i] / DIAGONAL), by_bases, 1)
             by_slope = by_slope if system.is_free is None else by_slope * system.is_free
             by_own = by_slope + is_last * by_amounts
             load = multiply(system.slopes(w).amounts, by_own, transposed=True) + is_last * by_w

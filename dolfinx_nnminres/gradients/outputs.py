@@ -68,10 +68,8 @@ class Output:
 
     def _share(self, system: System, w: Tensor, arrays: Any) -> Tensor:
         """This rank's share of the output of a DG solution."""
-        parts, shape = (
-            [FieldSymbol(field) for field in fields_of(system.with_arrays(arrays), w)],
-            self._u.ufl_shape,
-        )
+        parts = [FieldSymbol(field) for field in fields_of(system.with_arrays(arrays), w)]
+        shape = self._u.ufl_shape
         if isinstance(self._what, ufl.Form):
             whole = FieldSymbol(parts[0]._field, parts) if shape else parts[0]
             symbols = {self._u: whole, self._recovered: whole} | dict(
@@ -101,12 +99,10 @@ class Output:
 
     def doubts(self, value: Tensor, tracked: Tracked) -> list[str]:
         """Any reasons why that derivative is not the value's."""
-        recovered, w, comm, doubts = (
-            self._recovered,
-            tracked.state.detach()[0],
-            self._geometry.comm,
-            [],
-        )
+        recovered = self._recovered
+        w = tracked.state.detach()[0]
+        comm = self._geometry.comm
+        doubts = []
         is_form, parts = isinstance(self._what, ufl.Form), recovered._parts or [recovered]
         if is_form and jumps_with_solution(self._what, {self._u: recovered}):
             doubts.append(

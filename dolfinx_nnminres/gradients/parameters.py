@@ -128,10 +128,8 @@ class Values:
     def _of_dofs(self, function: fem.Function, parts: list[Tensor]) -> np.ndarray:
         """The transpose of ``read_function``. Each dof's derivative goes to its owner."""
         geometry, dofmap = self._geometry, function.function_space.dofmap
-        nodes, result = (
-            dofmap.list[: geometry.num_cells],
-            np.zeros(function.x.array.shape).reshape(-1, dofmap.bs),
-        )
+        nodes = dofmap.list[: geometry.num_cells]
+        result = np.zeros(function.x.array.shape).reshape(-1, dofmap.bs)
         for dof, unit in enumerate(np.eye(nodes.shape[1] * dofmap.bs)):
             shapes = polynomials_of(function, geometry, np.tile(unit, (len(nodes), 1)))
             products = sum(

@@ -244,9 +244,7 @@ class Reader:
 
             return ufl.as_matrix([[entry(size * i + j) for j in range(size)] for i in range(size)])
         # Beside a jump, an interpolant swings far below a small positive value.
-        values, floor = (
-            self.scalar(name, function),
-            fem.Function(fem.functionspace(geometry.mesh, ("DG", 0))),
-        )
+        values = self.scalar(name, function)
+        floor = fem.Function(fem.functionspace(geometry.mesh, ("DG", 0)))
         self._floors.append((values, floor))
         return ufl.max_value(values, floor)

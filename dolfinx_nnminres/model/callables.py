@@ -153,10 +153,8 @@ class Interpolant:
     def refresh(self, tape: Tape, data: Snapshot) -> str | None:
         """Interpolate, and read the result into a snapshot. Return a caveat if it is poor."""
         geometry, function = tape.geometry, self.function
-        cells, most = (
-            torch.arange(geometry.num_cells),
-            int(largest(geometry.comm, geometry.num_cells)),
-        )
+        cells = torch.arange(geometry.num_cells)
+        most = int(largest(geometry.comm, geometry.num_cells))
         if function.ufl_shape:
             function.interpolate(self._callable)
         else:

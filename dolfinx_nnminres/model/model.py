@@ -143,10 +143,8 @@ class Model:
         self.space, self.scalar_space = U, inputs.scalar_space("U", U)
         inputs.check_clock(time)
         self.geometry, self.clock, self.conservative = Geometry.of(U.mesh), time, bool(conservative)
-        self.shape, self.point_sources = (
-            tuple(U.ufl_element().reference_value_shape),
-            list(point_sources or ()),
-        )
+        self.shape = tuple(U.ufl_element().reference_value_shape)
+        self.point_sources = list(point_sources or ())
         for source in self.point_sources:
             inputs.check_type("Each entry of point_sources", source, PointSource)
         self.splitter = Splitter(U, self.geometry)

@@ -104,12 +104,12 @@ class ModelNodes:
         for storage in given["storage"]:
             amount, rate = tape.product(storage, u), self.time_derivative(storage)
             reaction = tape.sum(reaction, tape.negative(rate))
+        diffusion = [nonlinear.not_negative(tape, node) for node in given["diffusion"]]
         nodes = SpeciesNodes(
             index,
             given,
             [given["velocity"][axis] for axis in geometry.axes],
-            [nonlinear.not_negative(tape, n) for n in given["diffusion"]]
-            or [zero] * geometry.tdim**2,
+            diffusion or [zero] * geometry.tdim**2,
             reaction,
             source,
             nonlinear.clipped(tape, tape.sum(gain, tape.negative(tape.product(uptake, u)))),

@@ -63,11 +63,9 @@ def locate_sources(
 
 def source_magnitudes(sources: Sequence[PointSource], tape: Tape) -> Tensor:
     """The present magnitudes of the point sources of one species. Collective."""
-    geometry, data, given = (
-        tape.geometry,
-        Snapshot(tape.geometry),
-        [source.magnitude for source in sources],
-    )
+    geometry = tape.geometry
+    data = Snapshot(tape.geometry)
+    given = [source.magnitude for source in sources]
     nodes = [tape.add(m) if isinstance(m, Expr) else tape.number(0) for m in given]
     data.read(tape.terminals(nodes), "point_sources")
     values = tape.evaluate(nodes, geometry.centres(torch.arange(0)), data)

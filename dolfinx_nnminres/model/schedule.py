@@ -51,8 +51,6 @@ def _search(time: fem.Constant, knots: NDArray, values: NDArray) -> Expr:
     if not len(knots):
         return ufl.as_ufl(float(values[0]))
     k = len(knots) // 2
-    before, after = (
-        _search(time, knots[:k], values[: k + 1]),
-        _search(time, knots[k + 1 :], values[k + 1 :]),
-    )
+    before = _search(time, knots[:k], values[: k + 1])
+    after = _search(time, knots[k + 1 :], values[k + 1 :])
     return ufl.conditional(ufl.lt(time, float(knots[k])), before, after)

@@ -13,11 +13,9 @@ def weak_forms(model: Model, V: fem.FunctionSpace) -> tuple[ufl.Form, ufl.Form]:
     Fixed values are essential conditions, and so are not in them. Nor are point sources, for which
     UFL has no measure. Data that are nonlinear hold the model's unknown as a coefficient.
     """
-    msh, axes, (w, v) = (
-        V.mesh,
-        model.geometry.axes.tolist(),
-        (ufl.TrialFunction(V), ufl.TestFunction(V)),
-    )
+    msh = V.mesh
+    axes = model.geometry.axes.tolist()
+    w, v = (ufl.TrialFunction(V), ufl.TestFunction(V))
     dx, ds, normal = ufl.dx(domain=msh), ufl.ds(domain=msh), ufl.FacetNormal(msh)
     a = L = ufl.Form([])
 

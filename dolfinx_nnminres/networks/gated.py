@@ -12,7 +12,7 @@ from ..cutting import Pieces
 from ..cutting.local_polynomials import PolygonFunction, powers_of_size
 from ..cutting.polygons import Polygons
 from ..dg.form import DiffusionForm
-from ..dg.solution import OnPolygons, Traces
+from ..dg.solution import NumericalTraces, OnPolygons
 from ..forms.weak_form import WeakForm
 from .protocol import Network
 from .saved import SavedState
@@ -106,4 +106,4 @@ class GatedNetwork(Network):
         if base is None:
             return OnPolygons(space.function(image))
         image[:, : space.size] += base.coefficients
-        return OnPolygons(space.function(image), Traces(base, operator.coefficients))
+        return OnPolygons(space.function(image), NumericalTraces(base, operator.coefficients))

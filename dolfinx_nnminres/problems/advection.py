@@ -140,10 +140,8 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
             exchange=exchange,
             total_flux=total_flux,
         )
-        self._bounds, nodes = (
-            Bounds.of_species(bounds, model),
-            ModelNodes(model, Tape(model.geometry)),
-        )
+        self._bounds = Bounds.of_species(bounds, model)
+        nodes = ModelNodes(model, Tape(model.geometry))
         self._parameters = Parameters(U.mesh.comm, nodes.tape.terminals(nodes.all), parameters)
         self._warn_of_moving_jumps(nodes.tape, nodes.all)
         equation: AdvectionEquation | DiffusionEquation
@@ -175,11 +173,9 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
         self._tracked = None
         if not self._parameters:
             return
-        values, tape, data = (
-            Values(self._parameters, self._geometry),
-            self._equation.tape,
-            self._latest_data,
-        )
+        values = Values(self._parameters, self._geometry)
+        tape = self._equation.tape
+        data = self._latest_data
         solvers, basis, options, model = self._solvers, self._basis, self._test_options, self._model
         known = solver.dg_solution if isinstance(solver, DiffusionSolver) else None
 

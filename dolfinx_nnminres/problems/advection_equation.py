@@ -44,12 +44,10 @@ class AdvectionEquation(FormEquation):
     """The ultraweak forms of a model with one linear species and no diffusion."""
 
     def __init__(self, model: Model, test_norm: str, bounds: Bounds | None) -> None:
-        U, geometry, msh, conservative = (
-            model.space,
-            model.geometry,
-            model.space.mesh,
-            model.conservative,
-        )
+        U = model.space
+        geometry = model.geometry
+        msh = model.space.mesh
+        conservative = model.conservative
         data, self._model = model.species[0], model
         components, gamma = data.velocity, data.reaction
         beta, normal = ufl.as_vector(components), ufl.FacetNormal(msh)

@@ -1,5 +1,8 @@
 """Caveats for a run whose mass changes in a way that its user is unlikely to have meant."""
 
+from collections.abc import Iterator
+from itertools import chain
+
 import numpy as np
 import torch
 from dolfinx import fem
@@ -7,10 +10,11 @@ from dolfinx import fem
 from ..backend.parallel import total
 from ..cutting import Pieces
 from ..forms import walls
-from ..forms.expressions import Snapshot
+from ..forms.expressions import Snapshot, Tape
 from ..forms.region import Region
+from ..model.model import Species
 from ..model.nodes import ModelNodes
-from ..solvers.transient.state import ENTERED, INITIAL, LEFT, REACTED, STORED
+from ..solvers.transient.state import BY_TAG, LEFT, defects
 
 # The share of the mass that counts as a drift.
 _DRIFT = 0.01
@@ -20,73 +24,52 @@ _NEARLY_FREE = 0.25
 _CHORD = 0.25
 
 
-def drift_caveats(nodes: ModelNodes, masses: np.ndarray) -> list[str]:
+def _is_nearly_free(tape: Tape, velocity: list[int], data: Snapshot) -> bool:
+    """Whether a velocity is meant to have no divergence."""
+    geometry = tape.geometry
+    pieces = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+    cells = Region(tape, data, [], [], [], pieces)
+    slopes = [[tape.derivative(node, axis) for axis in range(geometry.tdim)] for node in velocity]
+    parts = [tape.dot([row[i]] for i, row in enumerate(slopes))], list(chain(*slopes))
+    sums = [float(cells.absolute_integrals(part).sum()) for part in parts]
+    divergence, gradient = total(geometry.comm, sums)
+    return divergence < _NEARLY_FREE * gradient
+
+
+def _enters_by_chords(tape: Tape, velocity: list[int], data: Snapshot, given: Species) -> bool:
+    """Whether most of the default inflow comes through facets by which as much leaves."""
+    geometry = tape.geometry
+    is_free = geometry.exterior.clone()
+    for _, part in given.conditions:
+        is_free &= ~torch.from_numpy(part.facets)
+    rule = Pieces.of_facets(geometry, is_free).rule(7)
+    flows = tape.evaluate([walls.outflow(tape, velocity)], rule, data)[0] * rule.weights
+    entering = -flows.clamp(max=0).sum(1)
+    is_chord = flows.sum(1).abs() < _CHORD * flows.abs().sum(1)
+    on_chords, overall = total(geometry.comm, [entering[is_chord].sum(), entering.sum()])
+    return on_chords > overall / 2
+
+
+def drift_caveats(nodes: ModelNodes, masses: np.ndarray) -> Iterator[str]:
     """Any such caveats, given a table of masses. Collective."""
-    model, tape, sizes = (
-        nodes.model,
-        nodes.tape,
-        np.abs(masses[:, [INITIAL, STORED, ENTERED, LEFT, REACTED]]).max(1),
-    )
-    defects = (
-        masses[:, STORED]
-        + masses[:, LEFT]
-        + masses[:, REACTED]
-        - masses[:, INITIAL]
-        - masses[:, ENTERED]
-    )
-    geometry, caveats = tape.geometry, []
-    for own, given, row, defect, size in zip(
-        nodes.species, model.species, masses, defects, sizes, strict=True
-    ):
-        is_computed = any(
-            isinstance(terminal, fem.Function) for terminal in tape.terminals(own.velocity)
-        )
-        drifts = abs(defect) > _DRIFT * size and is_computed and not model.conservative
-        leaks = abs(row[LEFT]) > _DRIFT * size and not model.has_inflow and geometry.tdim == 2
-        if not (drifts or leaks):
+    model, tape = nodes.model, nodes.tape
+    for own, given, row in zip(nodes.species, model.species, masses, strict=True):
+        size, terminals = np.abs(row[:BY_TAG]).max() + 1e-300, tape.terminals(own.velocity)
+        is_computed = any(isinstance(terminal, fem.Function) for terminal in terminals)
+        drift = abs(defects(row)) / size if is_computed and not model.conservative else 0
+        leaks = abs(row[LEFT]) > _DRIFT * size and not model.has_inflow and tape.geometry.tdim == 2
+        if drift <= _DRIFT and not leaks:
             continue
-        data = Snapshot(geometry)
-        data.read(tape.terminals(own.velocity), "velocity")
-        if drifts:
-            cells = Region(
-                tape, data, [], [], [], Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+        data = Snapshot(tape.geometry)
+        data.read(terminals, "velocity")
+        if drift > _DRIFT and _is_nearly_free(tape, own.velocity, data):
+            yield (
+                f"the mass has drifted by {drift:.1%}, since velocity is not quite free of "
+                "divergence; pass conservative=True to keep it"
             )
-            slopes = [
-                [tape.derivative(node, axis) for axis in range(geometry.tdim)]
-                for node in own.velocity
-            ]
-            parts = (
-                [tape.dot([row[i]] for i, row in enumerate(slopes))],
-                [node for row in slopes for node in row],
-            )
-            divergence, gradient = total(
-                geometry.comm, [float(cells.absolute_integrals(part).sum()) for part in parts]
-            )
-            caveats += [
-                f"the mass has drifted by {abs(defect) / size:.1%}, since velocity is not quite "
-                "free of divergence; pass conservative=True to keep it"
-            ] * bool(divergence < _NEARLY_FREE * gradient)
-        if leaks:
-            is_free = ~np.any(
-                [
-                    np.zeros(geometry.exterior.shape, bool),
-                    *(part.facets for _, part in given.conditions),
-                ],
-                axis=0,
-            )
-            rule = Pieces.of_facets(geometry, geometry.exterior & torch.from_numpy(is_free)).rule(7)
-            flows = tape.evaluate([walls.outflow(tape, own.velocity)], rule, data)[0] * rule.weights
-            entering, is_chord = (
-                flows.clamp(max=0).sum(1),
-                flows.sum(1).abs() < _CHORD * flows.abs().sum(1),
-            )
-            on_chords, overall = total(
-                geometry.comm, [float(entering[is_chord].sum()), float(entering.sum())]
-            )
-            caveats += [
+        if leaks and _enters_by_chords(tape, own.velocity, data, given):
+            yield (
                 "fluid leaves and enters through the same facets, as on the straight edges of a "
-                "round wall, and "
-                "enters with the default inflow of 0; make velocity tangent to them, or give "
-                "total_flux or inflow"
-            ] * bool(on_chords < overall / 2)
-    return list(dict.fromkeys(caveats))
+                "round wall, and enters with the default inflow of 0; make velocity tangent to "
+                "them, or give total_flux or inflow"
+            )

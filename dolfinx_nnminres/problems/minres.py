@@ -30,7 +30,7 @@ from ..results.reference import Reference
 from ..results.residual import Residual
 from ..solvers.inf_sup import inf_sup_constant
 from ..solvers.protocol import Outcome, Solver
-from ..solvers.report import UNRESOLVED, Report
+from ..solvers.report import UNRESOLVED, Report, join_caveats
 from ..solvers.selection import Solvers
 from ..solvers.trial import TrialSpace
 from ..solvers.uzawa.settings import Uzawa
@@ -142,11 +142,9 @@ class MinResProblem(Problem):
     ) -> None:
         inputs.check_type("test_space", test_space, TestSpace, optional=True)
         inputs.check_type("uzawa", uzawa, Uzawa, optional=True)
-        self._equation, self._u, msh = (
-            equation,
-            solution_function(u, equation.space),
-            equation.space.mesh,
-        )
+        self._equation = equation
+        self._u = solution_function(u, equation.space)
+        msh = equation.space.mesh
         self._default_test_space = ShallowReLU() if msh.topology.dim == 1 else EnrichedReLU()
         self._test_space = test_space or self._default_test_space
         self._is_default = self._test_space == self._default_test_space
@@ -185,10 +183,8 @@ class MinResProblem(Problem):
         self._other: Solvers | None = None
         # Those in the optimal norm, if the problem has another norm.
         self._recovery: Solvers | None = None
-        self._l2_spaces, self._geometry = (
-            L2Spaces(geometry, self._mass_options, self._compiler_options),
-            geometry,
-        )
+        self._l2_spaces = L2Spaces(geometry, self._mass_options, self._compiler_options)
+        self._geometry = geometry
 
     def _make_solvers(self, basis: Basis, test_space: TestSpace) -> Solvers:
         return self._equation.solvers(basis, test_space, self._test_options)
@@ -230,8 +226,13 @@ class MinResProblem(Problem):
         parts = [self._solve_one(*pair) for pair in zip(readings, self._bounds, strict=True)]
         solver, report, shape = parts[0].solver, parts[0].report, self._u.ufl_shape
         self._solvers.release()
-        failure, doubts = _failure("the solve", report), _join(*(part.doubts for part in parts))
-        report = replace(report, caveat=_join(failure, *(part.report.caveat for part in parts)))
+        failure, doubts = (
+            _failure("the solve", report),
+            join_caveats(*(part.doubts for part in parts)),
+        )
+        report = replace(
+            report, caveat=join_caveats(failure, *(part.report.caveat for part in parts))
+        )
         if doubts and not solver.iterates:
             report = replace(report, converged=False, reason=UNRESOLVED)
         recovered = None
@@ -260,8 +261,8 @@ class MinResProblem(Problem):
         field, recovery_caveat = self._recover(reading, context, outcome)
         solution, trained, bounds_caveat = self._keep_bounds(reading.form, bounds, solver, outcome)
         residual = Residual(context, solver, trained, self._cell_space)
-        caveat = _join(*reading.caveats, bounds_caveat, residual.caveat, recovery_caveat)
-        doubts = _join(*reading.caveats, bounds_caveat, outcome.doubt)
+        caveat = join_caveats(*reading.caveats, bounds_caveat, residual.caveat, recovery_caveat)
+        doubts = join_caveats(*reading.caveats, bounds_caveat, outcome.doubt)
         recovered = CutFunction(field, context.l2_space, bounds) if field else None
         return _Part(
             solver,
@@ -341,7 +342,7 @@ class MinResProblem(Problem):
                 self._span = trained.span
             context = self._context(reading, basis, solver, self._is_default)
             parts.append(residual := Residual(context, solver, trained, self._cell_space))
-            residual.caveat = _join(*reading.caveats, residual.caveat)
+            residual.caveat = join_caveats(*reading.caveats, residual.caveat)
         solvers.release()
         return Residual._of_species(parts, w.ufl_shape)
 
@@ -410,10 +411,6 @@ class MinResProblem(Problem):
                 "not differentiate a trial function in L²."
             )
         return recovered
-
-
-def _join(*caveats: str | None) -> str | None:
-    return "; ".join(dict.fromkeys(filter(None, caveats))) or None
 
 
 def _failure(subject: str, report: Report) -> str | None:

@@ -31,7 +31,7 @@ from ..model.point_sources import PointSource
 from ..results.bounds import Bounds
 from ..results.cut_function import CutFunction
 from ..results.projection import store
-from ..solvers.report import TOLERANCE, UNRESOLVED, Report
+from ..solvers.report import TOLERANCE, UNRESOLVED, Report, join_caveats
 from ..solvers.stepped.stepping import Stepping
 from ..solvers.traced.characteristics import Characteristics
 from ..solvers.transient import files
@@ -49,7 +49,7 @@ logger = logging.getLogger(__package__)
 _PROGRESS_DELAY = 2
 
 
-class _Results(NamedTuple):
+class _RunResults(NamedTuple):
     state: State
     dofs: list[np.ndarray]
     errors: list[float]
@@ -146,11 +146,9 @@ class TransientProblem(Differentiable):
             exchange=exchange,
             total_flux=total_flux,
         )
-        self._u, self._bounds, self._geometry = (
-            solution_function(u, U),
-            Bounds.of_species(bounds, model),
-            model.geometry,
-        )
+        self._u = solution_function(u, U)
+        self._bounds = Bounds.of_species(bounds, model)
+        self._geometry = model.geometry
         start = self._checked_time("time", 0.0 if time is None else time.value)
         nodes = self._nodes = ModelNodes(model, Tape(model.geometry))
         options = SolverOptions(petsc_options_prefix, dict(petsc_options or {}))
@@ -229,22 +227,17 @@ class TransientProblem(Differentiable):
             else bounds.violation(basis, trial.by_cell(free), error),
         )
 
-    def _results_of(self, state: State, initial: Initial) -> _Results:
+    def _results_of(self, state: State, initial: Initial) -> _RunResults:
         dofs, errors, caveats = zip(*map(self._project, state.samples, self._bounds), strict=True)
         with self._model.at(state.time):
-            drifts = drift_caveats(self._nodes, state.masses)
-        caveat = (
-            "; ".join(
-                dict.fromkeys(filter(None, [*initial.caveats, *state.caveats, *caveats, *drifts]))
-            )
-            or None
-        )
+            drifts = list(drift_caveats(self._nodes, state.masses))
+        caveat = join_caveats(*initial.caveats, *state.caveats, *caveats, *drifts)
         report = Report(not caveat, UNRESOLVED if caveat else TOLERANCE, state.steps, (), caveat)
         parts = [
             CutFunction(field, self._l2_spaces, bounds)
             for field, bounds in zip(state.fields, self._bounds, strict=True)
         ]
-        return _Results(
+        return _RunResults(
             state,
             list(dofs),
             list(errors),
@@ -252,7 +245,7 @@ class TransientProblem(Differentiable):
             report,
         )
 
-    def _commit(self, results: _Results, record: Record | None) -> None:
+    def _commit(self, results: _RunResults, record: Record | None) -> None:
         store(results.dofs, self._u)
         self._results, self._record = results, record
         self._tracked = record and (lambda: record.tracked)

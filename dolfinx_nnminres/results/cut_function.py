@@ -93,10 +93,8 @@ class CutFunction(FieldSymbol):
         def moments_of(index: int, basis: Basis) -> Tensor:
             field = (self._parts or [self])[index]._field
             field.prepare()
-            pieces, moments = (
-                field.resolve(whole_cells(field.geometry)),
-                torch.zeros(basis.dofmap.shape),
-            )
+            pieces = field.resolve(whole_cells(field.geometry))
+            moments = torch.zeros(basis.dofmap.shape)
             for rule in cell_rules_of(field, pieces, field.degree + basis.degree):
                 products = basis.values(rule) * (field.values(rule) * rule.weights)
                 moments.index_add_(0, rule.cells, products.sum(2).T)
@@ -119,10 +117,8 @@ class CutFunction(FieldSymbol):
 
     def _pieces(self, refinements: int) -> Pieces:
         """The cells, halved some times, and cut along the jumps."""
-        fields, pieces = (
-            [part._field for part in self._parts or [self]],
-            whole_cells(self._field.geometry),
-        )
+        fields = [part._field for part in self._parts or [self]]
+        pieces = whole_cells(self._field.geometry)
         for field in fields:
             field.prepare()
             pieces = field.resolve(pieces)

@@ -127,11 +127,9 @@ class _Flattened(Traced):
     """A solution whose data hold earlier ones. Integrals see a copy, to bound their cost."""
 
     def __init__(self, field: Corrected) -> None:
-        self.geometry, self._field, self.degree = (
-            field.geometry,
-            field,
-            field.context.degree + EXTRA_DEGREE,
-        )
+        self.geometry = field.geometry
+        self._field = field
+        self.degree = field.context.degree + EXTRA_DEGREE
         self._cells, self._care = None, _CARE
 
     def _source(self, cells: NDArray, reference: NDArray) -> NDArray:  # type: ignore[override]

@@ -225,10 +225,8 @@ class _Integral:
 
     def share(self, arrays: Arrays) -> Tensor:
         """The integral over this rank's part, with other values of some terminals."""
-        region, result = (
-            replace(self._region, data=self._region.data.with_arrays(arrays)),
-            torch.zeros(()),
-        )
+        region = replace(self._region, data=self._region.data.with_arrays(arrays))
+        result = torch.zeros(())
         with torch.no_grad():
             rules = self._rules() if not arrays else list(self._rules())
         for rule in rules:

@@ -14,6 +14,7 @@ from ..backend.parallel import torch_defaults, total
 from ..cells.locate import evaluate_at
 from ..networks.protocol import Trained
 from ..solvers.protocol import Solver
+from ..solvers.report import join_caveats
 from .cut_function import CutFunction
 from .fields import Context, corrected
 
@@ -65,7 +66,7 @@ class Residual:
             caveats.append(
                 f"quadrature leaves {min(form.unresolved, 1):.0%} of the data unresolved"
             )
-        self.caveat, self.errors = "; ".join(filter(None, caveats)) or None, np.array([self.error])
+        self.caveat, self.errors = join_caveats(*caveats), np.array([self.error])
 
     @staticmethod
     def _of_species(parts: Sequence["Residual"], shape: tuple[int, ...]) -> "Residual":
@@ -73,19 +74,15 @@ class Residual:
             return parts[0]
         whole = copy.copy(parts[0])
         whole._parts, whole.errors = parts, np.array([part.error for part in parts])
-        whole.norm, whole.error = (
-            math.hypot(*(part.norm for part in parts)),
-            math.hypot(*whole.errors),
-        )
+        whole.norm = math.hypot(*(part.norm for part in parts))
+        whole.error = math.hypot(*whole.errors)
         whole.indicators = parts[0].indicators.copy()
         whole.indicators.x.array[:] = np.linalg.norm(
             [part.indicators.x.array for part in parts], axis=0
         )
         whole.network = torch.nn.ModuleList(part.network for part in parts)
         whole.correction = CutFunction._of_species([part.correction for part in parts], shape)
-        whole.caveat = (
-            "; ".join(dict.fromkeys(filter(None, (part.caveat for part in parts)))) or None
-        )
+        whole.caveat = join_caveats(*(part.caveat for part in parts))
         return whole
 
     def __getitem__(self, species: int) -> "Residual":

@@ -54,17 +54,13 @@ class DiffusionSolver(Solver):
         self._correct(solution)
 
     def _correct(self, solution: DGSolution) -> None:
-        form, basis, self._caveat, self.dg_solution = (
-            self._form,
-            self._basis,
-            solution.caveat,
-            solution,
-        )
-        space, w, defect = (
-            solution.system.space,
-            solution.w[form.index],
-            solution.defects[form.index],
-        )
+        form = self._form
+        basis = self._basis
+        self._caveat = solution.caveat
+        self.dg_solution = solution
+        space = solution.system.space
+        w = solution.w[form.index]
+        defect = solution.defects[form.index]
         norm = self._norm = form.norm = DualNorm(
             solution.operators[form.index], basis, self._options
         )

@@ -22,15 +22,13 @@ from ..transport.line import LineSolution, reaches_of, solve_line
 from ..transport.line_posed import check_exists, check_unique
 from .checked import CheckedUzawa
 from .protocol import TRAINING_TOLERANCE, Assessment, Outcome, Solver
-from .report import TOLERANCE, History
+from .report import TOLERANCE, IterationLog
 from .selection import Solvers
 from .trial import TrialSpace
 from .uzawa.settings import Uzawa
 
 # An error below this fraction of the solution's norm is one of rounding.
 _ROUNDING = 1e-11
-
-_MISSED = 0.1
 
 
 class _Prediction:
@@ -71,7 +69,7 @@ class LinePredictCorrect(Solver):
     def solve(self, trial: TrialSpace) -> Outcome:
         """Project w, train the network, and add the projection of its correction."""
         basis, cells = self._basis, self._form.cells
-        with closing(History(trial.comm)) as history:
+        with closing(IterationLog(trial.comm)) as history:
             start = trial.riesz(trial.assemble(self._prediction.moments()))
             first = self.residual(trial.by_cell(start))
 

@@ -24,7 +24,7 @@ from ..transport.predictor import Predictor
 from . import diagnosis
 from .correction import Correction
 from .protocol import Assessment, Outcome, Solver
-from .report import TOLERANCE, History
+from .report import TOLERANCE, IterationLog
 from .trial import TrialSpace
 
 
@@ -43,7 +43,7 @@ class PredictCorrect(Solver):
 
     def solve(self, trial: TrialSpace) -> Outcome:
         """Project w, fit the network, and add the projection of its correction."""
-        with closing(History(self._comm)) as history:
+        with closing(IterationLog(self._comm)) as history:
             moments = self.prediction.moments(self._basis).numpy()
             start = trial.riesz(trial.assemble(moments))
             first = self.residual(trial.by_cell(start))

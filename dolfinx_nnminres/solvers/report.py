@@ -86,7 +86,7 @@ class Report:
         return Report, (self.converged, self.reason, self.iterations, self.history, self.caveat)
 
 
-class History:
+class IterationLog:
     """The steps so far. It logs each, and shows a progress bar on a terminal of rank 0."""
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -117,3 +117,8 @@ class History:
     def close(self) -> None:
         """Remove the progress bar."""
         self._progress.close()
+
+
+def join_caveats(*caveats: str | None) -> str | None:
+    """Each distinct caveat once, or None if there is none."""
+    return "; ".join(dict.fromkeys(filter(None, caveats))) or None

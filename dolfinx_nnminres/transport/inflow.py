@@ -14,7 +14,7 @@ from ..cells.shapes import half_planes
 from ..cutting.faces import facet_ends
 from . import policy
 from .flow import Array, Flow
-from .segments import Sampler, Segments, misfit, thin_misfit
+from .segments import LineSegments, Sampler, misfit, thin_misfit
 from .streamlines import Seeds, listed
 
 # How often a layer may be divided.
@@ -100,7 +100,7 @@ def seeds(flow: Flow, degree: int, trial_degree: int) -> Seeds:
     geometry, comm, sampler = flow.geometry, flow.geometry.comm, _inflow_sampler(flow)
     lengths = geometry.cell_sizes.numpy().repeat(neighbours(geometry).per_cell)
     exterior = np.flatnonzero(geometry.exterior.numpy())
-    whole = Segments(exterior, np.zeros(len(exterior)), np.ones(len(exterior)))
+    whole = LineSegments(exterior, np.zeros(len(exterior)), np.ones(len(exterior)))
     values = whole.sample(sampler)
     sides, positions, heights = _inflow_jumps(flow, sampler)
     sizes = heights**2 * lengths[sides] / 12
@@ -112,7 +112,7 @@ def seeds(flow: Flow, degree: int, trial_degree: int) -> Seeds:
     edges = np.r_[exterior, exterior, ends[0]], np.r_[whole.low, whole.high, ends[1]]
     for _ in range(_DEPTH):
         owners, spans = intervals(np.append(edges[0], sides), np.append(edges[1], positions))
-        segments = Segments(owners, *spans.T)
+        segments = LineSegments(owners, *spans.T)
         values = segments.sample(sampler)
         misfits = thin_misfit(values, degree)
         misfits *= lengths[segments.sides] * (segments.high - segments.low)

@@ -14,7 +14,7 @@ from ..cutting.faces import Faces
 from . import policy
 from .flow import Array
 from .prediction import Prediction
-from .segments import SAMPLES, Segments, fill_gaps, thin_misfit
+from .segments import SAMPLES, LineSegments, fill_gaps, thin_misfit
 from .streamlines import Seeds, listed
 from .tracing import Accuracy, Tracer
 
@@ -96,13 +96,13 @@ class _Probe:
         reference = known.coordinates(sides, positions).reshape(2, -1)
         return self._tracer.solution(cells, reference, _ACCURACY).reshape(positions.shape)
 
-    def _segments(self, chosen: Indices) -> Segments:
+    def _segments(self, chosen: Indices) -> LineSegments:
         """Some faces, each with those beside it that only a switch of β parts from it."""
         faces = self.faces
         is_first = np.diff([faces.sides, faces.owners], prepend=-1).any(0)
         first, runs = np.append(np.flatnonzero(is_first), len(faces)), is_first.cumsum()[chosen]
         low, high = faces.ends[0, first[runs - 1]], faces.ends[1, first[runs] - 1]
-        return Segments(faces.sides[chosen], low, high)
+        return LineSegments(faces.sides[chosen], low, high)
 
     def screen(self) -> tuple[Array, Array]:
         """For each face, the squared errors of a step within it and of an offset along all of it.
@@ -130,7 +130,7 @@ class _Probe:
         offsets[chosen] = np.nan_to_num(gaps, posinf=0).clip(0) ** 2 * stands_for[chosen]
         return steps, offsets
 
-    def locate(self, chosen: Indices, worth: float) -> tuple[Segments, Array]:
+    def locate(self, chosen: Indices, worth: float) -> tuple[LineSegments, Array]:
         """The thin steps in some faces that are worth a squared error, and their own."""
         values = self._segments(chosen).sample(self._trace)
         sizes = thin_misfit(values, self._prediction.upwind.shapes.degree) * self._areas[chosen]

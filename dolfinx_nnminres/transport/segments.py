@@ -20,7 +20,7 @@ _WEIGHTS = np.gradient(SAMPLES)
 Sampler = Callable[[Indices, Array], Array]
 
 
-class Segments(NamedTuple):
+class LineSegments(NamedTuple):
     """Parts of sides, from one position to another."""
 
     sides: Indices
@@ -35,14 +35,14 @@ class Segments(NamedTuple):
         """The positions of some fractions of each, shape (P, Q)."""
         return self.low[:, None] + np.outer(self.high - self.low, fractions)
 
-    def select(self, chosen: NDArray) -> "Segments":
+    def select(self, chosen: NDArray) -> "LineSegments":
         """Some of them."""
-        return Segments(*(column[chosen] for column in self))
+        return LineSegments(*(column[chosen] for column in self))
 
-    def steepest(self, values: Array, fractions: Array = SAMPLES) -> tuple["Segments", NDArray]:
+    def steepest(self, values: Array, fractions: Array = SAMPLES) -> tuple["LineSegments", NDArray]:
         """The part of each with the largest step off the trend, and whether that is a jump."""
         *ends, is_jump = steepest(values, self.at(fractions))
-        return Segments(self.sides, *ends), is_jump
+        return LineSegments(self.sides, *ends), is_jump
 
     @property
     def middles(self) -> Array:

@@ -47,11 +47,9 @@ class WellPosedness:
     def __init__(
         self, velocity: Velocity, reaction: int, cells: Region, conservative: bool
     ) -> None:
-        self._velocity, self._conservative, self._comm = (
-            velocity,
-            conservative,
-            velocity.geometry.comm,
-        )
+        self._velocity = velocity
+        self._conservative = conservative
+        self._comm = velocity.geometry.comm
         self._terminals, self._data = cells.tape.terminals([reaction]), cells.data
         geometry, comm = velocity.geometry, self._comm
         rates = (cells.absolute_integrals([reaction]) / geometry.cell_volumes).numpy()

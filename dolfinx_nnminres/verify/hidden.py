@@ -17,7 +17,7 @@ from ..backend.parallel import largest, total
 from ..cells.geometry import Points
 from ..transport.prediction import Prediction
 from ..transport.upwind import Upwind
-from .sampling import Sampler
+from .sampling import PointSampler
 
 # The degree of the rule for that equation, and about the most pieces that it takes.
 _DEGREE, _PIECES = 4, 2000
@@ -66,7 +66,7 @@ def emitted_energy(prediction: Prediction, exact: Callable[[Points], Tensor], se
     sizes = [(residual(rule).abs() * rule.weights).sum(1) for rule in pieces.rules(_DEGREE)]
     shares = torch.cat([torch.zeros(0), *sizes]).nan_to_num(0, 0, 0)
     chances = (_PIECES * shares / (float(total(comm, shares.sum())) or 1)).clamp(max=1)
-    chosen = Sampler(pieces).choose(chances, seed)
+    chosen = PointSampler(pieces).choose(chances, seed)
     rule = pieces[chosen].rule(_DEGREE)
     cells = rule.cells.repeat_interleave(rule.shape[1])
     points = Points(flow.geometry, cells, rule.reference.flatten(1)[:, :, None])

@@ -21,7 +21,7 @@ from ..results.reference import Reference
 from ..transport.tracing import Accuracy
 from .hidden import emitted_energy, lost_energy
 from .request import ErrorInterval, Request, Subject
-from .sampling import Sampler
+from .sampling import PointSampler
 
 # Reaction fixes u on a closed streamline too, but it takes many turns.
 _ACCURACY = Accuracy(turns=50, tolerance=1e-9, forgotten=1e-8)
@@ -71,7 +71,10 @@ class MonteCarlo:
         emitted = emitted_energy(prediction, self._exact, int(request.seed))
         self._expected = _ERROR_PER_LOSS * lost + _ERROR_PER_EMISSION * emitted
         pieces = form.cells.simplices()
-        self._sampler, self._shares = Sampler(pieces), self._importance(pieces, distances, hidden)
+        self._sampler, self._shares = (
+            PointSampler(pieces),
+            self._importance(pieces, distances, hidden),
+        )
 
     def _integrate(self) -> Tensor:
         """On each cell: ∫ (w − v)², ∫ w², and the area times the squared jump of w along cuts."""

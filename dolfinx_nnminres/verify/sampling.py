@@ -29,7 +29,7 @@ def _uniform(keys: Keys) -> NDArray[np.float64]:
     return ((keys >> np.uint64(12)) + 0.5) / 2.0**52
 
 
-class Sampler:
+class PointSampler:
     """Draws points in some triangles, each of which is known by the positions of its vertices."""
 
     def __init__(self, pieces: Pieces) -> None:

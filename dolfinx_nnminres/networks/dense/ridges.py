@@ -108,10 +108,8 @@ class RidgeTrainer(DescentTrainer):
 
         chosen: list[int] = []
         while room := len(self._ridges.hidden) - len(chosen):
-            groups, known = (
-                [g for g in groups if len(g) <= room and g[0] not in chosen],
-                energy(chosen),
-            )
+            groups = [g for g in groups if len(g) <= room and g[0] not in chosen]
+            known = energy(chosen)
             gains = np.array([(energy(chosen + group) - known) / len(group) for group in groups])
             # Take the first of those that rounding cannot tell apart.
             chosen += groups[int(np.argmax(gains >= gains.max() - 1e-5 * known))]

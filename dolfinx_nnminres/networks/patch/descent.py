@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-6
 _DEGREE_OF_DATA = 2
 
 
-class Evaluation(NamedTuple):
+class PatchEvaluation(NamedTuple):
     """J at the best outer weights for some ramps, and the rules that gave it."""
 
     loss: float
@@ -58,7 +58,7 @@ class Objective:
     def _jets(self, rule: Rule, derivatives: bool) -> Tensor:
         return (self._w.jet(rule) if derivatives else self._w(rule)[None])[:, None]
 
-    def __call__(self, ramps: Ramps) -> Evaluation:
+    def __call__(self, ramps: Ramps) -> PatchEvaluation:
         """Solve for the outer weights."""
         system, integrals = self._system, self._elsewhere.clone()
         batches = system.cut(self._batches, ramps.hidden(system.neurons), self._jets)
@@ -66,9 +66,9 @@ class Objective:
             batch.integrate(integrals)
         defect, weights = system.solve(integrals, ramps)
         loss = -float(total(system.form.comm, defect @ weights)) / 2
-        return Evaluation(loss, ramps, weights, batches)
+        return PatchEvaluation(loss, ramps, weights, batches)
 
-    def gradient(self, at: Evaluation) -> Tensor:
+    def gradient(self, at: PatchEvaluation) -> Tensor:
         """The derivative of J in ``Ramps.shapes``. J is stationary in the outer weights."""
         system, patches = self._system, self._system.patches
         outer = system.by_cell(at.weights)

@@ -176,10 +176,10 @@ class HatAssembler:
         mirrored = bool(self.fixed[0] and not self.fixed[1])
         return LinearSpline(self.form.geometry, torch.tensor(knots), torch.tensor(values), mirrored)
 
-    def fit(self, knots: Vector, w: CellPolynomial | Field) -> "Fit":
+    def fit(self, knots: Vector, w: CellPolynomial | Field) -> "SplineFit":
         """The best spline with given knots. Collective."""
         local = self.local_systems(torch.from_numpy(knots), w)
-        return Fit(knots, total(self.form.comm, local.numpy()), self._pinned(knots))
+        return SplineFit(knots, total(self.form.comm, local.numpy()), self._pinned(knots))
 
     def objective(self, knots: Tensor, w: CellPolynomial) -> tuple[float, Tensor]:
         """J at the best values for given knots, and its gradient in the knots. Collective."""
@@ -187,7 +187,7 @@ class HatAssembler:
         with torch.enable_grad():
             local = self.local_systems(knots, w)
             at = knots.detach().numpy()
-            fit = Fit(at, total(self.form.comm, local.detach().numpy()), self._pinned(at))
+            fit = SplineFit(at, total(self.form.comm, local.detach().numpy()), self._pinned(at))
             # J is stationary in the values, so they may be held fixed.
             pairs = torch.from_numpy(fit.pairs)
             factors = torch.cat([pairs / 2, -torch.ones(len(pairs), 1)], dim=1)
@@ -195,7 +195,7 @@ class HatAssembler:
             (gradient,) = torch.autograd.grad(share, knots)
         return -fit.energy / 2, torch.from_numpy(total(self.form.comm, gradient.numpy()))
 
-    def span(self, fit: "Fit", stable: bool) -> Span:
+    def span(self, fit: "SplineFit", stable: bool) -> Span:
         """The span of the hat functions of a fit."""
         geometry, knots = self.form.geometry, torch.from_numpy(fit.knots)
         shape = len(knots), geometry.num_cells
@@ -216,7 +216,7 @@ class HatAssembler:
 
 
 @dataclass
-class Fit:
+class SplineFit:
     """The minimiser of J among the splines with given knots. It is the same on all ranks.
 
     Attributes:

@@ -15,7 +15,7 @@ from ...cutting.segments import merge
 from ...forms.fields import Field
 from ...forms.weak_form import WeakForm
 from ..protocol import Network, Span, Trainer, Vector
-from .network import Fit, HatAssembler, LinearSpline
+from .network import HatAssembler, LinearSpline, SplineFit
 
 # Where a new knot may go in an interval. The ladders toward the ends find layers.
 _LADDER = np.array([1 / 32768, 1 / 4096, 1 / 512, 1 / 64, 1 / 8])
@@ -107,12 +107,12 @@ class BreakpointTrainer(Trainer):
         assembler = HatAssembler(self._assembler.form, self._basis, pins, w)
         return assembler.network(self._knots, assembler.fit(self._knots, w).values)
 
-    def _fit(self, knots: Vector, w: CellPolynomial) -> Fit:
+    def _fit(self, knots: Vector, w: CellPolynomial) -> SplineFit:
         fit = self._assembler.fit(knots, w)
         self._noise = max(self._noise, _ROUNDING * fit.energy)
         return fit
 
-    def _train_freely(self, w: CellPolynomial, error: float) -> Fit:
+    def _train_freely(self, w: CellPolynomial, error: float) -> SplineFit:
         knots = self._start
         if self._knots is not None and self._span is not None:
             knots = self._knots
@@ -120,7 +120,7 @@ class BreakpointTrainer(Trainer):
             knots = merge(knots, self._knots, self._gap)
         return self._grow(self._fit(knots, w), w, 0, (1 - _SATURATION) * error**2)
 
-    def _train_fixed(self, w: CellPolynomial, tolerance: float) -> Fit:
+    def _train_fixed(self, w: CellPolynomial, tolerance: float) -> SplineFit:
         best = (
             None if self._knots is None else self._descend(self._fit(self._knots, w), w, tolerance)
         )
@@ -142,10 +142,10 @@ class BreakpointTrainer(Trainer):
         self._searched = best.energy
         return best
 
-    def _improves(self, new: Fit, old: Fit) -> bool:
+    def _improves(self, new: SplineFit, old: SplineFit) -> bool:
         return new.energy > (1 + 1e-4) * old.energy + self._noise
 
-    def _best_insertions(self, fit: Fit, w: CellPolynomial) -> tuple[Vector, Vector]:
+    def _best_insertions(self, fit: SplineFit, w: CellPolynomial) -> tuple[Vector, Vector]:
         """For each interval, the best place for a new knot, and its gain in energy."""
         knots, lengths = fit.knots, np.diff(fit.knots)[:, None]
         places = knots[:-1, None] + lengths * _FRACTIONS
@@ -160,7 +160,9 @@ class BreakpointTrainer(Trainer):
         rows = np.arange(len(best))
         return places[rows, best], _untie(gains[rows, best] * (room[rows, best] > self._gap))
 
-    def _grow(self, fit: Fit, w: CellPolynomial, at_least: int, enough: float = math.inf) -> Fit:
+    def _grow(
+        self, fit: SplineFit, w: CellPolynomial, at_least: int, enough: float = math.inf
+    ) -> SplineFit:
         """Insert knots while they pay and the energy is short of enough, up to at least so many."""
         limit = max(at_least, 64 * len(self._start) + 10_000)
         while len(fit.knots) < limit and fit.energy < enough:
@@ -172,12 +174,12 @@ class BreakpointTrainer(Trainer):
             fit = self._fit(np.sort(np.concatenate([fit.knots, places[chosen]])), w)
         return fit
 
-    def _removal_costs(self, fit: Fit) -> Vector:
+    def _removal_costs(self, fit: SplineFit) -> Vector:
         # Of useless knots, keep the anchors, which the next residual may need.
         floor = np.where(np.isin(fit.knots[1:-1], self._anchors), 2.0, 1.0)
         return _untie(np.maximum(fit.removal_costs(), floor * (self._noise + 1e-200)))
 
-    def _prune(self, fit: Fit, w: CellPolynomial) -> Fit:
+    def _prune(self, fit: SplineFit, w: CellPolynomial) -> SplineFit:
         """Drop the cheapest knots, never two neighbours at once, down to the set number."""
         assert self._neurons is not None
         while (excess := len(fit.knots) - 1 - self._neurons) > 0:
@@ -191,7 +193,7 @@ class BreakpointTrainer(Trainer):
             fit = self._fit(np.delete(fit.knots, 1 + dropped), w)
         return fit
 
-    def _exchange(self, fit: Fit, w: CellPolynomial) -> Fit:
+    def _exchange(self, fit: SplineFit, w: CellPolynomial) -> SplineFit:
         """Move the cheapest knot to where it gains most."""
         places, gains = self._best_insertions(fit, w)
         if len(fit.knots) == 2 or not gains.any():
@@ -202,7 +204,7 @@ class BreakpointTrainer(Trainer):
         costs[new] = np.inf
         return self._fit(np.delete(larger.knots, 1 + costs.argmin()), w)
 
-    def _descend(self, fit: Fit, w: CellPolynomial, tolerance: float) -> Fit:
+    def _descend(self, fit: SplineFit, w: CellPolynomial, tolerance: float) -> SplineFit:
         """L-BFGS on the logarithms of the gaps, so that knots cannot collide."""
         pinned = torch.from_numpy(np.isin(fit.knots, self._anchors))
         if pinned.all() or fit.energy <= self._noise:

@@ -66,7 +66,7 @@ def best_errors(space: Space, w: Tensor, degree: int, strictness: float = 1.0) -
     return best + 1e-12 * best.max()
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """A step that has been accepted.
 
     Attributes:
@@ -132,7 +132,7 @@ class StepControl:
         done: float,
         length: float,
         steps: int,
-    ) -> Step:
+    ) -> TimeStep:
         """One step, from some fraction of a span.
 
         Args:
@@ -172,7 +172,9 @@ class StepControl:
                 if length < math.inf and not is_refused and powers < -0.5:
                     # A step that its span has cut short says nothing against the longer one.
                     following = max(following, length)
-                return Step(stages, step, 0.5**level, following, self._scales(), newton, self.delay)
+                return TimeStep(
+                    stages, step, 0.5**level, following, self._scales(), newton, self.delay
+                )
             if equation.first.is_linear or excess < 1e6:
                 self._floors = np.maximum(self._floors, _OF_LATER * best * (best > 2 * self._best))
             level, is_refused = level + math.ceil(powers), True

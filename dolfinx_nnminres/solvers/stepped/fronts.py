@@ -14,7 +14,7 @@ from ...adapt.levels import Partition, ahead, crossing_rates, damping_rates, wan
 from ...backend.parallel import anywhere, total
 from ...backend.ragged import Indices
 from ...dg.newton import Jacobian
-from .control import Step
+from .control import TimeStep
 
 # All are by dimension. As fractions of the best error: the target, and what calls for a caveat.
 _TARGET, _UNRESOLVED = {1: 0.012, 2: 0.06}, {1: 0.1, 2: 0.08}
@@ -34,16 +34,14 @@ class FrontControl:
     """Watches the steps of one stride. It is collective."""
 
     def __init__(self, begin: float, end: float, top: int | None) -> None:
-        self._begin, self._end, self._top, self._since = (
-            begin,
-            end,
-            math.inf if top is None else top,
-            0,
-        )
+        self._begin = begin
+        self._end = end
+        self._top = math.inf if top is None else top
+        self._since = 0
         self._damping: tuple[Jacobian | None, Tensor] = None, torch.zeros(())
         self._worst, self._best, self._limit = np.zeros(1), np.ones(1), math.inf
 
-    def _squares(self, step: Step, time: float) -> Tensor:
+    def _squares(self, step: TimeStep, time: float) -> Tensor:
         """The squared error that will last, shape (species, polygons)."""
         root, left = step.stages.roots[-1], max(self._end - time, 0)
         if self._damping[0] is not root.jacobian:
@@ -54,7 +52,9 @@ class FrontControl:
             lasting = lasting.clamp(min=(time - self._begin) / (self._end - self._begin))
         return torch.stack([root.system.space.top_squares(own) for own in root.w]) * lasting**2
 
-    def review(self, step: Step, partition: Partition, time: float) -> tuple[Indices | None, bool]:
+    def review(
+        self, step: TimeStep, partition: Partition, time: float
+    ) -> tuple[Indices | None, bool]:
         """Any new levels after a step to some time, and whether to repeat the step."""
         space, levels = step.stages.roots[-1].system.space, partition.levels
         squares, tdim = self._squares(step, time), space.geometry.tdim
@@ -74,7 +74,7 @@ class FrontControl:
         return None, False
 
     def _wanted(
-        self, step: Step, partition: Partition, squares: np.ndarray, is_due: bool
+        self, step: TimeStep, partition: Partition, squares: np.ndarray, is_due: bool
     ) -> tuple[Indices, bool]:
         """The levels that can be afforded, and whether any cell needs a higher one at once."""
         root, levels = step.stages.roots[-1], partition.levels

@@ -42,8 +42,8 @@ class Stages(NamedTuple):
     def error(self, step: float) -> tuple[np.ndarray, np.ndarray]:
         """The norm of each species' error, and the rate at which that decays. Collective.
 
-        The error e is the difference d from the embedded method, filtered by (M / γh + A) e = d / γh
-        as in Hairer and Wanner. The rate is the Rayleigh quotient e·Ae / e·Me.
+        The error e is the difference d from the embedded method, filtered as in Hairer and Wanner:
+        (M / γh + A) e = d / γh. The rate is the Rayleigh quotient e·Ae / e·Me.
         """
         last, load = self.roots[-1], combination(ERROR_WEIGHTS / (DIAGONAL * step), self.slopes)
         jacobian, space = last.jacobian, last.system.space
@@ -71,10 +71,8 @@ def take_step(
             base, guess = amounts + combination(row, stages.slopes), root.w
             if root.applied is None:
                 nearest = int(np.abs(NODES[:i] - node).argmin())
-                guess, root = (
-                    torch.lerp(w, stages.roots[nearest].w, float(node / NODES[nearest])),
-                    None,
-                )
+                guess = torch.lerp(w, stages.roots[nearest].w, float(node / NODES[nearest]))
+                root = None
         root = newton.solve(system, guess, DIAGONAL * step, base, tolerances, root, _ITERATIONS)
         if root is None:
             return None

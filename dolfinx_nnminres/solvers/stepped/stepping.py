@@ -26,18 +26,15 @@ from ...forms.timeline import Timeline
 from ...model.nodes import ModelNodes
 from ..transient import saving
 from ..transient.state import (
-    ENTERED,
-    INITIAL,
-    LEFT,
-    REACTED,
     STORED,
     Progress,
     Samples,
     State,
+    defects,
     no_masses,
 )
 from . import stored
-from .control import Step, StepControl
+from .control import StepControl, TimeStep
 from .fronts import FrontControl
 from .run import Checkpoint, Run
 from .runge_kutta import WEIGHTS
@@ -70,17 +67,13 @@ class Stepping:
 
     def __init__(self, nodes: ModelNodes, degree: int, prefix: str, top: int | None = None) -> None:
         self._top = _TOP_WITHOUT_DIFFUSION if top is None and not nodes.model.has_diffusion else top
-        self.nodes, self.model, self._degree, self.newton = (
-            nodes,
-            nodes.model,
-            degree,
-            Newton(prefix),
-        )
-        self._geometry, self._comm, self.records = (
-            nodes.tape.geometry,
-            nodes.tape.geometry.comm,
-            False,
-        )
+        self.nodes = nodes
+        self.model = nodes.model
+        self._degree = degree
+        self.newton = Newton(prefix)
+        self._geometry = nodes.tape.geometry
+        self._comm = nodes.tape.geometry.comm
+        self.records = False
         self._latest: Semidiscrete | None = None
         self._floors, self._kept = torch.zeros(len(nodes.species)), 0
         # Where these are cut, polygons keep the jumps of species that stand still.
@@ -186,10 +179,8 @@ class Stepping:
         partition = self._partition(species, run)
         equation = self._equation(species, partition.polygons)
         equation.enter(*interval)
-        system, storages = (
-            equation.at(interval[0]),
-            [n for own in self.nodes.species for n in own.given["storage"]],
-        )
+        system = equation.at(interval[0])
+        storages = [n for own in self.nodes.species for n in own.given["storage"]]
         before = Timeline(timeline.tape, run.system.data, timeline.clock)
         is_refilled = timeline.is_timed(storages) or not before.agrees_with(timeline.data, storages)
         amounts = [own.amount for own in self.nodes.species]
@@ -219,7 +210,7 @@ class Stepping:
         logger.info("Time %g: %d polygons on this rank", time, len(partition.polygons))
         return run.on(partition, equation.at(time)), equation
 
-    def _accept(self, run: Run, step: Step, interval: tuple[float, float], time: float) -> Run:
+    def _accept(self, run: Run, step: TimeStep, interval: tuple[float, float], time: float) -> Run:
         assert self._latest is not None
         roots = step.stages.roots
         rates = step.length * budget.mean_rates(roots, WEIGHTS, self.model)
@@ -272,11 +263,9 @@ class Stepping:
                     )
                     levels, is_repeated = fronts.review(step, run.partition, time + step.length)
                     if not is_repeated:
-                        run, done, time = (
-                            self._accept(run, step, interval, time),
-                            done + step.fraction,
-                            time + step.length,
-                        )
+                        run = self._accept(run, step, interval, time)
+                        done = done + step.fraction
+                        time = time + step.length
                         progress(time)
                         sizes = [
                             *sizes[-_RISING_STEPS:],
@@ -300,10 +289,8 @@ class Stepping:
 
     def _moving_jumps(self, timeline: Timeline, ends: np.ndarray) -> list[str]:
         """A caveat, if κ jumps at a place that moves steadily with the time."""
-        nodes, whole = (
-            [n for own in self.nodes.species for n in own.diffusion],
-            Polygons.whole(self._geometry),
-        )
+        nodes = [n for own in self.nodes.species for n in own.diffusion]
+        whole = Polygons.whole(self._geometry)
         if timeline.only_switches(timeline.tape.level_sets(nodes)):
             return []
         times = ends[0] + np.diff(ends) * [0.01, 0.99]
@@ -332,10 +319,8 @@ class Stepping:
 
     def _masses(self, run: Run) -> np.ndarray:
         """The table, with the mass that is stored taken from the solution itself."""
-        masses, amounts = (
-            run.masses.copy(),
-            run.amounts if run.initial else run.system.local_terms(run.w)[0],
-        )
+        masses = run.masses.copy()
+        amounts = run.amounts if run.initial else run.system.local_terms(run.w)[0]
         masses[:, STORED] = amounts[:, :, 0].sum(1)
         return total(self._comm, masses)
 
@@ -346,21 +331,13 @@ class Stepping:
             [(rule, v[i]) for rule, v in zip(space.rules, values, strict=True)]
             for i in range(len(run.w))
         ]
-        masses, carried = self._masses(run), total(self._comm, run.amounts[:, :, 0].sum(1))
+        masses, amounts = self._masses(run), run.amounts[:, :, 0]
+        carried, gross = total(self._comm, [amounts.sum(1), amounts.abs().sum(1)])
         # In the advective form a divergence makes mass, which the steps' own amounts hold too.
-        if self.model.conservative:
-            carried = masses[:, INITIAL] + masses[:, ENTERED] - masses[:, LEFT] - masses[:, REACTED]
-        gross = np.abs(masses).max(1) + total(self._comm, run.amounts[:, :, 0].abs().sum(1))
-        if (
-            share := (
-                np.abs(masses[:, STORED] - carried) / (gross + 1e-12 * gross.max() + 1e-300)
-            ).max()
-        ) > _UNBALANCED:
-            caveats = [
-                *caveats,
-                f"the mass balance is off by {share:.1e} of the mass, as by rounding in a very "
-                "stiff problem",
-            ]
+        gaps = defects(masses) if self.model.conservative else masses[:, STORED] - carried
+        gross += np.abs(masses).max(1)
+        if (share := (np.abs(gaps) / (gross + 1e-12 * gross.max() + 1e-300)).max()) > _UNBALANCED:
+            caveats = [*caveats, f"the mass balance is off by {share:.1e} of the mass"]
         return State(time, fields_of(system, run.w), samples, masses, run.steps, caveats, run)
 
     def needs_initial(self, state: State) -> bool:

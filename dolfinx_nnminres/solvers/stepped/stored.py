@@ -47,17 +47,13 @@ def load_partition(saved: Mapping[str, Any], geometry: Geometry) -> Partition:
         if "stages" in saved:
             ends = [int((saved["stages"] <= stage).sum()) for stage in (0, 1)]
             for_data, base = (Polygons.of_cuts(geometry, parents[:n], planes[:n]) for n in ends)
-            widths, levels = (
-                saved["widths"].reshape(geometry.exterior.shape),
-                saved["levels"].numpy(),
-            )
+            widths = saved["widths"].reshape(geometry.exterior.shape)
+            levels = saved["levels"].numpy()
         else:
             # Its cuts all stay, as if the data had asked for them.
             for_data = base = polygons
-            widths, levels = (
-                torch.zeros(geometry.exterior.shape),
-                np.zeros(geometry.num_cells, np.int64),
-            )
+            widths = torch.zeros(geometry.exterior.shape)
+            levels = np.zeros(geometry.num_cells, np.int64)
         is_valid = len(polygons.parents) == len(parents) and ((levels >= 0) & (levels < 16)).all()
         partition = Partition(
             for_data, base, widths.clone(), levels.reshape(geometry.num_cells).copy(), polygons
@@ -68,19 +64,15 @@ def load_partition(saved: Mapping[str, Any], geometry: Geometry) -> Partition:
 
 def load(saved: Mapping[str, Any], partition: Partition, system: System, masses: np.ndarray) -> Run:
     """The run that was saved, with its masses put into an empty table. Collective."""
-    comm, shape, is_first = (
-        system.space.comm,
-        system.space.zeros(len(masses)).shape,
-        "masses" not in saved,
-    )
+    comm = system.space.comm
+    shape = system.space.zeros(len(masses)).shape
+    is_first = "masses" not in saved
     with saving.checked(comm):
         w, step, steps = saved["w"].clone(), float(saved["step"]), int(saved["steps"])
         if is_first:
             w, amounts, floors = w[None], w[None], torch.zeros(1)
-            masses[0, INITIAL], masses[0, ENTERED:BY_TAG] = (
-                float(saved["mass"]) / comm.size,
-                saved["sums"],
-            )
+            masses[0, INITIAL] = float(saved["mass"]) / comm.size
+            masses[0, ENTERED:BY_TAG] = saved["sums"]
         else:
             amounts, floors = saved["amounts"].clone(), saved["floors"].reshape(len(masses)).clone()
             masses[:] = saved["masses"].reshape(masses.shape).numpy() / comm.size

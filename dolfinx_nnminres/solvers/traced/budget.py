@@ -43,6 +43,7 @@ from ..transient.state import (
     STORED,
     Progress,
     Samples,
+    defects,
     no_masses,
 )
 from .parcels import MARK, PARCELS, is_cut, merged, single_points, spacing, supplies
@@ -214,9 +215,7 @@ class Budget:
             geometry.comm, [x.sum() for x in rows]
         )
         at_outlets = total(geometry.comm, self.by_tag(cells, facets, near[cells]))
-        defect = row[STORED] - (
-            row[INITIAL] + row[ENTERED] - row[LEFT] - row[REACTED] + gross.net_created
-        )
+        defect = defects(row) - gross.net_created
         lost, size = gross.left + gross.reacted, max(size, kept)
         of_samples = _SIGMAS * math.sqrt(variance) + sigma / 2 + _QUADRATURE * size
         # The last term is a few parcels, which matter when hardly any remain, or have gone.

@@ -20,11 +20,10 @@ from ..transient.state import (
     BY_TAG,
     ENTERED,
     INITIAL,
-    LEFT,
-    REACTED,
     STORED,
     Progress,
     State,
+    defects,
     no_masses,
 )
 from . import stored
@@ -54,12 +53,10 @@ class Characteristics:
     def __init__(
         self, nodes: ModelNodes, equation: PathEquation, kinetics: Kinetics | None, degree: int
     ) -> None:
-        self._nodes, self._equation, self._kinetics, self._degree = (
-            nodes,
-            equation,
-            kinetics,
-            degree,
-        )
+        self._nodes = nodes
+        self._equation = equation
+        self._kinetics = kinetics
+        self._degree = degree
         self._geometry, velocity = nodes.tape.geometry, nodes.model.species[0].velocity
         self._may_jump = not is_flux(velocity) and may_jump(velocity)
         self._sampler = Sampler(self._geometry, degree)
@@ -113,10 +110,8 @@ class Characteristics:
         ]
 
     def _started(self, initial: Sequence[Field], period: Period) -> Memory:
-        model, kinetics = (
-            self._nodes.model,
-            self._kinetics and replace(self._kinetics, data=period.data),
-        )
+        model = self._nodes.model
+        kinetics = self._kinetics and replace(self._kinetics, data=period.data)
         budgets = [
             Budget.of(model, *pair) for pair in zip(initial, self._inert(period), strict=True)
         ]
@@ -213,10 +208,8 @@ class Characteristics:
                 lost = memory.lost + (losses(history, begin, found, first) if begin < time else 0)
                 masses, share = self._reacting_masses(memory, found, lost)
             else:
-                (samples, row, share), lost = (
-                    first.settle(found[0], period, time, memory.copies),
-                    memory.lost,
-                )
+                samples, row, share = first.settle(found[0], period, time, memory.copies)
+                lost = memory.lost
                 masses = row[None]
             if not share:
                 break
@@ -251,16 +244,8 @@ class Characteristics:
             [by_cell(own.samples, history.period, history.time).sum(1) for own in found],
         )
         masses[:, STORED] = sums[:, 1]
-        defects = (
-            masses[:, STORED]
-            + masses[:, LEFT]
-            + masses[:, REACTED]
-            - masses[:, INITIAL]
-            - masses[:, ENTERED]
-        )
-        share = float(
-            (np.abs(defects) / (np.abs(masses[:, :BY_TAG]).max(1) + sums[:, 2] + 1e-300)).max()
-        )
+        sizes = np.abs(masses[:, :BY_TAG]).max(1) + sums[:, 2]
+        share = float((np.abs(defects(masses)) / (sizes + 1e-300)).max())
         is_balanced = not any(
             budget.gross.created > 1e-6 * budget.gross.latest for budget in memory.budgets
         )

@@ -108,10 +108,8 @@ def _spread(nodes: ModelNodes) -> int:
     if locate_sources(nodes.model.point_sources, geometry) is None:
         return result
     axis = int(geometry.axes[0])
-    x, ends = (
-        ufl.SpatialCoordinate(geometry.mesh)[axis],
-        (geometry.lower[axis], geometry.upper[axis]),
-    )
+    x = ufl.SpatialCoordinate(geometry.mesh)[axis]
+    ends = (geometry.lower[axis], geometry.upper[axis])
     width = _SPREAD / largest(geometry.comm, 1 / geometry.cell_volumes)
     width = max(width, float(np.spacing(np.abs(ends).max())) / _SPREAD)
     for source, magnitude in zip(

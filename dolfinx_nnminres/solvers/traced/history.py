@@ -71,10 +71,8 @@ class History:
 
         def gather(period: Period, paths: NDArray, entered: NDArray) -> None:
             for rows in (entered[batch] for batch in batches(len(entered), 1)):
-                points, times = (
-                    places(geometry, paths, rows),
-                    period.start + paths["left"][rows, None],
-                )
+                points = places(geometry, paths, rows)
+                times = period.start + paths["left"][rows, None]
                 keep(paths, rows, [period.sum(terms, points, times) for terms in inflows], "inflow")
 
         paths = self.period.trace_through(paths, time, gather, progress)
@@ -121,12 +119,10 @@ class Feet:
         since = float(period.breaks(nodes, since, history.time)[-2]) if is_steady else since
         if since != self._since:
             self._slots[:], self._used = -1, 0
-        self._period, self._since, self._time, parts = (
-            period,
-            since,
-            history.time,
-            [np.zeros((len(history.references), 0))],
-        )
+        self._period = period
+        self._since = since
+        self._time = history.time
+        parts = [np.zeros((len(history.references), 0))]
         for some in (cells[chunk] for chunk in _chunks(geometry, len(cells), count)):
             paths = start(geometry, some.repeat(count), np.tile(self._nodes.T, len(some)))
             known = np.flatnonzero(self._slots[some] >= 0)

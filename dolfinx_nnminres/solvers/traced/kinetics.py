@@ -59,10 +59,8 @@ class Kinetics:
         )
         if not (is_uniform and is_alike) or is_timed or others:
             return None
-        (velocity, (storage,)), zero = (
-            (given[0][name] for name in ("velocity", "storage")),
-            tape.number(0),
-        )
+        velocity, (storage,) = (given[0][name] for name in ("velocity", "storage"))
+        zero = tape.number(0)
         inflows = [own.conditions["inflow"] for own in nodes.species]
         paths = PathEquation(
             tape,
@@ -137,10 +135,8 @@ class Kinetics:
                 error.abs() / (_RELATIVE * sizes + _ABSOLUTE * sizes.amax(1, True) + 1e-300)
             ).amax(1, True)
             excess = excess.nan_to_num(1e9, 1e9)
-            u[active], left[active] = (
-                new.where(excess <= 1, old),
-                left[active] - step * (excess <= 1),
-            )
+            u[active] = new.where(excess <= 1, old)
+            left[active] = left[active] - step * (excess <= 1)
             steps[active] = step * (0.85 * excess ** (-1 / 3)).clamp(0.1, 5)
             active = active[
                 (left[active, 0] > 0)

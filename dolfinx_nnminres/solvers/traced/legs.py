@@ -49,10 +49,8 @@ class Leg:
             return self.map.carry(paths)
         if self.map is not None:
             fits = self.map.fits[paths["cell"]]
-            parts, paths = (
-                [self.map.carry(raw(paths)[fits].view(PATH))],
-                raw(paths)[~fits].view(PATH),
-            )
+            parts = [self.map.carry(raw(paths)[fits].view(PATH))]
+            paths = raw(paths)[~fits].view(PATH)
         time = self.end
         for period in reversed(self.periods):
             paths, time = period.trace_through(paths, time, gather), period.start

@@ -155,15 +155,11 @@ def supplies(period: Period, begin: float, end: float, is_new: bool) -> tuple[ND
         change too often to be followed.
     """
     equation, tape, geometry = period.equation, period.tape, period.geometry
-    data, result, by_facet = (
-        period.at((begin + end) / 2),
-        [np.zeros(0, PATH)],
-        np.zeros(geometry.exterior.shape),
-    )
-    given, is_crowded = (
-        {"inflow": [term.node for term in equation.inflow], "source": [equation.source]},
-        False,
-    )
+    data = period.at((begin + end) / 2)
+    result = [np.zeros(0, PATH)]
+    by_facet = np.zeros(geometry.exterior.shape)
+    given = {"inflow": [term.node for term in equation.inflow], "source": [equation.source]}
+    is_crowded = False
     for name, terms in ("inflow", _entering(period)), ("source", [Term((), equation.source)]):
         if _is_zero(period, given[name]) and not is_new:
             continue
@@ -278,10 +274,8 @@ def _supply(
         by_slot = np.zeros((len(parcels), factors.shape[1]))
         np.add.at(by_slot, bins, integrals(times, factors, lambda rates: rates))
         # A rule with few times has few slots, and these are divided further.
-        parts, sizes = (
-            max(count // factors.shape[1], 1),
-            np.bincount(slots, density) / density.sum(),
-        )
+        parts = max(count // factors.shape[1], 1)
+        sizes = np.bincount(slots, density) / density.sum()
         by_share, widths = by_slot.repeat(parts, 1) / parts, sizes.repeat(parts) / parts
         shares = widths.cumsum() - widths * (1 - stagger)
         births = np.interp(shares, middles[density > 0], times[density > 0])

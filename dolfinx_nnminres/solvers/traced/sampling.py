@@ -134,11 +134,9 @@ class Sampler:
         geometry, comm = self._geometry, self._geometry.comm
         cells, volumes = np.arange(geometry.num_cells), geometry.cell_volumes.numpy()
         values = read(0, cells)
-        (spreads, misfits), low, high = (
-            np.square(self._rests(values, 0)).mean(-1),
-            values.min(2),
-            values.max(2),
-        )
+        spreads, misfits = np.square(self._rests(values, 0)).mean(-1)
+        low = values.min(2)
+        high = values.max(2)
         noise = _NOISE * total(comm, np.abs(values).max((1, 2), initial=0), MPI.MAX)[:, None]
         floor = (
             _ROUGH**2
@@ -153,11 +151,9 @@ class Sampler:
 
         is_missed = (expected > 1e3 * np.maximum(-low, high) + noise).any(0)
         pending, is_fine = self._beside(is_rough()) | is_missed | marked, np.zeros_like(marked)
-        rough, means, errors = (
-            list[tuple[NDArray, Array]](),
-            0 * low,
-            _SMOOTH_ERROR * np.sqrt(misfits),
-        )
+        rough = list[tuple[NDArray, Array]]()
+        means = 0 * low
+        errors = _SMOOTH_ERROR * np.sqrt(misfits)
         # A thread that is thinner than the nodes' spacing is followed from cell to cell.
         while anywhere(comm, pending.any()):
             chosen = np.flatnonzero(pending)

@@ -101,19 +101,15 @@ def save(memory: Memory) -> dict[str, Any]:
 
 def _upgraded(saved: Mapping[str, Any], model: Model, mass: float) -> dict[str, Any]:
     """Format 1 as the present one, given the mass of its parcels on all ranks."""
-    periods, sums, masses = (
-        [period | {"before": None} for period in saved["epochs"]],
-        saved["sums"],
-        no_masses(model),
-    )
+    periods = [period | {"before": None} for period in saved["epochs"]]
+    sums = saved["sums"]
+    masses = no_masses(model)
     legs = [
         {"periods": [period], "map": None, "end": later["start"], "missed": 1.0, "allowed": 0.0}
         for period, later in pairwise(periods)
     ]
-    masses[0, INITIAL], masses[0, ENTERED:BY_TAG] = (
-        sums["initial"],
-        [sums[name] for name in ("entered", "left", "reacted")],
-    )
+    masses[0, INITIAL] = sums["initial"]
+    masses[0, ENTERED:BY_TAG] = [sums[name] for name in ("entered", "left", "reacted")]
     parcels, by_tag_rows = saved["parcels"], torch.zeros(2, 1 + len(model.tags))
     by_tag_rows[1, 0] = sums["gross_left"]
     # It does not say what a divergence or a change of the storage has made. The parcels do.
@@ -227,10 +223,8 @@ def load(saved: Mapping[str, Any], model: Model, present: History) -> tuple[Memo
         references = [
             load_copy(copy, geometry) for copy in saved["references"] or ()
         ] or present.references
-        period, budgets = (
-            period_of(saved["period"]),
-            [_load_budget(b, model, geometry) for b in saved["budgets"]],
-        )
+        period = period_of(saved["period"])
+        budgets = [_load_budget(b, model, geometry) for b in saved["budgets"]]
         history = History(
             references,
             legs,
@@ -242,10 +236,10 @@ def load(saved: Mapping[str, Any], model: Model, present: History) -> tuple[Memo
             history, budgets, _numbers(saved["lost"], *no_masses(model).shape), int(saved["copies"])
         )
         starts = [p.start for leg in legs for p in leg.periods] + [period.start, present.time]
-        is_valid, steps = (
-            len(budgets) == len(references) == len(model.species) and (np.diff(starts) >= 0).all(),
-            int(saved["steps"]),
+        is_valid = (
+            len(budgets) == len(references) == len(model.species) and (np.diff(starts) >= 0).all()
         )
+        steps = int(saved["steps"])
     # Ranks that differ in these would wait for each other.
     outline = (
         [(len(leg.periods), leg.end) for leg in legs],

@@ -62,12 +62,15 @@ def no_masses(model: Model) -> np.ndarray:
     return np.zeros((len(model.species), BY_TAG + len(model.tags) + len(model.point_sources)))
 
 
+def defects(masses: np.ndarray) -> np.ndarray:
+    """For each row of a table, what is stored beyond initial + entered − left − reacted."""
+    return masses[..., [STORED, LEFT, REACTED, INITIAL, ENTERED]] @ [1, 1, 1, -1, -1]
+
+
 def balance_of(masses: np.ndarray, model: Model) -> Balance:
     """A table of masses as the user sees it."""
-    columns, end = (
-        list(masses.T.copy()) if model.shape else masses[0].tolist(),
-        BY_TAG + len(model.tags),
-    )
+    columns = list(masses.T.copy()) if model.shape else masses[0].tolist()
+    end = BY_TAG + len(model.tags)
     by_tag = dict(zip(model.tags, columns[BY_TAG:end], strict=True))
     initial, stored, spread, entered, left, reacted = columns[:BY_TAG]
     return Balance(initial, stored, entered, left, reacted, by_tag, tuple(columns[end:]), spread)

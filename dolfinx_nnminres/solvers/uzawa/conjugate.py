@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from ..report import History, Reason
+from ..report import IterationLog, Reason
 from .saddle_point import SaddlePoint
-from .state import State
+from .state import UzawaState
 from .stopping import is_within, reason_to_stop, stagnation
 
 # The first span is often provisional, so it is solved in only to this tolerance.
@@ -14,8 +14,8 @@ _FREE_TRAININGS = 30
 
 
 def conjugate_gradients(
-    system: SaddlePoint, state: State, history: History
-) -> tuple[State, Reason]:
+    system: SaddlePoint, state: UzawaState, history: IterationLog
+) -> tuple[UzawaState, Reason]:
     """Solve in the frozen span and train again, until there is a reason to stop. Collective."""
     while True:
         trainings, rtol = len(state.slopes), state.settings.rtol
@@ -35,7 +35,9 @@ def conjugate_gradients(
         )
 
 
-def _solve_frozen(system: SaddlePoint, state: State, history: History, rtol: float) -> State:
+def _solve_frozen(
+    system: SaddlePoint, state: UzawaState, history: IterationLog, rtol: float
+) -> UzawaState:
     """Conjugate gradients on the Schur complement, preconditioned by the mass matrix."""
     current = state.current
     span, direction, direction_square = current.span, current.update, current.slope**2

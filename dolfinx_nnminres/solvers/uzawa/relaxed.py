@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from ..report import TRAINING_FLOOR, History, Reason
+from ..report import TRAINING_FLOOR, IterationLog, Reason
 from .saddle_point import SaddlePoint
-from .state import Iterate, State
+from .state import UzawaIterate, UzawaState
 from .stopping import is_noise, reason_to_stop, stagnation
 
 # An update has overshot if the next one undoes this fraction of it,
@@ -13,7 +13,9 @@ _TURN = 0.1
 _NO_SHRINKING = 0.8
 
 
-def relaxed_uzawa(system: SaddlePoint, state: State, history: History) -> tuple[State, Reason]:
+def relaxed_uzawa(
+    system: SaddlePoint, state: UzawaState, history: IterationLog
+) -> tuple[UzawaState, Reason]:
     """Iterate (uᵏ⁺¹, w) = (uᵏ, w) + ρ b(w, r_n) until there is a reason to stop. Collective."""
     while not (reason := reason_to_stop(state, len(history), stagnation(state))):
         history.record(state.current.residual_norm, state.update_norm)
@@ -24,7 +26,7 @@ def relaxed_uzawa(system: SaddlePoint, state: State, history: History) -> tuple[
     return state, reason
 
 
-def _step(system: SaddlePoint, state: State) -> State:
+def _step(system: SaddlePoint, state: UzawaState) -> UzawaState:
     previous, damping = state.current, state.damping
     solution = previous.solution + state.relaxation * previous.update
     current = system.train(solution, len(state.slopes))
@@ -40,7 +42,7 @@ def _step(system: SaddlePoint, state: State) -> State:
     )
 
 
-def _has_overshot(system: SaddlePoint, previous: Iterate, current: Iterate) -> bool:
+def _has_overshot(system: SaddlePoint, previous: UzawaIterate, current: UzawaIterate) -> bool:
     """Whether the update turns back without shrinking.
 
     The iteration descends on ‖r_n‖², which has a kink wherever the best neurons change places.

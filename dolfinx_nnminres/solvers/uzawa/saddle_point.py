@@ -9,7 +9,7 @@ from ...backend.parallel import total
 from ...networks.protocol import Span, Trained, Trainer, Vector
 from ..protocol import TRAINING_TOLERANCE
 from ..trial import TrialSpace
-from .state import Iterate
+from .state import UzawaIterate
 
 # Training stops at this relative gain in J. It tightens tenfold from one training to the next.
 _FIRST_TRAINING_TOLERANCE = 1e-4
@@ -39,31 +39,33 @@ class SaddlePoint:
         """A functional applied to a vector, summed over the ranks."""
         return float(total(self.trial.comm, a @ b))
 
-    def measure(self, solution: Vector, span: Span, defect: Vector, weights: Vector) -> Iterate:
+    def measure(
+        self, solution: Vector, span: Span, defect: Vector, weights: Vector
+    ) -> UzawaIterate:
         """The iterate whose functional ℓ − b(u, ·) and Riesz representative are known."""
         gradient = self.trial.assemble(span.coupling.T @ weights)
         update = self.trial.riesz(gradient)
         squares = total(self.trial.comm, [defect @ weights, gradient @ update])
-        return Iterate(
+        return UzawaIterate(
             solution, span, weights, gradient, update, *np.sqrt(squares.clip(0)).tolist()
         )
 
-    def in_span(self, solution: Vector, span: Span) -> Iterate:
+    def in_span(self, solution: Vector, span: Span) -> UzawaIterate:
         """A solution with its residual in a frozen span."""
         defect = span.defect(self.trial.by_cell(solution))
         return self.measure(solution, span, defect, span.riesz(defect))
 
-    def train(self, solution: Vector, trainings: int) -> Iterate:
+    def train(self, solution: Vector, trainings: int) -> UzawaIterate:
         """A solution with its newly trained residual, after some earlier trainings."""
         span = self.trainer.train(self.trial.by_cell(solution), _tolerance(trainings))
         return self.in_span(solution, span)
 
-    def retrain(self, frozen: Iterate, trainings: int) -> Iterate:
+    def retrain(self, frozen: UzawaIterate, trainings: int) -> UzawaIterate:
         """The same, for an iterate whose residual in the last span is known."""
         span = self.trainer.train(self.trial.by_cell(frozen.solution), _tolerance(trainings))
         return frozen if span is frozen.span else self.in_span(frozen.solution, span)
 
-    def by_cell(self, iterate: Iterate) -> Trained:
+    def by_cell(self, iterate: UzawaIterate) -> Trained:
         """An iterate as trainers take it."""
         return Trained(self.trial.by_cell(iterate.solution), iterate.span, iterate.weights)
 
@@ -73,7 +75,7 @@ class SaddlePoint:
         weights = span.riesz(functional)
         return functional, weights, self.dot(functional, weights)
 
-    def highest_quotient(self, current: Iterate, known: float) -> float:
+    def highest_quotient(self, current: UzawaIterate, known: float) -> float:
         """Raise a lower bound of ‖B‖² by power iteration from an iterate's update.
 
         A mode that starts to grow soon dominates the update.

@@ -9,13 +9,13 @@ from ...networks.protocol import Trained, Trainer, Vector
 from .. import diagnosis
 from ..correction import Correction
 from ..protocol import TRAINING_TOLERANCE, Assessment, Outcome, Solver
-from ..report import TOLERANCE, History
+from ..report import TOLERANCE, IterationLog
 from ..trial import TrialSpace
 from .conjugate import conjugate_gradients
 from .relaxed import relaxed_uzawa
 from .saddle_point import SaddlePoint
 from .settings import Uzawa
-from .state import State
+from .state import UzawaState
 
 
 class UzawaSolver(Solver):
@@ -45,13 +45,13 @@ class UzawaSolver(Solver):
         """Iterate from the u⁰ that is zero but for its Dirichlet values, or from a prediction."""
         settings, correction = self._settings, self._correction
         system = SaddlePoint(trial, self._trainer, self._form.cells.optimal and trial.is_l2)
-        with closing(History(trial.comm)) as history:
+        with closing(IterationLog(trial.comm)) as history:
             first = start = system.train(trial.lifting(), trainings=0)
             highest = system.highest_quotient(first, known=0.0)
             if correction and settings._may_accelerate and trial.is_plain:
                 moments = correction.prediction.moments(self._basis).numpy()
                 start = system.in_span(trial.riesz(trial.assemble(moments)), first.span)
-            state = State(settings, first, start, start, (start.slope,), highest)
+            state = UzawaState(settings, first, start, start, (start.slope,), highest)
             is_frozen = settings._may_accelerate and first.span.stable
             variant = conjugate_gradients if is_frozen else relaxed_uzawa
             state, reason = variant(system, state, history)

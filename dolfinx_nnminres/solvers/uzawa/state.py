@@ -8,7 +8,7 @@ from .settings import Uzawa
 
 
 @dataclass(frozen=True)
-class Iterate:
+class UzawaIterate:
     """A solution with its residual in a frozen span.
 
     Attributes:
@@ -31,7 +31,7 @@ class Iterate:
 
 
 @dataclass(frozen=True)
-class State:
+class UzawaState:
     """An iteration between two steps.
 
     Attributes:
@@ -46,9 +46,9 @@ class State:
     """
 
     settings: Uzawa
-    first: Iterate
-    current: Iterate
-    best: Iterate
+    first: UzawaIterate
+    current: UzawaIterate
+    best: UzawaIterate
     slopes: tuple[float, ...]
     highest: float
     lowest: float = math.inf
@@ -69,6 +69,6 @@ class State:
         """The norm of the relaxed update from the current iterate."""
         return self.relaxation * self.current.slope
 
-    def distance(self, iterate: Iterate) -> float:
+    def distance(self, iterate: UzawaIterate) -> float:
         """An estimate of how far an iterate is from the limit, in the residual's norm."""
         return iterate.slope / math.sqrt(min(self.lowest, self.operator_square))

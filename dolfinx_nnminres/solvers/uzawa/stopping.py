@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..report import DIVERGED, ITERATION_LIMIT, STALLED, TOLERANCE, TRAINING_FLOOR, Reason
-from .state import State
+from .state import UzawaState
 
 # Updates below this fraction of the first residual are rounding errors.
 _ROUNDING = 1e-13
@@ -19,19 +19,19 @@ _TREND = 3
 _BLOW_UP = 1e30
 
 
-def is_within(state: State, rtol: float) -> bool:
+def is_within(state: UzawaState, rtol: float) -> bool:
     """Whether the current iterate is within a fraction of its residual from the limit."""
     allowed = rtol * state.current.residual_norm + _ROUNDING * state.first.residual_norm
     return state.distance(state.current) <= allowed or state.update_norm <= state.settings.atol
 
 
-def is_noise(state: State) -> bool:
+def is_noise(state: UzawaState) -> bool:
     """Whether an update after the first, at the default ρ, is mostly the error of training."""
     current, is_free = state.current, len(state.slopes) > 1 and not state.settings.relaxation
     return is_free and state.distance(current) <= current.span.noise * current.residual_norm
 
 
-def stagnation(state: State) -> Reason | None:
+def stagnation(state: UzawaState) -> Reason | None:
     """The reason to stop, if the updates no longer shrink from one training to the next."""
     slopes, best = state.slopes, state.best
     if state.current.span.is_last and len(slopes) > 1 and not is_noise(state):
@@ -53,7 +53,7 @@ def stagnation(state: State) -> Reason | None:
     return TRAINING_FLOOR if slow and at_floor and not best.span.stable else None
 
 
-def reason_to_stop(state: State, updates: int, stagnant: Reason | None) -> Reason | None:
+def reason_to_stop(state: UzawaState, updates: int, stagnant: Reason | None) -> Reason | None:
     """The reason to stop after some updates, given the verdict of ``stagnation``."""
     if is_within(state, state.settings.rtol):
         return TOLERANCE

@@ -48,10 +48,8 @@ def interpolation(cell_type: basix.CellType) -> tuple[Array, Indices, Array, Arr
     corners = basix.geometry(cell_type)
     degree, centre = _DEGREE[len(corners)], corners.mean(0)
     nodes = centre + (1 - _INSET) * (lattice(cell_type, degree) - centre)
-    (powers, table), lower = (
-        _table(cell_type, degree, nodes),
-        _table(cell_type, degree - 1, nodes)[1],
-    )
+    powers, table = _table(cell_type, degree, nodes)
+    lower = _table(cell_type, degree - 1, nodes)[1]
     return nodes, powers, np.linalg.inv(table).T, np.eye(len(nodes)) - lower @ np.linalg.pinv(lower)
 
 
@@ -112,20 +110,16 @@ def _seek(
                     xs[k], ys[k] = xs[k - 1] * s, ys[k - 1] * t
                 x, y, a, b, c, d = p.x0, p.x1, 0.0, 0.0, 0.0, 1.0 * (len(facets) == 2)
                 for m in range(len(powers)):
-                    i, j, first, second = (
-                        powers[m, 0],
-                        powers[m, 1],
-                        shapes[p.cell, 0, m],
-                        shapes[p.cell, 1, m],
-                    )
+                    i = powers[m, 0]
+                    j = powers[m, 1]
+                    first = shapes[p.cell, 0, m]
+                    second = shapes[p.cell, 1, m]
                     along, up = i * xs[i - 1] * ys[j], j * xs[i] * ys[j - 1]
                     x, y = x - first * xs[i] * ys[j], y - second * xs[i] * ys[j]
-                    a, b, c, d = (
-                        a + first * along,
-                        b + first * up,
-                        c + second * along,
-                        d + second * up,
-                    )
+                    a = a + first * along
+                    b = b + first * up
+                    c = c + second * along
+                    d = d + second * up
                 s, t = s + (d * x - b * y) / (a * d - b * c), t + (a * y - c * x) / (a * d - b * c)
                 # Far outside, the map of a cell that is not affine may fold.
                 shrink = 1 / max(abs(s), abs(t), 1.0)
@@ -140,10 +134,8 @@ def _seek(
             if side >= 0 and p.idle < _WALK:
                 p.rank, p.cell, p.idle = across[side, 0], across[side, 1], p.idle + 1
             else:
-                p.x0, p.x1 = (
-                    centre[0] + inside * (s - centre[0]),
-                    centre[1] + inside * (t - centre[1]),
-                )
+                p.x0 = centre[0] + inside * (s - centre[0])
+                p.x1 = centre[1] + inside * (t - centre[1])
                 p.idle, p.end = 0, _ARRIVED
 
 

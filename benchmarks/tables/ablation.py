@@ -1,0 +1,148 @@
+"""What the tuned constants of diffusion and time are worth: halve, double and switch off each.
+
+Usage: python -m benchmarks.tables.ablation [table ...]. Each entry gives the largest factor by
+which a setting changes the recovered error of any problem, and then the factor on the total time.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from importlib import import_module
+from math import inf
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks.problems import coupled, diffusion, transient
+from benchmarks.tables.markdown import parse_tables, print_table
+
+#: Solves, and returns the estimated error and what measures the recovered error against it.
+Trial = Callable[[], tuple[float, Callable[[], float]]]
+
+#: By module, each constant with the value that switches its heuristic off, if it has one.
+STEADY = {
+    "adapt.predictor": {
+        "_TARGET": inf,
+        "_GAIN": 1,
+        "_SLACK": inf,
+        "_LOW": 1,
+        "_RISE": 0,
+        "_SMOOTH": inf,
+        "_OUTWEIGHS": 1,
+    },
+    "adapt.indicators": {"_DILUTION": 1e300},
+    "adapt.refinement": {"_LEFT": 0, "_MAX_SLICES": 2, "_ALIGNED": inf, "_ROUND": 0, "_BEND": inf},
+    "adapt.sources": {"_GRADING": 1e9, "_SMALLEST": None},
+    "adapt.switches": {"_OF_CELL": inf, "_OF_POLYGON": None},
+    "adapt.walls": {"_GRADING": None, "_FARTHEST": 0},
+    "dg.dual_norm": {"_LENGTH": None, "_STEPS": 0},
+    "dg.fluxes": {"_SAFETY": None},
+}
+STEPPED = {
+    "solvers.stepped.control": {
+        "_TOLERANCE": None,
+        "_STEPS": inf,
+        "_OF_RANGE": 0,
+        "_OF_LATER": 0,
+        "_FIRST": 0,
+        "_GROWTH": 1,
+    },
+    "solvers.stepped.fronts": {"_TARGET": inf, "_STEPS": None, "_MERGED": 0},
+    "adapt.levels": {"_KEPT": 0, "_GAINED": 0, "_AHEAD": 0},
+    "dg.newton": {"_KEPT": 1, "_SIMILAR_STEP": 1},
+}
+TRACED = {
+    "solvers.traced.sampling": {"_ROUGH": 0, "_FLOOR": 0, "_POINTS_PER_DOF": None, "_CHEAP": 0},
+    "solvers.traced.legs": {"_MISSED": -1, "_PERIODS": inf},
+    "transport.paths.maps": {"_TOLERANCE": None},
+}
+
+
+def _steady(case: Any) -> tuple[float, Callable[[], float]]:
+    (problem := case.problem()).solve()
+    return problem.residual.error, lambda: case.measure(3).error(problem.recovered)
+
+
+def _timed(run: transient.Run, problem: Any = None) -> tuple[float, Callable[[], float]]:
+    if problem is None:
+        (problem := run.problem()).advance(run.times[-1])
+
+    def error() -> float:
+        # Tracing recovers u exactly, so the excess of u_h over the best error counts too.
+        ratio, recovered, _ = run.judge(problem, 3 if run.mesh.topology.dim == 2 else None, 4000)
+        return float(np.hypot(recovered, np.sqrt(max(ratio**2 - 1, 0))))
+
+    return problem.error, error
+
+
+def _scaled(value: Any, change: Callable[[Any], Any]) -> Any:
+    if isinstance(value, dict):
+        return {key: change(entry) for key, entry in value.items()}
+    return tuple(map(change, value)) if isinstance(value, tuple) else change(value)
+
+
+def _measure(trials: Sequence[Trial], known: dict[float, float]) -> tuple[np.ndarray, float]:
+    """The errors and the seconds. A solution whose estimate is known is not measured again."""
+    start = time.process_time()
+    results, seconds = [trial() for trial in trials], time.process_time() - start
+    known |= {estimate: error() for estimate, error in results if estimate not in known}
+    return np.array([known[estimate] for estimate, _ in results]), seconds
+
+
+def rows(constants: dict[str, dict[str, Any]], trials: Sequence[Trial]) -> Iterator[tuple]:
+    """A row for each constant."""
+    yield "Constant", "Halved", "Doubled", "Off"
+    _measure(trials, known := {})
+    errors, seconds = _measure(trials, known)
+    for path, names in constants.items():
+        module = import_module(f"dolfinx_nnminres.{path}")
+        for name, off in names.items():
+            changes, entries = [lambda x: type(x)(x / 2), lambda x: 2 * x, lambda _, x=off: x], []
+            for change in changes[: 2 + (off is not None)]:
+                with patch.object(module, name, _scaled(getattr(module, name), change)):
+                    try:
+                        new, spent = _measure(trials, known)
+                    except (ValueError, RuntimeError):
+                        entries.append("fails")
+                        continue
+                factor = max(new / errors, key=lambda factor: abs(np.log(factor)))
+                entries.append(
+                    f"{'same' if factor == 1 else f'{factor:.2f}'}, {spent / seconds:.1f}"
+                )
+            yield f"`{path}.{name}`", *entries, *[""] * (off is None)
+
+
+def steady() -> Iterator[tuple]:
+    """Steady problems with diffusion."""
+    cases = [
+        diffusion.bend(1e-5, 7),
+        diffusion.step(1e-9, 6, angle=0.9),
+        diffusion.eriksson_johnson(2e-3, 5),
+        diffusion.discharge(7),
+        diffusion.inclusion(1e3, 4),
+        diffusion.eddy(1e-7, 4),
+    ]
+    return rows(STEADY, [partial(_steady, case) for case in cases])
+
+
+def stepped() -> Iterator[tuple]:
+    """Time steps."""
+    runs = transient.column(0.5, 1, 0, 15), coupled.turning_disc(3e-4, 6)
+    return rows(STEPPED, [partial(_timed, run) for run in runs])
+
+
+def traced() -> Iterator[tuple]:
+    """Tracing in time."""
+    trials = [partial(_timed, transient.three_bodies(n)) for n in (4, 12)]
+    return rows(TRACED, [*trials, lambda: _timed(*coupled.wound_and_unwound(8, 8, 0.5))])
+
+
+TABLES = {table.__name__: table for table in (steady, stepped, traced)}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", RuntimeWarning)
+    for table in parse_tables(argparse.ArgumentParser(description=__doc__), TABLES).tables:
+        print_table(TABLES[table].__doc__, TABLES[table]())
