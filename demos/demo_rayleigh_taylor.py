@@ -1,7 +1,7 @@
 """A light layer rises through a heavy one, coupled to a Stokes solver.
 
 This is case 1a of van Keken et al. (1997), whose rms speed peaks at about 0.003094 near the time
-208. The density has a sharp front, which drives the flow that moves it. ``main(32)`` has their
+208. The density has a sharp front, which drives the flow that moves it. ``main(32, 2)`` has their
 accuracy, and the default is coarser to be quick.
 """
 
@@ -45,7 +45,7 @@ def stokes_flow(force: fem.Function) -> LinearProblem:
 
 # In each stride, `project` hands the density to the flow solver with its front inside the cells.
 # The velocity is then extrapolated to the middle of the stride, which is of second order.
-def main(n: int = 16, stride: float = 4.0, end: float = 260.0) -> None:
+def main(n: int = 14, stride: float = 8.0, end: float = 248.0) -> None:
     """Run on n × n cells."""
     msh = mesh.create_rectangle(comm, [(0, 0), (WIDTH, 1)], (n, n), mesh.CellType.quadrilateral)
     x, y = ufl.SpatialCoordinate(msh)

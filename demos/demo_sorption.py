@@ -17,21 +17,21 @@ from dolfinx import fem, mesh
 from dolfinx_nnminres import TransientProblem, schedule
 
 comm, flux, porosity, density = MPI.COMM_WORLD, 0.037, 0.37, 1.587
-msh = mesh.create_interval(comm, 25, [0, 16])
+msh = mesh.create_interval(comm, 16, [0, 16])
 U, t = fem.functionspace(msh, ("DG", 0)), fem.Constant(msh, 0.0)
 
 # `amount` is the mass in a unit of volume, dissolved and sorbed, as an expression of the unknown.
 u = ufl.TrialFunction(U)
 isotherms = {"Linear": 0.3 * u, "Langmuir": 0.3 * u / (1 + 100 * u), "Freundlich": 0.3 * u**0.7}
 
-axes, times = plt.subplots(figsize=(7, 4))[1], np.arange(0, 601, 10)
+axes, times = plt.subplots(figsize=(7, 4))[1], np.arange(0, 481, 16)
 for name, sorbed in isotherms.items():
     t.value = 0
     problem = TransientProblem(
         U,
         flux,
         time=t,
-        diffusion=0.1 * flux,
+        diffusion=1.0 * flux,
         amount=porosity * u + density * sorbed,
         inflow=schedule(t, [0, 160], [0.05, 0]),
     )

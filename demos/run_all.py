@@ -4,6 +4,7 @@ What each prints is kept beside its pictures, for the gallery of the documentati
 """
 
 import contextlib
+import gc
 import io
 import runpy
 import sys
@@ -24,6 +25,8 @@ for name in sys.argv[1:] or NAMES:
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         runpy.run_path(str(Path(__file__).with_name(f"demo_{name}.py")), run_name="__main__")
     plt.close("all")
+    # A LinearProblem is freed collectively, so no rank may keep one into the next demo.
+    gc.collect()
     if MPI.COMM_WORLD.rank == 0:
         (FOLDER / f"{name}.txt").write_text(printed.getvalue(), encoding="utf-8")
         print(printed.getvalue(), end="")

@@ -71,7 +71,8 @@ class Partition:
                 middles = polygons.corners[chosen, :, axis].mean(1)
                 planes[:, axis], planes[:, 2] = 1, -(middles // width + 0.5) * width
                 polygons = polygons.cut(chosen, planes)[0]
-        return replace(self, levels=levels, polygons=polygons)
+        # All ranks tell new cuts by identity, so one that has made none needs a new object too.
+        return replace(self, levels=levels, polygons=replace(polygons))
 
     def size(self, levels: Indices) -> float:
         """Roughly, the number of polygons on all ranks that some levels would give."""

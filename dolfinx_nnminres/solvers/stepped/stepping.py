@@ -203,8 +203,6 @@ class Stepping:
         time: float,
     ) -> tuple[Run, Semidiscrete]:
         partition = run.partition.with_levels(levels)
-        # All ranks tell new cuts by identity, so one that made none needs a new object too.
-        partition = replace(partition, polygons=replace(partition.polygons))
         equation = self._equation(equation.species, partition.polygons)
         equation.enter(*interval)
         logger.info("Time %g: %d polygons on this rank", time, len(partition.polygons))
