@@ -28,11 +28,11 @@ docs: env output/finished
 	@echo "Open build/site/index.html"
 
 test: env
-	$(RUN) python -m pytest -q -n 2 -m "not mpirun and not slow"
+	$(RUN) python -m pytest -q -n 2 -m "not mpirun and not parallel and not slow"
 	$(RUN) python -m pytest -q -m "mpirun and not slow"
 
 slow: env
-	$(RUN) python -m pytest -q -m slow
+	$(RUN) python -m pytest -q -n 2 -m "slow or parallel"
 
 lint: env
 	$(RUN) ruff check .

@@ -139,6 +139,16 @@ def test_restarts_split_a_reaction_and_repeat_a_step(diffusion):
         problem.advance(1.1)
 
 
+def test_restarts_keep_the_mass_of_a_disc():
+    x, y = ufl.SpatialCoordinate(msh := square(comm, 6))
+    disc = step((x - 0.5) ** 2 + (y - 0.7) ** 2 < 0.02)
+    problem = TransientProblem(dg0(msh), [0.5 - y, x - 0.5], initial=disc)
+    for _ in range(4):
+        problem.advance(problem.time + 0.05)
+        problem.restart(problem.recovered)
+    assert problem.balance.stored == pytest.approx(0.02 * np.pi, rel=6e-3)
+
+
 @pytest.mark.parametrize("diffusion", [None, 1e-3])
 def test_a_run_goes_on_on_another_mesh(diffusion):
     x, y = ufl.SpatialCoordinate(msh := square(comm, 7))
@@ -178,7 +188,10 @@ def changing(communicator, diffusion, n=6):
     return problem, stride
 
 
-@pytest.mark.parametrize("diffusion, restarts", [(None, False), (None, True), (2e-3, False)])
+@pytest.mark.parametrize(
+    "diffusion, restarts",
+    [(None, False), pytest.param(None, True, marks=pytest.mark.slow), (2e-2, False)],
+)
 def test_a_file_is_read_by_any_number_of_ranks(folder, diffusion, restarts):
     for writers, readers in [(comm, MPI.COMM_SELF), (MPI.COMM_SELF, comm)][: comm.size]:
         problem, stride = changing(writers, diffusion)

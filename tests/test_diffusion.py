@@ -59,6 +59,19 @@ def test_the_targets_on_coarse_meshes(name):
     assert_targets(SMALL[name]())
 
 
+@pytest.mark.parametrize("name", ["bend", "outflow", "point source"])
+def test_the_correction_gains_and_is_what_the_estimate_sees(name):
+    case = SMALL[name]()
+    (problem := case.problem()).solve()
+    measure, plain = case.measure(4), cases.uncorrected(case)
+    assert measure.error(problem.recovered) < 0.97 * measure.error(plain.recovered)
+    distances = [
+        own.assemble((own.recovered - own.u.copy()) ** 2 * ufl.dx) for own in (problem, plain)
+    ]
+    assert problem.residual.error**2 == pytest.approx(distances[0], rel=1e-6)
+    assert distances[0] != pytest.approx(distances[1], rel=1e-6)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", cases.DIFFUSION)
 def test_the_targets_on_the_benchmarks(name):

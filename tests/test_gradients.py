@@ -35,6 +35,16 @@ def test_thinner_layers_and_other_meshes(output):
     assert np.abs(output.errors()).max() < 0.01
 
 
+def test_a_point_within_a_thin_layer():
+    y = ufl.SpatialCoordinate(msh := square(comm, 8))[1]
+    kappa, theta = fem.Constant(msh, 0.0), tensor(1e-4)
+    data = {"diffusion": kappa, "inflow": step(y > 0.43), "parameters": {kappa: theta}}
+    (problem := AdvectionReactionProblem(fem.functionspace(msh, ("DG", 0)), (1, 0), **data)).solve()
+    problem.observe([[0.8, 0.44]]).backward()
+    z = 0.01 / np.sqrt(4e-4 * 0.8)
+    assert float(theta.grad) == pytest.approx(-z * np.exp(-z * z) / np.sqrt(np.pi) / 2e-4, rel=0.02)
+
+
 @pytest.fixture
 def frozen(monkeypatch):
     """No cuts, and the same steps whatever the parameters."""
@@ -103,7 +113,10 @@ def everything(is_steady):
     return U, data | {"facet_tags": sides(msh)}, keys
 
 
-@pytest.mark.parametrize("is_steady", [pytest.param(True, marks=pytest.mark.parallel), False])
+@pytest.mark.parametrize(
+    "is_steady",
+    [pytest.param(True, marks=pytest.mark.parallel), pytest.param(False, marks=pytest.mark.slow)],
+)
 def test_each_kind_of_datum_passes_a_taylor_test(is_steady, frozen):
     U, data, keys = everything(is_steady)
     start = {
@@ -146,6 +159,7 @@ def test_a_long_run_repeats_its_steps_and_moves_its_cuts(monkeypatch):
     assert np.abs(gradients.column(20, 1.0).errors()).max() < 0.01
 
 
+@pytest.mark.slow
 def test_lbfgs_finds_the_parameters_of_a_column():
     truth = torch.tensor([2.4, 2, 1e-3], dtype=torch.float64)
     logarithms, measured = tensor(np.log([7, 0.8, 3e-3])), gradients.breakthrough(truth)

@@ -40,6 +40,9 @@ CASES = {
     "rising water": (reactions.rising_water, 0.01),
 }
 
+MARKS = dict.fromkeys(["turning", "conduction"], pytest.mark.parallel)
+MARKS |= dict.fromkeys(["Freundlich", "fast turning", "dual porosity", "Fisher"], pytest.mark.slow)
+
 
 def species(count, n=6, element=("DG", 0)):
     msh = mesh.create_unit_interval(comm, n)
@@ -49,12 +52,7 @@ def species(count, n=6, element=("DG", 0)):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(
-            name, marks=[pytest.mark.parallel] * (name in ("turning", "front", "conduction"))
-        )
-        for name in CASES
-    ],
+    [pytest.param(name, marks=MARKS.get(name, ())) for name in CASES],
 )
 def test_the_targets(name):
     make, recovered = CASES[name]
@@ -165,6 +163,18 @@ def test_a_species_that_turns_negative_keeps_its_nonlinear_terms():
     assert problem.advance(1).x.array == pytest.approx(np.tan(np.arctan(0.5) - 1), rel=1e-4)
 
 
+def test_a_front_enters_where_nothing_diffuses_yet():
+    """Barenblatt's solution of the porous medium equation."""
+    U, u, x = species(0, 5)
+
+    def exact(time):
+        return ufl.max_value(0.02 * time ** (-1 / 3) - x * x / (12 * time), 0)
+
+    problem = TransientProblem(U, 0, diffusion=2 * u, initial=exact(1))
+    u = problem.advance(0.5)
+    assert problem.assemble((u - exact(1.5)) ** 2 * ufl.dx) < (0.03 * problem.error) ** 2
+
+
 def test_radiation_at_a_wall():
     U, u, _ = species(0)
     problem = AdvectionReactionProblem(
@@ -190,7 +200,7 @@ def test_an_amount_keeps_its_mass_when_the_user_changes_the_depth():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("diffusion", [None, 1.0])
+@pytest.mark.parametrize("diffusion", [None, pytest.param(1.0, marks=pytest.mark.slow)])
 def test_a_solution_that_blows_up_says_when(diffusion):
     U, u, _ = species(0, 2)
     problem = TransientProblem(U, 0, diffusion=diffusion, source=u * u, initial=1)

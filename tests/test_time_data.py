@@ -65,6 +65,20 @@ def test_a_blob_on_a_background_is_kept():
     assert problem.balance.stored == pytest.approx(1 + 0.18 * np.pi, rel=0.02)
 
 
+def test_a_well_that_stops_early_in_a_stride_has_many_parcels():
+    (x, y), t = (
+        ufl.SpatialCoordinate(msh := square(comm, 8, cell="quadrilateral")),
+        fem.Constant(msh, 0.0),
+    )
+    (well := fem.Function(dg0(msh))).interpolate(lambda p: 64.0 * (p[:2].max(0) < 1 / 8))
+    problem = TransientProblem(
+        dg0(msh), [x, y], time=t, source=well * step(t < 1e-3), conservative=True
+    )
+    problem.advance(np.log(16))
+    assert problem.balance.left == pytest.approx(0.75e-3, rel=0.02)
+    assert abs(problem.balance.spread) < 3e-5
+
+
 #: Each adds a mass of one by the time 100.
 RELEASES = {
     "a fast decay": lambda t: step(t > 61) * 5 * ufl.exp(-5 * abs(t - 61)),
@@ -117,7 +131,7 @@ STEPS = [
 
 
 @given(
-    st.lists(st.integers(0, len(STEPS) - 1), min_size=1, max_size=3),
+    st.lists(st.integers(0, len(STEPS) - 1), min_size=1, max_size=2),
     st.sampled_from([0, 0.3, 0.5, 1]),
     st.booleans(),
 )

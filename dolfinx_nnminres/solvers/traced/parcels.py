@@ -128,11 +128,13 @@ def _is_zero(period: Period, nodes: Sequence[int]) -> bool:
     return not period.is_timed(nodes) and all(not v.dim() and v == 0 for v in values)
 
 
-def _finer_where_small(period: Period, region: Region, time: float) -> Region:
+def _finer_where_small(period: Period, region: Region, spans: Array) -> Region:
     """Refine the support of a source if it is a few cells, as a well is, to give many parcels."""
     pieces, comm = region.simplices(), period.geometry.comm
-    rule = pieces.rule(0)
-    is_used = period.values(period.equation.source, rule, time).expand(rule.shape)[:, 0] != 0
+    rule = pieces.at(torch.full((1, pieces.dim + 1), 1 / (pieces.dim + 1)))
+    times = ((spans[1:] + spans[:-1]) / 2)[None, :: 1 + 2 * (len(spans) // 64)]
+    values = period.values(period.equation.source, rule, times)
+    is_used = values.expand(len(pieces), times.size).any(1)
     if not 0 < total(comm, int(is_used.sum())) < _FEW:
         return region
     used = pieces[is_used]
@@ -177,12 +179,12 @@ def supplies(period: Period, begin: float, end: float, is_new: bool) -> tuple[ND
             if tape.switches(given[name]) or tape.non_polynomial(given[name])
             else np.zeros(geometry.num_cells, bool)
         )
+        spans, caveat = period.spans(nodes, period.breaks(nodes, begin, end))
         if name == "source":
-            region = _finer_where_small(period, region, (begin + end) / 2)
+            region = _finer_where_small(period, region, spans)
         rule = single_points(
             geometry, region.rules(_DEGREE if name == "source" else 4 * _DEGREE, 0)
         )
-        spans, caveat = period.spans(nodes, period.breaks(nodes, begin, end))
         parcels, masses = _supply(period, name, terms, rule, spans)
         parcels[MARK], is_crowded = marked[parcels["cell"]], is_crowded or bool(caveat)
         result.append(parcels)

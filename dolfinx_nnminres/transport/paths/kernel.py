@@ -270,7 +270,15 @@ def _validity(
             sign = -1.0 if r[out, 0] else 1.0
             for k in range(order + 1):
                 s[_SCRATCH, k] = sign * r[a, k]
-            valid = min(valid, abs(_first_root(s, order, min(valid, limit), 0.0)))
+            # Near a zero of high order, the bound on the curvature is tight only for a short step.
+            root = 0.0
+            for _ in range(_HALVINGS):
+                reach = min(valid, limit)
+                root = _first_root(s, order, reach, 0.0)
+                if not -reach < 8 * root < 0:
+                    break
+                valid = reach / 8
+            valid = min(valid, abs(root))
         elif kind == op.LOOKUP:
             ahead = _row(program.tables, b, c, r[a, 0]) - (r[a, 1] < 0)
             if r[a, 1] and 0 <= ahead < c:
