@@ -35,7 +35,8 @@ html_theme, html_title = "furo", project
 html_show_copyright = html_copy_source = False
 
 #: Pages in their order in the side bar. The others follow by their names.
-FIRST = ["installation", "tutorial", "from-upwind-dg", "diffusion", "time", "workflows"]
+FIRST = ["installation", "tutorial", "from-upwind-dg", "diffusion", "time", "species"]
+FIRST += ["coupling", "gradients", "workflows"]
 FIRST += ["trained-networks", "gallery", "reference", "method", "limits", "results", "performance"]
 
 
