@@ -29,7 +29,7 @@ def _outflows(operator: Operator, w: Tensor, has_load: bool, is_inner: bool = Fa
 def _over_free_polygons(operator: Operator, values: Tensor) -> float:
     """A sum over the polygons that have no fixed value."""
     inside, cells = operator.coefficients.inside, operator.space.polygons.cells
-    return float((values[~inside.cells[cells]] if inside else values).sum())
+    return float((values.numpy()[~inside.cells[cells]] if inside else values).sum())
 
 
 def _transported(operator: Operator, w: Tensor, has_load: bool, model: Model) -> np.ndarray:

@@ -326,7 +326,8 @@ class Newton:
         if jacobian is None or jacobian.wasted > 3 * cost:
             jacobian, is_fresh = self.factorise(system, w, step, jacobian), True
         applied = before.applied if before and before.system.shares_matrix_with(system) else None
-        anderson, damping, last = Anderson(space), _Damping(space), None
+        anderson, damping = Anderson(space), _Damping(space)
+        last: _Iterate | None = None
         for turn in range(most):
             root, update, gained = stage.update(jacobian, w, applied)
             is_direct = system.is_linear and stage.has_matrix(jacobian) and jacobian.has_step(step)
@@ -354,7 +355,8 @@ class Newton:
             )
             if is_slow and not (system.is_linear and is_fresh):
                 # A step with old factors that has failed is taken back. One of Newton's own is not.
-                w = w if rate < 1 or (is_fresh and math.isfinite(size)) else last.w  # type: ignore[union-attr]
+                assert last is not None
+                w = w if rate < 1 or (is_fresh and math.isfinite(size)) else last.w
                 jacobian, is_fresh = self.factorise(system, w, step, jacobian), True
                 applied, anderson, last = None, Anderson(space), None
             elif not math.isfinite(size) or (is_slow and rate > 1):
