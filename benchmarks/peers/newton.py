@@ -17,7 +17,7 @@ if not dolfinx.__version__.startswith("0.9"):
 
 
 def reacting(
-    space: fem.FunctionSpace, data: dict[str, Any], end: float | None, steps: int = 200
+    space: fem.FunctionSpace, data: dict[str, Any], end: float | None, steps: int
 ) -> Callable[[], fem.Function]:
     """Compile a problem of ``benchmarks/problems/reactions.py``, and return what solves it."""
     msh, shape = space.mesh, space.ufl_element().reference_value_shape

@@ -32,7 +32,8 @@ def _over_best(case: Reacting, species: int, error: Callable[[Measure], float]) 
 
 def _peer(case: Reacting) -> tuple[str, str]:
     try:
-        w, seconds = timed(reacting(case.space, case.data, case.end))
+        steps = 200 if case.space.mesh.topology.dim == 1 else 25
+        w, seconds = timed(reacting(case.space, case.data, case.end, steps))
     except RuntimeError:
         return "fails", ""
     parts = [w.sub(i).collapse() for i in range(len(w))] if len(w) > 1 else [w]
@@ -49,7 +50,7 @@ def _ours(case: Reacting) -> tuple[str, ...]:
 
 
 def named() -> Rows:
-    """The worst species of each problem, beside DG2 with Newton's method and 200 steps of BDF2."""
+    """The worst species of each problem, beside DG2 with Newton's method and BDF2."""
     reactions.conduction().solved(), reactions.turning(3).solved()
     yield "Problem", "Ratio", "Recovered", "Estimate", "Seconds", "DG2", "Its seconds"
     for name, make in REACTIONS.items():
