@@ -48,6 +48,10 @@ def transport(
                 filename=f"{model.name}.ims",
                 linear_acceleration="bicgstab",
                 outer_maximum=200,
+                # Its Picard iteration swings on a steep isotherm.
+                under_relaxation="dbd" if "sorption" in storage else None,
+                under_relaxation_theta=0.7,
+                under_relaxation_kappa=0.1,
                 inner_maximum=200,
                 outer_dvclose=1e-7,
                 inner_dvclose=1e-8,

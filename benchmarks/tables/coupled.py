@@ -159,6 +159,8 @@ def endurance() -> Rows:
     run = transient.three_bodies(8)
     velocity, scale = coupled.quadratic_flow(run.mesh, transient.vortex)
     problem, seconds = run.problem(velocity=velocity), []
+    # On so coarse a mesh the interpolant has a divergence, and the mass drifts.
+    warnings.filterwarnings("ignore", ".*has drifted")
     yield "Calls", "Seconds a call", "Peak memory in MB"
     for call in range(1, 5001):
         scale(np.cos(call / 100))

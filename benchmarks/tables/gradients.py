@@ -76,7 +76,7 @@ def cost() -> Rows:
 
 
 def _peak(is_recorded: bool) -> int:
-    loss = _mass(8, 1000, True, is_recorded, diffusion=0.02)
+    loss = _mass(8, 1000, True, is_recorded, diffusion=0.5)
     if is_recorded:
         loss.backward()
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024

@@ -94,7 +94,11 @@ def modflow() -> Rows:
         )
         for n in 50, 500:
             periods = [(stop, 2 * n, given), (case.end - stop, 2 * n, 0)]
-            values, seconds = run((n, 1), (length / n, 1), periods=periods)
+            try:
+                values, seconds = run((n, 1), (length / n, 1), periods=periods)
+            except RuntimeError:
+                row += ["fails", ""]
+                continue
             line = partial(np.interp, xp=(np.arange(n) + 0.5) * length / n, fp=values[-1, 0])
             error = _over_best(case, 0, lambda m, line=line: m.norm(line(m.points[:, 0]) - m.exact))
             row += [f"{error:.3f}", f"{seconds:.2f}"]
