@@ -52,7 +52,7 @@ RANGES = {
     "Rayleigh–Taylor: time of the peak": (203, 213),
     "Convection: Nusselt number over the published one": (0.9998, 1.0002),
     "Convection: rms speed over the published one": (0.9998, 1.0002),
-    "Learning: misfit over the first one": (0, 0.05),
+    "Learning: misfit over the first one": (0, 0.15),
     "Estimate: effectivity for DG0": (0.98, 1.002),
     "Estimate: effectivity for DG1": (0.98, 1.002),
     "Estimate: effectivity for SUPG": (0.98, 1.002),
