@@ -110,6 +110,12 @@ def test_data_that_turn_nan(name):
     assert t.value == problem.time == 0
 
 
+def test_a_hill_that_decays_has_no_caveat():
+    problem = transient.hill(10, 3e-4).problem(reaction=20)
+    problem.advance(0.2)
+    assert problem.report.caveat is None
+
+
 def test_a_front_that_is_too_thin_has_a_caveat(monkeypatch):
     monkeypatch.setattr("dolfinx_nnminres.solvers.stepped.fronts._POLYGONS", 0)
     problem = transient.three_bodies(6).problem(diffusion=3e-5)

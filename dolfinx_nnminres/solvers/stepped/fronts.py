@@ -39,7 +39,7 @@ class FrontControl:
         self._top = math.inf if top is None else top
         self._since = 0
         self._damping: tuple[Jacobian | None, Tensor] = None, torch.zeros(())
-        self._worst, self._best, self._limit = np.zeros(1), np.ones(1), math.inf
+        self._worst, self._best, self._limit = np.zeros(1), np.zeros(1), math.inf
 
     def _squares(self, step: TimeStep, time: float) -> Tensor:
         """The squared error that will last, shape (species, polygons)."""
@@ -69,7 +69,8 @@ class FrontControl:
             merged = np.minimum(wanted, levels)
             if partition.size(merged) < _MERGED * partition.size(levels):
                 return merged, False
-        self._worst, self._best = np.maximum(self._worst, errors), step.best
+        # An early error fades with the solution, so it is judged against the largest best error.
+        self._worst, self._best = np.maximum(self._worst, errors), np.maximum(self._best, step.best)
         self._limit = _UNRESOLVED[tdim]
         return None, False
 
