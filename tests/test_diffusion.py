@@ -99,8 +99,8 @@ def test_the_estimate_sees_the_thinnest_layer_at_an_outlet(kappa):
 
 
 @pytest.mark.parallel
-def test_large_meshes_iterate_and_meet_the_same_targets(monkeypatch):
-    for module in ("dg.factors", "adapt.predictor", "solvers.diffusion"):
+def test_large_meshes_descend_and_meet_the_same_targets(monkeypatch):
+    for module in ("adapt.predictor", "solvers.diffusion"):
         monkeypatch.setattr(f"dolfinx_nnminres.{module}.FEW_POLYGONS", 0)
     assert_targets(cases.step(1e-6, 8))
 

@@ -41,7 +41,7 @@ def cut_for_adjoint(primal: Operator, error: Callable[[Points], Tensor], prefix:
         except SingularError:
             # Only an exchange made the problem well posed. Then no flow leaves a thin plume.
             break
-        defect = load + operator.residual(z, space.powers.size, has_load=False)[0]
+        defect = load + operator.residual(z, space.next_size, has_load=False)[0]
         polygons = refine(
             data, polygons, indicators(operator, z[0], defect, partial(factors.solve_one, 0))
         )

@@ -8,9 +8,10 @@ from mpi4py import MPI
 import torch
 from torch import Tensor
 
+from ..backend.dense_blocks import invert, times
 from ..backend.parallel import total
 from ..cells.geometry import Points
-from ..cutting.local_polynomials import apply, local_inverse
+from ..cutting.local_polynomials import LocalPoints, apply, congruent
 from ..cutting.polygons import Polygons
 from ..dg.coefficients import Coefficients
 from ..dg.fluxes import ratio
@@ -33,8 +34,8 @@ def local_transport(
     cells = torch.from_numpy(polygons.cells)[chosen]
     points = Points(polygons.geometry, cells, reference.T[:, :, None])
     velocity, diffusion = coefficients.transport(polygons, points, chosen)
-    inverse = local_inverse(polygons, points, chosen)
-    diffusion = torch.stack([apply(inverse, apply(diffusion, row)) for row in inverse])
+    inverse = LocalPoints(polygons, points, chosen).inverse
+    diffusion = congruent(inverse, diffusion)
     return apply(inverse, velocity)[:, :, 0].T, diffusion[..., 0].permute(2, 0, 1)
 
 
@@ -72,13 +73,16 @@ def indicators(operator: Operator, w: Tensor, defect: Tensor, solve: Solve) -> I
         """The amount on each polygon that the equation, or its adjoint, makes of sources."""
         return (integrals * solve(integrals * (rates / volumes)[:, None], transposed)).sum(1).abs()
 
-    scale, geometry = operator.diagonal.abs().amax(2), polygons.geometry
-    errors = torch.linalg.solve_ex(operator.diagonal / scale[:, :, None], defect / scale)[0]
-    errors = errors.nan_to_num(0, 0, 0)
+    inverses, geometry = operator.diagonal(space.next_size), polygons.geometry
+    invert(inverses.numpy())
+    errors = times(inverses, defect).nan_to_num(0, 0, 0)
     squares = space.squares(errors).clamp(min=0)
-    slopes = (errors @ space.powers.to_jet[1:]).transpose(0, 1)
-    shape = slopes @ mass @ slopes.mT
-
+    shape = torch.zeros(len(polygons), geometry.tdim, geometry.tdim)
+    for rule, place in zip(space.rules, space.in_cells, strict=True):
+        slopes = place.jets(errors[None], 1 + geometry.tdim)[0, 1:]
+        shape.index_add_(
+            0, place.owners, (slopes * rule.weights * slopes[:, None]).sum(3).movedim(2, 0)
+        )
     every, centres = torch.arange(len(polygons)), 0 * polygons.centres
     velocity, diffusion = local_transport(operator.coefficients, polygons, every, centres)
     damping = ratio((diffusion * shape).sum((1, 2)), squares) + (

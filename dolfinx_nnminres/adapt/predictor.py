@@ -13,7 +13,6 @@ from torch import Tensor
 from ..backend.parallel import anywhere, total
 from ..cutting.polygons import Polygons
 from ..dg.coefficients import Coefficients
-from ..dg.factors import FEW_POLYGONS
 from ..dg.newton import Newton, norms
 from ..dg.operator import Operator
 from ..dg.space import Space
@@ -48,6 +47,8 @@ _RISE, _SMOOTH, _OUTWEIGHS = 3, 0.02, 25
 
 # The last polygons serve again if the solution has changed by less than this fraction.
 _SIMILAR = 0.1
+#: Up to this many polygons, factorisations cost less than the work around them.
+FEW_POLYGONS = 6000
 
 
 class DGSolution(NamedTuple):
@@ -128,8 +129,7 @@ class AdaptiveSolver:
         system, w = root.system, root.w
         operators, best = system.linearised(w), self._best(space, w)
         defects = [
-            op.residual(own[None], space.powers.size)[0]
-            for op, own in zip(operators, w, strict=True)
+            op.residual(own[None], space.next_size)[0] for op, own in zip(operators, w, strict=True)
         ]
         parts = [
             indicators(*own, partial(root.jacobian.factors.solve_one, i))
@@ -159,8 +159,7 @@ class AdaptiveSolver:
         (last, estimate, old), space = self._last, self._last[0].system.space
         if anywhere(space.comm, not old.equals(cuts)):
             return None
-        if anywhere(space.comm, not space.resolves(species[0])):
-            space = Space(space.polygons, space.degree, species[0])
+        space = space.for_data(species[0])
         try:
             solution, errors, *_ = self._solve(
                 System(space, species, last.system.floors.clone()), last.w
@@ -204,7 +203,7 @@ class AdaptiveSolver:
         # A start has been accurate before, so there is nothing more to gain on it.
         rounds, uncut = [] if is_first else [_Round(math.inf, 0, 0)], 0.0
         target = min(_TARGET[tdim], _FOR_DERIVATIVES if self.is_differentiated else math.inf)
-        solution, floors, newton.may_iterate = None, torch.zeros(len(species)), True
+        solution, floors = None, torch.zeros(len(species))
         for step in range(_ROUNDS):
             newton.clear()
             space, count = Space(polygons, degree, species[0]), int(total(comm, len(polygons)))
@@ -224,7 +223,6 @@ class AdaptiveSolver:
             if not step and last.error < target and count > cells:
                 rich, poor = (self._best(space, solution.w, k) for k in (degree, None))
                 uncut = math.sqrt((rich / (poor + 1e-300)).max())
-            newton.may_iterate = newton.factors.is_iterative or count <= FEW_POLYGONS
             if _is_accurate(rounds, target, uncut):
                 break
             is_affordable = degree < highest and count * (degree + 2) ** 3 <= budget

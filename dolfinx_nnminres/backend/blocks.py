@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .compiled import kernel
-from .linear import LinearSolver, SolverOptions, petsc_comm, with_defaults
+from .coupled_blocks import Blocks, general_solver
+from .dense_blocks import invert, times
+from .linear import petsc_comm
 from .parallel import anywhere
 from .ragged import Indices, offsets
 
@@ -51,33 +53,6 @@ class Traces(NamedTuple):
         """The blocks, shape (blocks, n, n)."""
         left, right = torch.from_numpy(self.tables)[self.pairs.T]
         return -left.mT @ (torch.from_numpy(self.factors)[:, :, None] * right)
-
-
-@kernel
-def invert(blocks: Array) -> None:
-    """Invert each block in place, by Gauss–Jordan elimination. A singular one gets NaN or inf."""
-    n = blocks.shape[1]
-    pivots = np.empty(n, np.int64)
-    for b in range(len(blocks)):
-        for k in range(n):
-            pivot = k
-            for i in range(k + 1, n):
-                if abs(blocks[b, i, k]) > abs(blocks[b, pivot, k]):
-                    pivot = i
-            pivots[k], scale = pivot, 1 / blocks[b, pivot, k]
-            blocks[b, pivot, k] = 1
-            for j in range(n):
-                scaled = blocks[b, pivot, j] * scale
-                blocks[b, pivot, j] = blocks[b, k, j]
-                blocks[b, k, j] = scaled
-            for i in range(n):
-                if i != k:
-                    factor, blocks[b, i, k] = blocks[b, i, k], 0
-                    for j in range(n):
-                        blocks[b, i, j] -= factor * blocks[b, k, j]
-        for k in range(n - 1, -1, -1):
-            for i in range(n):
-                blocks[b, i, k], blocks[b, i, pivots[k]] = blocks[b, i, pivots[k]], blocks[b, i, k]
 
 
 @kernel
@@ -233,36 +208,19 @@ class _Assembled:
         inverses: Array,
         rows: Indices,
         columns: Indices,
-        blocks: Array,
+        blocks: Traces,
         prefix: str,
     ) -> None:
-        (count, n), first = inverses.shape[:2], comm.exscan(len(places)) or 0
-        width, self._inverses, self._places = comm.allreduce(count), inverses, places
-        keys = np.append(places, places[rows]) * width + np.append(first + places, columns)
-        keys, slots = map(torch.from_numpy, np.unique(keys, return_inverse=True))
+        self._inverses, self._places = torch.from_numpy(inverses), places
         # With a unit diagonal, rows of any scale weigh alike in the residual.
-        values = torch.zeros(len(keys), n, n)
-        values[slots[:count]] = torch.eye(n)
-        for start in range(0, len(rows), size := 2**20 // n**2):
-            part = slice(start, start + size)
-            scaled = torch.from_numpy(inverses[rows[part]]) @ torch.from_numpy(blocks[part])
-            values.index_add_(0, slots[count:][part], scaled)
-        starts, indices = offsets(keys.numpy() // width, count), keys.numpy() % width
-        csr = starts.astype(PETSc.IntType), indices.astype(PETSc.IntType), values.numpy()
-        matrix = PETSc.Mat().createBAIJ(
-            ((count * n, width * n),) * 2, n, csr=csr, comm=petsc_comm(comm)
-        )
-        del csr, values
-        direct: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            direct |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-        options = with_defaults(SolverOptions(prefix, {}), direct, krylov="gmres")
-        self._solver = LinearSolver(matrix, "the upwind matrix", options, symmetric=False)
+        values = (self._inverses[rows] @ blocks.dense()).numpy()
+        scaled = Blocks(places[rows] + (comm.exscan(len(places)) or 0), columns, values)
+        self._solver = general_solver(comm, len(places), scaled, prefix, "the upwind matrix")
 
     def solve(self, rhs: Array) -> Array:
         """The solution, for a right-hand side of shape (rows, n)."""
         ordered = np.empty(rhs.shape)
-        ordered[self._places] = (self._inverses @ rhs[:, :, None])[:, :, 0]
+        ordered[self._places] = times(self._inverses, torch.from_numpy(rhs)).numpy()
         return self._solver.solve(ordered.ravel()).reshape(rhs.shape)[self._places]
 
     def destroy(self) -> None:
@@ -279,7 +237,7 @@ class BlockSystem:
         diagonal: The diagonal blocks, shape (rows, n, n). Sweeps overwrite them.
         rows: The local row of each other block.
         columns: Its global column. Blocks in the same place are added.
-        blocks: Those blocks. Dense ones, of shape (blocks, n, n), are always factorised.
+        blocks: Those blocks.
         direct: Whether to factorise, rather than sweep in the order of the numbers.
         prefix: The prefix of the solver's PETSc options. A ``pc_type`` there replaces the sweeps.
     """
@@ -291,22 +249,17 @@ class BlockSystem:
         diagonal: Tensor,
         rows: Indices,
         columns: Indices,
-        blocks: Tensor | Traces,
+        blocks: Traces,
         direct: bool,
         prefix: str,
     ) -> None:
-        direct |= isinstance(blocks, Tensor) or PETSc.Options(prefix).hasName("pc_type")
+        direct |= PETSc.Options(prefix).hasName("pc_type")
         inverses = diagonal.numpy().copy() if direct else diagonal.contiguous().numpy()
         invert(inverses)
         if anywhere(comm, not np.isfinite(inverses).all()):
             raise RuntimeError("A cell's block of the upwind matrix is singular.")
         matrix = comm, numbers - numbers.min(initial=2**62), inverses, rows, columns
-        self._solver: _Sweeps | _Assembled
-        if isinstance(blocks, Traces) and not direct:
-            self._solver = _Sweeps(*matrix, blocks)
-        else:
-            dense = blocks.dense() if isinstance(blocks, Traces) else blocks
-            self._solver = _Assembled(*matrix, dense.numpy(), prefix)
+        self._solver = _Assembled(*matrix, blocks, prefix) if direct else _Sweeps(*matrix, blocks)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """Solve for a right-hand side of shape (rows, n)."""

@@ -9,7 +9,9 @@ from types import ModuleType
 from typing import Any
 
 # Sums may be vectorised. NaN and infinity keep their meaning.
-_REORDER = {"contract", "reassoc"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+
+_pending: list[Callable] = []
 
 
 def cached_jit(function: Callable, watched: Sequence[ModuleType] = (), **options: Any) -> Callable:
@@ -47,10 +49,24 @@ def cached_jit(function: Callable, watched: Sequence[ModuleType] = (), **options
     return compiled
 
 
+def inlined(function: Callable) -> Callable:
+    """Let the kernels of the same file call a function."""
+    _pending.append(function)
+    return function
+
+
 def kernel(function: Callable) -> Callable:
-    """Compile a function that calls no other of the package.
+    """Compile a function that calls no other of the package, but for ``inlined`` ones.
 
     It must always get the same types, so that ranks which compile at once write the same cache.
     """
-    compiled = cache(lambda: cached_jit(function, error_model="numpy", fastmath=_REORDER))
+
+    @cache
+    def compiled() -> Callable:
+        from numba.extending import register_jitable
+
+        while _pending:
+            register_jitable(forceinline=True, **_OPTIONS)(_pending.pop())
+        return cached_jit(function, **_OPTIONS)
+
     return wraps(function)(lambda *arguments: compiled()(*arguments))

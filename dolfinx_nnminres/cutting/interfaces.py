@@ -1,7 +1,6 @@
 """The faces of polygons: the stretches of their edges that have one neighbour, or none."""
 
 from functools import cached_property
-from typing import Any
 
 import basix
 import numpy as np
@@ -10,11 +9,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..backend.parallel import send
-from ..backend.ragged import Indices, offsets, successors
+from ..backend.ragged import Indices, intervals, offsets, successors
 from ..cells.geometry import Points
 from ..cells.neighbours import neighbours
 from ..cells.shapes import half_planes
 from .faces import facet_ends
+from .local_polynomials import LocalPoints, linear_map
 from .pieces import Pieces, gauss
 from .polygons import Array, Polygons
 
@@ -22,11 +22,10 @@ from .polygons import Array, Polygons
 _SHORTEST = 1e-15
 
 
-class FacePoints:
+class FacePoints(LocalPoints):
     """Gauss points on some faces, each as one of its two polygons sees it.
 
     Attributes:
-        owners: That polygon, shape (F,).
         points: The points. On the boundary, they are labelled by their facet.
         areas: The outward normal times the weight of each point, shape (tdim, F, Q).
         volumes: The weight times the distance from the polygon's centre, shape (F, Q).
@@ -34,7 +33,7 @@ class FacePoints:
 
     def __init__(self, polygons: Polygons, owners: Tensor, points: Points, normals: Tensor) -> None:
         """Take reference normals, times the weights of the points, of shape (tdim, F, Q)."""
-        self.polygons, self.owners, self.points = polygons, owners, points
+        super().__init__(polygons, points, owners)
         normals, points.tables[polygons] = normals * points.determinant.abs(), owners
         self.areas = points.to_physical(normals)
         offsets = points.reference - polygons.centres[owners].T[:, :, None]
@@ -52,34 +51,17 @@ class FacePoints:
         return self.areas.square().sum(0).sqrt()
 
 
-class _Across(torch.autograd.Function):
-    """The exchange between twins, which is its own transpose."""
-
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, faces: "Interfaces") -> Tensor:
-        ctx.faces = faces
-        return faces.across(values.detach())
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
-        return ctx.faces.across(gradient), None
-
-
 class Interfaces:
     """The faces of the polygons of this rank. Construction and ``across`` are collective.
 
     Each face inside the mesh is listed once for each of its polygons, with the same points.
-
-    Args:
-        polygons: The polygons.
-        pieces: Parts of facets, whose ends divide the faces further.
 
     Attributes:
         sides: What each face lies on, as in ``Polygons.sides``. The inner faces come first.
         count: The number of inner faces.
     """
 
-    def __init__(self, polygons: Polygons, pieces: Pieces) -> None:
+    def __init__(self, polygons: Polygons) -> None:
         self.polygons, geometry = polygons, polygons.geometry
         known, self._comm = neighbours(geometry), geometry.comm
         self._known, self._facets = known, len(known.sides)
@@ -92,7 +74,7 @@ class Interfaces:
             self.sides, self._ends = np.sort(sides), np.tile([[0.0], [1.0]], len(sides))
             self._owners = owners[np.argsort(sides)]
         else:
-            self._divide(sides, ends, facet_ends(pieces), ranks, twins)
+            self._divide(sides, ends, ranks, twins)
             starts = sides + 1j * ends.min(0)
             order = np.argsort(starts)
             found = starts[order].searchsorted(self.sides + 1j * self._ends.mean(0)) - 1
@@ -124,13 +106,11 @@ class Interfaces:
         self,
         sides: Indices,
         ends: Array,
-        more: tuple[Indices, Array],
         ranks: Indices,
         twins: Indices,
     ) -> None:
         """Divide both sides of each line at the corners of either."""
-        sides = np.append(np.tile(sides, 2), more[0].repeat(2))
-        positions = np.append(ends.ravel(), more[1].ravel())
+        sides, positions = np.tile(sides, 2), ends.ravel()
         is_end = (sides < self._facets) & (np.abs(positions - 0.5) >= 0.5)
         sides, positions = sides[~is_end], positions[~is_end]
         shared = ranks[sides] >= 0
@@ -158,12 +138,20 @@ class Interfaces:
     def across(self, values: Tensor) -> Tensor:
         """For each inner face, its twin's row of some values. Autograd can follow it."""
         if values.requires_grad:
-            return _Across.apply(values, self)
+            return linear_map(values, self.across, self.across)
         result = torch.from_numpy(values.numpy().take(self._twins, 0))
         if self._comm.size > 1:
             rows: NDArray = send(self._comm, self._ranks, values[self._sent].numpy())
             result[self._received] = torch.from_numpy(rows)
         return result
+
+    @cached_property
+    def pairs(self) -> tuple[Indices, NDArray[np.bool_]]:
+        """A global number for each inner face and its twin, and whether this one owns that."""
+        names = torch.arange(self.count) + (self._comm.exscan(self.count) or 0)
+        owns = names < self.across(names)
+        numbers = owns.cumsum(0) - 1 + (self._comm.exscan(int(owns.sum())) or 0)
+        return numbers.where(owns, self.across(numbers)).numpy(), owns.numpy()
 
     @property
     def is_on_facet(self) -> Tensor:
@@ -172,17 +160,25 @@ class Interfaces:
 
     def inner(self, degree: int) -> FacePoints:
         """A Gauss rule on the faces inside the mesh."""
-        return self._rule(slice(self.count), degree)
+        return self._rule(np.arange(self.count), self._ends[:, : self.count], degree)
 
-    def outer(self, degree: int) -> FacePoints:
-        """A Gauss rule on the faces of the boundary."""
-        return self._rule(slice(self.count, None), degree)
+    def outer(self, pieces: Pieces, degree: int) -> FacePoints:
+        """A Gauss rule on the faces of the boundary, divided at the ends of some pieces."""
+        faces, ends = np.arange(self.count, len(self.sides)), self._ends[:, self.count :]
+        if pieces.dim:
+            (sides, positions), own = facet_ends(pieces), self.sides[faces]
+            breaks = np.append(ends, positions.clip(0, 1))
+            sides, parts = intervals(np.r_[own, own, sides.repeat(2)], breaks)
+            is_long = np.diff(parts)[:, 0] > _SHORTEST
+            found = (own + 1j * ends[0]).searchsorted((sides + 1j * parts.mean(1))[is_long]) - 1
+            faces, ends = faces[found], parts[is_long].T
+        return self._rule(faces, ends, degree)
 
-    def _rule(self, faces: slice, degree: int) -> FacePoints:
+    def _rule(self, faces: Indices, ends: Array, degree: int) -> FacePoints:
         polygons, tdim = self.polygons, self.polygons.geometry.tdim
         nodes, weights = gauss(basix.CellType.interval, degree * (tdim - 1))
         sides, owners = self.sides[faces], torch.from_numpy(self._owners[faces])
-        low, high = torch.from_numpy(self._ends[:, faces, None])
+        low, high = torch.from_numpy(ends[:, :, None])
         origins, steps = torch.from_numpy(self._lines.take(sides, 2))[..., None]
         reference = torch.addcmul(origins, steps, low + (high - low) * nodes[:, 0])[:tdim]
         normals = torch.stack([steps[1], -steps[0]])[:tdim]

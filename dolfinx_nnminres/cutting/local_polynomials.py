@@ -1,140 +1,163 @@
 """Polynomials of a total degree in the local coordinates ξ of each polygon."""
 
 import math
-from collections.abc import Mapping
 from functools import cache, cached_property
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.compiled import kernel
 from ..backend.ragged import Indices
 from ..cells.geometry import Points
-from .polygons import Array, Polygons
+from . import monomial_loops
+from .polygons import Polygons
 
 
-class Powers:
-    """The monomials up to a total degree. Those of any lower degree come first."""
+@cache
+def exponents(tdim: int, degree: int) -> list[tuple[int, ...]]:
+    """Those of the monomials up to a total degree. Any lower degree's come first."""
+    box = np.ndindex(*[degree + 1] * tdim)
+    return sorted((e for e in box if sum(e) <= degree), key=lambda e: (sum(e), e))
 
-    def __init__(self, tdim: int, degree: int) -> None:
-        self.tdim, self.degree = tdim, degree
-        box = np.ndindex(*[degree + 1] * tdim)
-        self.exponents = sorted((e for e in box if sum(e) <= degree), key=lambda e: (sum(e), e))
-        self.size = len(self.exponents)
 
-    def __call__(self, local: Tensor) -> Tensor:
-        """Values at local coordinates of shape (tdim, P, Q), with shape (size, P, Q)."""
-        table = local.new_empty(self.size, *local.shape[1:])
-        table[0], start = 1, 0
-        for degree in range(1, self.degree + 1):
-            end = start + (degree if self.tdim == 2 else 1)
-            if self.tdim == 2:
-                torch.mul(table[start], local[1], out=table[end])
-            first = end + self.tdim - 1
-            torch.mul(table[start:end], local[0], out=table[first : first + end - start])
-            start = end
-        return table
+def derivatives(tdim: int, order: int) -> list[tuple[int, ...]]:
+    """The entries of a jet, by their order along each axis: the value, ∂₀, ∂₁, ∂₀₀, ∂₀₁, ∂₁₁."""
+    return [e[::-1] for e in exponents(tdim, order)]
 
-    def differentiate(self, table: Tensor, factors: Mapping[tuple[int, ...], Tensor]) -> Tensor:
-        """Apply a differential operator to a table, given its factor of each derivative in ξ."""
-        shape = np.broadcast_shapes(table.shape[1:], *(f.shape for f in factors.values()))
-        result = torch.zeros(self.size, *shape)
-        for orders, factor in factors.items():
-            for row, exponent in enumerate(self.exponents):
-                if count := math.prod(map(math.perm, exponent, orders)):
-                    lowered = tuple(e - o for e, o in zip(exponent, orders, strict=True))
-                    result[row].addcmul_(factor, table[self.exponents.index(lowered)], value=count)
-        return result
+
+def degree_of(tdim: int, size: int) -> int:
+    """The least degree that has so many monomials, or the least order with so many entries."""
+    return next(degree for degree in range(size) if len(exponents(tdim, degree)) >= size)
+
+
+class _Expansion(NamedTuple):
+    """The derivatives of monomials, or products of those, as ``monomial_loops`` takes them.
+
+    Attributes:
+        lowered: For each monomial but the first, a lower one and the axis that raises that.
+    """
+
+    lowered: Indices
+    terms: Indices
+
+
+@cache
+def _expansion(tdim: int, size: int, entries: int, factors: int) -> _Expansion:
+    """That of the products of so many factors, each an entry of the jet of a monomial."""
+    degree, orders = degree_of(tdim, size), derivatives(tdim, degree_of(tdim, entries))
+    numbers = {e: i for i, e in enumerate(exponents(tdim, factors * degree))}
+    lowered, terms = np.zeros((len(numbers), 2), np.int64), []
+    for exponent, i in list(numbers.items())[1:]:
+        axis = np.argmax(exponent)
+        lowered[i] = numbers[tuple(e - (r == axis) for r, e in enumerate(exponent))], axis
+    for weight, powers in enumerate(product(exponents(tdim, degree), repeat=factors)):
+        for entry, taken in enumerate(product(orders, repeat=factors)):
+            if factor := math.prod(map(math.perm, sum(powers, ()), sum(taken, ()))):
+                left = (sum(p) - sum(t) for p, t in zip(zip(*powers), zip(*taken)))  # noqa: B905
+                terms.append((entry, numbers[tuple(left)], weight, factor))
+    return _Expansion(lowered, np.array(terms))
+
+
+class _Linear(torch.autograd.Function):
+    """A linear map whose transpose is known."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, function: Any, transpose: Any) -> Tensor:
+        ctx.transpose = transpose
+        return function(values.detach())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+        return ctx.transpose(gradient), None, None
+
+
+#: Is given values, a linear map and its transpose. Autograd can follow the result.
+linear_map = _Linear.apply
+
+
+class LocalPoints:
+    """Points, each group of which lies in one polygon. Autograd can follow all but their places.
+
+    Functions are weights of shape (k, polygons, monomials). Jets have the shape (k, D, P, Q), with
+    derivatives in ξ.
+
+    Attributes:
+        owners: The polygon of each group, shape (P,).
+    """
+
+    def __init__(self, polygons: Polygons, points: Points, owners: Tensor) -> None:
+        self.polygons, self.points, self.owners = polygons, points, owners.contiguous()
+        self._tdim = polygons.geometry.tdim
 
     @cached_property
-    def lowered(self) -> Indices:
-        """For each monomial but the first, a lower one, and the axis that it is multiplied by."""
-        result = np.zeros((self.size, 2), np.int64)
-        for row, exponent in enumerate(self.exponents[1:], 1):
-            axis = np.argmax(exponent)
-            lower = tuple(e - (i == axis) for i, e in enumerate(exponent))
-            result[row] = self.exponents.index(lower), axis
-        return result
+    def _local(self) -> np.ndarray:
+        return self.polygons.local(self.points, self.owners).detach().contiguous().numpy()
 
     @cached_property
-    def to_jet(self) -> Tensor:
-        """Coefficients, times entry d of this, give those of the value or of derivative d − 1."""
-        result = torch.eye(self.size).repeat(1 + self.tdim, 1, 1)
-        result[1:] = 0
-        for row, exponent in enumerate(self.exponents):
-            for axis in np.flatnonzero(exponent):
-                lowered = tuple(e - (i == axis) for i, e in enumerate(exponent))
-                result[1 + axis, row, self.exponents.index(lowered)] = exponent[axis]
-        return result
+    def inverse(self) -> Tensor:
+        """dξ_r / dx_i at [r, i], shape (tdim, tdim, P, Q or 1)."""
+        maps = self.polygons.maps[self.owners].permute(1, 2, 0)[:, :, None, :, None]
+        return (maps * self.points.inverse).sum(1)
 
-    @cached_property
-    def products(self) -> Tensor:
-        """The product of two jet entries of two monomials, in those of twice the degree.
+    def jets(self, weights: Tensor, entries: int) -> Tensor:
+        """The first entries of the jets of some functions."""
+        return self._evaluate(
+            _expansion(self._tdim, weights.shape[2], entries, 1), weights, entries
+        )
 
-        The shape is (entries, entries, monomials of twice the degree, size, size).
-        """
-        doubled = powers(self.tdim, 2 * self.degree).exponents
-        table = torch.zeros(len(doubled), self.size, self.size)
-        for i, a in enumerate(self.exponents):
-            for j, b in enumerate(self.exponents):
-                table[doubled.index(tuple(np.add(a, b))), i, j] = 1
-        return torch.einsum("aik,bjl,mkl->abmij", self.to_jet, self.to_jet, table).contiguous()
+    def values(self, weights: Tensor) -> Tensor:
+        """Their values alone, shape (k, P, Q)."""
+        return self.jets(weights, 1)[:, 0]
 
+    def add_moments(self, sums: Tensor, densities: Tensor) -> Tensor:
+        """Add the transpose of ``jets`` to some sums, and return them."""
+        expansion = _expansion(self._tdim, sums.shape[2], densities.shape[1], 1)
+        return self._add(expansion, sums, densities)
 
-powers = cache(Powers)
+    def add_products(self, sums: Tensor, forms: Tensor) -> Tensor:
+        """Add bilinear forms in two jets, (k, D, D, P, Q), to sums (k, polygons, n, n)."""
+        expansion = _expansion(self._tdim, sums.shape[2], forms.shape[1], 2)
+        self._add(expansion, sums.flatten(2), forms.flatten(1, 2))
+        return sums
 
+    def table(self, operators: Tensor, size: int) -> Tensor:
+        """The monomials under operators of shape (k, D, P, Q), with shape (k, P, Q, size)."""
+        shape, count = self.points.shape, math.prod(self.points.shape)
+        result = np.zeros((len(operators), count, size))
+        local, factors = (
+            x.expand(*x.shape[:-2], *shape).reshape(*x.shape[:-2], count, 1).contiguous().numpy()
+            for x in (torch.from_numpy(self._local), operators)
+        )
+        expansion = _expansion(self._tdim, size, operators.shape[1], 1)
+        monomial_loops.add_moments(*expansion, local, np.arange(count), factors, result)
+        return torch.from_numpy(result).unflatten(1, shape)
 
-def powers_of_size(tdim: int, size: int) -> Powers:
-    """The monomials that some coefficients belong to."""
-    return next(p for degree in range(size) if (p := powers(tdim, degree)).size >= size)
+    def _evaluate(self, expansion: _Expansion, weights: Tensor, entries: int) -> Tensor:
+        if weights.requires_grad and torch.is_grad_enabled():
+            return linear_map(
+                weights,
+                lambda values: self._evaluate(expansion, values, entries),
+                lambda gradient: self._add(expansion, gradient.new_zeros(weights.shape), gradient),
+            )
+        result = np.empty((len(weights), entries, *self.points.shape))
+        given = weights.detach().contiguous().numpy()
+        monomial_loops.evaluate(*expansion, self._local, self.owners.numpy(), given, result)
+        return torch.from_numpy(result)
 
-
-def combine(coefficients: Tensor, table: Tensor) -> Tensor:
-    """Polynomials of shape (k, P, n) at the points of a table of shape (n, P or 1, Q)."""
-    table = table[: coefficients.shape[2]]
-    if table.shape[1] == 1:
-        return coefficients @ table[:, 0]
-    return torch.bmm(coefficients.transpose(0, 1), table.transpose(0, 1)).transpose(0, 1)
-
-
-def moments(densities: Tensor, table: Tensor) -> Tensor:
-    """The transpose of ``combine``: densities of shape (k, P, Q) give shape (P, k, n)."""
-    if table.shape[1] == 1:
-        return densities.transpose(0, 1) @ table[:, 0].T
-    return torch.bmm(densities.transpose(0, 1), table.permute(1, 2, 0))
-
-
-@kernel
-def _times(matrices: Array, vectors: Array, result: Array) -> None:
-    for p in range(len(result)):
-        for i in range(result.shape[1]):
-            entry = 0.0
-            for j in range(vectors.shape[1]):
-                entry += matrices[p, i, j] * vectors[p, j]
-            result[p, i] = entry
-
-
-def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """The product on each polygon, with as many columns of the matrices as the vectors need."""
-    if matrices.requires_grad or vectors.requires_grad:
-        return (matrices[:, :, : vectors.shape[1]] * vectors[:, None]).sum(2)
-    blocks, values = matrices.numpy(), vectors.numpy()
-    if not blocks.flags.c_contiguous:
-        return torch.from_numpy(np.einsum("pij,pj->pi", blocks[:, :, : values.shape[1]], values))
-    _times(blocks, np.ascontiguousarray(values), result := np.empty(blocks.shape[:2]))
-    return torch.from_numpy(result)
-
-
-def times_rows(matrices: Tensor, rows: Tensor, right: Tensor) -> Tensor:
-    """``matrices[rows] @ right``. NumPy makes such large arrays several times sooner."""
-    return torch.from_numpy(matrices.numpy().take(rows.numpy(), 0) @ right.numpy())
-
-
-def local_inverse(polygons: Polygons, points: Points, found: Tensor) -> Tensor:
-    """dξ_r / dx_i at [r, i], shape (tdim, tdim, P, Q or 1)."""
-    maps = polygons.maps[found].permute(1, 2, 0)[:, :, None, :, None]
-    return (maps * points.inverse).sum(1)
+    def _add(self, expansion: _Expansion, sums: Tensor, densities: Tensor) -> Tensor:
+        if densities.requires_grad or sums.requires_grad:
+            shape, entries = sums.shape, densities.shape[1]
+            added = linear_map(
+                densities.expand(-1, -1, *self.points.shape),
+                lambda values: self._add(expansion, values.new_zeros(shape), values),
+                lambda gradient: self._evaluate(expansion, gradient, entries),
+            )
+            return sums.add_(added)
+        arrays = self._local, self.owners.numpy(), densities.contiguous().numpy(), sums.numpy()
+        monomial_loops.add_moments(*expansion, *arrays)
+        return sums
 
 
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -143,43 +166,39 @@ def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     return result if len(vector) == 1 else torch.addcmul(result, matrix[:, 1], vector[1])
 
 
+def congruent(matrix: Tensor, tensor: Tensor) -> Tensor:
+    """M T Mᵀ, for shapes (tdim, tdim, ...)."""
+    return torch.stack([apply(matrix, apply(tensor, row)) for row in matrix])
+
+
 class PolygonFunction:
     """A polynomial on each polygon, with coefficients of shape (polygons, monomials)."""
 
     def __init__(self, polygons: Polygons, coefficients: Tensor) -> None:
         self.polygons, self.coefficients = polygons, coefficients
-        self.powers = powers_of_size(polygons.geometry.tdim, coefficients.shape[1])
+        self.degree = degree_of(polygons.geometry.tdim, coefficients.shape[1])
 
-    def on(self, points: Points, found: Tensor, derivatives: bool = False) -> Tensor:
-        """The values, and any physical derivatives after them, of the polynomials of ``found``."""
-        if not derivatives:
-            table = self.powers(self.polygons.local(points, found))
-            return combine(self.coefficients[None, found], table)
-        jet = self.local_jet(points, found)
-        inverse = local_inverse(self.polygons, points, found)
-        return torch.cat([jet[:1], apply(inverse.transpose(0, 1), jet[1:])])
+    def on(self, place: LocalPoints, entries: int = 1) -> Tensor:
+        """The values, and any physical derivatives after them, shape (entries, P, Q)."""
+        jet = place.jets(self.coefficients[None], entries)[0]
+        if entries == 1:
+            return jet
+        return torch.cat([jet[:1], apply(place.inverse.transpose(0, 1), jet[1:])])
 
-    def local_jet(self, points: Points, found: Tensor) -> Tensor:
-        """The values and the derivatives in ξ, shape (1 + tdim, P, Q)."""
-        table = self.powers(self.polygons.local(points, found))
-        return combine(self.coefficients[found] @ self.powers.to_jet, table)
-
-    def _evaluate(self, points: Points, derivatives: bool) -> Tensor:
-        polygons = self.polygons
-        if (found := points.tables.get(polygons)) is not None:
-            return self.on(points, found, derivatives)
-        if polygons.is_whole[points.cells.numpy()].all():
-            return self.on(points, points.cells, derivatives)
-        reference = points.reference.expand(-1, *points.shape).flatten(1)
-        cells = points.cells.repeat_interleave(points.shape[1])
-        single = Points(points.geometry, cells, reference[:, :, None])
-        values = self.on(single, polygons.locate(cells, reference), derivatives)
-        return values.reshape(len(values), *points.shape)
+    def _evaluate(self, points: Points, entries: int) -> Tensor:
+        polygons, found = self.polygons, points.tables.get(self.polygons)
+        if found is not None or polygons.is_whole[points.cells.numpy()].all():
+            owners = points.cells if found is None else found
+            return self.on(LocalPoints(polygons, points, owners), entries)
+        singles = points.singles()
+        owners = polygons.locate(singles.cells, singles.reference[:, :, 0])
+        values = self.on(LocalPoints(polygons, singles, owners), entries)
+        return values.reshape(entries, *points.shape)
 
     def __call__(self, points: Points) -> Tensor:
         """Values, shape (P, Q)."""
-        return self._evaluate(points, derivatives=False)[0]
+        return self._evaluate(points, 1)[0]
 
     def jet(self, points: Points) -> Tensor:
         """Values and derivatives, shape (1 + tdim, P, Q)."""
-        return self._evaluate(points, derivatives=True)
+        return self._evaluate(points, 1 + self.polygons.geometry.tdim)

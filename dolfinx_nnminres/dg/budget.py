@@ -19,10 +19,10 @@ _ENTERED, _REACTED, _BY_TAG = 0, 2, 3
 
 def _outflows(operator: Operator, w: Tensor, has_load: bool, is_inner: bool = False) -> np.ndarray:
     """The flux out of each face's polygon, on the boundary or inside."""
-    space, side = operator.space, operator.inner if is_inner else operator.outer
-    u = (space.on_inner if is_inner else space.on_outer).values(space.jets(w[None]))
-    flux = side.fluxes(u[0], side.slopes(u), has_load)[0]
-    flux = flux if operator.coefficients.conservative else flux + side.flow * u[0]
+    side = operator.inner if is_inner else operator.outer
+    u, slopes = side.traces(side.face.jets(w[None], 1 + operator.space.geometry.tdim))
+    flux = side.fluxes(u, slopes, has_load)[0]
+    flux = flux if operator.coefficients.conservative else flux + side.flow * u
     return flux[0].sum(1).numpy()
 
 

@@ -10,20 +10,19 @@ leaves of the adjoint's condition.
 """
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..backend.coupled_blocks import SHIFT, Blocks, definite_solver
+from ..backend.dense_blocks import invert, times, transposed_times
 from ..backend.linear import LinearSolver, SolverOptions
 from ..backend.parallel import anywhere, total
-from ..cells.shapes import Basis
-from ..cutting.local_polynomials import apply, local_inverse, moments, times, times_rows
-from ..cutting.pieces import Rule
-from ..forms.integrand import pair
-from .face_tables import add_moments, add_products, traces
+from ..cutting.local_polynomials import LocalPoints, apply, congruent
 from .fluxes import ratio
 from .operator import Operator
 
@@ -38,126 +37,124 @@ _STEPS = 12
 _NO_LOSS = 1e-10
 
 
+def _applied(place: LocalPoints, operators: Tensor, v: Tensor) -> Tensor:
+    """A function under differential operators of shape (k, D, P, Q)."""
+    return (operators * place.jets(v[None], operators.shape[1])).sum(1)
+
+
 class DualNorm:
-    """The test functions of the degree after an operator's. All methods are collective.
+    """The test functions of the degree after an operator's. All methods are collective."""
 
-    Attributes:
-        images: ∫ B*v φ for all monomials v and φ of each polygon, shape (polygons, n, n).
-        coupling: The same for the shape functions φ of a trial space.
-        trial_moments: ∫ v φ for those.
-    """
-
-    def __init__(self, operator: Operator, trial: Basis, options: SolverOptions) -> None:
+    def __init__(self, operator: Operator, options: SolverOptions) -> None:
         self.operator, self.space, self._options = operator, operator.space, options
-        self._integrate(trial)
+        self._adjoints = [self._adjoint(place) for place in self.space.in_cells]
         inner, outer, faces = operator.inner, operator.outer, self.space.faces
         volumes = inner.face.volumes
         theirs, conductance = faces.across(torch.stack([volumes, inner.conductance], 1)).unbind(1)
         scale = ratio(volumes + theirs, 2 * _LENGTH * volumes * theirs).sqrt()
         harmonic = 2 * ratio(conductance * inner.conductance, conductance + inner.conductance)
         speed = (inner.flow.abs() + faces.across(inner.flow.abs())) / 2
-        self._inner = torch.cat(
-            [speed + harmonic / _LENGTH, torch.ones_like(speed)], 1
-        ) * scale.repeat(1, 2)
-        self._signs = torch.tensor([-1.0, 1.0]).repeat_interleave(volumes.shape[1])[None]
-        self._shares = torch.tensor(0.5)
+        weights = torch.stack([(speed + harmonic / _LENGTH) * scale, scale])
+        self._signs, self._shares = torch.tensor([-1.0, 1.0])[:, None], torch.tensor(0.5)
         if inner.is_held is not None:
             # Each side of a fixed value is a boundary of its own, on which v alone counts.
-            self._inner = self._inner * ~(inner.is_held & (self._signs > 0))
-            self._signs, self._shares = self._signs * ~inner.is_held, 0.5 + 0.5 * inner.is_held
+            weights[1] *= ~inner.is_held
+            self._signs = self._signs * ~inner.is_held[:, None]
+            self._shares = 0.5 + 0.5 * inner.is_held[:, 0]
+        self._inner = inner.densities(*(torch.eye(2)[:, :, None, None] * weights))
+
         stiffness = outer.flow.clamp(min=0) + outer.conductance / _LENGTH
         free = ratio(stiffness, outer.transfer + stiffness, 1).where(~outer.is_fixed, 0)
         value = (free * (outer.flow + outer.transfer)).where(~outer.is_fixed, stiffness)
-        factors = torch.stack([value, free]) * ratio(1, _LENGTH * outer.face.volumes).sqrt()
-        self._outer = (
-            operator.tables[1].unflatten(2, (2, free.shape[1])) * factors.transpose(0, 1)[:, None]
-        ).sum(2)
-        self._whiten()
+        scale = ratio(1, _LENGTH * outer.face.volumes).sqrt()
+        self._outer = outer.densities((value * scale)[None], (free * scale)[None])
 
-    def _adjoint(self, rule: Rule) -> dict[tuple[int, ...], Tensor]:
-        """The factor in B* of each derivative in the local coordinates."""
-        data, polygons, found = self.operator.coefficients, self.space.polygons, rule.labels
+    def _adjoint(self, place: LocalPoints) -> Tensor:
+        """The factor in B* of each entry of a jet of second order, shape (1, D, P, Q)."""
+        data, polygons, rule, found = (
+            self.operator.coefficients,
+            place.polygons,
+            place.points,
+            place.owners,
+        )
         geometry, tape, axes = data.geometry, data.cells.tape, range(data.geometry.tdim)
-        assert found is not None
-        slopes = [tape.derivative(data.nodes.velocity[i], i) for i in axes]
-        slopes += [
-            tape.derivative(data.nodes.diffusion[len(axes) * i + j], j) for i in axes for j in axes
-        ]
-        spreading, *growth = (
-            data.on_polygons(slopes, polygons, rule, found).unflatten(0, (-1, len(axes))).sum(1)
-        )
+        rows = data.nodes.velocity, *np.reshape(data.nodes.diffusion, (-1, len(axes))).tolist()
+        divergences = [tape.dot([tape.derivative(row[i], i)] for i in axes) for row in rows]
+        slopes = data.on_polygons(divergences, polygons, rule, found)
         velocity, diffusion = data.transport(polygons, rule, found)
-        drift, units = velocity + torch.stack(growth), np.array(geometry.unit_orders)
+        drift, units = velocity + slopes[1:], np.array(geometry.unit_orders)
         if not geometry.is_affine:
+            entries = congruent(rule.inverse, diffusion)
             for r, s in np.ndindex(len(axes), len(axes)):
-                entry = (apply(diffusion, rule.inverse[r]) * rule.inverse[s]).sum(0)
-                drift = drift - entry * rule.map_derivative(tuple(units[r] + units[s]))
-        inverse = local_inverse(polygons, rule, found)
-        reaction = data.values([data.nodes.reaction], rule)[0]
-        factors = {(0,) * len(axes): reaction if data.conservative else reaction - spreading}
-        factors |= zip(geometry.unit_orders, -apply(inverse, drift), strict=True)
-        for r, s in zip(*np.triu_indices(len(axes)), strict=True):
-            entry = (apply(diffusion, inverse[r]) * inverse[s]).sum(0)
-            factors[tuple((units[r] + units[s]).tolist())] = -entry if r == s else -2 * entry
-        return factors
-
-    def _integrate(self, trial: Basis) -> None:
-        space, has_loss = self.space, False
-        self._volume, self.images = torch.zeros(2, *space.mass.shape)
-        self.coupling = torch.zeros(*space.mass.shape[:2], trial.size)
-        self.trial_moments = torch.zeros_like(self.coupling)
-        for rule, table in zip(space.rules, (place.table for place in space.in_cells), strict=True):
-            factors, found, shapes = self._adjoint(rule), rule.labels, trial.values(rule)
-            assert found is not None
-            image = space.powers.differentiate(table, factors)
-            weighted = image * rule.weights
-            self._volume.index_add_(0, found, pair(weighted, image))
-            self.images.index_add_(0, found, moments(weighted, table))
-            self.coupling.index_add_(0, found, moments(weighted, shapes))
-            self.trial_moments.index_add_(0, found, moments(shapes * rule.weights, table).mT)
-            has_loss |= bool(
-                (image[0].abs().amax(1) > _NO_LOSS * image[1:3].abs().amax((0, 2))).any()
-            )
-        self._has_loss = anywhere(space.comm, has_loss)
-
-    def _whiten(self) -> None:
-        """Find a basis that is orthonormal on each polygon, and its table on the faces."""
-        operator, owners = self.operator, self.space.inner.owners
-        table, squares = operator.tables[0], torch.stack((self._inner**2).chunk(2, dim=1))
-        factors = torch.eye(2)[:, :, None, None] * squares
-        diagonal = add_products(self._volume.clone(), owners, table, factors, table)
-        diagonal.index_add_(0, operator.outer.face.owners, self._outer @ self._outer.mT)
-        diagonal.diagonal(dim1=1, dim2=2).mul_(1 + _SHIFT)
-        self._factors, identity = torch.linalg.cholesky(diagonal), torch.eye(diagonal.shape[1])
-        self._whitening = torch.linalg.solve_triangular(self._factors, identity, upper=False)
-        self._table = times_rows(self._whitening.contiguous(), owners, table).mul_(
-            self._inner[:, None]
+                drift = drift - entries[r, s] * rule.map_derivative(tuple(units[r] + units[s]))
+        reaction, local = (
+            data.values([data.nodes.reaction], rule)[0],
+            congruent(place.inverse, diffusion),
         )
+        second = [-(1 + (r != s)) * local[r, s] for r in axes for s in axes[r:]]
+        first = -apply(place.inverse, drift)
+        return torch.stack(
+            [reaction if data.conservative else reaction - slopes[0], *first, *second]
+        )[None]
+
+    def images(self, v: Tensor) -> list[Tensor]:
+        """B*v on each rule, shape (1, P, Q)."""
+        pairs = zip(self.space.in_cells, self._adjoints, strict=True)
+        return [_applied(place, factors, v) for place, factors in pairs]
+
+    def tested(self, values: Iterable[Tensor]) -> Tensor:
+        """The functional ∫ w B*v, for a w with values of shape (P, Q) on each rule."""
+        space, triples = self.space, zip(values, self.space.rules, self._adjoints, strict=True)
+        densities = (factors * (w * rule.weights) for w, rule, factors in triples)
+        return space.functional(zip(space.in_cells, densities, strict=True), 1, space.next_size)[0]
+
+    def _squares(self, parts: Iterable[tuple[LocalPoints, Tensor]]) -> Tensor:
+        """The Gram matrices of the images under some operators, on each polygon."""
+        forms = ((p, sum(row[:, None] * row for row in factors)[None]) for p, factors in parts)
+        return self.space.blocks(forms, 1, self.space.next_size)[0]
+
+    @cached_property
+    def _whitened(self) -> tuple[Tensor, Tensor, Tensor]:
+        """To and from a basis that is orthonormal on each polygon, and a table of the jumps."""
+        space, roots = self.space, (rule.weights.sqrt() for rule in self.space.rules)
+        in_cells = zip(space.in_cells, map(torch.mul, self._adjoints, roots), strict=True)
+        on_faces = (space.inner, self._inner), (space.outer, self._outer)
+        diagonal = self._squares(chain(in_cells, on_faces))
+        diagonal.diagonal(dim1=1, dim2=2).mul_(1 + _SHIFT)
+        factors = torch.from_numpy(np.linalg.cholesky(diagonal.numpy()))
+        invert((whitening := factors.clone()).numpy())
+        return whitening, factors, space.inner.table(self._inner, space.next_size)
 
     @cached_property
     def _solver(self) -> LinearSolver:
         """The factors of the Gram matrix in that basis."""
-        space, owners, table = self.space, self.space.inner.owners, self._table
-        numbers = owners + (space.comm.exscan(len(self._factors)) or 0)
-        columns = space.faces.across(numbers)
-        upper = columns > numbers
-        values = (table * self._signs[:, None])[upper] @ space.faces.across(table)[upper].mT
-        blocks = Blocks(owners[upper], columns[upper], values)
-        return definite_solver(space.comm, len(self._factors), blocks, self._options)
+        space, owners, (whitening, _, table) = self.space, self.space.inner.owners, self._whitened
+        table = whitening[owners] @ table.permute(1, 3, 0, 2).flatten(2)
+        rows = owners + (space.comm.exscan(len(whitening)) or 0)
+        columns, theirs = space.faces.across(rows), space.faces.across(table)
+        signed = (table.unflatten(2, (2, -1)) * self._signs.unsqueeze(-3)).flatten(2)
+        upper = columns > rows
+        parts = rows[upper], columns[upper], signed[upper] @ theirs[upper].mT
+        blocks = Blocks(*(part.numpy() for part in parts))
+        return definite_solver(space.comm, len(whitening), blocks, self._options)
 
     def _multiply(self, x: Tensor) -> Tensor:
         """The same matrix times a vector, without assembling it."""
-        owners, faces = self.space.inner.owners, self.space.faces
-        theirs = faces.across(traces(self._table, owners, x)).mul_(self._signs)
-        return add_moments((1 + SHIFT) * x, owners, self._table, theirs)
+        (whitening, _, tables), owners = self._whitened, self.space.inner.owners
+        v, sums = transposed_times(whitening, x), torch.zeros(())
+        for table, sign in zip(tables, self._signs.unbind(-2), strict=True):
+            theirs = self.space.faces.across(times(table, v, owners)).mul_(sign)
+            sums = sums + transposed_times(table, theirs, owners, len(x))
+        return times(whitening, sums).add_(x, alpha=1 + SHIFT)
 
     def _dot(self, a: Tensor, b: Tensor) -> float:
         return float(total(self.space.comm, float(a.ravel() @ b.ravel())))
 
     def riesz(self, functional: Tensor) -> Tensor:
         """The Riesz representative of a functional."""
-        solution = self._solver.solve(times(self._whitening, functional).numpy().ravel())
-        return times(self._whitening.mT, torch.from_numpy(solution).reshape(functional.shape))
+        whitening = self._whitened[0]
+        solution = self._solver.solve(times(whitening, functional).numpy().ravel())
+        return transposed_times(whitening, torch.from_numpy(solution).reshape(functional.shape))
 
     def descend(
         self, functional: Tensor, start: Tensor | None = None, enough: float = math.inf
@@ -167,9 +164,15 @@ class DualNorm:
         They begin at the best multiple of a start of any degree, if there is one, and end early
         once the result has a norm that is enough.
         """
-        residual, previous = times(self._whitening, functional), math.inf
+        if start is not None:
+            start = torch.nn.functional.pad(start, (0, functional.shape[1] - start.shape[1]))
+            start = self._scaled(start, functional)
+            if self._dot(start, functional) > enough**2:
+                return start
+        whitening, factors, _ = self._whitened
+        residual, previous = times(whitening, functional), math.inf
         x, energy = torch.zeros_like(residual), 0.0
-        direction = 0 * x if start is None else times(self._factors.mT, start)
+        direction = 0 * x if start is None else transposed_times(factors, start)
         for _ in range(1 + _STEPS):
             image = self._multiply(direction)
             if (curvature := self._dot(direction, image)) > 0:
@@ -179,7 +182,7 @@ class DualNorm:
             if energy > enough**2 or not (square := self._dot(residual, residual)):
                 break
             direction, previous = residual.add(direction, alpha=square / previous), square
-        return self._scaled(times(self._whitening.mT, x), functional)
+        return self._scaled(transposed_times(whitening, x), functional)
 
     def _scaled(self, v: Tensor, functional: Tensor) -> Tensor:
         """The projection of a functional's representative onto one function."""
@@ -193,9 +196,15 @@ class DualNorm:
         The defect vanishes on all polynomials of the solution's degree, so r is local.
         """
         weights = self.descend(defect)
-        if not self._has_loss:
+        sizes = (
+            factors[0, : 1 + self.space.geometry.tdim].abs().amax(2) for factors in self._adjoints
+        )
+        if not anywhere(
+            self.space.comm, any((s[0] > _NO_LOSS * s[1:].amax(0)).any() for s in sizes)
+        ):
             return weights
-        functional = times(self.images, self.space.project(self.images[:, 0]))
+        losses = self.space.function(self.image(torch.eye(1, defect.shape[1]).expand_as(defect)))
+        functional = self.tested(map(losses, self.space.rules))
         direction = self.descend(functional)
         values = [float((functional * v).sum()) for v in (weights, direction)]
         lost, unit = total(self.space.comm, values)
@@ -203,14 +212,15 @@ class DualNorm:
 
     def image(self, v: Tensor) -> Tensor:
         """The projection of B*v onto the monomials."""
-        return self.space.project(times(self.images.mT, v))
+        return self.space.project(self.space.moments(self.images(v), 1, self.space.next_size)[0])
 
     def energies(self, v: Tensor) -> Tensor:
         """The square of a function's norm on each polygon."""
-        operator, owners = self.operator, self.space.inner.owners
-        squares = (times(self._volume, v) * v).sum(1).clamp(min=0)
-        own = traces(operator.tables[0], owners, v) * self._inner
-        jumps = own + self._signs * self.space.faces.across(own)
-        squares.index_add_(0, owners, (self._shares * jumps.square()).sum(1))
-        owners = operator.outer.face.owners
-        return squares.index_add(0, owners, (v[owners, None] @ self._outer).square().sum((1, 2)))
+        space, squares = self.space, torch.zeros(len(v))
+        for rule, place, image in zip(space.rules, space.in_cells, self.images(v), strict=True):
+            squares.index_add_(0, place.owners, (image[0] ** 2 * rule.weights).sum(1))
+        own = _applied(space.inner, self._inner, v).transpose(0, 1)
+        jumps = own + self._signs * space.faces.across(own)
+        squares.index_add_(0, space.inner.owners, self._shares * jumps.square().sum((1, 2)))
+        left = _applied(space.outer, self._outer, v)[0]
+        return squares.index_add_(0, space.outer.owners, left.square().sum(1))

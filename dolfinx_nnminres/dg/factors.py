@@ -1,98 +1,99 @@
 """The factors of a Jacobian: the operators of the species, and blocks that join them."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import torch
-from scipy.sparse import csgraph, csr_array
+from scipy.sparse import bsr_array, csgraph, csr_array
 from torch import Tensor
 
-from ..backend.blocks import invert
-from ..backend.coupled_blocks import Blocks, GeneralSystem
+from ..backend.coupled_blocks import Blocks, general_solver
+from ..backend.dense_blocks import invert, times, transposed_times
 from ..backend.linear import SingularError
-from ..backend.parallel import anywhere, total
-from ..cutting.local_polynomials import times, times_rows
+from ..backend.parallel import anywhere
+from ..backend.ragged import offsets
 from .operator import Operator
 
-#: Up to this many polygons, factorisations cost less than the work around them.
-FEW_POLYGONS = 6000
 #: Blocks within each polygon, shape (polygons, n, n), by the species of their row and column.
 LocalBlocks = Mapping[tuple[int, int], Tensor]
 
 
-def _components(rows: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
-    """The strong component of each node. SciPy numbers each after all those that it points to."""
-    graph = csr_array((np.ones(len(rows)), (rows, columns)), shape=(count, count))
-    return csgraph.connected_components(graph, connection="strong")[1]
-
-
-def _is_advective(operator: Operator) -> bool:
-    """Whether the flow outweighs diffusion on most faces, and the mesh is large. Collective."""
-    space, inner = operator.space, operator.inner
-    excess = (inner.flow.abs() - inner.coupling).sum(1)
-    excess = torch.zeros(len(space.polygons)).index_add(0, space.inner.owners, excess)
-    count, advective = total(space.comm, [len(excess), int((excess > 0).sum())])
-    return count > FEW_POLYGONS and 2 * advective > count
+def _joined(
+    blocks: Mapping[tuple[int, int], Tensor], rows: list[int], columns: list[int]
+) -> Tensor:
+    """One matrix of the blocks of some species. Those that are missing are zero."""
+    some = next(iter(blocks.values()))
+    if len(columns) == len(rows) == 1:
+        return blocks[rows[0], columns[0]]
+    zero = torch.zeros(()).expand_as(some)
+    return torch.cat([torch.cat([blocks.get((i, j), zero) for j in columns], 2) for i in rows], 1)
 
 
 class _Group:
-    """Species that all depend on each other, in one matrix with a unit diagonal.
+    """Species that all depend on each other, as one matrix.
 
-    Its rows are in the order of the flow, which suits an incomplete factorisation.
+    The unknowns of each polygon are eliminated, which leaves the traces û. A face has fewer of
+    those than a polygon has unknowns, so the factors are several times smaller.
+
+    Attributes:
+        rates: The first entry of each species' block on each polygon.
     """
 
-    def __init__(
-        self,
-        operators: Mapping[int, Operator],
-        local: LocalBlocks,
-        prefix: str,
-        may_iterate: bool,
-        is_reused: bool,
-    ) -> None:
-        self.species, leading = list(operators), next(iter(operators.values()))
-        space, k = leading.space, len(operators)
-        n, count, owners, faces = space.size, len(space.polygons), space.inner.owners, space.faces
-        diagonals = [op.diagonal[:, :n, :n] + local.get((i, i), 0) for i, op in operators.items()]
-        self._inverses = torch.stack(diagonals, dim=1).flatten(0, 1).contiguous()
+    def __init__(self, operators: Mapping[int, Operator], local: LocalBlocks, prefix: str) -> None:
+        species = self.species = list(operators)
+        space = self._space = operators[species[0]].space
+        blocks = {(i, j): block for (i, j), block in local.items() if {i, j} <= set(species)}
+        pulls, shares = {}, {}
+        for i, operator in operators.items():
+            own, pulls[i, i], shares[i, i] = operator.hybrid_blocks()
+            blocks[i, i] = own.add_(blocks[i, i]) if (i, i) in blocks else own
+        self.rates = torch.stack([blocks[i, i][:, 0, 0] for i in species])
+        self._inverses = _joined(blocks, species, species)
         invert(self._inverses.numpy())
         if anywhere(space.comm, not np.isfinite(self._inverses.numpy()).all()):
             raise SingularError("A polygon's block of the DG matrix is singular.")
-        first = space.comm.exscan(count) or 0
-        upstream = faces.across(first + owners) - first
-        enters = (leading.inner.flow.sum(1) < 0) & (upstream >= 0) & (upstream < count)
-        labels = _components(owners[enters].numpy(), upstream[enters].numpy(), count)
-        self._order = torch.from_numpy(np.argsort(labels.repeat(k), kind="stable"))
-        self._places, every, parts = self._order.argsort(), torch.arange(count), []
-        for a, (i, operator) in enumerate(operators.items()):
-            rows = self._places[k * owners + a]
-            values = times_rows(self._inverses, k * owners + a, operator.couplings())
-            # A species that stands still has no couplings, and these would only fill the factors.
-            used = slice(None) if k == 1 else values.flatten(1).any(1)
-            parts.append((rows[used], faces.across(k * first + rows)[used], values[used]))
-            for b, j in enumerate(self.species):
-                if j != i and (i, j) in local:
-                    values = self._inverses[a::k] @ local[i, j]
-                    parts.append(
-                        (
-                            self._places[k * every + a],
-                            k * first + self._places[k * every + b],
-                            values,
-                        )
-                    )
-        blocks = Blocks(
-            *(parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True)))
+        # A species that stands still needs no traces.
+        moving = [
+            i for i in species if len(species) == 1 or anywhere(space.comm, pulls[i, i].any())
+        ]
+        self._pulls, self._shares = (
+            _joined(tables, moving or species, species) for tables in (pulls, shares)
         )
-        is_iterative = may_iterate and k == 1 and _is_advective(leading)
-        self.system = GeneralSystem(space.comm, k * count, blocks, prefix, is_iterative, is_reused)
+        count = int(space.faces.pairs[1].sum())
+        self.solver = general_solver(
+            space.comm, count, self._complement(), prefix, "the DG matrix", pivots=False
+        )
+
+    def _complement(self) -> Blocks:
+        """What the traces add to each other, through the polygons between them."""
+        owners, count = self._space.inner.owners.numpy(), len(self._inverses)
+        numbers, pairs = np.unique(self._space.faces.pairs[0], return_inverse=True)
+
+        def sparse(blocks: Tensor, rows: np.ndarray, columns: np.ndarray, *shape: int) -> bsr_array:
+            order = np.argsort(rows, kind="stable")
+            arrays = blocks.numpy().take(order, 0), columns[order], offsets(rows, shape[0])
+            return bsr_array(arrays, shape=np.multiply(shape, blocks.shape[1:]))
+
+        every = np.arange(count)
+        pulls = sparse(self._pulls.mT, owners, pairs, count, len(numbers))
+        responses = sparse(self._inverses, every, every, count, count) @ pulls
+        product = sparse(self._shares, pairs, owners, len(numbers), count) @ responses
+        return Blocks(
+            numbers.repeat(np.diff(product.indptr)), numbers[product.indices], product.data
+        )
 
     def solve(self, load: Tensor, transposed: bool) -> Tensor:
-        rhs = load.transpose(0, 1).flatten(0, 1)
-        rhs = rhs if transposed else times(self._inverses, rhs)
-        solution = self.system.solve(rhs.index_select(0, self._order), transposed).index_select(
-            0, self._places
-        )
-        solution = times(self._inverses.mT, solution) if transposed else solution
-        return solution.unflatten(0, (load.shape[1], len(load))).transpose(0, 1)
+        faces, owners = self._space.faces, self._space.inner.owners
+        rhs, owns = load.transpose(0, 1).flatten(1), faces.pairs[1]
+        locally = partial(transposed_times if transposed else times, self._inverses)
+        first, last = (self._pulls, self._shares) if transposed else (self._shares, self._pulls)
+        parts = times(first, locally(rhs), owners)
+        sums = (parts + faces.across(parts)).numpy()[owns]
+        traces = torch.zeros_like(parts)
+        traces.numpy()[owns] = self.solver.solve(sums.ravel(), transposed).reshape(sums.shape)
+        pulled = transposed_times(last, traces + faces.across(traces), owners, len(rhs))
+        return locally(rhs - pulled).unflatten(1, (len(load), -1)).transpose(0, 1)
 
 
 class Factors:
@@ -104,32 +105,23 @@ class Factors:
         operators: That of each species.
         local: The blocks.
         prefix: That of the PETSc options.
-        may_iterate: Whether solves may iterate. That pays for a few, in a strong flow.
-        is_reused: Whether the time of a solve counts for more than that of the factorisation.
     """
 
-    def __init__(
-        self,
-        operators: Sequence[Operator],
-        local: LocalBlocks,
-        prefix: str,
-        may_iterate: bool = False,
-        is_reused: bool = False,
-    ) -> None:
-        self.operators, self.local = operators, local
-        rows, columns = np.array(list(local), dtype=int).reshape(-1, 2).T
-        labels = _components(rows, columns, len(operators))
-        members = [np.flatnonzero(labels == label).tolist() for label in range(labels.max() + 1)]
-        self._groups = [
-            _Group({i: operators[i] for i in group}, local, prefix, may_iterate, is_reused)
-            for group in members
-        ]
+    def __init__(self, operators: Sequence[Operator], local: LocalBlocks, prefix: str) -> None:
+        self.operators, self.local, count = operators, local, len(operators)
+        links = np.array(list(local), dtype=int).reshape(-1, 2).T
+        graph = csr_array((np.ones(len(local)), links), shape=(count, count))
+        # SciPy numbers each component after all those that it points to.
+        groups, labels = csgraph.connected_components(graph, connection="strong")
+        members = [np.flatnonzero(labels == label).tolist() for label in range(groups)]
+        self._groups = [_Group({i: operators[i] for i in own}, local, prefix) for own in members]
         self._between = [(i, j) for i, j in local if labels[i] != labels[j]]
 
     @property
-    def is_iterative(self) -> bool:
-        """Whether an incomplete factorisation serves."""
-        return all(group.system.is_iterative for group in self._groups)
+    def rates(self) -> Tensor:
+        """The first entry of each block that was eliminated, shape (species, polygons)."""
+        order = np.concatenate([group.species for group in self._groups]).argsort()
+        return torch.cat([group.rates for group in self._groups])[order]
 
     def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
         """The solution for functionals of shape (species, polygons, n or more)."""
@@ -141,7 +133,7 @@ class Factors:
             result[group.species] = group.solve(result[group.species], transposed)
             for i, j in self._between:
                 if transposed and i in group.species:
-                    result[j] -= times(self.local[i, j].mT, result[i])
+                    result[j] -= transposed_times(self.local[i, j], result[i])
                 elif not transposed and j in group.species:
                     result[i] -= times(self.local[i, j], result[j])
         return result
@@ -155,15 +147,15 @@ class Factors:
     def destroy(self) -> None:
         """Free the factors now, so that two sets never coexist."""
         for group in self._groups:
-            group.system.destroy()
+            group.solver.destroy()
 
 
 def multiply(blocks: LocalBlocks, w: Tensor, transposed: bool = False) -> Tensor:
     """Local blocks times functions of shape (species, polygons, n)."""
+    product = transposed_times if transposed else times
     if len(w) == len(blocks) == 1:
-        return times(blocks[0, 0].mT if transposed else blocks[0, 0], w[0])[None]
+        return product(blocks[0, 0], w[0])[None]
     result = torch.zeros_like(w)
     for (i, j), block in blocks.items():
-        row, column, matrix = (j, i, block.mT) if transposed else (i, j, block)
-        result[row].add_(times(matrix, w[column]))
+        result[j if transposed else i].add_(product(block, w[i if transposed else j]))
     return result

@@ -1,10 +1,10 @@
-"""The numerical fluxes: upwinding, and symmetric interior penalties with weighted averages.
+"""The numerical fluxes: upwinding and interior penalties, in hybridised form.
 
-On a face, with a = β·n and σ(w) = κ∇w·n, each polygon gets a trace û and a total flux F̂, which
-stands for a u − σ(u). It adds ∫ F̂ v + (û − w) σ(v) to the form. The weights are those of the
-robust interior penalty method of Dong and Georgoulis. They lean to the side that would need the
-smaller penalty, so a sliver or a jump of κ does not stiffen its neighbour. Every quantity here is
-multiplied by the weight of its point.
+On a face, with a = β·n and σ(w) = κ∇w·n, both polygons share a trace û. Each has the diffusive flux
+σ̂ = σ(w) + τ (û − w), where τ is its own penalty plus a⁺, and the total flux F̂ = a û − σ̂. It adds
+∫ F̂ v + (û − w) σ(v) to the form. û is such that what leaves one polygon enters the other. So the
+softer side yields, and a sliver or a jump of κ does not stiffen its neighbour. Every quantity here
+is multiplied by the weight of its point.
 """
 
 from functools import partial
@@ -13,14 +13,11 @@ import torch
 from torch import Tensor
 
 from ..cutting.interfaces import FacePoints, Interfaces
-from ..cutting.local_polynomials import Powers, apply, local_inverse
+from ..cutting.local_polynomials import apply
 from .coefficients import Coefficients
-from .face_tables import tabulate
 
 # The penalty over the least that the trace inequality allows, which takes κ for constant.
 _SAFETY = 2
-# A relative jump of β·n above this is no rounding error.
-_JUMP = 1e-6
 # What rounding does to n·κn, as a fraction of its terms, and to a normal, as an angle.
 _ROUNDING, _TILT = 1e-13, 1e-11
 
@@ -39,7 +36,7 @@ class Side:
         conormal: κn in the local coordinates, so that σ(w) is its product with the derivatives in
             ξ.
         conductance: n·κn over the distance from the polygon's centre.
-        penalty: The least penalty that outweighs σ(v) for polynomials of the degree given.
+        penalty: A penalty that outweighs σ(v) for polynomials of the degree given.
     """
 
     def __init__(self, coefficients: Coefficients, face: FacePoints, degree: int) -> None:
@@ -50,41 +47,32 @@ class Side:
             # Along a streamline, rounding must not choose the side whose derivative counts.
             is_noise = self.flow.abs() < _TILT * (velocity * areas).abs().sum(0)
             self.flow = self.flow - self.flow.detach() * is_noise
-        self.conormal = apply(local_inverse(face.polygons, face.points, face.owners), conormal)
         across = (conormal * areas).sum(0)
         # Rounding may cancel the terms, or tilt the normal towards an axis that conducts.
         squares, scale = areas**2, torch.from_numpy(coefficients.geometry.scale**2)[:, None, None]
         squares = _ROUNDING * squares + _TILT**2 * (squares * scale).sum(0) / scale
         noise = (diffusion.diagonal().movedim(-1, 0) * squares).sum(0)
-        self.conductance = ratio(across.where(across > noise, 0), face.volumes)
-        self.penalty = degree * (degree + len(areas) - 1) * self.conductance
+        conducts = across > noise
+        self.conormal = apply(face.inverse, conormal * conducts)
+        self.conductance = ratio(across * conducts, face.volumes)
+        self.penalty = _SAFETY * degree * (degree + len(areas) - 1) * self.conductance
 
-    def table(self, powers: Powers) -> Tensor:
-        """The values of monomials v at the points, and then σ(v), shape (F, n, 2 Q)."""
-        face = self.face
-        return tabulate(powers, face.polygons.local(face.points, face.owners), self.conormal)
-
-    def slopes(self, jets: Tensor) -> Tensor:
-        """σ(w), from jets in ξ of shape (1 + tdim, k, F, Q)."""
-        return (self.conormal[:, None] * jets[1:]).sum(0)
+    def traces(self, jets: Tensor) -> tuple[Tensor, Tensor]:
+        """W and σ(w), from jets of shape (k, 1 + tdim, F, Q)."""
+        return jets[:, 0], apply(self.conormal[None, :, None], jets[:, 1:].transpose(0, 1))[0]
 
     def densities(self, total: Tensor, gap: Tensor) -> Tensor:
-        """What multiplies the jet of v, given F̂ and û − w."""
-        return torch.cat([total[None], self.conormal[:, None] * gap])
-
-
-def _matrices(*entries: Tensor) -> Tensor:
-    return torch.stack(entries).unflatten(0, (2, 2))
+        """What multiplies the jet of v, given F̂ and û − w of shape (k, F, Q)."""
+        return torch.cat([total[:, None], self.conormal * gap[:, None]], dim=1)
 
 
 class InnerFlux(Side):
     """The fluxes between polygons. Construction and ``fluxes`` are collective.
 
-    Unless the equation is conservative, a w is taken off F̂. On a facet with a fixed value, each
-    side takes that value as ``BoundaryFlux`` would, and knows nothing of the other.
+    Unless the equation is conservative, a w is taken off F̂, and σ̂ is what both sides share. On a
+    facet with a fixed value, û is that value.
 
     Attributes:
-        coupling: The penalty that acts.
         is_held: The faces with a fixed value, shape (F, 1), if any rank has some.
     """
 
@@ -92,60 +80,66 @@ class InnerFlux(Side):
         self, coefficients: Coefficients, faces: Interfaces, face: FacePoints, degree: int
     ) -> None:
         super().__init__(coefficients, face, degree)
-        a, ours, self._faces = self.flow, self.penalty, faces
-        b, theirs = faces.across(torch.stack([-a, ours], dim=1)).unbind(1)
-        weight, rest = ratio(theirs, ours + theirs, 0.5), ratio(ours, ours + theirs, 0.5)
+        a, penalty, self._faces, self.is_held = self.flow, self.penalty, faces, None
+        b, theirs = faces.across(torch.stack([a, penalty], dim=1)).unbind(1)
         if any(coefficients.tape.species[node] for node in coefficients.nodes.diffusion):
-            # To lean to a side where κ(u) is still zero would stop the front that is to raise it.
-            weight = rest = torch.full_like(weight, 0.5)
-        if coefficients.conservative:
-            # Where a jumps, only the side upstream knows the flux at every Péclet number.
-            jumps = ((a - b).abs() > _JUMP * (a.abs() + b.abs())) & (a * b > 0)
-            is_inert, leans = jumps & (ours * theirs == 0), jumps & (ours * theirs != 0)
-            weight, rest = weight.where(~leans, 1.0 * (a > 0)), rest.where(~leans, 1.0 * (a < 0))
-            a = (weight * a + rest * b).where(~is_inert, a.where(a > 0, b))
-        self.is_held, self._held = None, torch.zeros(())
+            # A side where κ(u) is still zero would yield, and stop the front that is to raise it.
+            penalty = theirs = penalty.maximum(theirs)
+        if self._is_conservative:
+            # Fluid that runs into a face from both sides would else be lost in it.
+            piles_up = (a > 0) & (b >= 0) | (a >= 0) & (b > 0)
+            shift = (a + b) / 2 * (piles_up & (penalty + theirs == 0))
+            a, b = a - shift, b - shift
+        # At a = 0, both sides have half the derivative of the upwind flux.
+        sign = -1 if self._is_conservative else 1
+        self._flow, self._stiffness = a, penalty + (a.abs() + sign * a) / 2
+        theirs = theirs + (b.abs() + sign * b) / 2
+        both = self._stiffness + theirs
+        self._compliance = ratio(1, both)
+        self._share, self._rest = ratio(self._stiffness, both, 0.5), ratio(theirs, both, 0.5)
+        self._coupling = both * (self._share * self._rest)
         if (inside := coefficients.inside) is not None:
             place = face.points.cells, face.points.labels
             self.is_held = (torch.from_numpy(inside.facets)[place] & faces.is_on_facet)[:, None]
             own = coefficients.values([coefficients.nodes.held], face.points)[0]
-            self._held = own.where(
-                torch.from_numpy(inside.sides)[place][:, None], faces.across(own)
-            )
-            a, weight, rest = (
-                x.where(~self.is_held, y) for x, y in ((a, self.flow), (weight, 1), (rest, 0))
-            )
-        self.coupling = _SAFETY * (weight**2 * ours + rest**2 * theirs)
-        # At a = 0, both sides then have half the derivative of the upwind flux.
-        self._carried, self._weight, self._rest = a, weight, rest
-        self._stiffness = self.coupling + (a.abs() - a) / 2
+            knows = torch.from_numpy(inside.sides)[place][:, None]
+            self._held = own.where(knows, faces.across(own))
 
-    def fluxes(self, w: Tensor, slopes: Tensor, has_load: bool = True) -> tuple[Tensor, Tensor]:
-        """F̂ and û − w, given w and σ(w) of shape (k, F, Q).
+    def _own_flux(self, w: Tensor, slopes: Tensor) -> Tensor:
+        """F̂, if û were w."""
+        return self._flow * w - slopes if self._is_conservative else -slopes
+
+    def _advected(self, total: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
+        return total if self._is_conservative else total + self._flow * gap, gap
+
+    def with_trace(self, w: Tensor, slopes: Tensor, trace: Tensor | float) -> tuple[Tensor, Tensor]:
+        """F̂ and û − w, given w and σ(w) of shape (k, F, Q), and û."""
+        gap = trace - w
+        return self._advected(self._own_flux(w, slopes) - self._stiffness * gap, gap)
+
+    def share_of_trace(self, w: Tensor, slopes: Tensor) -> Tensor:
+        """What this side adds to û, unless that is fixed."""
+        share = self._share * w + self._compliance * self._own_flux(w, slopes)
+        return share if self.is_held is None else share * ~self.is_held
+
+    def fluxes(
+        self, w: Tensor, slopes: Tensor, has_load: bool = True, is_alone: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """F̂ and û − w, given w and σ(w). If a polygon ``is_alone``, its neighbours are zero.
 
         The jump is taken first, so that a constant has no flux however large the penalty is.
         """
-        theirs = self._faces.across(torch.stack([w, slopes], dim=1).movedim(2, 0)).movedim(0, 2)
-        other = (
-            theirs[:, 0]
-            if self.is_held is None
-            else theirs[:, 0].where(~self.is_held, has_load * self._held)
-        )
-        jump = w - other
-        total = self._stiffness * jump + (self._rest * theirs[:, 1] - self._weight * slopes)
-        return total + self._carried * w if self._is_conservative else total, -self._weight * jump
-
-    @property
-    def own(self) -> Tensor:
-        """The same as a map from a polygon's own (w, σ(w)), shape (2, 2, F, Q)."""
-        kept = self._stiffness + self._is_conservative * self._carried
-        return _matrices(kept, -self._weight, -self._weight, torch.zeros_like(kept))
-
-    @property
-    def other(self) -> Tensor:
-        """What the (w, σ(w)) of the polygon across the face add."""
-        result = _matrices(-self._stiffness, self._rest, self._weight, torch.zeros_like(self._rest))
-        return result if self.is_held is None else result * ~self.is_held
+        own = self._own_flux(w, slopes)
+        jump, theirs = w, torch.zeros(())
+        if not is_alone:
+            pairs = self._faces.across(torch.stack([w, own]).movedim(2, 0)).movedim(0, 2)
+            jump, theirs = w - pairs[0], pairs[1]
+        total = self._coupling * jump + (self._rest * own - self._share * theirs)
+        total, gap = self._advected(total, self._compliance * (own + theirs) - self._rest * jump)
+        if self.is_held is None:
+            return total, gap
+        held = self.with_trace(w, slopes, has_load * self._held)
+        return held[0].where(self.is_held, total), held[1].where(self.is_held, gap)
 
 
 class BoundaryFlux(Side):
@@ -153,9 +147,8 @@ class BoundaryFlux(Side):
 
     Every condition is σ = h + k (ambient − u). A fixed value has an infinite k, the inflow has
     k = |a|, and a total flux k = −a. As in Nitsche's method by Juntunen and Stenberg, û solves this
-    for the diffusive flux σ̂ = σ(w) + τ (û − w). Here τ holds a⁺ besides the penalty, so that a
-    layer at an outflow does not reach into a polygon that is too thick for it. A total flux is F̂
-    itself.
+    for σ̂. Since τ holds a⁺, a layer at an outflow does not reach into a polygon that is too thick
+    for it. A total flux is F̂ itself.
 
     Attributes:
         acts: Where a condition other than the inflow's has an effect, shape (F, Q).
@@ -182,7 +175,7 @@ class BoundaryFlux(Side):
         self.is_fixed = is_fixed & self.acts
         transfer = coefficients.condition("transfer", points) * face.weights
         self.transfer = transfer.where(self.acts, (a.abs() - a) / 2).where(~self.is_total, -a)
-        self.stiffness = _SAFETY * self.penalty + (a.abs() + a) / 2
+        self.stiffness = self.penalty + (a.abs() + a) / 2
         self._compliance = ratio(1, self.transfer + self.stiffness).where(
             ~(self.is_fixed | self.is_total), 0
         )
@@ -199,7 +192,7 @@ class BoundaryFlux(Side):
         # Inflow data need not be defined where nothing enters.
         self.ambient = ambient.where(self._share != 0, 0)
 
-    def traces(self, w: Tensor, slopes: Tensor, has_load: bool = True) -> tuple[Tensor, Tensor]:
+    def numerical(self, w: Tensor, slopes: Tensor, has_load: bool = True) -> tuple[Tensor, Tensor]:
         """û − w and σ̂, given w and σ(w)."""
         supply, lack = (self.supply, self.ambient - w) if has_load else (0, -w)
         gap = self._share * lack + self._compliance * (supply - slopes)
@@ -210,11 +203,5 @@ class BoundaryFlux(Side):
 
     def fluxes(self, w: Tensor, slopes: Tensor, has_load: bool = True) -> tuple[Tensor, Tensor]:
         """F̂ and û − w, as in ``InnerFlux``."""
-        gap, diffusive = self.traces(w, slopes, has_load)
+        gap, diffusive = self.numerical(w, slopes, has_load)
         return self.flow * (gap + w if self._is_conservative else gap) - diffusive, gap
-
-    @property
-    def own(self) -> Tensor:
-        """The same as a map from (w, σ(w)), shape (2, 2, F, Q)."""
-        w, slopes = torch.eye(2)[:, :, None, None].expand(-1, -1, *self.flow.shape)
-        return torch.stack(self.fluxes(w, slopes, has_load=False))

@@ -199,14 +199,10 @@ class _Stage(NamedTuple):
 
 
 class Newton:
-    """The iteration, and the factors of its latest matrices. All methods are collective.
-
-    Attributes:
-        may_iterate: Whether the linear solves of a steady problem may.
-    """
+    """The iteration, and the factors of its latest matrices. All methods are collective."""
 
     def __init__(self, prefix: str) -> None:
-        self.prefix, self.may_iterate = prefix, False
+        self.prefix = prefix
         self._kept: list[Jacobian] = []
         self._latest = np.zeros(0)
 
@@ -234,18 +230,11 @@ class Newton:
             local[i, j] = block / step if is_free is None else block * (is_free[i, :, None] / step)
         for key, block in slopes.production.items():
             local[key] = local.get(key, 0) - block
-        factors = Factors(
-            operators, local, self.prefix, self.may_iterate and system.is_linear, step < math.inf
-        )
-        is_stiff = not factors.is_iterative
+        factors, is_stiff = Factors(operators, local, self.prefix), True
         if step < math.inf:
-            ratios = [
-                (op.diagonal[:, 0, 0] + local[i, i][:, 0, 0]).abs()
-                * step
-                / slopes.amounts[i, i][:, 0, 0]
-                for i, op in enumerate(operators)
-            ]
-            is_stiff = largest(system.space.comm, torch.cat(ratios).nan_to_num(0)) > _STIFF
+            masses = torch.stack([slopes.amounts[i, i][:, 0, 0] for i in range(len(operators))])
+            ratios = (factors.rates.abs() * step / masses).nan_to_num(0)
+            is_stiff = largest(system.space.comm, ratios) > _STIFF
         self._kept.append(Jacobian(factors, slopes, system.fingerprint, step, is_stiff))
         return self._kept[-1]
 

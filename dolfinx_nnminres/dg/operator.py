@@ -1,19 +1,19 @@
 """The DG method for what is linear in one species: β·∇u − div(κ∇u) + γu = f, and the conditions."""
 
 import copy
-from functools import cache, cached_property, lru_cache
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..backend.parallel import total
-from ..cells.geometry import batches
-from ..cutting.local_polynomials import apply, moments, powers
+from ..cutting.local_polynomials import LocalPoints, apply, congruent
+from ..forms.timeline import Timeline
 from .coefficients import Coefficients
-from .face_tables import add_products
 from .fluxes import BoundaryFlux, InnerFlux
 from .space import Space
 
@@ -24,18 +24,6 @@ class _InCells(NamedTuple):
     velocity: Tensor
     diffusion: Tensor
     reaction: Tensor
-
-
-@cache
-def _to_blocks(tdim: int, degree: int, conservative: bool) -> csr_array:
-    """The map from the moments of γ, β and κ to a polygon's block.
-
-    Products of monomials are monomials, so each entry takes one moment of each datum.
-    """
-    products = powers(tdim, degree).products
-    advection = -products[1:, 0] if conservative else products[0, 1:]
-    terms = torch.cat([products[0, :1], advection, products[1:, 1:].flatten(0, 1)])
-    return csr_array(terms.flatten(0, 1).flatten(1).T.numpy())
 
 
 class Operator:
@@ -51,21 +39,17 @@ class Operator:
         self.in_cells = []
         for rule, place in zip(space.rules, space.in_cells, strict=True):
             velocity, diffusion = coefficients.transport(space.polygons, rule, place.owners)
-            rows = [apply(place.inverse, apply(diffusion, row)) for row in place.inverse]
             reaction = coefficients.values([coefficients.nodes.reaction], rule)[0]
-            parts = apply(place.inverse, velocity), torch.stack(rows), reaction
+            parts = apply(place.inverse, velocity), congruent(place.inverse, diffusion), reaction
             self.in_cells.append(_InCells(*(part * rule.weights for part in parts)))
 
     def with_load(self, coefficients: Coefficients) -> "Operator":
         """The same matrix, with the sources and boundary values of another time."""
         # The copy shares whatever has been computed by then.
         _ = self.load, self.losses
-        result, nodes, clock = copy.copy(self), coefficients.nodes, coefficients.cells.data.clock
+        result, nodes, data = copy.copy(self), coefficients.nodes, coefficients.cells.data
+        is_timed = Timeline(coefficients.tape, data, data.clock).is_timed
         result.coefficients, stale = coefficients, ["load"]
-
-        def is_timed(outputs: list[int]) -> bool:
-            return any(terminal is clock for terminal in coefficients.tape.terminals(outputs))
-
         if is_timed(nodes.on_boundary):
             result.outer = copy.copy(self.outer)
             result.outer.take_values(coefficients)
@@ -87,13 +71,13 @@ class Operator:
             return result
         points = data.positions.corners()
         found = space.polygons.locate(points.cells, points.reference[:, :, 0])
-        values = space.powers(space.polygons.local(points, found))[:, :, 0]
-        return result.index_add(0, found, (values * data.magnitudes).T)
+        place = LocalPoints(space.polygons, points, found)
+        return place.add_moments(result[None], data.magnitudes[None, None, :, None])[0]
 
     @cached_property
     def _boundary_load(self) -> Tensor:
         space, zero = self.space, torch.zeros(1, *self.outer.flow.shape)
-        given = [(space.on_outer, self.outer.densities(*self.outer.fluxes(zero, zero)))]
+        given = [(space.outer, self.outer.densities(*self.outer.fluxes(zero, zero)))]
         return -space.functional(given, 1, space.size)[0]
 
     @cached_property
@@ -112,30 +96,33 @@ class Operator:
             size: The number of monomials that test them. The default is n.
             has_load: Whether sources and boundary values count.
         """
-        space, jets, parts = self.space, self.space.jets(w), []
-        for place, (velocity, diffusion, reaction) in zip(
-            space.in_cells, self.in_cells, strict=True
-        ):
-            u = place.values(jets)
-            loss, flux = reaction * u[0], apply(diffusion[:, :, None], u[1:])
-            if self.coefficients.conservative:
-                flux = flux - velocity[:, None] * u[0]
-            else:
-                loss = loss + (velocity[:, None] * u[1:]).sum(0)
-            parts.append((place, torch.cat([loss[None], flux])))
-        for place, side in ((space.on_inner, self.inner), (space.on_outer, self.outer)):
-            u = place.values(jets)
-            parts.append((place, side.densities(*side.fluxes(u[0], side.slopes(u), has_load))))
-        applied = space.functional(parts, len(w), size := size or space.size)
+        space, entries, size = self.space, 1 + self.space.geometry.tdim, size or self.space.size
+
+        def parts() -> Iterator[tuple[LocalPoints, Tensor]]:
+            for place, data in zip(space.in_cells, self.in_cells, strict=True):
+                yield place, self._in_cells(data, place.jets(w, entries))
+            for side in self.inner, self.outer:
+                traces = side.traces(side.face.jets(w, entries))
+                yield side.face, side.densities(*side.fluxes(*traces, has_load))
+
+        applied = space.functional(parts(), len(w), size)
         return self.sources[:, :size] - applied if has_load else -applied
+
+    def _in_cells(self, data: _InCells, jets: Tensor) -> Tensor:
+        """What multiplies the jet of v, given that of w."""
+        u, gradient = jets[:, 0], jets[:, 1:].transpose(0, 1)
+        loss, flux = data.reaction * u, apply(data.diffusion[:, :, None], gradient)
+        if self.coefficients.conservative:
+            flux = flux - data.velocity[:, None] * u
+        else:
+            loss = loss + apply(data.velocity[None, :, None], gradient)[0]
+        return torch.stack([loss.expand_as(flux[0]), *flux], dim=1)
 
     @cached_property
     def losses(self) -> Tensor:
         """∫ γ v for each monomial v, shape (polygons, n)."""
-        sums = torch.zeros(len(self.space.polygons), 1, self.space.size)
-        for place, data in zip(self.space.in_cells, self.in_cells, strict=True):
-            place.add_moments(sums, data.reaction[None])
-        return sums[:, 0]
+        space, rates = self.space, (data.reaction[None, None] for data in self.in_cells)
+        return space.functional(zip(space.in_cells, rates, strict=True), 1, space.size)[0]
 
     @cached_property
     def fingerprint(self) -> np.ndarray:
@@ -146,39 +133,39 @@ class Operator:
         ]
         return total(self.space.comm, [fingerprint(a) for a in (*arrays, self.outer.transfer)])
 
-    @cached_property
-    def tables(self) -> tuple[Tensor, Tensor]:
-        """The monomials of the next degree and their fluxes, on inner and outer faces."""
-        return self.inner.table(self.space.powers), self.outer.table(self.space.powers)
+    @property
+    def _unit_jets(self) -> Tensor:
+        """Each entry of a jet alone. What is linear in jets gives its own factors for these."""
+        return torch.eye(1 + self.space.geometry.tdim)[:, :, None, None]
 
-    @cached_property
-    def diagonal(self) -> Tensor:
-        """The matrix's blocks within each polygon, in the next degree, shape (polygons, n, n)."""
-        space, tdim, n = self.space, self.space.geometry.tdim, self.space.powers.size
-        doubled = powers(tdim, 2 * space.powers.degree)
-        sums = torch.zeros(len(space.polygons), 1 + tdim + tdim**2, doubled.size)
-        for place, (velocity, diffusion, reaction) in zip(
-            space.in_cells, self.in_cells, strict=True
-        ):
-            table = doubled(space.polygons.local(place.points, place.owners))
-            data = torch.cat([reaction[None], velocity, diffusion.flatten(0, 1)])
-            sums.index_add_(0, place.owners, moments(data, table))
-        to_blocks = _to_blocks(tdim, space.powers.degree, self.coefficients.conservative)
-        blocks, data_moments = np.empty((len(sums), n * n)), sums.flatten(1).numpy()
-        for batch in batches(len(blocks), n * n):
-            blocks[batch] = (to_blocks @ data_moments[batch].T).T
-        result = torch.from_numpy(blocks).unflatten(1, (n, n))
-        sides: list[InnerFlux | BoundaryFlux] = [self.inner, self.outer]
-        for side, table in zip(sides, self.tables, strict=True):
-            add_products(result, side.face.owners, table, side.own, table)
-        return result
+    def _blocks(self, inner_fluxes: tuple[Tensor, Tensor], size: int) -> Tensor:
+        space, outer, jets = self.space, self.outer, self._unit_jets
+        parts = chain(
+            zip(
+                space.in_cells, (self._in_cells(data, jets) for data in self.in_cells), strict=True
+            ),
+            [(space.inner, self.inner.densities(*inner_fluxes))],
+            [(space.outer, outer.densities(*outer.fluxes(*outer.traces(jets), False)))],
+        )
+        return space.blocks(((p, forms.transpose(0, 1)[None]) for p, forms in parts), 1, size)[0]
 
-    def couplings(self) -> Tensor:
-        """The block of each inner face, in the row of its polygon and the column of its twin's."""
-        table, n = self.tables[0], self.space.size
-        blocks = torch.from_numpy(np.zeros((len(table), n, n)))
-        other = self.space.faces.across(table)
-        return add_products(blocks, torch.arange(len(table)), table, self.inner.other, other)
+    def diagonal(self, size: int) -> Tensor:
+        """The matrix's blocks within each polygon, for so many monomials: (polygons, n, n)."""
+        traces = self.inner.traces(self._unit_jets)
+        return self._blocks(self.inner.fluxes(*traces, has_load=False, is_alone=True), size)
+
+    def hybrid_blocks(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The matrix, with û as further unknowns.
+
+        Returns:
+            The block of each polygon for û = 0. Then two tables of shape (F, Q, n): what a unit û
+            at each point adds to its polygon's rows, and what the monomials add to û.
+        """
+        inner, size, zero = self.inner, self.space.size, torch.zeros(1, 1, 1)
+        traces = inner.traces(self._unit_jets)
+        of_trace = inner.densities(*inner.with_trace(zero, zero, torch.ones_like(inner.flow)))
+        factors = torch.cat([of_trace, inner.share_of_trace(*traces)[None]])
+        return self._blocks(inner.with_trace(*traces, 0.0), size), *inner.face.table(factors, size)
 
 
 def fingerprint(array: Tensor) -> float:

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..cells.geometry import Points
 from ..cutting import Rule
+from ..cutting.local_polynomials import LocalPoints
 from ..forms.fields import Field
 from .coefficients import polygon_rules
-from .space import Tabulated
 from .system import System
 
 
@@ -58,10 +58,9 @@ class Overlay:
 
     def moments(self, values: Sequence[Tensor], count: int) -> Tensor:
         """The functionals of so many functions, shape (count, polygons, n)."""
-        space = self._space
-        sums = torch.zeros(len(space.polygons), count, space.size)
-        for rule, given in zip(self.rules, values, strict=True):
-            Tabulated(space, rule, rule.tables[space.polygons]).add_moments(
-                sums, given * rule.weights
-            )
-        return sums.transpose(0, 1)
+        space, polygons = self._space, self._space.polygons
+        parts = (
+            (LocalPoints(polygons, rule, rule.tables[polygons]), (given * rule.weights)[:, None])
+            for rule, given in zip(self.rules, values, strict=True)
+        )
+        return space.functional(parts, count, space.size)

@@ -28,7 +28,7 @@ class OnPolygons(Field):
 
     def __init__(self, function: PolygonFunction, boundary: Field | None = None) -> None:
         self.function, self._polygons, self._boundary = function, function.polygons, boundary
-        self.geometry, self.degree = self._polygons.geometry, function.powers.degree
+        self.geometry, self.degree = self._polygons.geometry, function.degree
 
     def values(self, points: Points) -> Tensor:
         """Values, shape (P, Q)."""
@@ -80,9 +80,9 @@ class NumericalTraces(OnPolygons):
             found = polygons.locate(cells, reference)
         face = FacePoints.on_facets(polygons, found, points)
         flux = BoundaryFlux(self._coefficients, face, self.degree)
-        jet = self.function.on(points, found, derivatives=True)
-        slopes = flux.slopes(self.function.local_jet(points, found)[:, None])[0]
-        gap, wanted = flux.traces(jet[0], slopes)
+        jet = self.function.on(face, 1 + self.geometry.tdim)
+        slopes = flux.traces(face.jets(self.function.coefficients[None], len(jet)))[1][0]
+        gap, wanted = flux.numerical(jet[0], slopes)
         gradient = jet[1:] + face.areas * ratio(wanted - slopes, flux.conductance * face.volumes)
         return torch.cat([jet[:1] + gap, gradient]).reshape(len(jet), count, each)
 

@@ -1,23 +1,21 @@
 """Polynomials of one degree on some polygons, with the quadrature that all species share."""
 
-from collections.abc import Callable, Iterable, Sequence
+import copy
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.dense_blocks import invert, times, transposed_times
+from ..backend.parallel import anywhere
 from ..cells.geometry import Points
+from ..cells.geometry import exponents as cell_exponents
 from ..cells.polynomials import monomials
-from ..cutting import Pieces, Rule
+from ..cutting import Rule
 from ..cutting.interfaces import Interfaces
-from ..cutting.local_polynomials import (
-    PolygonFunction,
-    combine,
-    local_inverse,
-    moments,
-    powers,
-    times,
-)
+from ..cutting.local_polynomials import LocalPoints, PolygonFunction, exponents, linear_map
 from ..cutting.polygons import Polygons
 from .coefficients import Coefficients, polygon_rules
 
@@ -25,73 +23,42 @@ from .coefficients import Coefficients, polygon_rules
 _DATA_DEGREE = 8
 
 
-class Tabulated:
-    """Monomials at some points, each group of which lies in one polygon.
-
-    Attributes:
-        owners: That polygon, shape (P,).
-    """
-
-    def __init__(self, space: "Space", points: Points, owners: Tensor) -> None:
-        self.points = points
-        self.owners = owners
-        self._polygons = space.polygons
-        self._powers = space.powers
-
-    @cached_property
-    def table(self) -> Tensor:
-        """Their values, shape (monomials, P or 1, Q)."""
-        return self._powers(self._polygons.local(self.points, self.owners))
-
-    @cached_property
-    def inverse(self) -> Tensor:
-        """dξ_r / dx_i at [r, i], for the local coordinates ξ."""
-        return local_inverse(self._polygons, self.points, self.owners)
-
-    def values(self, coefficients: Tensor) -> Tensor:
-        """Functions of shape (..., polygons, n) at the points, with shape (..., P, Q)."""
-        own = coefficients.index_select(-2, self.owners)
-        return combine(own.flatten(0, -3), self.table).unflatten(0, own.shape[:-2])
-
-    def add_moments(self, sums: Tensor, densities: Tensor) -> Tensor:
-        """Add the transpose of ``values``, for shape (k, P, Q), to sums (polygons, k, n)."""
-        return sums.index_add_(0, self.owners, moments(densities, self.table[: sums.shape[2]]))
-
-
 class Space:
     """The DG space. Construction is collective.
 
-    Functions are coefficients of monomials on each polygon. Those of the next degree are tabulated
-    too, since they test the residual of a solution.
+    Functions are coefficients of monomials on each polygon. Those of the next degree test the
+    residual of a solution.
 
     Attributes:
-        size: The number of monomials of a function.
-        powers: The monomials of the next degree.
-        rules: Rules on the polygons that resolve the data.
-        in_cells: The monomials at the points of each.
-        inner: Gauss points on the faces between polygons, and ``on_inner`` the monomials there.
-        outer: The same on the boundary, with ``on_outer``.
+        size: The number of monomials of a function, and ``next_size`` that of the next degree.
+        rules: Rules on the polygons that resolve the data, and ``in_cells`` their points.
+        inner: Gauss points on the faces between polygons, and ``outer`` those on the boundary.
     """
 
     def __init__(self, polygons: Polygons, degree: int, data: Coefficients) -> None:
         self.polygons, self.degree, self.geometry = polygons, degree, polygons.geometry
         self.comm, tdim = self.geometry.comm, self.geometry.tdim
-        self.powers, self.size = powers(tdim, degree + 1), powers(tdim, degree).size
-        self._pieces: tuple[Pieces, Pieces] = data.cells.pieces, data.boundary.pieces
+        self.size, self.next_size = (len(exponents(tdim, degree + k)) for k in (0, 1))
+        self._pieces = data.cells.pieces
         self.rules = list(polygon_rules(polygons, data.cells, 2 * degree + 2))
-        self.in_cells = [Tabulated(self, rule, rule.tables[polygons]) for rule in self.rules]
-        self.faces = Interfaces(polygons, data.boundary.pieces)
+        self.in_cells = [LocalPoints(polygons, rule, rule.tables[polygons]) for rule in self.rules]
+        self.faces = Interfaces(polygons)
         self.inner = self.faces.inner(2 * degree + 2)
-        self.outer = self.faces.outer(2 * degree + 2 + _DATA_DEGREE)
-        self.on_inner, self.on_outer = (
-            Tabulated(self, f.points, f.owners) for f in (self.inner, self.outer)
-        )
-        self._to_jet = self.powers.to_jet
+        self._facet_pieces = data.boundary.pieces
+        self.outer = self.faces.outer(self._facet_pieces, 2 * degree + 2 + _DATA_DEGREE)
         self._trial_tables: dict[int, tuple[Tensor, Tensor]] = {}
 
-    def resolves(self, data: Coefficients) -> bool:
-        """Whether its rules suit other data too, on this rank."""
-        return all(map(Pieces.equals, self._pieces, (data.cells.pieces, data.boundary.pieces)))
+    def for_data(self, data: Coefficients) -> "Space":
+        """The same functions, with rules that suit other data. Collective."""
+        if anywhere(self.comm, not self._pieces.equals(data.cells.pieces)):
+            return Space(self.polygons, self.degree, data)
+        if not anywhere(self.comm, not self._facet_pieces.equals(data.boundary.pieces)):
+            return self
+        # The place where fluid starts to enter moves with every change of the flow.
+        result = copy.copy(self)
+        result._facet_pieces = data.boundary.pieces
+        result.outer = self.faces.outer(data.boundary.pieces, 2 * self.degree + 2 + _DATA_DEGREE)
+        return result
 
     def has_basis_of(self, other: "Space") -> bool:
         """Whether another differs in its quadrature at most. All ranks agree."""
@@ -101,59 +68,40 @@ class Space:
         """Functions that are zero."""
         return torch.zeros(*leading, len(self.polygons), self.size)
 
-    def jets(self, w: Tensor) -> Tensor:
-        """The coefficients of functions, and of their derivatives in ξ along a new first axis."""
-        n = w.shape[-1]
-        return w @ self._to_jet[:, None, :n, :n]
-
     def functional(
-        self, parts: Iterable[tuple[Tabulated, Tensor]], count: int, size: int
+        self, parts: Iterable[tuple[LocalPoints, Tensor]], count: int, size: int
     ) -> Tensor:
-        """The transpose of ``jets`` and of their values.
-
-        Args:
-            parts: Points, and what multiplies each entry of a jet there, shape (entries, count, P,
-                Q).
-            count: The number of functionals.
-            size: The number of monomials that test them.
-        """
-        to_jet = self._to_jet[:, :size, :size]
-        sums = torch.zeros(len(self.polygons), len(to_jet) * count, size)
+        """So many functionals on so many monomials, from points and the factors of jets there."""
+        sums = torch.zeros(count, len(self.polygons), size)
         for place, densities in parts:
-            place.add_moments(sums, densities.flatten(0, 1))
-        sums = sums.unflatten(1, (len(to_jet), count)).permute(2, 0, 1, 3)
-        return sums.flatten(2) @ to_jet.mT.flatten(0, 1)
+            place.add_moments(sums, densities)
+        return sums
 
-    def moments(self, densities: Sequence[Tensor], count: int, size: int) -> Tensor:
+    def blocks(self, parts: Iterable[tuple[LocalPoints, Tensor]], count: int, size: int) -> Tensor:
+        """The same for bilinear forms, with shape (count, polygons, size, size)."""
+        sums = torch.from_numpy(np.zeros((count, len(self.polygons), size, size)))
+        for place, forms in parts:
+            place.add_products(sums, forms)
+        return sums
+
+    def moments(self, values: Iterable[Tensor], count: int, size: int) -> Tensor:
         """The functionals of functions with values (count, P, Q) on each rule."""
-        sums = torch.zeros(len(self.polygons), count, size)
-        for rule, place, values in zip(self.rules, self.in_cells, densities, strict=True):
-            place.add_moments(sums, values * rule.weights)
-        return sums.transpose(0, 1)
+        densities = (v[:, None] * rule.weights for v, rule in zip(values, self.rules, strict=True))
+        return self.functional(zip(self.in_cells, densities, strict=True), count, size)
 
     def moments_of(self, function: Callable[[Rule], Tensor]) -> Tensor:
         """The functional of one function, on the monomials of the next degree."""
-        return self.moments([function(rule)[None] for rule in self.rules], 1, self.powers.size)[0]
+        return self.moments((function(rule)[None] for rule in self.rules), 1, self.next_size)[0]
 
-    def products(self, densities: Sequence[Tensor], count: int, size: int) -> Tensor:
-        """The mass matrices with such weights, shape (count, polygons, size, size)."""
-        sums = torch.zeros(count, len(self.polygons), size, size)
-        for rule, place, values in zip(self.rules, self.in_cells, densities, strict=True):
-            table = place.table[:size]
-            if table.shape[1] == 1:
-                pairs = (table[:, None, 0] * table[:, 0]).flatten(0, 1).T
-                blocks = ((values * rule.weights) @ pairs).unflatten(2, (size, size))
-            else:
-                blocks = torch.stack([moments(table * (v * rule.weights), table) for v in values])
-            sums.index_add_(1, place.owners, blocks)
-        return sums
+    def products(self, values: Iterable[Tensor], count: int, size: int) -> Tensor:
+        """The mass matrices with such values as weights."""
+        forms = (v[:, None, None] * r.weights for v, r in zip(values, self.rules, strict=True))
+        return self.blocks(zip(self.in_cells, forms, strict=True), count, size)
 
     @cached_property
     def mass(self) -> Tensor:
         """The mass matrices of the next degree, shape (polygons, n, n)."""
-        return self.products(
-            [torch.ones(1, *rule.shape) for rule in self.rules], 1, self.powers.size
-        )[0]
+        return self.products([torch.ones(1, 1, 1)] * len(self.rules), 1, self.next_size)[0]
 
     @cached_property
     def _factors(self) -> Tensor:
@@ -162,9 +110,8 @@ class Space:
 
     @cached_property
     def _whitening(self) -> Tensor:
-        return torch.linalg.solve_triangular(
-            self._factors, torch.eye(self.powers.size), upper=False
-        )
+        invert((result := self._factors.clone(memory_format=torch.contiguous_format)).numpy())
+        return result.tril_()
 
     @cached_property
     def volumes(self) -> Tensor:
@@ -177,28 +124,29 @@ class Space:
 
     def project(self, functional: Tensor) -> Tensor:
         """The function that has a functional's moments, as far as its degree goes."""
-        n = functional.shape[-1]
-        whitening = self._whitening[:, :n, :n]
-        return (whitening.mT @ (whitening @ functional[..., None]))[..., 0]
+        n, whitening = functional.shape[-1], self._whitening
+        if functional.dim() == 3:
+            return torch.stack([self.project(own) for own in functional])
+        if functional.requires_grad:
+            return linear_map(functional, self.project, self.project)
+        return transposed_times(whitening, times(whitening, functional)[:, :n])[:, :n]
 
     def inherit(self, coarser: "Space", w: Tensor) -> Tensor:
         """Functions of a space whose polygons these were cut from."""
         ancestors = torch.from_numpy(self.polygons.ancestors(len(coarser.polygons)))
-        functions = [coarser.function(own) for own in w]
-        values = [
-            torch.cat([f.on(place.points, ancestors[place.owners]) for f in functions])
-            for place in self.in_cells
-        ]
-        return self.project(self.moments(values, len(w), self.size))
+        places = (
+            LocalPoints(coarser.polygons, p.points, ancestors[p.owners]) for p in self.in_cells
+        )
+        return self.project(self.moments((place.values(w) for place in places), len(w), self.size))
 
     def squares(self, coefficients: Tensor) -> Tensor:
         """The square of a function's L² norm on each polygon."""
         n = coefficients.shape[1]
-        return (times(self.mass[:, :n], coefficients) * coefficients).sum(1)
+        return (times(self.mass, coefficients)[:, :n] * coefficients).sum(1)
 
     @cached_property
     def _to_top_modes(self) -> Tensor:
-        lower, n = powers(self.geometry.tdim, self.degree - 1).size, self.size
+        lower, n = len(exponents(self.geometry.tdim, self.degree - 1)), self.size
         return self._factors[:, lower:n, lower:n].mT.contiguous()
 
     def top_squares(self, w: Tensor) -> Tensor:
@@ -209,20 +157,15 @@ class Space:
         """On each polygon, the squared distance of a function from polynomials on the cells."""
         cells, n = torch.from_numpy(self.polygons.cells), self.size
         if degree not in self._trial_tables:
-            span = (
-                monomials(self.geometry.cell_type, degree)
-                if degree < self.degree
-                else powers(self.geometry.tdim, degree)
-            )
-            shapes = [span(rule.reference).expand(-1, *rule.shape) for rule in self.rules]
-            cross = self.moments(shapes, span.size, n).transpose(0, 1)
+            span = monomials(self.geometry.cell_type, degree)
+            # A quadrilateral's own space of this degree would not lie within ours.
+            is_held = np.sum(cell_exponents(self.geometry.cell_type, degree), axis=1) <= degree
+            used = torch.from_numpy(is_held | (degree < self.degree))
+            shapes = (span(rule.reference)[used] for rule in self.rules)
+            cross = self.moments(shapes, size := int(used.sum()), n).transpose(0, 1)
             # The polynomials of the cell in the monomials of each of its polygons.
-            own = (
-                torch.linalg.solve(self.mass[:, :n, :n], cross.mT)
-                if degree
-                else torch.eye(n, 1).expand(len(cells), -1, -1)
-            )
-            gram = torch.zeros(self.geometry.num_cells, span.size, span.size)
+            own = self.project(cross.transpose(0, 1)).permute(1, 2, 0).contiguous()
+            gram = torch.zeros(self.geometry.num_cells, size, size)
             inverse = torch.linalg.inv(gram.index_add_(0, cells, cross @ own))
             self._trial_tables[degree] = inverse[cells] @ cross, own
         to_cell, own = self._trial_tables[degree]

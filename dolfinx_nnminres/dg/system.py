@@ -131,7 +131,7 @@ class System:
         """Roughly, the time in which the fastest species exchanges the content of a polygon."""
         amounts = self.slopes(w).amounts
         sums = [
-            [float(x[:, 0, 0].abs().sum()) for x in (op.diagonal, amounts[i, i])]
+            [float(x[:, 0, 0].abs().sum()) for x in (op.diagonal(1), amounts[i, i])]
             for i, op in enumerate(self.operators(w))
         ]
         transport, capacity = total(self.space.comm, sums).T

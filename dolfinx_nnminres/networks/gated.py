@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..cells.geometry import Points
 from ..cutting import Pieces
-from ..cutting.local_polynomials import PolygonFunction, powers_of_size
+from ..cutting.local_polynomials import PolygonFunction, degree_of, exponents
 from ..cutting.polygons import Polygons
 from ..dg.form import DiffusionForm
 from ..dg.solution import NumericalTraces, OnPolygons
@@ -42,13 +42,13 @@ class GatedNetwork(Network):
     @property
     def degree(self) -> int:  # type: ignore[override]
         """The total degree."""
-        return powers_of_size(self.geometry.tdim, self.coefficients.shape[1]).degree
+        return degree_of(self.geometry.tdim, self.coefficients.shape[1])
 
     def read(self, state: SavedState) -> None:
         """Take the neurons, and a polynomial for each polygon that they make."""
         parents = state.tensor("parents", torch.int64, "neurons")
         state.cell_names()
-        count = self.geometry.num_cells
+        count, tdim = self.geometry.num_cells, self.geometry.tdim
         state.check_indices("parents", parents, count + torch.arange(len(parents)))
         planes = state.numbers("planes", "neurons", 3)
         state.require(
@@ -57,7 +57,7 @@ class GatedNetwork(Network):
         polygons = Polygons.of_cuts(self.geometry, parents.numpy(), planes.numpy())
         state.require(len(polygons.parents) == len(parents), "planes", "misses its polygons")
         size = state.numbers("coefficients", len(polygons), "monomials").shape[1]
-        fits = size and powers_of_size(self.geometry.tdim, size).size == size
+        fits = size and len(exponents(tdim, degree_of(tdim, size))) == size
         state.require(fits, "coefficients", "does not hold polynomials")
 
     def adopt(self, entries: Mapping[str, Any]) -> None:

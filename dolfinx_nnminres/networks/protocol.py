@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy.sparse.linalg
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -149,7 +149,7 @@ class Span:
     """
 
     load: Vector
-    coupling: scipy.sparse.sparray
+    coupling: scipy.sparse.sparray | scipy.sparse.linalg.LinearOperator
     riesz: Callable[[Vector], Vector]
     network: Callable[[Vector], Network]
     stable: bool = False

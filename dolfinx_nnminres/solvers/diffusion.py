@@ -5,22 +5,21 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
+from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
 from ..adapt.adjoint import cut_for_adjoint
-from ..adapt.predictor import NOISE, AdaptiveSolver, DGSolution
+from ..adapt.predictor import FEW_POLYGONS, NOISE, AdaptiveSolver, DGSolution
 from ..backend.linear import SolverOptions
 from ..backend.parallel import total
-from ..cells.geometry import Points
 from ..cells.shapes import Basis
 from ..cutting.polygons import Polygons
 from ..dg.coefficients import Coefficients
 from ..dg.dual_norm import DualNorm
-from ..dg.factors import FEW_POLYGONS
 from ..dg.form import DiffusionForm
 from ..forms.weak_form import WeakForm
 from ..networks.gated import GatedNetwork
-from ..networks.protocol import Network, Span, Trained, Vector, coupling_matrix
+from ..networks.protocol import Network, Span, Trained, Vector
 from ..transport.flow import Flow
 from .protocol import Assessment, Outcome, Solver
 from .report import TOLERANCE, Report, Step
@@ -54,17 +53,11 @@ class DiffusionSolver(Solver):
         self._correct(solution)
 
     def _correct(self, solution: DGSolution) -> None:
-        form = self._form
-        basis = self._basis
-        self._caveat = solution.caveat
-        self.dg_solution = solution
-        space = solution.system.space
-        w = solution.w[form.index]
-        defect = solution.defects[form.index]
-        norm = self._norm = form.norm = DualNorm(
-            solution.operators[form.index], basis, self._options
-        )
-        self._cells, shape = torch.from_numpy(space.polygons.cells), defect.shape
+        form, space = self._form, solution.system.space
+        self._caveat, self.dg_solution = solution.caveat, solution
+        w, defect = solution.w[form.index], solution.defects[form.index]
+        norm = self._norm = form.norm = DualNorm(solution.operators[form.index], self._options)
+        shape, self._base = defect.shape, space.function(w)
 
         def network(weights: Vector) -> GatedNetwork:
             return GatedNetwork(space.polygons, torch.tensor(weights).reshape(shape))
@@ -72,22 +65,29 @@ class DiffusionSolver(Solver):
         def riesz(functional: Vector) -> Vector:
             return norm.riesz(torch.from_numpy(functional).reshape(shape)).numpy().ravel()
 
-        rows = torch.arange(defect.numel()).reshape(shape)
-        sizes = defect.numel(), form.geometry.num_cells, basis.size
-        load = defect + (norm.images[:, :, : space.size] * w[:, None]).sum(2)
-        coupling = coupling_matrix([norm.coupling], [rows], [self._cells], sizes)
+        def tested(cell_dofs: Vector) -> Vector:
+            function = self._basis.combine(cell_dofs.reshape(self._basis.dofmap.shape))
+            return norm.tested(map(function, space.rules)).numpy().ravel()
+
+        def moments(weights: Vector) -> Vector:
+            return self._moments(norm.images(torch.from_numpy(weights).reshape(shape))).ravel()
+
+        load = defect + norm.tested(place.values(w[None]) for place in space.in_cells)
+        sizes = defect.numel(), self._basis.dofmap.size
+        coupling = LinearOperator(sizes, tested, moments, dtype=float)
         self._span = Span(load.numpy().ravel(), coupling, riesz, network)
         weights = 0 * defect if solution.is_settled else norm.correction(defect)
         self._correction = GatedNetwork(space.polygons, weights)
-        self._base = space.function(w)
-        self._recovered = self._correction.corrected(form, self._base).function
+        recovered = self._correction.corrected(form, self._base).function.coefficients
+        # The values of w and u* on each rule.
+        self._values = [[p.values(x[None]) for p in space.in_cells] for x in (w, recovered)]
+        self._recovered, self._size = space.function(recovered), space.squares(recovered).sum()
 
     def solve(self, trial: TrialSpace) -> Outcome:
         """Find u_h."""
         for may_widen in (True, False):
             start, solution = (
-                trial.riesz(trial.assemble(self._moments(function.coefficients)))
-                for function in (self._base, self._recovered)
+                trial.riesz(trial.assemble(self._moments(values))) for values in self._values
             )
             last, is_good = self._train(trial.by_cell(solution))
             if is_good or not (may_widen and self._widen(last)):
@@ -103,20 +103,23 @@ class DiffusionSolver(Solver):
         """The residual of a function with weights of shape (cells, shape functions)."""
         return self._train(cell_dofs)[0]
 
-    def _moments(self, function: Tensor) -> Vector:
-        """The integrals of a function against the shape functions of each cell."""
-        local = (self._norm.trial_moments[:, : function.shape[1]] * function[:, :, None]).sum(1)
-        return torch.zeros(self._basis.dofmap.shape).index_add(0, self._cells, local).numpy()
+    def _moments(self, values: Sequence[Tensor]) -> Vector:
+        """The integrals against each cell's shape functions, from values on each rule."""
+        sums = torch.zeros(self._basis.dofmap.shape)
+        for rule, given in zip(self._norm.space.rules, values, strict=True):
+            sums.index_add_(0, rule.cells, self._basis.moments(given * rule.weights, rule))
+        return sums.numpy()
 
-    def _error(self, cell_dofs: Vector, points: Points) -> Tensor:
-        return self._recovered(points) - self._basis.combine(cell_dofs)(points)
+    def _errors(self, cell_dofs: Vector) -> list[Tensor]:
+        """u* − u_h on each rule."""
+        function, rules = self._basis.combine(cell_dofs), self._norm.space.rules
+        return [u - function(rule) for u, rule in zip(self._values[1], rules, strict=True)]
 
     def _distance(self, cell_dofs: Vector) -> tuple[float, bool]:
         """‖u* − u_h‖, and whether that is more than rounding."""
-        space = self._norm.space
-        parts = [(self._error(cell_dofs, rule) ** 2 * rule.weights).sum() for rule in space.rules]
-        size = space.squares(self._recovered.coefficients).sum()
-        square, size = total(self._comm, [float(sum(parts)), float(size)])
+        pairs = zip(self._errors(cell_dofs), self._norm.space.rules, strict=True)
+        own = sum(float((error**2 * rule.weights).sum()) for error, rule in pairs)
+        square, size = total(self._comm, [own, float(self._size)])
         return math.sqrt(square), square > NOISE**2 * size
 
     def _value(self, trained: Trained) -> float:
@@ -134,8 +137,8 @@ class DiffusionSolver(Solver):
         norm, span, (error, is_real) = self._norm, self._span, self._distance(cell_dofs)
         space, wanted, adaptive = norm.space, _GOOD * error * is_real, self._adaptive
         if adaptive.is_warm or total(self._comm, len(space.polygons)) > FEW_POLYGONS:
-            defect = torch.from_numpy(span.defect(cell_dofs)).reshape(space.mass.shape[:2])
-            load = space.moments_of(lambda rule: self._error(cell_dofs, rule))
+            defect = torch.from_numpy(span.defect(cell_dofs)).reshape(-1, space.next_size)
+            load = space.moments(self._errors(cell_dofs), 1, space.size)[0]
             start = adaptive.newton.factors.solve_one(self._form.index, load, True)
             weights = norm.descend(defect, start, _ENOUGH * error if adaptive.is_warm else math.inf)
             trained = Trained(cell_dofs, span, weights.numpy().ravel())
@@ -152,8 +155,9 @@ class DiffusionSolver(Solver):
         if self._caveat or self._adaptive.is_warm or len(self._form.species) > 1:
             return False
         operator, prefix = self._norm.operator, self._adaptive.newton.prefix
+        function = self._basis.combine(trained.cell_dofs)
         polygons = cut_for_adjoint(
-            operator, lambda points: self._error(trained.cell_dofs, points), prefix
+            operator, lambda points: self._recovered(points) - function(points), prefix
         )
         self._correct(self._adaptive.solve(self._form.species, operator.space.degree, polygons))
         return True

@@ -102,9 +102,7 @@ class Stepping:
         if latest is not None and latest.space.polygons is polygons:
             if latest.species is species:
                 return latest
-            space = latest.space
-            if anywhere(self._comm, not space.resolves(species[0])):
-                space = Space(polygons, space.degree, species[0])
+            space = latest.space.for_data(species[0])
         else:
             self.newton.clear()
             space = Space(polygons, self._degree + _EXTRA_DEGREE, species[0])

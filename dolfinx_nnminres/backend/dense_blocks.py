@@ -1,0 +1,81 @@
+"""Many small dense matrices, on which the batched routines of torch are mostly overhead."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .compiled import kernel
+from .ragged import Indices
+
+Array = NDArray[np.float64]
+
+
+@kernel
+def invert(blocks: Array) -> None:
+    """Invert each block in place, by Gauss–Jordan elimination. A singular one gets NaN or inf."""
+    n = blocks.shape[1]
+    pivots = np.empty(n, np.int64)
+    for b in range(len(blocks)):
+        for k in range(n):
+            pivot = k
+            for i in range(k + 1, n):
+                if abs(blocks[b, i, k]) > abs(blocks[b, pivot, k]):
+                    pivot = i
+            pivots[k], scale = pivot, 1 / blocks[b, pivot, k]
+            blocks[b, pivot, k] = 1
+            for j in range(n):
+                scaled = blocks[b, pivot, j] * scale
+                blocks[b, pivot, j] = blocks[b, k, j]
+                blocks[b, k, j] = scaled
+            for i in range(n):
+                if i != k:
+                    factor, blocks[b, i, k] = blocks[b, i, k], 0
+                    for j in range(n):
+                        blocks[b, i, j] -= factor * blocks[b, k, j]
+        for k in range(n - 1, -1, -1):
+            for i in range(n):
+                blocks[b, i, k], blocks[b, i, pivots[k]] = blocks[b, i, pivots[k]], blocks[b, i, k]
+
+
+@kernel
+def _times(matrices: Array, rows: Indices, vectors: Array, result: Array) -> None:
+    for block, row in enumerate(rows):
+        for i in range(result.shape[1]):
+            entry = 0.0
+            for j in range(vectors.shape[1]):
+                entry += matrices[block, i, j] * vectors[row, j]
+            result[block, i] = entry
+
+
+@kernel
+def _add_transposed(matrices: Array, rows: Indices, vectors: Array, sums: Array) -> None:
+    for block, row in enumerate(rows):
+        for j in range(sums.shape[1]):
+            entry = 0.0
+            for i in range(vectors.shape[1]):
+                entry += matrices[block, i, j] * vectors[block, i]
+            sums[row, j] += entry
+
+
+def _arrays(matrices: Tensor, rows: Tensor | None, vectors: Tensor) -> list[np.ndarray]:
+    indices = torch.arange(len(matrices)) if rows is None else rows
+    return [tensor.contiguous().numpy() for tensor in (matrices, indices, vectors)]
+
+
+def times(matrices: Tensor, vectors: Tensor, rows: Tensor | None = None) -> Tensor:
+    """Each matrix times its own row of some vectors, with as many columns as those need."""
+    if matrices.requires_grad or vectors.requires_grad:
+        own = vectors if rows is None else vectors[rows]
+        return (matrices[:, :, : vectors.shape[1]] * own[:, None]).sum(2)
+    _times(*_arrays(matrices, rows, vectors), result := np.empty(matrices.shape[:2]))
+    return torch.from_numpy(result)
+
+
+def transposed_times(
+    matrices: Tensor, vectors: Tensor, rows: Tensor | None = None, count: int | None = None
+) -> Tensor:
+    """The transpose of ``times``, for so many rows. Autograd cannot follow it."""
+    sums = np.zeros((len(matrices) if count is None else count, matrices.shape[2]))
+    _add_transposed(*_arrays(matrices, rows, vectors), sums)
+    return torch.from_numpy(sums)
