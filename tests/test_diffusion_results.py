@@ -290,9 +290,9 @@ def test_polygons_tile_the_cells_and_their_faces_close(name, seed):
         )
         clipped = np.bincount(found, parts.rule(2).weights.sum(1), len(polygons))
         assert clipped == pytest.approx(volumes.numpy(), abs=1e-13)
-        faces = Interfaces(polygons, Pieces.of_facets(geometry, geometry.exterior))
+        faces = Interfaces(polygons)
         inner, divergence = faces.inner(5), torch.zeros(len(polygons))
-        for face in (inner, faces.outer(5)):
+        for face in (inner, faces.outer(Pieces.of_facets(geometry, geometry.exterior).refine(), 5)):
             divergence.index_add_(0, face.owners, (face.areas * face.points.x).sum((0, 2)))
         assert divergence.numpy() == pytest.approx(2 * volumes.numpy(), abs=1e-12)
         for values, sign in ((inner.points.x, 1), (inner.areas, -1)):

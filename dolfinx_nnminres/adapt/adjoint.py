@@ -36,7 +36,7 @@ def cut_for_adjoint(primal: Operator, error: Callable[[Points], Tensor], prefix:
         space = Space(polygons, primal.space.degree, data)
         operator, load = Operator(space, data), space.moments_of(error)
         try:
-            factors = Factors([operator], {}, prefix)
+            factors = Factors([operator], {}, prefix, "few")
             z = factors.solve(load[None])
         except SingularError:
             # Only an exchange made the problem well posed. Then no flow leaves a thin plume.

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import torch
 from torch import Tensor
 
-from ..backend.dense_blocks import invert, times
+from ..backend.dense_blocks import times
 from ..backend.parallel import total
 from ..cells.geometry import Points
 from ..cutting.local_polynomials import LocalPoints, apply, congruent
@@ -73,9 +73,7 @@ def indicators(operator: Operator, w: Tensor, defect: Tensor, solve: Solve) -> I
         """The amount on each polygon that the equation, or its adjoint, makes of sources."""
         return (integrals * solve(integrals * (rates / volumes)[:, None], transposed)).sum(1).abs()
 
-    inverses, geometry = operator.diagonal(space.next_size), polygons.geometry
-    invert(inverses.numpy())
-    errors = times(inverses, defect).nan_to_num(0, 0, 0)
+    errors, geometry = times(operator.next_inverses, defect).nan_to_num(0, 0, 0), polygons.geometry
     squares = space.squares(errors).clamp(min=0)
     shape = torch.zeros(len(polygons), geometry.tdim, geometry.tdim)
     for rule, place in zip(space.rules, space.in_cells, strict=True):

@@ -27,7 +27,7 @@ logger = logging.getLogger(__package__)
 # Errors are fractions of the best error in the trial space. By dimension, cutting aims at these.
 _TARGET = {1: 0.003, 2: 0.06}
 # The derivative by κ lives in the layers alone, and a point sees it only at this smaller target.
-_FOR_DERIVATIVES = 0.02
+_FOR_DERIVATIVES = 0.01
 # If the first solution is close already, cutting still gains this factor on it, down to this.
 _GAIN, _NEGLIGIBLE = 3, 0.005
 # The change that a round makes shows by how much the estimate before it was low. Scaled by that,
@@ -131,9 +131,15 @@ class AdaptiveSolver:
         defects = [
             op.residual(own[None], space.next_size)[0] for op, own in zip(operators, w, strict=True)
         ]
+        # Factors that still serve are those of much the same operator, whose blocks are known.
+        alike = (
+            root.jacobian.factors.operators
+            if system.is_linear and not system.produces
+            else operators
+        )
         parts = [
             indicators(*own, partial(root.jacobian.factors.solve_one, i))
-            for i, own in enumerate(zip(operators, w, defects, strict=True))
+            for i, own in enumerate(zip(alike, w, defects, strict=True))
         ]
         rows = [
             (part.made, part.drift, space.squares(change))
@@ -159,7 +165,8 @@ class AdaptiveSolver:
         (last, estimate, old), space = self._last, self._last[0].system.space
         if anywhere(space.comm, not old.equals(cuts)):
             return None
-        space = space.for_data(species[0])
+        space, self.newton.use = space.for_data(species[0]), "many"
+        self.newton.clear(keep=not self.newton.is_iterative)
         try:
             solution, errors, *_ = self._solve(
                 System(space, species, last.system.floors.clone()), last.w
@@ -203,7 +210,7 @@ class AdaptiveSolver:
         # A start has been accurate before, so there is nothing more to gain on it.
         rounds, uncut = [] if is_first else [_Round(math.inf, 0, 0)], 0.0
         target = min(_TARGET[tdim], _FOR_DERIVATIVES if self.is_differentiated else math.inf)
-        solution, floors = None, torch.zeros(len(species))
+        solution, floors, newton.use = None, torch.zeros(len(species)), "triangular"
         for step in range(_ROUNDS):
             newton.clear()
             space, count = Space(polygons, degree, species[0]), int(total(comm, len(polygons)))
@@ -223,6 +230,8 @@ class AdaptiveSolver:
             if not step and last.error < target and count > cells:
                 rich, poor = (self._best(space, solution.w, k) for k in (degree, None))
                 uncut = math.sqrt((rich / (poor + 1e-300)).max())
+            if count > FEW_POLYGONS and not newton.is_iterative:
+                newton.use = "few"
             if _is_accurate(rounds, target, uncut):
                 break
             is_affordable = degree < highest and count * (degree + 2) ** 3 <= budget

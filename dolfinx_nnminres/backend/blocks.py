@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .compiled import kernel
-from .coupled_blocks import Blocks, general_solver
+from .coupled_blocks import Blocks, GeneralSystem
 from .dense_blocks import invert, times
 from .linear import petsc_comm
 from .parallel import anywhere
@@ -215,13 +215,13 @@ class _Assembled:
         # With a unit diagonal, rows of any scale weigh alike in the residual.
         values = (self._inverses[rows] @ blocks.dense()).numpy()
         scaled = Blocks(places[rows] + (comm.exscan(len(places)) or 0), columns, values)
-        self._solver = general_solver(comm, len(places), scaled, prefix, "the upwind matrix")
+        self._solver = GeneralSystem(comm, len(places), scaled, prefix, "pivots")
 
     def solve(self, rhs: Array) -> Array:
         """The solution, for a right-hand side of shape (rows, n)."""
         ordered = np.empty(rhs.shape)
         ordered[self._places] = times(self._inverses, torch.from_numpy(rhs)).numpy()
-        return self._solver.solve(ordered.ravel()).reshape(rhs.shape)[self._places]
+        return self._solver.solve(ordered)[self._places]
 
     def destroy(self) -> None:
         """Free the matrix and its factors."""

@@ -1,6 +1,7 @@
 """Sparse matrices of dense blocks in PETSc, whose rows may be coupled in both directions."""
 
-from typing import NamedTuple
+import logging
+from typing import Literal, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -13,11 +14,27 @@ from .linear import LinearSolver, SolverOptions, direct_solver, petsc_comm, with
 from .parallel import send
 from .ragged import Indices, offsets
 
+logger = logging.getLogger(__package__)
+
+Use = Literal["pivots", "few", "many", "triangular"]
+
 #: Added to the diagonal of a definite matrix. It outweighs the rounding of the other blocks.
 SHIFT = 1e-12
-# PETSc's own factors solve faster than those of MUMPS, if the blocks are so small that it has
-# unrolled loops for them. Beyond so many unknowns, they take too long to make.
-_UNROLLED, _SMALL = 7, 50_000
+# On one rank, PETSc's own factors solve five times as fast as those of MUMPS, if it has unrolled
+# loops for the blocks. They take longer to make, which pays up to so many unknowns, or for many
+# solves up to the last number.
+_UNROLLED, _SMALL, _REUSED = 7, 20_000, 150_000
+# More iterations than these would cost more than a factorisation.
+_INCOMPLETE = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-12,
+    "ksp_atol": 0.0,
+    "ksp_gmres_restart": 20,
+    "ksp_max_it": 50,
+    "pc_type": "bjacobi",
+    "sub_pc_type": "ilu",
+    "sub_pc_factor_levels": 1,
+}
 
 
 class Blocks(NamedTuple):
@@ -68,18 +85,51 @@ def definite_solver(
     return LinearSolver(matrix, "the test space's Gram matrix", options)
 
 
-def general_solver(
-    comm: MPI.Intracomm, count: int, blocks: Blocks, prefix: str, name: str, pivots: bool = True
-) -> LinearSolver:
-    """Factorise an unsymmetric matrix, which may need ``pivots`` between its blocks. Collective."""
-    matrix, n = _matrix(comm, count, blocks, is_upper=False), blocks.values.shape[1]
-    defaults: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
-    is_small = comm.size == 1 and n <= _UNROLLED and count * n <= _SMALL
-    if PETSc.Sys.hasExternalPackage("mumps") and (pivots or not is_small):
-        controls = {"icntl_6": 0, "icntl_7": 2, "icntl_8": 0, "icntl_14": 100, "icntl_15": -n}
-        defaults |= {f"mat_mumps_{key}": value for key, value in controls.items()}
-        defaults["pc_factor_mat_solver_type"] = "mumps"
-    else:
-        defaults |= {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
-    options = with_defaults(SolverOptions(prefix, {}), defaults, krylov="gmres")
-    return LinearSolver(matrix, name, options, symmetric=False)
+class GeneralSystem:
+    """An unsymmetric matrix. All methods are collective.
+
+    Args:
+        comm: The communicator.
+        count: The number of this rank's rows of blocks.
+        blocks: Its blocks.
+        prefix: That of the PETSc options.
+        use: Whether it needs "pivots" between its blocks, serves "few" or "many" solves, or is
+            so close to "triangular" that an incomplete factorisation may serve a few.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, count: int, blocks: Blocks, prefix: str, use: Use
+    ) -> None:
+        self._matrix, self._prefix, self.use = _matrix(comm, count, blocks, False), prefix, use
+        self._solver = self._set_up()
+
+    def _set_up(self) -> LinearSolver:
+        matrix, has = self._matrix, PETSc.Sys.hasExternalPackage
+        n, limit = matrix.getBlockSize(), {"few": _SMALL, "many": _REUSED}.get(self.use, -1)
+        defaults: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
+        if self.use == "triangular":
+            defaults = _INCOMPLETE
+        elif has("mumps") and (matrix.comm.size > 1 or n > _UNROLLED or matrix.size[0] > limit):
+            controls = {"icntl_6": 0, "icntl_7": 2, "icntl_8": 0, "icntl_14": 100, "icntl_15": -n}
+            defaults |= {f"mat_mumps_{key}": value for key, value in controls.items()}
+            defaults["pc_factor_mat_solver_type"] = "mumps"
+        else:
+            defaults["pc_factor_mat_ordering_type"] = "amd" if has("suitesparse") else "nd"
+        options = with_defaults(SolverOptions(self._prefix, {}), defaults, krylov="gmres")
+        return LinearSolver(matrix, "the DG matrix", options, symmetric=False)
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        """Solve for a right-hand side of shape (rows, n)."""
+        try:
+            return self._solver.solve(rhs.ravel(), transposed).reshape(rhs.shape)
+        except RuntimeError as failure:
+            if self.use != "triangular":
+                raise
+            logger.info("Factorising instead. %s", failure)
+        self.use = "few"
+        self._solver = self._set_up()
+        return self.solve(rhs, transposed)
+
+    def destroy(self) -> None:
+        """Free the matrix and its factors now."""
+        self._solver.destroy()

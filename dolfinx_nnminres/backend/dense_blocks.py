@@ -39,8 +39,32 @@ def invert(blocks: Array) -> None:
 
 
 @kernel
+def _whiten(blocks: Array, inverses: Array) -> None:
+    for b in range(len(blocks)):
+        for i in range(blocks.shape[1]):
+            for j in range(i + 1):
+                entry = blocks[b, i, j]
+                for k in range(j):
+                    entry -= blocks[b, i, k] * blocks[b, j, k]
+                blocks[b, j, i] = 0
+                blocks[b, i, j] = entry * inverses[b, j, j] if j < i else np.sqrt(entry)
+            inverses[b, i, i] = scale = 1 / blocks[b, i, i]
+            for k in range(i):
+                for j in range(k + 1):
+                    inverses[b, i, j] -= scale * blocks[b, i, k] * inverses[b, k, j]
+
+
+def cholesky(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower factors of definite matrices, and their inverses."""
+    _whiten(factors := blocks.numpy().copy(), inverses := np.zeros(blocks.shape))
+    if not np.isfinite(inverses).all():
+        raise RuntimeError("The Gram matrix of a polygon is not positive definite.")
+    return torch.from_numpy(factors), torch.from_numpy(inverses)
+
+
+@kernel
 def _times(matrices: Array, rows: Indices, vectors: Array, result: Array) -> None:
-    for block, row in enumerate(rows):
+    for block, row in enumerate(rows.view(np.uint64)):
         for i in range(result.shape[1]):
             entry = 0.0
             for j in range(vectors.shape[1]):
@@ -50,7 +74,7 @@ def _times(matrices: Array, rows: Indices, vectors: Array, result: Array) -> Non
 
 @kernel
 def _add_transposed(matrices: Array, rows: Indices, vectors: Array, sums: Array) -> None:
-    for block, row in enumerate(rows):
+    for block, row in enumerate(rows.view(np.uint64)):
         for j in range(sums.shape[1]):
             entry = 0.0
             for i in range(vectors.shape[1]):

@@ -56,12 +56,16 @@ class Interfaces:
 
     Each face inside the mesh is listed once for each of its polygons, with the same points.
 
+    Args:
+        polygons: The polygons.
+        pieces: Parts of facets, whose ends divide the faces further.
+
     Attributes:
         sides: What each face lies on, as in ``Polygons.sides``. The inner faces come first.
         count: The number of inner faces.
     """
 
-    def __init__(self, polygons: Polygons) -> None:
+    def __init__(self, polygons: Polygons, pieces: Pieces | None = None) -> None:
         self.polygons, geometry = polygons, polygons.geometry
         known, self._comm = neighbours(geometry), geometry.comm
         self._known, self._facets = known, len(known.sides)
@@ -74,7 +78,10 @@ class Interfaces:
             self.sides, self._ends = np.sort(sides), np.tile([[0.0], [1.0]], len(sides))
             self._owners = owners[np.argsort(sides)]
         else:
-            self._divide(sides, ends, ranks, twins)
+            more = (sides[:0], ends[:0]) if pieces is None else facet_ends(pieces)
+            self._divide(
+                np.r_[sides, sides, more[0].repeat(2)], np.append(ends, more[1]), ranks, twins
+            )
             starts = sides + 1j * ends.min(0)
             order = np.argsort(starts)
             found = starts[order].searchsorted(self.sides + 1j * self._ends.mean(0)) - 1
@@ -102,15 +109,8 @@ class Interfaces:
         origins, steps = self._lines.take(sides, 2)
         return ((points.T - origins) * steps).sum(0) / (steps * steps).sum(0)
 
-    def _divide(
-        self,
-        sides: Indices,
-        ends: Array,
-        ranks: Indices,
-        twins: Indices,
-    ) -> None:
+    def _divide(self, sides: Indices, positions: Array, ranks: Indices, twins: Indices) -> None:
         """Divide both sides of each line at the corners of either."""
-        sides, positions = np.tile(sides, 2), ends.ravel()
         is_end = (sides < self._facets) & (np.abs(positions - 0.5) >= 0.5)
         sides, positions = sides[~is_end], positions[~is_end]
         shared = ranks[sides] >= 0
@@ -146,12 +146,10 @@ class Interfaces:
         return result
 
     @cached_property
-    def pairs(self) -> tuple[Indices, NDArray[np.bool_]]:
-        """A global number for each inner face and its twin, and whether this one owns that."""
+    def leaders(self) -> Indices:
+        """One of each pair of twins, over all ranks. Collective."""
         names = torch.arange(self.count) + (self._comm.exscan(self.count) or 0)
-        owns = names < self.across(names)
-        numbers = owns.cumsum(0) - 1 + (self._comm.exscan(int(owns.sum())) or 0)
-        return numbers.where(owns, self.across(numbers)).numpy(), owns.numpy()
+        return np.flatnonzero(names < self.across(names))
 
     @property
     def is_on_facet(self) -> Tensor:

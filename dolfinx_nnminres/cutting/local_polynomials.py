@@ -2,8 +2,7 @@
 
 import math
 from functools import cache, cached_property
-from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,42 +21,25 @@ def exponents(tdim: int, degree: int) -> list[tuple[int, ...]]:
     return sorted((e for e in box if sum(e) <= degree), key=lambda e: (sum(e), e))
 
 
-def derivatives(tdim: int, order: int) -> list[tuple[int, ...]]:
-    """The entries of a jet, by their order along each axis: the value, ∂₀, ∂₁, ∂₀₀, ∂₀₁, ∂₁₁."""
-    return [e[::-1] for e in exponents(tdim, order)]
-
-
 def degree_of(tdim: int, size: int) -> int:
     """The least degree that has so many monomials, or the least order with so many entries."""
     return next(degree for degree in range(size) if len(exponents(tdim, degree)) >= size)
 
 
-class _Expansion(NamedTuple):
-    """The derivatives of monomials, or products of those, as ``monomial_loops`` takes them.
-
-    Attributes:
-        lowered: For each monomial but the first, a lower one and the axis that raises that.
-    """
-
-    lowered: Indices
-    terms: Indices
-
-
 @cache
-def _expansion(tdim: int, size: int, entries: int, factors: int) -> _Expansion:
-    """That of the products of so many factors, each an entry of the jet of a monomial."""
-    degree, orders = degree_of(tdim, size), derivatives(tdim, degree_of(tdim, entries))
-    numbers = {e: i for i, e in enumerate(exponents(tdim, factors * degree))}
-    lowered, terms = np.zeros((len(numbers), 2), np.int64), []
-    for exponent, i in list(numbers.items())[1:]:
+def _expansion(tdim: int, size: int, entries: int) -> tuple[Indices, Indices]:
+    """The ``lowered`` and ``terms`` of ``monomial_loops``, for so many entries of jets."""
+    listed, lowered = exponents(tdim, degree_of(tdim, size)), np.zeros((size, 2), np.int64)
+    for i, exponent in enumerate(listed[1:], 1):
         axis = np.argmax(exponent)
-        lowered[i] = numbers[tuple(e - (r == axis) for r, e in enumerate(exponent))], axis
-    for weight, powers in enumerate(product(exponents(tdim, degree), repeat=factors)):
-        for entry, taken in enumerate(product(orders, repeat=factors)):
-            if factor := math.prod(map(math.perm, sum(powers, ()), sum(taken, ()))):
-                left = (sum(p) - sum(t) for p, t in zip(zip(*powers), zip(*taken)))  # noqa: B905
-                terms.append((entry, numbers[tuple(left)], weight, factor))
-    return _Expansion(lowered, np.array(terms))
+        lowered[i] = listed.index(tuple(exponent - np.eye(tdim)[axis])), axis
+    terms = [
+        (entry, listed.index(tuple(np.subtract(exponent, orders[::-1]))), weight, factor)
+        for entry, orders in enumerate(exponents(tdim, degree_of(tdim, entries)))
+        for weight, exponent in enumerate(listed)
+        if (factor := math.prod(map(math.perm, exponent, orders[::-1])))
+    ]
+    return lowered, np.array(terms)
 
 
 class _Linear(torch.autograd.Function):
@@ -80,8 +62,9 @@ linear_map = _Linear.apply
 class LocalPoints:
     """Points, each group of which lies in one polygon. Autograd can follow all but their places.
 
-    Functions are weights of shape (k, polygons, monomials). Jets have the shape (k, D, P, Q), with
-    derivatives in ξ.
+    Functions are weights of shape (k, polygons, monomials). Jets have the shape (k, D, P, Q), and
+    hold the value and then derivatives in ξ: ∂₀, ∂₁, ∂₀₀, ∂₀₁, ∂₁₁. A differential operator has the
+    same shape, with a factor for each.
 
     Attributes:
         owners: The polygon of each group, shape (P,).
@@ -93,7 +76,7 @@ class LocalPoints:
 
     @cached_property
     def _local(self) -> np.ndarray:
-        return self.polygons.local(self.points, self.owners).detach().contiguous().numpy()
+        return _array(self.polygons.local(self.points, self.owners))
 
     @cached_property
     def inverse(self) -> Tensor:
@@ -101,11 +84,22 @@ class LocalPoints:
         maps = self.polygons.maps[self.owners].permute(1, 2, 0)[:, :, None, :, None]
         return (maps * self.points.inverse).sum(1)
 
+    def _for_loops(self, size: int, entries: int) -> tuple[np.ndarray, ...]:
+        return *_expansion(self._tdim, size, entries), self._local, self.owners.numpy()
+
     def jets(self, weights: Tensor, entries: int) -> Tensor:
         """The first entries of the jets of some functions."""
-        return self._evaluate(
-            _expansion(self._tdim, weights.shape[2], entries, 1), weights, entries
+        if weights.requires_grad and torch.is_grad_enabled():
+            return linear_map(
+                weights,
+                lambda values: self.jets(values, entries),
+                lambda gradient: self.add_moments(gradient.new_zeros(weights.shape), gradient),
+            )
+        result = np.empty((len(weights), entries, *self.points.shape))
+        monomial_loops.evaluate(
+            *self._for_loops(weights.shape[2], entries), _array(weights), result
         )
+        return torch.from_numpy(result)
 
     def values(self, weights: Tensor) -> Tensor:
         """Their values alone, shape (k, P, Q)."""
@@ -113,51 +107,35 @@ class LocalPoints:
 
     def add_moments(self, sums: Tensor, densities: Tensor) -> Tensor:
         """Add the transpose of ``jets`` to some sums, and return them."""
-        expansion = _expansion(self._tdim, sums.shape[2], densities.shape[1], 1)
-        return self._add(expansion, sums, densities)
-
-    def add_products(self, sums: Tensor, forms: Tensor) -> Tensor:
-        """Add bilinear forms in two jets, (k, D, D, P, Q), to sums (k, polygons, n, n)."""
-        expansion = _expansion(self._tdim, sums.shape[2], forms.shape[1], 2)
-        self._add(expansion, sums.flatten(2), forms.flatten(1, 2))
-        return sums
-
-    def table(self, operators: Tensor, size: int) -> Tensor:
-        """The monomials under operators of shape (k, D, P, Q), with shape (k, P, Q, size)."""
-        shape, count = self.points.shape, math.prod(self.points.shape)
-        result = np.zeros((len(operators), count, size))
-        local, factors = (
-            x.expand(*x.shape[:-2], *shape).reshape(*x.shape[:-2], count, 1).contiguous().numpy()
-            for x in (torch.from_numpy(self._local), operators)
-        )
-        expansion = _expansion(self._tdim, size, operators.shape[1], 1)
-        monomial_loops.add_moments(*expansion, local, np.arange(count), factors, result)
-        return torch.from_numpy(result).unflatten(1, shape)
-
-    def _evaluate(self, expansion: _Expansion, weights: Tensor, entries: int) -> Tensor:
-        if weights.requires_grad and torch.is_grad_enabled():
-            return linear_map(
-                weights,
-                lambda values: self._evaluate(expansion, values, entries),
-                lambda gradient: self._add(expansion, gradient.new_zeros(weights.shape), gradient),
-            )
-        result = np.empty((len(weights), entries, *self.points.shape))
-        given = weights.detach().contiguous().numpy()
-        monomial_loops.evaluate(*expansion, self._local, self.owners.numpy(), given, result)
-        return torch.from_numpy(result)
-
-    def _add(self, expansion: _Expansion, sums: Tensor, densities: Tensor) -> Tensor:
+        shape, entries = sums.shape, densities.shape[1]
         if densities.requires_grad or sums.requires_grad:
-            shape, entries = sums.shape, densities.shape[1]
             added = linear_map(
                 densities.expand(-1, -1, *self.points.shape),
-                lambda values: self._add(expansion, values.new_zeros(shape), values),
-                lambda gradient: self._evaluate(expansion, gradient, entries),
+                lambda values: self.add_moments(values.new_zeros(shape), values),
+                lambda gradient: self.jets(gradient, entries),
             )
             return sums.add_(added)
-        arrays = self._local, self.owners.numpy(), densities.contiguous().numpy(), sums.numpy()
-        monomial_loops.add_moments(*expansion, *arrays)
+        monomial_loops.add_moments(
+            *self._for_loops(shape[2], entries), _array(densities), sums.numpy()
+        )
         return sums
+
+    def add_products(self, sums: Tensor, tests: Tensor, trials: Tensor) -> None:
+        """Add to matrices (polygons, n, n) the products of monomials under k pairs of operators."""
+        arrays = _array(tests), _array(trials), sums.numpy()
+        monomial_loops.add_products(*self._for_loops(sums.shape[1], tests.shape[1]), *arrays)
+
+    def table(self, operators: Tensor, size: int) -> Tensor:
+        """So many monomials under some operators, shape (k, P, Q, size)."""
+        result = np.empty((len(operators), *self.points.shape, size))
+        monomial_loops.tabulate(
+            *self._for_loops(size, operators.shape[1])[:3], _array(operators), result
+        )
+        return torch.from_numpy(result)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().contiguous().numpy()
 
 
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:

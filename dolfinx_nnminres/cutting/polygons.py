@@ -207,13 +207,17 @@ class Polygons:
     @cached_property
     def _frames(self) -> tuple[Tensor, Tensor]:
         """The centroids, shape (S, tdim), and maps that take each polygon to a round one."""
-        origin, tdim = self.corners[:, :1], self.geometry.tdim
+        # Uncut cells are all alike, so the first stands for them.
+        names = np.where(self.is_whole, -1, np.arange(len(self)))
+        _, distinct, places = np.unique(names, return_index=True, return_inverse=True)
+        corners, tdim = self.corners[distinct], self.geometry.tdim
+        origin = corners[:, :1]
         # A sliver's moments keep their digits only in axes along it.
-        edges = (np.roll(self.corners, -1, 1) - self.corners) @ [1, 1j]
+        edges = (np.roll(corners, -1, 1) - corners) @ [1, 1j]
         ranked = np.abs(edges) * (1 + 1e-6 * np.arange(edges.shape[1]))
-        longest = edges[np.arange(len(self)), ranked.argmax(1)]
-        turn = longest / np.abs(longest) if tdim == 2 else np.ones(len(self), complex)
-        a = ((self.corners - origin) @ [1, 1j]) / turn[:, None]
+        longest = edges[np.arange(len(edges)), ranked.argmax(1)]
+        turn = longest / np.abs(longest) if tdim == 2 else np.ones(len(edges), complex)
+        a = ((corners - origin) @ [1, 1j]) / turn[:, None]
         b = np.roll(a, -1, 1)
         areas = (a.conj() * b).imag
         areas /= areas.sum(1, keepdims=True)
@@ -226,7 +230,7 @@ class Polygons:
         rows = np.column_stack([turn / np.sqrt(ss), turn * (1j - slope) / np.sqrt(tt)]) / 2
         maps, centre = np.stack([rows.real, rows.imag], axis=2), centre * turn
         centres = origin[:, 0] + np.column_stack([centre.real, centre.imag])
-        return torch.tensor(centres[:, :tdim]), torch.tensor(maps[:, :tdim, :tdim])
+        return torch.tensor(centres[places, :tdim]), torch.tensor(maps[places, :tdim, :tdim])
 
     @property
     def centres(self) -> Tensor:

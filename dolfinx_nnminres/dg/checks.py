@@ -82,39 +82,33 @@ def _check_cells(data: Coefficients) -> None:
         )
 
 
-def _on_boundary(data: Coefficients) -> tuple[BoundaryFlux, Tensor]:
-    """The fluxes at some points of the boundary, and whether fluid enters there."""
-    points = data.boundary.pieces.rule(5)
-    face = FacePoints.on_facets(Polygons.whole(data.geometry), points.cells, points)
-    flux = BoundaryFlux(data, face, 1)
-    return flux, data.values([walls.enters(data.tape, data.nodes.velocity)], points)[0]
+def _check_boundary(data: Coefficients) -> tuple[BoundaryFlux, Tensor]:
+    """Raise unless the data on the boundary are finite and k ≥ 0.
 
-
-def _check_boundary(data: Coefficients) -> None:
-    """Raise unless the data on the boundary are finite and k ≥ 0."""
-    (flux, enters), comm = _on_boundary(data), data.geometry.comm
-    points = flux.face.points
+    Returns:
+        The fluxes at some points of the boundary, and whether fluid enters there.
+    """
+    rule, comm = data.boundary.pieces.rule(5), data.geometry.comm
+    flux = BoundaryFlux(
+        data, FacePoints.on_facets(Polygons.whole(data.geometry), rule.cells, rule), 1
+    )
+    enters = data.values([walls.enters(data.tape, data.nodes.velocity)], rule)[0]
     require(comm, flux.flow.isfinite().all(), "velocity evaluates to NaN or infinity.")
     for key, name in ARGUMENTS.items():
         is_used = enters & ~flux.acts if key == "inflow" else torch.ones_like(enters)
-        values = data.condition(key, points)[is_used]
+        values = data.condition(key, rule)[is_used]
         require(comm, values.isfinite().all(), f"{name} evaluates to NaN or infinity.")
-    if anywhere(comm, (data.condition("transfer", points) < 0).any()):
+    if anywhere(comm, (data.condition("transfer", rule) < 0).any()):
         raise ValueError("exchange: k must not be negative.")
+    return flux, enters
 
 
-def check_data(species: Sequence[Coefficients]) -> None:
-    """Raise unless the data of all species make sense."""
-    for data in species:
-        _check_cells(data)
-        _check_boundary(data)
-
-
-def idle_conditions(model: Model, species: Sequence[Coefficients]) -> list[str]:
-    """A warning for each condition that has no effect on any species."""
+def check_data(model: Model, species: Sequence[Coefficients]) -> list[str]:
+    """Raise unless the data make sense. Return words for each condition that acts on no species."""
     has_effect: dict[str, bool] = {}
     for given, data in zip(model.species, species, strict=True):
-        flux, enters = _on_boundary(data)
+        _check_cells(data)
+        flux, enters = _check_boundary(data)
         points = flux.face.points
         assert points.labels is not None
         place = points.cells.numpy(), points.labels.numpy()

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ..backend.coupled_blocks import SHIFT, Blocks, definite_solver
-from ..backend.dense_blocks import invert, times, transposed_times
+from ..backend.dense_blocks import cholesky, times, transposed_times
 from ..backend.linear import LinearSolver, SolverOptions
 from ..backend.parallel import anywhere, total
 from ..cutting.local_polynomials import LocalPoints, apply, congruent
@@ -33,6 +33,8 @@ _LENGTH = 0.6
 _SHIFT = 1e-13
 # Steps of conjugate gradients that find a local residual. More gain little, and lose digits.
 _STEPS = 12
+# They end once one adds less than this share of the squared norm, or the second in a series.
+_GAIN, _GAIN_IN_SERIES = 0.004, 0.06
 # A loss below this fraction of the flow through a polygon is the rounding error of a divergence.
 _NO_LOSS = 1e-10
 
@@ -45,8 +47,9 @@ def _applied(place: LocalPoints, operators: Tensor, v: Tensor) -> Tensor:
 class DualNorm:
     """The test functions of the degree after an operator's. All methods are collective."""
 
-    def __init__(self, operator: Operator, options: SolverOptions) -> None:
+    def __init__(self, operator: Operator, options: SolverOptions, is_in_series: bool) -> None:
         self.operator, self.space, self._options = operator, operator.space, options
+        self._gain = _GAIN_IN_SERIES if is_in_series else _GAIN
         self._adjoints = [self._adjoint(place) for place in self.space.in_cells]
         inner, outer, faces = operator.inner, operator.outer, self.space.faces
         volumes = inner.face.volumes
@@ -61,7 +64,7 @@ class DualNorm:
             weights[1] *= ~inner.is_held
             self._signs = self._signs * ~inner.is_held[:, None]
             self._shares = 0.5 + 0.5 * inner.is_held[:, 0]
-        self._inner = inner.densities(*(torch.eye(2)[:, :, None, None] * weights))
+        self._inner = inner.to_traces * weights[:, None]
 
         stiffness = outer.flow.clamp(min=0) + outer.conductance / _LENGTH
         free = ratio(stiffness, outer.transfer + stiffness, 1).where(~outer.is_fixed, 0)
@@ -108,21 +111,15 @@ class DualNorm:
         densities = (factors * (w * rule.weights) for w, rule, factors in triples)
         return space.functional(zip(space.in_cells, densities, strict=True), 1, space.next_size)[0]
 
-    def _squares(self, parts: Iterable[tuple[LocalPoints, Tensor]]) -> Tensor:
-        """The Gram matrices of the images under some operators, on each polygon."""
-        forms = ((p, sum(row[:, None] * row for row in factors)[None]) for p, factors in parts)
-        return self.space.blocks(forms, 1, self.space.next_size)[0]
-
     @cached_property
     def _whitened(self) -> tuple[Tensor, Tensor, Tensor]:
         """To and from a basis that is orthonormal on each polygon, and a table of the jumps."""
         space, roots = self.space, (rule.weights.sqrt() for rule in self.space.rules)
         in_cells = zip(space.in_cells, map(torch.mul, self._adjoints, roots), strict=True)
         on_faces = (space.inner, self._inner), (space.outer, self._outer)
-        diagonal = self._squares(chain(in_cells, on_faces))
+        diagonal = space.blocks(((p, x, x) for p, x in chain(in_cells, on_faces)), space.next_size)
         diagonal.diagonal(dim1=1, dim2=2).mul_(1 + _SHIFT)
-        factors = torch.from_numpy(np.linalg.cholesky(diagonal.numpy()))
-        invert((whitening := factors.clone()).numpy())
+        factors, whitening = cholesky(diagonal)
         return whitening, factors, space.inner.table(self._inner, space.next_size)
 
     @cached_property
@@ -166,19 +163,24 @@ class DualNorm:
         """
         if start is not None:
             start = torch.nn.functional.pad(start, (0, functional.shape[1] - start.shape[1]))
-            start = self._scaled(start, functional)
-            if self._dot(start, functional) > enough**2:
-                return start
+            if enough < math.inf:
+                start = self._scaled(start, functional)
+                if self._dot(start, functional) > enough**2:
+                    return start
         whitening, factors, _ = self._whitened
-        residual, previous = times(whitening, functional), math.inf
+        residual = times(whitening, functional)
         x, energy = torch.zeros_like(residual), 0.0
-        direction = 0 * x if start is None else transposed_times(factors, start)
-        for _ in range(1 + _STEPS):
+        direction, previous = residual, self._dot(residual, residual)
+        if start is not None:
+            direction, previous = transposed_times(factors, start), math.inf
+        for _ in range(_STEPS + (start is not None)):
             image = self._multiply(direction)
             if (curvature := self._dot(direction, image)) > 0:
                 length = self._dot(residual, direction) / curvature
                 x, residual = x.add(direction, alpha=length), residual.sub(image, alpha=length)
-                energy += length**2 * curvature
+                energy += (gain := length**2 * curvature)
+                if gain < self._gain * energy:
+                    break
             if energy > enough**2 or not (square := self._dot(residual, residual)):
                 break
             direction, previous = residual.add(direction, alpha=square / previous), square

@@ -2,21 +2,51 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.sparse import bsr_array, csgraph, csr_array
 from torch import Tensor
 
-from ..backend.coupled_blocks import Blocks, general_solver
+from ..backend.coupled_blocks import Blocks, GeneralSystem, Use
 from ..backend.dense_blocks import invert, times, transposed_times
 from ..backend.linear import SingularError
-from ..backend.parallel import anywhere
+from ..backend.parallel import anywhere, total
 from ..backend.ragged import offsets
 from .operator import Operator
 
+# Up to so many polygons, a complete factorisation costs little.
+_FEW = 1500
+
 #: Blocks within each polygon, shape (polygons, n, n), by the species of their row and column.
 LocalBlocks = Mapping[tuple[int, int], Tensor]
+
+
+def _components(rows: Any, columns: Any, count: int) -> np.ndarray:
+    """The strong component of each node. SciPy numbers each after all those that it points to."""
+    graph = csr_array((np.ones(len(rows)), (rows, columns)), shape=(count, count))
+    return csgraph.connected_components(graph, connection="strong")[1]
+
+
+def _is_advective(operator: Operator) -> bool:
+    """Whether the flow outweighs diffusion on most polygons, and there are many. Collective."""
+    space, inner = operator.space, operator.inner
+    excess = (inner.flow.abs() - inner.penalty / 2).sum(1)
+    excess = torch.zeros(len(space.polygons)).index_add(0, space.inner.owners, excess)
+    count, advective = total(space.comm, [len(excess), int((excess > 0).sum())])
+    return count > _FEW and 2 * advective > count
+
+
+def _flow_order(operator: Operator) -> np.ndarray:
+    """One of each pair of faces, after those upstream of it. Collective."""
+    space, count = operator.space, len(operator.space.polygons)
+    owners, first, leaders = space.inner.owners, space.comm.exscan(count) or 0, space.faces.leaders
+    others = space.faces.across(first + owners) - first
+    others = others.where((others >= 0) & (others < count), owners)
+    enters = operator.inner.flow.sum(1) < 0
+    labels = _components(owners[enters], others[enters], count)
+    return leaders[np.minimum(labels[owners], labels[others])[leaders].argsort(kind="stable")]
 
 
 def _joined(
@@ -40,7 +70,9 @@ class _Group:
         rates: The first entry of each species' block on each polygon.
     """
 
-    def __init__(self, operators: Mapping[int, Operator], local: LocalBlocks, prefix: str) -> None:
+    def __init__(
+        self, operators: Mapping[int, Operator], local: LocalBlocks, prefix: str, use: Use
+    ) -> None:
         species = self.species = list(operators)
         space = self._space = operators[species[0]].space
         blocks = {(i, j): block for (i, j), block in local.items() if {i, j} <= set(species)}
@@ -60,15 +92,25 @@ class _Group:
         self._pulls, self._shares = (
             _joined(tables, moving or species, species) for tables in (pulls, shares)
         )
-        count = int(space.faces.pairs[1].sum())
-        self.solver = general_solver(
-            space.comm, count, self._complement(), prefix, "the DG matrix", pivots=False
-        )
+        self._faces = space.faces.leaders
+        if use == "triangular":
+            if len(species) == 1 and _is_advective(operators[species[0]]):
+                self._faces = _flow_order(operators[species[0]])
+            else:
+                use = "few"
+        self.system = GeneralSystem(space.comm, len(self._faces), self._complement(), prefix, use)
+
+    def _on_both_sides(self, values: np.ndarray) -> Tensor:
+        """Values of the traces, for each face and for its twin."""
+        result = np.zeros((len(self._pulls), *values.shape[1:]), values.dtype)
+        result[self._faces] = values
+        return self._space.faces.across(own := torch.from_numpy(result)).add_(own)
 
     def _complement(self) -> Blocks:
         """What the traces add to each other, through the polygons between them."""
         owners, count = self._space.inner.owners.numpy(), len(self._inverses)
-        numbers, pairs = np.unique(self._space.faces.pairs[0], return_inverse=True)
+        numbers = np.arange(len(self._faces)) + (self._space.comm.exscan(len(self._faces)) or 0)
+        numbers, pairs = np.unique(self._on_both_sides(numbers).numpy(), return_inverse=True)
 
         def sparse(blocks: Tensor, rows: np.ndarray, columns: np.ndarray, *shape: int) -> bsr_array:
             order = np.argsort(rows, kind="stable")
@@ -85,14 +127,13 @@ class _Group:
 
     def solve(self, load: Tensor, transposed: bool) -> Tensor:
         faces, owners = self._space.faces, self._space.inner.owners
-        rhs, owns = load.transpose(0, 1).flatten(1), faces.pairs[1]
+        rhs = load.transpose(0, 1).flatten(1)
         locally = partial(transposed_times if transposed else times, self._inverses)
         first, last = (self._pulls, self._shares) if transposed else (self._shares, self._pulls)
         parts = times(first, locally(rhs), owners)
-        sums = (parts + faces.across(parts)).numpy()[owns]
-        traces = torch.zeros_like(parts)
-        traces.numpy()[owns] = self.solver.solve(sums.ravel(), transposed).reshape(sums.shape)
-        pulled = transposed_times(last, traces + faces.across(traces), owners, len(rhs))
+        sums = faces.across(parts).add_(parts).numpy().take(self._faces, 0)
+        traces = self._on_both_sides(self.system.solve(sums, transposed))
+        pulled = transposed_times(last, traces, owners, len(rhs))
         return locally(rhs - pulled).unflatten(1, (len(load), -1)).transpose(0, 1)
 
 
@@ -105,17 +146,25 @@ class Factors:
         operators: That of each species.
         local: The blocks.
         prefix: That of the PETSc options.
+        use: As ``GeneralSystem`` takes it. Only a strong flow makes a matrix "triangular".
     """
 
-    def __init__(self, operators: Sequence[Operator], local: LocalBlocks, prefix: str) -> None:
-        self.operators, self.local, count = operators, local, len(operators)
-        links = np.array(list(local), dtype=int).reshape(-1, 2).T
-        graph = csr_array((np.ones(len(local)), links), shape=(count, count))
-        # SciPy numbers each component after all those that it points to.
-        groups, labels = csgraph.connected_components(graph, connection="strong")
-        members = [np.flatnonzero(labels == label).tolist() for label in range(groups)]
-        self._groups = [_Group({i: operators[i] for i in own}, local, prefix) for own in members]
+    def __init__(
+        self, operators: Sequence[Operator], local: LocalBlocks, prefix: str, use: Use
+    ) -> None:
+        self.operators, self.local = operators, local
+        rows, columns = np.array(list(local), dtype=int).reshape(-1, 2).T
+        labels = _components(rows, columns, len(operators))
+        members = [np.flatnonzero(labels == label).tolist() for label in range(labels.max() + 1)]
+        self._groups = [
+            _Group({i: operators[i] for i in own}, local, prefix, use) for own in members
+        ]
         self._between = [(i, j) for i, j in local if labels[i] != labels[j]]
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether an incomplete factorisation serves."""
+        return any(group.system.use == "triangular" for group in self._groups)
 
     @property
     def rates(self) -> Tensor:
@@ -147,7 +196,7 @@ class Factors:
     def destroy(self) -> None:
         """Free the factors now, so that two sets never coexist."""
         for group in self._groups:
-            group.solver.destroy()
+            group.system.destroy()
 
 
 def multiply(blocks: LocalBlocks, w: Tensor, transposed: bool = False) -> Tensor:

@@ -7,8 +7,9 @@ softer side yields, and a sliver or a jump of κ does not stiffen its neighbour.
 is multiplied by the weight of its point.
 """
 
-from functools import partial
+from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,8 @@ from .coefficients import Coefficients
 _SAFETY = 2
 # What rounding does to n·κn, as a fraction of its terms, and to a normal, as an angle.
 _ROUNDING, _TILT = 1e-13, 1e-11
+#: Two functions, of which one has w = 1 and the other σ(w) = 1.
+UNIT_TRACES = torch.from_numpy(np.eye(2))[:, :, None, None].unbind()
 
 
 def ratio(a: Tensor | float, b: Tensor, default: float = 0) -> Tensor:
@@ -63,7 +66,13 @@ class Side:
 
     def densities(self, total: Tensor, gap: Tensor) -> Tensor:
         """What multiplies the jet of v, given F̂ and û − w of shape (k, F, Q)."""
-        return torch.cat([total[:, None], self.conormal * gap[:, None]], dim=1)
+        entries = [total.expand(-1, *self.flow.shape), *(row * gap for row in self.conormal)]
+        return torch.stack(entries, dim=1)
+
+    @cached_property
+    def to_traces(self) -> Tensor:
+        """The two differential operators that give w and σ(w)."""
+        return self.densities(*UNIT_TRACES)
 
 
 class InnerFlux(Side):

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.coupled_blocks import Use
 from ..backend.linear import SingularError
 from ..backend.parallel import largest, total
 from .factors import Factors, multiply
@@ -199,7 +200,13 @@ class _Stage(NamedTuple):
 
 
 class Newton:
-    """The iteration, and the factors of its latest matrices. All methods are collective."""
+    """The iteration, and the factors of its latest matrices. All methods are collective.
+
+    Attributes:
+        use: What the factors of a linear problem are for.
+    """
+
+    use: Use = "many"
 
     def __init__(self, prefix: str) -> None:
         self.prefix = prefix
@@ -210,6 +217,11 @@ class Newton:
     def factors(self) -> Factors:
         """Those that were used last."""
         return self._kept[-1].factors
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether any factors are incomplete."""
+        return any(kept.factors.is_iterative for kept in self._kept)
 
     def clear(self, keep: int = 0) -> None:
         """Free all factors but the latest few."""
@@ -230,7 +242,9 @@ class Newton:
             local[i, j] = block / step if is_free is None else block * (is_free[i, :, None] / step)
         for key, block in slopes.production.items():
             local[key] = local.get(key, 0) - block
-        factors, is_stiff = Factors(operators, local, self.prefix), True
+        use = self.use if system.is_linear else "many"
+        factors = Factors(operators, local, self.prefix, use)
+        is_stiff = not factors.is_iterative
         if step < math.inf:
             masses = torch.stack([slopes.amounts[i, i][:, 0, 0] for i in range(len(operators))])
             ratios = (factors.rates.abs() * step / masses).nan_to_num(0)
@@ -299,18 +313,18 @@ class Newton:
         except SingularError:
             return None
 
+    # A step that overflows has failed, and is known by its size.
+    @np.errstate(over="ignore", invalid="ignore")
     def _iterate(
         self,
-        stage: "_Stage",
+        stage: _Stage,
         w: Tensor,
         tolerances: np.ndarray | float,
         before: Root | None,
         most: int,
     ) -> Root | None:
-        system = stage.system
-        step = stage.step
-        space = stage.system.space
-        cost = _COST[stage.system.space.geometry.tdim]
+        system, step, _ = stage
+        space, cost = system.space, _COST[system.space.geometry.tdim]
         jacobian, is_fresh = self.nearest(system, step), False
         if jacobian is None or jacobian.wasted > 3 * cost:
             jacobian, is_fresh = self.factorise(system, w, step, jacobian), True

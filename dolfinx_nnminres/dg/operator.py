@@ -1,20 +1,20 @@
 """The DG method for what is linear in one species: β·∇u − div(κ∇u) + γu = f, and the conditions."""
 
 import copy
-from collections.abc import Iterator
-from functools import cached_property, lru_cache
-from itertools import chain
+from collections.abc import Callable, Iterator
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.dense_blocks import invert
 from ..backend.parallel import total
 from ..cutting.local_polynomials import LocalPoints, apply, congruent
 from ..forms.timeline import Timeline
 from .coefficients import Coefficients
-from .fluxes import BoundaryFlux, InnerFlux
+from .fluxes import UNIT_TRACES, BoundaryFlux, InnerFlux
 from .space import Space
 
 
@@ -127,32 +127,33 @@ class Operator:
     @cached_property
     def fingerprint(self) -> np.ndarray:
         """Sums over all ranks that two operators share only if they have the same matrix."""
-        arrays = [
-            torch.cat([torch.zeros(0), *(data[i].ravel() for data in self.in_cells)])
-            for i in range(3)
-        ]
-        return total(self.space.comm, [fingerprint(a) for a in (*arrays, self.outer.transfer)])
+        rows = np.reshape([fingerprint(part) for data in self.in_cells for part in data], (-1, 3))
+        sums = *(_weights(len(rows)).numpy() @ rows), fingerprint(self.outer.transfer)
+        return total(self.space.comm, sums)
 
-    @property
-    def _unit_jets(self) -> Tensor:
-        """Each entry of a jet alone. What is linear in jets gives its own factors for these."""
-        return torch.eye(1 + self.space.geometry.tdim)[:, :, None, None]
+    def _blocks(self, inner_fluxes: Callable[..., tuple[Tensor, Tensor]], size: int) -> Tensor:
+        """The matrix of each polygon, given F̂ and û − w on inner faces as functions of traces."""
+        # What is linear in jets gives its own factors for each entry alone.
+        space, jets = self.space, torch.eye(1 + self.space.geometry.tdim)[:, :, None, None]
 
-    def _blocks(self, inner_fluxes: tuple[Tensor, Tensor], size: int) -> Tensor:
-        space, outer, jets = self.space, self.outer, self._unit_jets
-        parts = chain(
-            zip(
-                space.in_cells, (self._in_cells(data, jets) for data in self.in_cells), strict=True
-            ),
-            [(space.inner, self.inner.densities(*inner_fluxes))],
-            [(space.outer, outer.densities(*outer.fluxes(*outer.traces(jets), False)))],
-        )
-        return space.blocks(((p, forms.transpose(0, 1)[None]) for p, forms in parts), 1, size)[0]
+        def parts() -> Iterator[tuple[LocalPoints, Tensor, Tensor]]:
+            for place, data in zip(space.in_cells, self.in_cells, strict=True):
+                yield place, self._in_cells(data, jets), jets
+            outer_fluxes = partial(self.outer.fluxes, has_load=False)
+            for side, fluxes in (self.inner, inner_fluxes), (self.outer, outer_fluxes):
+                yield side.face, side.densities(*fluxes(*UNIT_TRACES)), side.to_traces
+
+        return space.blocks(parts(), size)
 
     def diagonal(self, size: int) -> Tensor:
         """The matrix's blocks within each polygon, for so many monomials: (polygons, n, n)."""
-        traces = self.inner.traces(self._unit_jets)
-        return self._blocks(self.inner.fluxes(*traces, has_load=False, is_alone=True), size)
+        return self._blocks(partial(self.inner.fluxes, has_load=False, is_alone=True), size)
+
+    @cached_property
+    def next_inverses(self) -> Tensor:
+        """The inverses of those blocks for the next degree."""
+        invert((blocks := self.diagonal(self.space.next_size)).numpy())
+        return blocks
 
     def hybrid_blocks(self) -> tuple[Tensor, Tensor, Tensor]:
         """The matrix, with û as further unknowns.
@@ -162,15 +163,16 @@ class Operator:
             at each point adds to its polygon's rows, and what the monomials add to û.
         """
         inner, size, zero = self.inner, self.space.size, torch.zeros(1, 1, 1)
-        traces = inner.traces(self._unit_jets)
         of_trace = inner.densities(*inner.with_trace(zero, zero, torch.ones_like(inner.flow)))
-        factors = torch.cat([of_trace, inner.share_of_trace(*traces)[None]])
-        return self._blocks(inner.with_trace(*traces, 0.0), size), *inner.face.table(factors, size)
+        share = inner.densities(*inner.share_of_trace(*UNIT_TRACES)[:, None])
+        tables = (inner.face.table(operator, size)[0] for operator in (of_trace, share))
+        return self._blocks(partial(inner.with_trace, trace=0.0), size), *tables
 
 
 def fingerprint(array: Tensor) -> float:
     """A sum of the entries with weights that follow no pattern of a mesh."""
-    return float(array.ravel() @ _weights(array.numel()))
+    rows = array.detach().flatten(0, -2)
+    return float(_weights(len(rows)) @ (rows @ _weights(rows.shape[1]) ** 2))
 
 
 @lru_cache(maxsize=16)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.dense_blocks import invert, times, transposed_times
+from ..backend.dense_blocks import cholesky, times, transposed_times
 from ..backend.parallel import anywhere
 from ..cells.geometry import Points
 from ..cells.geometry import exponents as cell_exponents
@@ -77,11 +77,11 @@ class Space:
             place.add_moments(sums, densities)
         return sums
 
-    def blocks(self, parts: Iterable[tuple[LocalPoints, Tensor]], count: int, size: int) -> Tensor:
-        """The same for bilinear forms, with shape (count, polygons, size, size)."""
-        sums = torch.from_numpy(np.zeros((count, len(self.polygons), size, size)))
-        for place, forms in parts:
-            place.add_products(sums, forms)
+    def blocks(self, parts: Iterable[tuple[LocalPoints, Tensor, Tensor]], size: int) -> Tensor:
+        """The matrix of each polygon, from points and the operators on test and trial functions."""
+        sums = torch.from_numpy(np.zeros((len(self.polygons), size, size)))
+        for place, tests, trials in parts:
+            place.add_products(sums, tests, trials)
         return sums
 
     def moments(self, values: Iterable[Tensor], count: int, size: int) -> Tensor:
@@ -93,25 +93,20 @@ class Space:
         """The functional of one function, on the monomials of the next degree."""
         return self.moments((function(rule)[None] for rule in self.rules), 1, self.next_size)[0]
 
-    def products(self, values: Iterable[Tensor], count: int, size: int) -> Tensor:
-        """The mass matrices with such values as weights."""
-        forms = (v[:, None, None] * r.weights for v, r in zip(values, self.rules, strict=True))
-        return self.blocks(zip(self.in_cells, forms, strict=True), count, size)
+    def products(self, values: Iterable[Tensor], size: int) -> Tensor:
+        """The mass matrices with a weight that has some values on each rule."""
+        triples = zip(self.in_cells, self.rules, values, strict=True)
+        return self.blocks(((p, r.weights[None, None], v[None, None]) for p, r, v in triples), size)
 
     @cached_property
     def mass(self) -> Tensor:
         """The mass matrices of the next degree, shape (polygons, n, n)."""
-        return self.products([torch.ones(1, 1, 1)] * len(self.rules), 1, self.next_size)[0]
+        return self.products([torch.ones(1, 1)] * len(self.rules), self.next_size)
 
     @cached_property
-    def _factors(self) -> Tensor:
-        """Their Cholesky factors. The leading blocks are those of the lower degrees."""
-        return torch.linalg.cholesky(self.mass)
-
-    @cached_property
-    def _whitening(self) -> Tensor:
-        invert((result := self._factors.clone(memory_format=torch.contiguous_format)).numpy())
-        return result.tril_()
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        """Their Cholesky factors and the inverses. The leading blocks are the lower degrees'."""
+        return cholesky(self.mass)
 
     @cached_property
     def volumes(self) -> Tensor:
@@ -124,7 +119,7 @@ class Space:
 
     def project(self, functional: Tensor) -> Tensor:
         """The function that has a functional's moments, as far as its degree goes."""
-        n, whitening = functional.shape[-1], self._whitening
+        n, whitening = functional.shape[-1], self._factors[1]
         if functional.dim() == 3:
             return torch.stack([self.project(own) for own in functional])
         if functional.requires_grad:
@@ -147,7 +142,7 @@ class Space:
     @cached_property
     def _to_top_modes(self) -> Tensor:
         lower, n = len(exponents(self.geometry.tdim, self.degree - 1)), self.size
-        return self._factors[:, lower:n, lower:n].mT.contiguous()
+        return self._factors[0][:, lower:n, lower:n].mT.contiguous()
 
     def top_squares(self, w: Tensor) -> Tensor:
         """On each polygon, the squared distance of a function from the next lower degree."""
@@ -164,10 +159,11 @@ class Space:
             shapes = (span(rule.reference)[used] for rule in self.rules)
             cross = self.moments(shapes, size := int(used.sum()), n).transpose(0, 1)
             # The polynomials of the cell in the monomials of each of its polygons.
-            own = self.project(cross.transpose(0, 1)).permute(1, 2, 0).contiguous()
+            own = self.project(cross.transpose(0, 1)) if degree else torch.eye(1, n)[:, None]
+            own = own.permute(1, 2, 0).expand(len(cells), -1, -1).contiguous()
             gram = torch.zeros(self.geometry.num_cells, size, size)
             inverse = torch.linalg.inv(gram.index_add_(0, cells, cross @ own))
-            self._trial_tables[degree] = inverse[cells] @ cross, own
+            self._trial_tables[degree] = (inverse[cells] @ cross).contiguous(), own
         to_cell, own = self._trial_tables[degree]
         fit = torch.zeros(self.geometry.num_cells, own.shape[2]).index_add_(
             0, cells, times(to_cell, w)

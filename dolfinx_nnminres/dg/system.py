@@ -187,7 +187,7 @@ class System:
     def local_terms(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """The functionals of the amounts, and of what the reactions produce."""
         count, is_plain = len(w), self._first.has_storages
-        if is_plain and not self.produces:
+        if is_plain and not (self.produces or torch.is_grad_enabled()):
             return multiply(self._first._constant_slopes.amounts, w), torch.zeros(())
         values = self._values(self._amounts + self._production, self.data_at(w))
         amounts, production = self.space.moments(values, 2 * count, self.space.size).chunk(2)
@@ -196,16 +196,11 @@ class System:
     def _slopes(self, data: Snapshot) -> Slopes:
         tape, nodes = self.tape, self._amounts + self._production
         keys = [(row, j) for row, node in enumerate(nodes) for j in sorted(tape.species[node])]
-        values = (
-            self._values([tape.derivative_by(nodes[row], tape.unknown(j)) for row, j in keys], data)
-            if keys
-            else []
-        )
-        # A root has no slope at zero.
-        values = [part.nan_to_num(0, 0, 0) for part in values]
-        blocks: Any = self.space.products(values, len(keys), self.space.size) if keys else []
         result, count = Slopes({}, {}), len(self.species)
-        for (row, j), block in zip(keys, blocks, strict=True):
+        for row, j in keys:
+            slopes = self._values([tape.derivative_by(nodes[row], tape.unknown(j))], data)
+            # A root has no slope at zero.
+            block = self.space.products((_finite(part[0]) for part in slopes), self.space.size)
             result[row // count][row % count, j] = block  # type: ignore[index]
         return result
 

@@ -34,14 +34,16 @@ class _SpeedNearby(Leaf):
     program: Program = field(compare=False)
 
     def evaluate(self, points: Points, data: Snapshot) -> Tensor:
-        geometry = points.geometry
-        inside = [Points(geometry, points.cells, X[: geometry.tdim, None, None]) for X in _INSIDE]
-        speeds = [
-            values[node].abs().nan_to_num(0, 0) / extent
-            for values in (run(self.program, place, data) for place in (points, *inside))
-            for node, extent in zip(self.velocity, geometry.scale, strict=True)
-        ]
-        return reduce(torch.maximum, speeds)
+        geometry, (count, each) = points.geometry, points.shape
+        inside = _INSIDE.T[: geometry.tdim, None].expand(-1, count, -1)
+        reference = torch.cat([points.reference.expand(-1, count, -1), inside], dim=2)
+        values = run(self.program, both := Points(geometry, points.cells, reference), data)
+        pairs = zip(self.velocity, geometry.scale, strict=True)
+        speeds = reduce(torch.maximum, (values[n].abs().nan_to_num(0, 0) / s for n, s in pairs))
+        if not speeds.dim():
+            return speeds
+        own, others = speeds.expand(-1, both.shape[1]).split([each, len(_INSIDE)], dim=1)
+        return own.maximum(others.amax(1, keepdim=True))
 
 
 def _flow_and_noise(tape: Tape, velocity: Sequence[int]) -> tuple[int, int]:

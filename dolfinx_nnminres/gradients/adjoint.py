@@ -34,18 +34,12 @@ def _tested(system: System, w: Tensor, z: Tensor, c: Tensor | float) -> Tensor:
 
 def _tested_together(system: System, w: Tensor, z: Tensor, c: Tensor) -> Tensor:
     """The sum of that over a first axis, for a linear system."""
-    zero = torch.zeros_like(w[0])
     result = torch.zeros(())
-    for i, operator in enumerate(system.operators(zero)):
+    for i, operator in enumerate(system.operators(w[0])):
         result = result + (operator.residual(w[:, i]) * z[:, i]).sum()
-    for terms, blocks, weights in zip(
-        system.local_terms(zero), system.slopes(zero), (c, z), strict=True
-    ):
-        result = result + (terms * weights).sum()
-        for (i, j), block in blocks.items():
-            result = (
-                result + (block * (weights[:, i].permute(1, 2, 0) @ w[:, j].transpose(0, 1))).sum()
-            )
+    for own, tests, weights in zip(w, z, c, strict=True):
+        amounts, production = system.local_terms(own)
+        result = result + (tests * production + weights * amounts).sum()
     return result
 
 

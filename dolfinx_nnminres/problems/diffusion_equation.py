@@ -8,7 +8,7 @@ from dolfinx import fem
 from ..backend.linear import SolverOptions
 from ..backend.warn import warn
 from ..cells.shapes import Basis
-from ..dg.checks import check_data, idle_conditions
+from ..dg.checks import check_data
 from ..dg.coefficients import read_coefficients
 from ..dg.form import DiffusionForm
 from ..dg.still_fluid import fill_still_cells
@@ -69,8 +69,7 @@ class DiffusionEquation(Equation):
         """Take the present values of all data, and raise if they make no sense."""
         data, caveats = self._nodes.read()
         species = read_coefficients(self._nodes, data)
-        check_data(species)
-        for message in idle_conditions(self._model, species):
+        for message in check_data(self._model, species):
             warn(message)
         for i, own in enumerate(species):
             if not any(

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
@@ -56,7 +58,9 @@ class DiffusionSolver(Solver):
         form, space = self._form, solution.system.space
         self._caveat, self.dg_solution = solution.caveat, solution
         w, defect = solution.w[form.index], solution.defects[form.index]
-        norm = self._norm = form.norm = DualNorm(solution.operators[form.index], self._options)
+        norm = self._norm = form.norm = DualNorm(
+            solution.operators[form.index], self._options, self._adaptive.is_warm
+        )
         shape, self._base = defect.shape, space.function(w)
 
         def network(weights: Vector) -> GatedNetwork:
@@ -65,16 +69,17 @@ class DiffusionSolver(Solver):
         def riesz(functional: Vector) -> Vector:
             return norm.riesz(torch.from_numpy(functional).reshape(shape)).numpy().ravel()
 
-        def tested(cell_dofs: Vector) -> Vector:
-            function = self._basis.combine(cell_dofs.reshape(self._basis.dofmap.shape))
-            return norm.tested(map(function, space.rules)).numpy().ravel()
+        @lru_cache(maxsize=1)
+        def tested(cell_dofs: bytes) -> Vector:
+            weights = np.frombuffer(cell_dofs).reshape(self._basis.dofmap.shape).copy()
+            return norm.tested(map(self._basis.combine(weights), space.rules)).numpy().ravel()
 
         def moments(weights: Vector) -> Vector:
             return self._moments(norm.images(torch.from_numpy(weights).reshape(shape))).ravel()
 
         load = defect + norm.tested(place.values(w[None]) for place in space.in_cells)
         sizes = defect.numel(), self._basis.dofmap.size
-        coupling = LinearOperator(sizes, tested, moments, dtype=float)
+        coupling = LinearOperator(sizes, lambda x: tested(x.tobytes()), moments, dtype=float)
         self._span = Span(load.numpy().ravel(), coupling, riesz, network)
         weights = 0 * defect if solution.is_settled else norm.correction(defect)
         self._correction = GatedNetwork(space.polygons, weights)

@@ -93,7 +93,7 @@ class Stepping:
                 return latest.species
         data = timeline.data.with_arrays({timeline.clock: [torch.tensor([time])]})
         species = read_coefficients(self.nodes, data)
-        check_data(species)
+        check_data(self.model, species)
         return species
 
     def _equation(self, species: Sequence[Coefficients], polygons: Polygons) -> Semidiscrete:
