@@ -33,10 +33,10 @@ def local_transport(
     reference = polygons.centres[chosen] + polygons.in_reference(chosen, local)
     cells = torch.from_numpy(polygons.cells)[chosen]
     points = Points(polygons.geometry, cells, reference.T[:, :, None])
-    velocity, diffusion = coefficients.transport(polygons, points, chosen)
-    inverse = LocalPoints(polygons, points, chosen).inverse
-    diffusion = congruent(inverse, diffusion)
-    return apply(inverse, velocity)[:, :, 0].T, diffusion[..., 0].permute(2, 0, 1)
+    place = LocalPoints(polygons, points, chosen)
+    velocity = apply(place.inverse, coefficients.velocity(place))
+    diffusion = congruent(place.inverse, coefficients.diffusion(place))
+    return velocity[:, :, 0].T, diffusion[..., 0].permute(2, 0, 1)
 
 
 class Indicators(NamedTuple):

@@ -83,8 +83,9 @@ def _add_transposed(matrices: Array, rows: Indices, vectors: Array, sums: Array)
 
 
 def _arrays(matrices: Tensor, rows: Tensor | None, vectors: Tensor) -> list[np.ndarray]:
-    indices = torch.arange(len(matrices)) if rows is None else rows
-    return [tensor.contiguous().numpy() for tensor in (matrices, indices, vectors)]
+    blocks = matrices.numpy()
+    arrays = blocks, np.arange(len(blocks)) if rows is None else rows.numpy(), vectors.numpy()
+    return list(map(np.ascontiguousarray, arrays))
 
 
 def times(matrices: Tensor, vectors: Tensor, rows: Tensor | None = None) -> Tensor:
@@ -100,6 +101,6 @@ def transposed_times(
     matrices: Tensor, vectors: Tensor, rows: Tensor | None = None, count: int | None = None
 ) -> Tensor:
     """The transpose of ``times``, for so many rows. Autograd cannot follow it."""
-    sums = np.zeros((len(matrices) if count is None else count, matrices.shape[2]))
+    sums = np.zeros((matrices.shape[0] if count is None else count, matrices.shape[2]))
     _add_transposed(*_arrays(matrices, rows, vectors), sums)
     return torch.from_numpy(sums)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..cells.geometry import Geometry, Points
+from ..cutting.local_polynomials import LocalPoints
 from ..cutting.pieces import Pieces, Rule, cell_rules
 from ..cutting.polygons import Polygons
 from ..forms import walls
@@ -86,10 +87,6 @@ class Coefficients:
         """The mesh."""
         return self.cells.tape.geometry
 
-    @cached_property
-    def _has_switches(self) -> bool:
-        return bool(self.tape.level_sets([*self.nodes.velocity, *self.nodes.diffusion]))
-
     def values(self, nodes: Sequence[int], points: Points, one_branch: bool = False) -> Tensor:
         """Some nodes, shape (nodes, P, Q)."""
         values = self.tape.evaluate(nodes, points, self.cells.data, one_branch)
@@ -99,24 +96,31 @@ class Coefficients:
         """A level set, on the branches of the first point of each group, shape (P, Q)."""
         return self.values([node], points, one_branch=True)[0].nan_to_num(0, 0, 0)
 
-    def on_polygons(
-        self, nodes: Sequence[int], polygons: Polygons, points: Points, found: Tensor
-    ) -> Tensor:
-        """Nodes of β or κ. Each polygon takes its centre's branches, right up to its edges."""
-        if not self._has_switches:
-            return self.values(nodes, points)
-        return self.values(nodes, polygons.with_centres(points, found), one_branch=True)[:, :, 1:]
+    def on_polygons(self, nodes: Sequence[int], place: LocalPoints) -> Tensor:
+        """Nodes of β or κ, with a shape that broadcasts to (nodes, P, Q).
 
-    def transport(self, polygons: Polygons, points: Points, found: Tensor) -> tuple[Tensor, Tensor]:
-        """β and κ, of shapes (tdim, P, Q) and (tdim, tdim, P, Q)."""
-        values = self.on_polygons(
-            [*self.nodes.velocity, *self.nodes.diffusion], polygons, points, found
+        Each polygon takes its centre's branches, right up to its edges.
+        """
+        if self.tape.level_sets(nodes):
+            points = place.polygons.with_centres(place.points, place.owners)
+            return self.values(nodes, points, one_branch=True)[:, :, 1:]
+        values = self.tape.evaluate(nodes, place.points, self.cells.data)
+        return torch.stack(torch.broadcast_tensors(*values, torch.zeros(1, 1))[:-1])
+
+    def velocity(self, place: LocalPoints) -> Tensor:
+        """β, shape (tdim, P, Q)."""
+        return self.on_polygons(self.nodes.velocity, place).expand(-1, *place.points.shape)
+
+    def diffusion(self, place: LocalPoints) -> Tensor:
+        """κ, with a shape that broadcasts to (tdim, tdim, P, Q)."""
+        values = self.on_polygons(self.nodes.diffusion, place).unflatten(
+            0, (self.geometry.tdim, -1)
         )
-        tdim = len(self.nodes.velocity)
-        diffusion = values[tdim:].unflatten(0, (tdim, tdim))
-        if self.filling is not None:
-            diffusion = diffusion + self.filling[:, :, points.cells, None]
-        return values[:tdim], diffusion
+        return (
+            values
+            if self.filling is None
+            else values + self.filling[:, :, place.points.cells, None]
+        )
 
     def condition(self, name: str, points: Points) -> Tensor:
         """A datum at points on the boundary, shape (P, Q). It is zero where it is not given."""

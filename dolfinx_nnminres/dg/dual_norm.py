@@ -74,31 +74,22 @@ class DualNorm:
 
     def _adjoint(self, place: LocalPoints) -> Tensor:
         """The factor in B* of each entry of a jet of second order, shape (1, D, P, Q)."""
-        data, polygons, rule, found = (
-            self.operator.coefficients,
-            place.polygons,
-            place.points,
-            place.owners,
-        )
+        data, rule = self.operator.coefficients, place.points
         geometry, tape, axes = data.geometry, data.cells.tape, range(data.geometry.tdim)
         rows = data.nodes.velocity, *np.reshape(data.nodes.diffusion, (-1, len(axes))).tolist()
         divergences = [tape.dot([tape.derivative(row[i], i)] for i in axes) for row in rows]
-        slopes = data.on_polygons(divergences, polygons, rule, found)
-        velocity, diffusion = data.transport(polygons, rule, found)
+        slopes = data.on_polygons(divergences, place)
+        velocity, diffusion = data.velocity(place), data.diffusion(place)
         drift, units = velocity + slopes[1:], np.array(geometry.unit_orders)
         if not geometry.is_affine:
             entries = congruent(rule.inverse, diffusion)
             for r, s in np.ndindex(len(axes), len(axes)):
                 drift = drift - entries[r, s] * rule.map_derivative(tuple(units[r] + units[s]))
-        reaction, local = (
-            data.values([data.nodes.reaction], rule)[0],
-            congruent(place.inverse, diffusion),
-        )
-        second = [-(1 + (r != s)) * local[r, s] for r in axes for s in axes[r:]]
-        first = -apply(place.inverse, drift)
-        return torch.stack(
-            [reaction if data.conservative else reaction - slopes[0], *first, *second]
-        )[None]
+        reaction = data.values([data.nodes.reaction], rule)[0]
+        value = reaction if data.conservative else reaction - slopes[0]
+        local = congruent(place.inverse, diffusion)
+        second = [-(1 + (r != s)) * local[r, s].expand_as(value) for r in axes for s in axes[r:]]
+        return torch.stack([value, *-apply(place.inverse, drift), *second])[None]
 
     def images(self, v: Tensor) -> list[Tensor]:
         """B*v on each rule, shape (1, P, Q)."""

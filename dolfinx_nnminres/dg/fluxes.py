@@ -7,7 +7,9 @@ softer side yields, and a sliver or a jump of κ does not stiffen its neighbour.
 is multiplied by the weight of its point.
 """
 
+import copy
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -23,6 +25,8 @@ _SAFETY = 2
 _ROUNDING, _TILT = 1e-13, 1e-11
 #: Two functions, of which one has w = 1 and the other σ(w) = 1.
 UNIT_TRACES = torch.from_numpy(np.eye(2))[:, :, None, None].unbind()
+
+AnySide = TypeVar("AnySide", bound="Side")
 
 
 def ratio(a: Tensor | float, b: Tensor, default: float = 0) -> Tensor:
@@ -44,12 +48,8 @@ class Side:
 
     def __init__(self, coefficients: Coefficients, face: FacePoints, degree: int) -> None:
         self.face, areas, self._is_conservative = face, face.areas, coefficients.conservative
-        velocity, diffusion = coefficients.transport(face.polygons, face.points, face.owners)
-        self.flow, conormal = (velocity * areas).sum(0), apply(diffusion, areas)
-        if self.flow.requires_grad:
-            # Along a streamline, rounding must not choose the side whose derivative counts.
-            is_noise = self.flow.abs() < _TILT * (velocity * areas).abs().sum(0)
-            self.flow = self.flow - self.flow.detach() * is_noise
+        diffusion = coefficients.diffusion(face)
+        conormal = apply(diffusion, areas)
         across = (conormal * areas).sum(0)
         # Rounding may cancel the terms, or tilt the normal towards an axis that conducts.
         squares, scale = areas**2, torch.from_numpy(coefficients.geometry.scale**2)[:, None, None]
@@ -59,6 +59,21 @@ class Side:
         self.conormal = apply(face.inverse, conormal * conducts)
         self.conductance = ratio(across * conducts, face.volumes)
         self.penalty = _SAFETY * degree * (degree + len(areas) - 1) * self.conductance
+        self._take_flow(coefficients)
+
+    def _take_flow(self, coefficients: Coefficients) -> None:
+        """Set up all that depends on β or on the conditions."""
+        terms = coefficients.velocity(self.face) * self.face.areas
+        self.flow = terms.sum(0)
+        if self.flow.requires_grad:
+            # Along a streamline, rounding must not choose the side whose derivative counts.
+            is_noise = self.flow.abs() < _TILT * terms.abs().sum(0)
+            self.flow = self.flow - self.flow.detach() * is_noise
+
+    def with_flow(self: AnySide, coefficients: Coefficients) -> AnySide:
+        """The same for other data with the same κ."""
+        (result := copy.copy(self))._take_flow(coefficients)
+        return result
 
     def traces(self, jets: Tensor) -> tuple[Tensor, Tensor]:
         """W and σ(w), from jets of shape (k, 1 + tdim, F, Q)."""
@@ -88,8 +103,18 @@ class InnerFlux(Side):
     def __init__(
         self, coefficients: Coefficients, faces: Interfaces, face: FacePoints, degree: int
     ) -> None:
+        self._faces = faces
         super().__init__(coefficients, face, degree)
-        a, penalty, self._faces, self.is_held = self.flow, self.penalty, faces, None
+
+    def _take_flow(self, coefficients: Coefficients) -> None:
+        super()._take_flow(coefficients)
+        a, penalty, faces, face, self.is_held = (
+            self.flow,
+            self.penalty,
+            self._faces,
+            self.face,
+            None,
+        )
         b, theirs = faces.across(torch.stack([a, penalty], dim=1)).unbind(1)
         if any(coefficients.tape.species[node] for node in coefficients.nodes.diffusion):
             # A side where κ(u) is still zero would yield, and stop the front that is to raise it.
@@ -104,8 +129,13 @@ class InnerFlux(Side):
         self._flow, self._stiffness = a, penalty + (a.abs() + sign * a) / 2
         theirs = theirs + (b.abs() + sign * b) / 2
         both = self._stiffness + theirs
-        self._compliance = ratio(1, both)
-        self._share, self._rest = ratio(self._stiffness, both, 0.5), ratio(theirs, both, 0.5)
+        # Where nothing moves or diffuses, both sides have the same share.
+        is_inert = both == 0
+        divisor, half = both + is_inert, 0.5 * is_inert
+        self._compliance = ~is_inert / divisor
+        self._share, self._rest = (
+            x / divisor * ~is_inert + half for x in (self._stiffness, theirs)
+        )
         self._coupling = both * (self._share * self._rest)
         if (inside := coefficients.inside) is not None:
             place = face.points.cells, face.points.labels
@@ -169,9 +199,9 @@ class BoundaryFlux(Side):
         ambient: The value that k draws towards, or the fixed one.
     """
 
-    def __init__(self, coefficients: Coefficients, face: FacePoints, degree: int) -> None:
-        super().__init__(coefficients, face, degree)
-        points, a = face.points, self.flow
+    def _take_flow(self, coefficients: Coefficients) -> None:
+        super()._take_flow(coefficients)
+        face, points, a = self.face, self.face.points, self.flow
         is_fixed, self.is_total, has_condition = (
             mask[points.cells, points.labels, None]
             for mask in (

@@ -314,7 +314,7 @@ class Newton:
             return None
 
     # A step that overflows has failed, and is known by its size.
-    @np.errstate(over="ignore", invalid="ignore")
+    @np.errstate(all="ignore")
     def _iterate(
         self,
         stage: _Stage,
@@ -345,7 +345,7 @@ class Newton:
                 sizes = np.maximum(sizes, magnitudes * moved / (held + 1e-300) / _OF_AMOUNTS)
             least = _RELATIVE * magnitudes + _ROUNDING * magnitudes.max() + 1e-300
             size = float((sizes / (scales := tolerances + least)).max())
-            rate = size / float((last.sizes / scales).max()) if last else 0.5
+            rate = float(size / (last.sizes / scales).max()) if last else 0.5
             logger.debug("Iteration %d: %.1e tolerances, at a rate of %.2g", turn, size, rate)
             is_stalled = rate > 0.9 and (is_fresh or is_direct) and (sizes < _STALLED * least).all()
             if math.isfinite(size) and (

@@ -1,7 +1,7 @@
 """The DG method for what is linear in one species: β·∇u − div(κ∇u) + γu = f, and the conditions."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
@@ -12,10 +12,13 @@ from torch import Tensor
 from ..backend.dense_blocks import invert
 from ..backend.parallel import total
 from ..cutting.local_polynomials import LocalPoints, apply, congruent
-from ..forms.timeline import Timeline
+from ..cutting.pieces import Rule
 from .coefficients import Coefficients
 from .fluxes import UNIT_TRACES, BoundaryFlux, InnerFlux
 from .space import Space
+
+#: Tells whether any of some nodes has other values than before.
+Changed = Callable[[Sequence[int]], bool]
 
 
 class _InCells(NamedTuple):
@@ -38,26 +41,40 @@ class Operator:
         self.outer = BoundaryFlux(coefficients, space.outer, space.degree)
         self.in_cells = []
         for rule, place in zip(space.rules, space.in_cells, strict=True):
-            velocity, diffusion = coefficients.transport(space.polygons, rule, place.owners)
-            reaction = coefficients.values([coefficients.nodes.reaction], rule)[0]
-            parts = apply(place.inverse, velocity), congruent(place.inverse, diffusion), reaction
-            self.in_cells.append(_InCells(*(part * rule.weights for part in parts)))
+            diffusion = congruent(place.inverse, coefficients.diffusion(place))
+            self.in_cells.append(self._with_flow(rule, place, diffusion * rule.weights))
 
-    def with_load(self, coefficients: Coefficients) -> "Operator":
-        """The same matrix, with the sources and boundary values of another time."""
+    def _with_flow(self, rule: Rule, place: LocalPoints, diffusion: Tensor) -> _InCells:
+        data = self.coefficients
+        reaction = data.values([data.nodes.reaction], rule)[0] * rule.weights
+        return _InCells(
+            apply(place.inverse, data.velocity(place)) * rule.weights, diffusion, reaction
+        )
+
+    def at(self, coefficients: Coefficients, changed: Changed) -> "Operator":
+        """The same for other data. It shares all that does not depend on what has changed."""
+        space, nodes = self.space, coefficients.nodes
+        if changed(nodes.diffusion):
+            return Operator(space, coefficients)
         # The copy shares whatever has been computed by then.
         _ = self.load, self.losses
-        result, nodes, data = copy.copy(self), coefficients.nodes, coefficients.cells.data
-        is_timed = Timeline(coefficients.tape, data, data.clock).is_timed
-        result.coefficients, stale = coefficients, ["load"]
-        if is_timed(nodes.on_boundary):
+        result, stale = copy.copy(self), ["load"]
+        result.coefficients = coefficients
+        if changed(nodes.in_matrix):
+            result.inner, result.outer = (
+                side.with_flow(coefficients) for side in (self.inner, self.outer)
+            )
+            diffusions = (data.diffusion for data in self.in_cells)
+            result.in_cells = list(map(result._with_flow, space.rules, space.in_cells, diffusions))
+            stale += ["_boundary_load", "fingerprint", "next_inverses"]
+            stale += ["losses"] * changed([nodes.reaction])
+        elif changed(nodes.on_boundary):
             result.outer = copy.copy(self.outer)
             result.outer.take_values(coefficients)
             stale.append("_boundary_load")
-        if is_timed([nodes.source, *nodes.given["point_sources"]]):
-            stale.append("sources")
+        stale += ["sources"] * changed([nodes.source, *nodes.given["point_sources"]])
         for name in stale:
-            del vars(result)[name]
+            vars(result).pop(name, None)
         return result
 
     @cached_property

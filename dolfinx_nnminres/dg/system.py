@@ -18,7 +18,7 @@ from ..model.model import ARGUMENTS
 from ..model.nonlinear import is_affine, relaxed
 from .coefficients import Coefficients
 from .factors import LocalBlocks, multiply
-from .operator import Operator, fingerprint
+from .operator import Changed, Operator, fingerprint
 from .space import DGIterate, Space
 
 # Amounts are straight lines below this fraction of a species' largest value.
@@ -56,7 +56,8 @@ class System:
         species: The data of each.
         floors: Where the nonlinear terms of each are continued. Systems of one run share this
             array, and change it in place.
-        same_matrix: A system whose data differ in the sources and boundary values alone.
+        like: Another system on the same space. What has not ``changed`` is taken from it.
+        changed: Tells whether any of some nodes differs from that system's.
 
     Attributes:
         is_linear: Whether the residual is affine in the functions.
@@ -68,20 +69,26 @@ class System:
         space: Space,
         species: Sequence[Coefficients],
         floors: Tensor,
-        same_matrix: "System | None" = None,
+        like: "System | None" = None,
+        changed: Changed = lambda _: False,
     ) -> None:
         self.space, self.species, self.floors, self.tape = space, species, floors, species[0].tape
-        self.data, tape, self._first = species[0].cells.data, self.tape, same_matrix or self
+        self.data, tape, self._like, self._changed = species[0].cells.data, self.tape, like, changed
         self._relaxed: dict[float, System] = {}
         self._amounts = [data.nodes.amount for data in species]
         self._production = [data.nodes.production for data in species]
+        local = self._amounts + self._production
+        in_matrix = [node for data in species for node in data.nodes.in_matrix]
+        # The first systems that had these local terms, and this whole matrix.
+        self._local: System = like._local if like and not changed(local) else self
+        self._first: System = like._first if like and not changed(local + in_matrix) else self
         self._is_moved = [
             any(tape.species[n] for n in (*d.nodes.in_matrix, *d.nodes.on_boundary))
             for d in species
         ]
         self.has_linear_transport = not any(self._is_moved)
         self.produces = any(tape.species[node] for node in self._production)
-        self.is_linear = self.has_linear_transport and self._first._has_affine_terms
+        self.is_linear = self.has_linear_transport and self._local._has_affine_terms
 
     @cached_property
     def _has_affine_terms(self) -> bool:
@@ -93,14 +100,17 @@ class System:
         is_held = any(data.inside for data in self.species)
         return not is_held and not any(data.nodes.given["amount"] for data in self.species)
 
-    def at(self, data: Snapshot, has_same_matrix: bool = False) -> "System":
-        """The same with other values of the data."""
+    def at(self, data: Snapshot, changed: Changed) -> "System":
+        """The same with other values of the data, in which some nodes have changed."""
         species = [coefficients.at(data) for coefficients in self.species]
-        return System(self.space, species, self.floors, self._first if has_same_matrix else None)
+        return System(self.space, species, self.floors, self, changed)
 
     def with_arrays(self, arrays: Mapping[Any, Sequence[Tensor]]) -> "System":
         """The same, but that some Constants and Functions have other values."""
-        return self.at(self.data.with_arrays(arrays)) if arrays else self
+        if not arrays:
+            return self
+        data = self.data.with_arrays(arrays)
+        return System(self.space, [own.at(data) for own in self.species], self.floors)
 
     def relaxed(self, time: float) -> "System":
         """The same, but that no reaction is faster than a time.
@@ -124,7 +134,7 @@ class System:
                 data.with_nodes(production=tape.sum(rate, tape.negative(own)))
                 for data, rate, own in parts
             ]
-            self._relaxed[time] = System(self.space, species, self.floors, self._first)
+            self._relaxed[time] = System(self.space, species, self.floors, self)
         return self._relaxed[time] if time else self
 
     def transport_time(self, w: Tensor) -> float:
@@ -157,9 +167,9 @@ class System:
 
     @cached_property
     def _linear(self) -> list[Operator | None]:
-        if self._first is not self:
-            pairs = zip(self._first._linear, self.species, strict=True)
-            return [operator and operator.with_load(data) for operator, data in pairs]
+        if self._like is not None:
+            pairs = zip(self._like._linear, self.species, strict=True)
+            return [operator and operator.at(data, self._changed) for operator, data in pairs]
         pairs_of = zip(self.species, self._is_moved, strict=True)
         return [None if is_moved else Operator(self.space, data) for data, is_moved in pairs_of]
 
@@ -186,9 +196,9 @@ class System:
 
     def local_terms(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """The functionals of the amounts, and of what the reactions produce."""
-        count, is_plain = len(w), self._first.has_storages
+        count, is_plain = len(w), self._local.has_storages
         if is_plain and not (self.produces or torch.is_grad_enabled()):
-            return multiply(self._first._constant_slopes.amounts, w), torch.zeros(())
+            return multiply(self._local._constant_slopes.amounts, w), torch.zeros(())
         values = self._values(self._amounts + self._production, self.data_at(w))
         amounts, production = self.space.moments(values, 2 * count, self.space.size).chunk(2)
         return amounts, production
@@ -210,8 +220,8 @@ class System:
 
     def slopes(self, w: Tensor) -> Slopes:
         """The derivatives of the local terms at w. This also moves the floors to suit w."""
-        if self._first._has_affine_terms:
-            return self._first._constant_slopes
+        if self._local._has_affine_terms:
+            return self._local._constant_slopes
         given = [
             np.abs(op.outer.ambient.numpy()).max(initial=0) if op else 0 for op in self._linear
         ]
@@ -233,15 +243,13 @@ class System:
         """Numbers that two systems share only if the linear part of their matrix is the same."""
         if self._first is not self:
             return self._first.fingerprint
-        blocks = (
-            [b for part in self._constant_slopes for b in part.values()]
-            if self._has_affine_terms
-            else []
-        )
-        own = total(self.space.comm, [fingerprint(block) for block in blocks])
-        return np.concatenate(
-            [own, *(operator.fingerprint for operator in self._linear if operator)]
-        )
+        own = (operator.fingerprint for operator in self._linear if operator)
+        return np.concatenate([self._local._local_fingerprint, *own])
+
+    @cached_property
+    def _local_fingerprint(self) -> np.ndarray:
+        parts = self._constant_slopes if self._has_affine_terms else ()
+        return total(self.space.comm, [fingerprint(b) for part in parts for b in part.values()])
 
     def update_signs(self, w: Tensor) -> bool:
         """Stop continuing the data of each species that can turn negative. Return whether any can.

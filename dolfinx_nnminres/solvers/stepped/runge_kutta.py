@@ -29,6 +29,15 @@ TABLEAU = np.array(
 NODES, WEIGHTS, DIAGONAL = TABLEAU.sum(1), TABLEAU[-1], float(TABLEAU[0, 0])
 #: The weights less those of the embedded method, whose error has this order in the step.
 ERROR_WEIGHTS, ERROR_ORDER = WEIGHTS - [59 / 48, -17 / 96, 225 / 32, -85 / 12, 0], 4
+
+
+def _predictor(stage: int) -> np.ndarray:
+    """Weights of the earlier stages' changes that match this one's, up to second order."""
+    terms = np.array([NODES, TABLEAU @ NODES])[: min(stage, 2)]
+    return np.linalg.lstsq(terms[:, :stage], terms[:, stage], rcond=None)[0]
+
+
+_PREDICTORS = [_predictor(stage) for stage in range(len(TABLEAU))]
 # A stage that takes more iterations than these is better served by a shorter step.
 _ITERATIONS = 25
 
@@ -70,9 +79,8 @@ def take_step(
         if root is not None:
             base, guess = amounts + combination(row, stages.slopes), root.w
             if root.applied is None:
-                nearest = int(np.abs(NODES[:i] - node).argmin())
-                guess = torch.lerp(w, stages.roots[nearest].w, float(node / NODES[nearest]))
-                root = None
+                changes = [earlier.w - w for earlier in stages.roots]
+                guess, root = w + combination(_PREDICTORS[i], changes), None
         root = newton.solve(system, guess, DIAGONAL * step, base, tolerances, root, _ITERATIONS)
         if root is None:
             return None

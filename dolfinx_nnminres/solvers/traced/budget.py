@@ -31,8 +31,8 @@ from ...forms.reading import Term
 from ...forms.region import Region
 from ...forms.timeline import Timeline
 from ...model.model import Model
-from ...transport.paths.layout import Array, End
-from ...transport.paths.walker import joined, start
+from ...transport.paths.layout import PATH, Array, End
+from ...transport.paths.walker import joined, raw, start
 from ..transient.state import (
     BY_TAG,
     ENTERED,
@@ -135,7 +135,7 @@ class Budget:
         self, period: Period, begin: float, end: float, is_new: bool, progress: Progress
     ) -> tuple["Budget", bool]:
         """The budget at the end of a stride, as for ``supplies``, and whether that has failed."""
-        geometry, older = period.geometry, self.parcels.copy()
+        geometry, older = period.geometry, raw(self.parcels).copy().view(PATH)
         older["left"] = end - begin
         new, by_facet, is_crowded = supplies(period, begin, end, is_new)
         parcels = period.carry(joined([older, new]), end, progress)

@@ -145,7 +145,10 @@ class Characteristics:
             return memory._replace(
                 history=History(references, (), period, time, kinetics), copies=memory.copies + 1
             )
-        legs = legs if last.start == time and last.before is None else extended(legs, last, time)
+        if memory.closed is not None:
+            legs = memory.closed.legs
+        elif last.start < time or last.before is not None:
+            legs = extended(legs, last, time, period.continues(last))
         return memory._replace(history=replace(history, legs=legs, period=period))
 
     def advance(self, state: State, end: float, progress: Progress) -> State:
@@ -170,7 +173,12 @@ class Characteristics:
             budgets.append(
                 budget.with_sources(own, self._nodes.named["point_sources"], state.time, end)
             )
-        memory = memory._replace(history=replace(memory.history, time=end), budgets=budgets)
+        history, closed = replace(memory.history, time=end), None
+        if period is not last and last.start < state.time and not period.continues(last):
+            # The flow will likely change again, and the map that is then needed serves now too.
+            legs = extended(history.legs, period, end, goes_on=False)
+            closed = replace(history, legs=legs, period=period.since(end))
+        memory = memory._replace(history=history, budgets=budgets, closed=closed)
         return self._state(memory, state.time, state.steps + 1, caveats, progress)
 
     def _marked(self, memory: Memory) -> NDArray[np.bool_]:
@@ -198,7 +206,7 @@ class Characteristics:
         period, time = history.period, history.time
 
         def read(index: int, cells: NDArray) -> Array:
-            return self._feet[index].values(history, cells, progress)
+            return self._feet[index].values(memory.closed or history, cells, progress)
 
         expected = 0.0 if self._kinetics else first.densities(period, time)
         # If mass is missing, it may lie between the nodes of any cell.

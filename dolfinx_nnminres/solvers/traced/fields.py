@@ -33,7 +33,7 @@ _CUTS = 3000
 # A copy of a few cells is checked against about so many points.
 _CHECK_POINTS = 4000
 # The squared errors of a copy that stands for an initial state are smaller by this factor.
-_CARE = 15
+_CARE = 100
 # Points move this fraction towards their cell's centre, so that rounding leaves them in a mesh.
 _INSET = 1e-9
 
@@ -97,7 +97,15 @@ class Traced(Field):
         if self._cells is not None and total(geometry.comm, len(pieces)) < _CHECK_POINTS / 100:
             # Threads from all directions meet in a well, and are thinnest there.
             checks, tolerance = self._checks(pieces), tolerance / 10
-        return fit(self._source, pieces, self.degree, tolerance, _CUTS + rough, checks)
+        return fit(
+            self._source,
+            pieces,
+            self.degree,
+            tolerance,
+            _CUTS + rough,
+            checks,
+            self._care == _CARE and geometry.tdim == 2,
+        )
 
     def _checks(self, pieces: Pieces) -> Samples:
         """U at many points of a few pieces. Collective."""

@@ -31,13 +31,15 @@ Source = Callable[[NDArray, Array], Array]
 _INSET = {0: 0.0, 1: 1e-5, 2: 0.012}
 # By dimension: into how many parts the search for a jump divides an edge, and how often.
 _SECTIONS = {1: (8, 6), 2: (2, 9)}
+# A precise copy keeps so many times closer to its edges, and searches so many times more.
+_CLOSER, _FURTHER = 4, 4
 # A step between two nodes is a jump if it is this much of the range on their simplex.
 _JUMP = 0.3
 _ROUNDS = 24
 
 
 @cache
-def _nodes(dim: int, degree: int) -> tuple[Array, Array, Array, Array, Indices]:
+def _nodes(dim: int, degree: int, is_precise: bool) -> tuple[Array, Array, Array, Array, Indices]:
     """What interpolation on a simplex needs.
 
     Returns:
@@ -49,7 +51,7 @@ def _nodes(dim: int, degree: int) -> tuple[Array, Array, Array, Array, Indices]:
         return np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1)), np.ones(1), np.zeros((0, 1), int)
     points = lattice(SIMPLEX[dim], degree)
     outer = np.column_stack([1 - points.sum(1), points])
-    nodes = outer + _INSET[dim] * (1 / (dim + 1) - outer)
+    nodes = outer + _INSET[dim] / _CLOSER**is_precise * (1 / (dim + 1) - outer)
     table, lower = (_monomials(nodes[:, 1:], d) for d in (degree, degree - 1))
     inside, weights = (x.numpy() for x in gauss(SIMPLEX[dim], degree))
     inverse, edges = np.linalg.inv(table).T, []
@@ -187,12 +189,18 @@ def _evaluate(vertices: Array, coefficients: Array, degree: int, reference: Arra
 
 
 def _find_jumps(
-    source: Source, cells: Indices, ends: Array, bracket: Array, sides: Array, dim: int
+    source: Source,
+    cells: Indices,
+    ends: Array,
+    bracket: Array,
+    sides: Array,
+    dim: int,
+    is_precise: bool,
 ) -> Array:
     """The fractions of edges (n, 2, tdim) at which values jump, within brackets. Collective."""
     (parts, rounds), rows = _SECTIONS[dim], np.arange(len(cells))
     low, width = bracket[:, 0], bracket[:, 1] - bracket[:, 0]
-    for _ in range(rounds):
+    for _ in range(rounds + _FURTHER * is_precise):
         width = width / parts
         t = low[:, None] + width[:, None] * np.arange(1, parts)
         points = ends[:, :1] + t[:, :, None] * (ends[:, 1:] - ends[:, :1])
@@ -204,11 +212,17 @@ def _find_jumps(
 
 
 def _cut(
-    source: Source, cells: Indices, vertices: Array, on_jump: NDArray, values: Array, degree: int
+    source: Source,
+    cells: Indices,
+    vertices: Array,
+    on_jump: NDArray,
+    values: Array,
+    degree: int,
+    is_precise: bool,
 ) -> tuple[Array, NDArray, Array]:
     """Cut simplices in two. Return the parts' vertices, those that lie on a jump, and the lines."""
     dim, rows = vertices.shape[1] - 1, np.arange(len(cells))
-    nodes, *_, along = _nodes(dim, degree)
+    nodes, *_, along = _nodes(dim, degree, is_precise)
     pairs = np.array(list(combinations(range(dim + 1), 2)))
     places = nodes[along[0], 1] / nodes[along[0], :2].sum(1)
     slopes = np.diff(values[:, along]) / np.diff(places)
@@ -228,7 +242,9 @@ def _cut(
     sides = values[rows[is_jump, None], along[edge[is_jump, None], step]]
     # The search keeps a hair inside, on this simplex's side of a jump along its edge.
     inside = ends + 1e-5 * (dim - 1) * (vertices.mean(1, keepdims=True) - ends)
-    t[is_jump] = _find_jumps(source, cells[is_jump], inside[is_jump], places[step], sides, dim)
+    t[is_jump] = _find_jumps(
+        source, cells[is_jump], inside[is_jump], places[step], sides, dim, is_precise
+    )
 
     point = ends[:, 0] + t[:, None] * (ends[:, 1] - ends[:, 0])
     parts, marks = vertices[:, None].repeat(2, 1), on_jump[:, None].repeat(2, 1)
@@ -249,6 +265,7 @@ def fit(
     tolerance: float,
     most: float,
     checks: Samples | tuple = (),
+    is_precise: bool = False,
 ) -> Fit:
     """Copy a function. Collective.
 
@@ -260,10 +277,11 @@ def fit(
             square of the largest value.
         most: How many simplices, over all ranks, one round may cut.
         checks: Values that are known already. They tell of what the nodes miss.
+        is_precise: Whether jumps are followed more closely, at about twice the cost.
     """
     geometry, dim, cells = pieces.geometry, pieces.dim, pieces.cells.numpy()
     comm, vertices, is_facet = geometry.comm, pieces.vertices.numpy(), dim < geometry.tdim
-    nodes, to_coefficients, to_misfit, to_mean, _ = _nodes(dim, degree)
+    nodes, to_coefficients, to_misfit, to_mean, _ = _nodes(dim, degree, is_precise)
     roots = np.full(geometry.exterior.shape, -1)
     halves = np.append(0, np.diff(cells) == 0)[: len(cells)]
     roots[cells, pieces.labels.numpy() if is_facet else halves] = np.arange(len(cells))
@@ -302,7 +320,7 @@ def fit(
         if not anywhere(comm, is_cut.any()):
             break
         chosen = cells[is_cut], vertices[is_cut], on_jump[is_cut], values[is_cut]
-        vertices, on_jump, lines[is_cut] = _cut(source, *chosen, degree)
+        vertices, on_jump, lines[is_cut] = _cut(source, *chosen, degree, is_precise)
         cells, kept = cells[is_cut].repeat(2), is_cut[owners]
         owners, places, known, weights = (x[kept] for x in (owners, places, known, weights))
         is_second = (lines[owners, 1:] * places).sum(1) + lines[owners, 0] > 0

@@ -69,6 +69,15 @@ class History:
             found.append((name, np.column_stack([*own, *values])))
             paths["home"][rows] = -1
 
+        def close(paths: NDArray, chosen: NDArray | bool) -> None:
+            """Keep those of some paths that have met no data."""
+            keep(
+                paths,
+                np.flatnonzero(chosen & (paths["home"] >= 0)),
+                [torch.zeros(1, 1)] * count,
+                "",
+            )
+
         def gather(period: Period, paths: NDArray, entered: NDArray) -> None:
             for rows in (entered[batch] for batch in batches(len(entered), 1)):
                 points = places(geometry, paths, rows)
@@ -77,12 +86,16 @@ class History:
 
         paths = self.period.trace_through(paths, time, gather, progress)
         for leg in reversed(self.legs):
+            # A path that has ended need not be handed through the older legs.
+            if 8 * (has_ended := paths["end"] != End.ARRIVED).sum() > len(paths):
+                close(paths, has_ended)
+                paths = raw(paths).compress(~has_ended).view(PATH)
             paths = leg.carry(paths, gather)
         inside = np.flatnonzero(paths["end"] == End.ARRIVED)
         for rows in (inside[batch] for batch in batches(len(inside), 1)):
             points = places(geometry, paths, rows)
             keep(paths, rows, [field.values(points) for field in self.references], "initial")
-        keep(paths, np.flatnonzero(paths["home"] >= 0), [torch.zeros(1, 1)] * count, "")
+        close(paths, True)
         for name in ("inflow", "initial"):
             is_finite = all(np.isfinite(rows).all() for key, rows in found if key == name)
             require(geometry.comm, is_finite, f"{name} evaluates to NaN or infinity on the way.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ...backend.parallel import largest, total
+from ...backend.parallel import anywhere, largest, total
 from ...cells.neighbours import neighbours
 from ...transport.paths.layout import PATH, End
 from ...transport.paths.maps import CharacteristicMap, interpolation
@@ -15,7 +15,7 @@ from .period import Gather, Period
 # A map that misses more than this share of the cells is not worth making.
 _MISSED = 0.5
 # Where a map misses, as by an inlet, paths are traced through all its periods. So it takes so many.
-_PERIODS = 4
+_PERIODS = 3
 # A map costs a path about this much of what one period does.
 _COST = 0.25
 
@@ -29,6 +29,7 @@ class Leg:
         end: The time at which the last has ended.
         missed: The share of the cells where the map does not fit.
         allowed: The share that it may miss, for each period, and still be extended.
+        is_alike: Whether its periods differ in the inflow alone. They are then traced as one.
     """
 
     periods: tuple[Period, ...]
@@ -36,25 +37,39 @@ class Leg:
     map: CharacteristicMap | None = None
     missed: float = 1.0
     allowed: float = 0.0
+    is_alike: bool = False
 
     @property
     def cost(self) -> float:
         """Roughly, the work of a path on it, in periods."""
-        return self.missed * len(self.periods) + _COST * (self.map is not None)
+        return self.missed * (1 if self.is_alike else len(self.periods)) + _COST * (
+            self.map is not None
+        )
 
     def carry(self, paths: NDArray, gather: Gather | None) -> NDArray:
         """Take the paths that have arrived at its end to its start, or to the inflow."""
-        parts = []
-        if self.map is not None and not self.periods:
+        if self.map is None:
+            return self._trace(paths, gather)
+        is_missed = (paths["end"] == End.ARRIVED) & ~self.map.fits[paths["cell"]]
+        if not (self.periods and anywhere(self.map.geometry.comm, is_missed.any())):
             return self.map.carry(paths)
-        if self.map is not None:
-            fits = self.map.fits[paths["cell"]]
-            parts = [self.map.carry(raw(paths)[fits].view(PATH))]
-            paths = raw(paths)[~fits].view(PATH)
-        time = self.end
+        traced, others = (raw(paths).compress(mask).view(PATH) for mask in (is_missed, ~is_missed))
+        return joined([self.map.carry(others), self._trace(traced, gather)])
+
+    def _trace(self, paths: NDArray, gather: Gather | None) -> NDArray:
+        time, starts = self.end, np.array([period.start for period in self.periods])
+
+        def in_own_periods(whole: Period, paths: NDArray, entered: NDArray) -> None:
+            found = starts[1:].searchsorted(whole.start + paths["left"][entered])
+            paths["left"][entered] -= starts[found] - whole.start
+            for index in np.unique(found) if gather else ():
+                gather(self.periods[index], paths, entered[found == index])  # type: ignore[misc]
+
+        if self.is_alike:
+            return self.periods[0].trace_through(paths, time, in_own_periods)
         for period in reversed(self.periods):
             paths, time = period.trace_through(paths, time, gather), period.start
-        return joined([*parts, paths]) if parts else paths
+        return paths
 
 
 def _mapped(leg: Leg, feet: NDArray) -> tuple[CharacteristicMap, float]:
@@ -66,11 +81,18 @@ def _mapped(leg: Leg, feet: NDArray) -> tuple[CharacteristicMap, float]:
     return found, missed / count
 
 
-def extended(legs: tuple[Leg, ...], period: Period, end: float) -> tuple[Leg, ...]:
-    """Some legs, and a period that ends after them. The last map takes it in, if it still fits."""
+def extended(legs: tuple[Leg, ...], period: Period, end: float, goes_on: bool) -> tuple[Leg, ...]:
+    """Some legs, and a period that ends after them. The last map takes it in, if it still fits.
+
+    If its flow ``goes_on`` in the next period, or has done so in this one, it gets no map.
+    """
     geometry, last, alone = period.geometry, legs[-1] if legs else None, Leg((period,), end)
+    if last is not None and last.is_alike and period.continues(last.periods[-1]):
+        return *legs[:-1], Leg((*last.periods, period), end, is_alike=True)
+    if goes_on:
+        return *legs, Leg((period,), end, is_alike=True)
     # Once a map has failed, the flow is seldom tried again.
-    is_rough = last is not None and last.map is None and len(legs) % 8
+    is_rough = last is not None and last.map is None and not last.is_alike and len(legs) % 8
     if is_rough or not period.has_smooth_rates or neighbours(geometry).is_periodic(geometry):
         return (*legs, alone)
     nodes, cells = interpolation(geometry.cell_type)[0], np.arange(geometry.num_cells)
@@ -79,7 +101,7 @@ def extended(legs: tuple[Leg, ...], period: Period, end: float) -> tuple[Leg, ..
     feet = alone.carry(feet, None)
     if last is not None and last.map is not None and len(last.periods) < _PERIODS:
         # A foot that the last map cannot take is given up, since no map would fit its cell.
-        further = feet.copy()
+        further = raw(feet).copy().view(PATH)
         further["end"][~last.map.fits[further["cell"]]] = End.FORGOTTEN
         found, missed = _mapped(alone, last.map.carry(further))
         if missed <= min(last.allowed * (len(last.periods) + 1), _MISSED):

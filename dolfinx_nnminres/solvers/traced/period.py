@@ -1,5 +1,6 @@
 """The data between two changes by the user, like a stress period of MODFLOW."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import NoReturn
@@ -105,15 +106,26 @@ class Period(Timeline):
         paths["left"] += time - self.start
         paths = self.trace_back(paths, self.start, progress)
         paths["flux"], entered = 0, np.flatnonzero(paths["end"] == End.BOUNDARY)
-        if gather is not None:
+        if gather is not None and len(entered):
             gather(self, paths, entered)
-        paths["end"][entered] = End.FORGOTTEN
-        paths["weight"][entered] = 0
+        paths["end"][entered], paths["weight"][entered] = End.FORGOTTEN, 0
         if self.before is not None:
-            paths["weight"] /= self.growth_since(
-                Timeline(self.tape, self.before, self.clock), paths, self.start, self.start
-            )
+            earlier = Timeline(self.tape, self.before, self.clock)
+            paths["weight"] /= self.growth_since(earlier, paths, self.start, self.start)
         return paths
+
+    def since(self, start: float) -> "Period":
+        """The same data from another time on. It shares what has been translated."""
+        result = copy.copy(self)
+        result.start, result.before = start, None
+        return result
+
+    def continues(self, earlier: "Period") -> bool:
+        """Whether it differs from an earlier period in the inflow alone, and so has its paths."""
+        is_alike = (
+            self.before is None and earlier.before is None and self.equation is earlier.equation
+        )
+        return is_alike and earlier.agrees_with(self.data, self.equation.in_cells)
 
     def growth_since(self, earlier: Timeline, paths: NDArray, then: float, now: float) -> NDArray:
         """The storage at some paths and at a time, over what it was in other data at another."""

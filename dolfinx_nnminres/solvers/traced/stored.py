@@ -40,12 +40,14 @@ class Memory(NamedTuple):
         budgets: That of each species.
         lost: What has left and reacted, as a table of masses, if the species react.
         copies: How often the solution was replaced by a copy.
+        closed: The same history with its latest period among the legs, if that has been made.
     """
 
     history: History
     budgets: Sequence[Budget]
     lost: Array
     copies: int
+    closed: History | None = None
 
 
 def _tensors(owner: Any, names: Sequence[str]) -> dict[str, torch.Tensor]:
@@ -75,6 +77,7 @@ def save(memory: Memory) -> dict[str, Any]:
             "end": leg.end,
             "missed": float(leg.missed),
             "allowed": float(leg.allowed),
+            "is_alike": leg.is_alike,
         }
         for leg in history.legs
     ]
@@ -216,6 +219,7 @@ def load(saved: Mapping[str, Any], model: Model, present: History) -> tuple[Memo
                 None,
                 float(leg["missed"]),
                 float(leg["allowed"]),
+                bool(leg.get("is_alike")),
             )
             for leg in saved["legs"]
         )
@@ -242,7 +246,7 @@ def load(saved: Mapping[str, Any], model: Model, present: History) -> tuple[Memo
         steps = int(saved["steps"])
     # Ranks that differ in these would wait for each other.
     outline = (
-        [(len(leg.periods), leg.end) for leg in legs],
+        [(len(leg.periods), leg.end, leg.is_alike) for leg in legs],
         list(map(bool, maps)),
         starts,
         steps,

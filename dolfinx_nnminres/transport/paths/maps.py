@@ -22,7 +22,7 @@ from .layout import Array, End, Indices
 from .walker import cells_of, hand_over, places
 
 # By the cell's number of vertices: the degree of a map.
-_DEGREE = {2: 6, 3: 6, 4: 5}
+_DEGREE = {2: 6, 3: 5, 4: 4}
 # The nodes keep this far inside their cell.
 _INSET = 0.01
 # A map fits a cell if its highest terms are below this fraction of it, of the weight and of the
@@ -79,11 +79,12 @@ def _apply(
         for k in range(1, 8):
             xs[k], ys[k] = xs[k - 1] * (p.x0 - centre[0]), ys[k - 1] * (p.x1 - centre[1])
         x = y = weight = value = 0.0
-        own = coefficients[p.cell]
+        cell = np.uint64(p.cell)
         for m in range(len(powers)):
-            term = xs[powers[m, 0]] * ys[powers[m, 1]]
-            x, y = x + own[m, 0] * term, y + own[m, 1] * term
-            weight, value = weight + own[m, 2] * term, value + own[m, 3] * term
+            term = xs[np.uint64(powers[m, 0])] * ys[np.uint64(powers[m, 1])]
+            x, y = x + coefficients[cell, m, 0] * term, y + coefficients[cell, m, 1] * term
+            weight += coefficients[cell, m, 2] * term
+            value += coefficients[cell, m, 3] * term
         p.x0, p.x1, p.value, p.weight = x, y, p.value + p.weight * value, p.weight * weight
         p.rank, p.cell, p.idle, p.end = near[p.cell, 0], near[p.cell, 1], 0, _SEEKING
 
@@ -100,20 +101,18 @@ def _seek(
     steps: int,
 ) -> None:
     """Walk from cell to cell towards the position that each path holds, and pull that back."""
-    xs, ys = np.ones(12), np.ones(12)
+    xs, ys, top = np.ones(12), np.ones(12), powers[-1, 0] + powers[-1, 1]
     for index in range(len(paths)):
         p = paths[index]
         while p.end == _SEEKING and p.rank == rank:
             s = t = 0.0
             for _ in range(steps):
-                for k in range(1, powers[-1, 0] + powers[-1, 1] + 1):
+                for k in range(1, top + 1):
                     xs[k], ys[k] = xs[k - 1] * s, ys[k - 1] * t
                 x, y, a, b, c, d = p.x0, p.x1, 0.0, 0.0, 0.0, 1.0 * (len(facets) == 2)
                 for m in range(len(powers)):
-                    i = powers[m, 0]
-                    j = powers[m, 1]
-                    first = shapes[p.cell, 0, m]
-                    second = shapes[p.cell, 1, m]
+                    i, j = powers[m, 0], powers[m, 1]
+                    first, second = shapes[p.cell, 0, m], shapes[p.cell, 1, m]
                     along, up = i * xs[i - 1] * ys[j], j * xs[i] * ys[j - 1]
                     x, y = x - first * xs[i] * ys[j], y - second * xs[i] * ys[j]
                     a = a + first * along
