@@ -203,7 +203,7 @@ class BoundaryConditions:
         degree = max(c.element.embedded_superdegree for c in self.conditions)
         exterior = geometry.exterior.numpy()
         self.polynomials = FacetPolynomials(geometry, exterior, degree)
-        self.mask = np.zeros_like(exterior)
+        self.mask, self._fitted = np.zeros_like(exterior), np.zeros(0)
         self.mask[exterior] = ~np.isnan(self._values(geometry, self.polynomials.nodes)).any(1)
 
     def _values(self, geometry: Geometry, t: Array) -> Array:
@@ -225,5 +225,7 @@ class BoundaryConditions:
     def refresh(self, geometry: Geometry) -> str | None:
         """Take the present values. They fit exactly, so there is no caveat. Collective."""
         values = np.nan_to_num(self._values(geometry, self.polynomials.nodes))
-        self.polynomials.set(lambda _: values)
+        if not np.array_equal(values, self._fitted):
+            self.polynomials.set(lambda _: values)
+            self._fitted = values
         return None

@@ -22,7 +22,7 @@ _EXPANDED_DEGREE = 3
 _ROUNDING = 2e-15
 # Terms of a smooth function vanish by symmetry up to about this order, as those of sin⁴ do.
 _SMOOTH_ORDER = 4
-_AFFINE = (0, 0), (1, 0), (0, 1)
+_QUADRATIC = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)
 _ARITHMETIC = op.ADD, op.SUBTRACT, op.MULTIPLY, op.SCALE
 _LIMITING = op.POSITIVE, op.EQUAL, op.EXP, op.TANH, op.ERF, op.LOOKUP
 _LITERAL = -1
@@ -239,11 +239,11 @@ class Assembler:
             piece_starts: The first piece of each cell.
         """
         expanded = [self._expanded(output) for output in outputs]
-        is_affine = all(p is not None and set(p) <= set(_AFFINE) for p in expanded[:2])
+        degree = max(3 if p is None else max([1, *map(sum, p)]) for p in expanded[:2])
         columns: dict[int, list] = {op.ON_CELL: [], op.ON_PIECE: list(frames.T)}
         for i, polynomial in enumerate(expanded):
-            if is_affine and i < 2 and polynomial is not None:
-                columns[op.ON_CELL] += [polynomial.get(exponent, 0.0) for exponent in _AFFINE]
+            if degree <= 2 and i < 2 and polynomial is not None:
+                columns[op.ON_CELL] += [polynomial.get(exponent, 0.0) for exponent in _QUADRATIC]
                 outputs[i] = self.zero
             elif polynomial is not None and outputs[i] not in self.numbers:
                 outputs[i] = self.on_cells(polynomial)
@@ -272,6 +272,7 @@ class Assembler:
         literals = np.zeros(len(self._code))
         literals[list(self.numbers)] = list(self.numbers.values())
         order = np.where(np.isinf(degrees), _SMOOTH_ORDER, degrees + 1).max(initial=1)
+        order = max(order, 3) if degree == 2 else order
         return Program(
             values,
             values[degrees > 0],
@@ -285,7 +286,7 @@ class Assembler:
             np.array(levels, np.uint32),
             np.array(outputs, np.uint32),
             int(min(order, MAX_ORDER - 1)),
-            is_affine,
+            degree * (degree <= 2),
             data_vary=any(self.degrees[output] for output in outputs[2:4]),
             has_limits=bool(np.isin(values[:, 0], _LIMITING).any())
             or (bool(fragile) and self.depends_on_time(outputs)),

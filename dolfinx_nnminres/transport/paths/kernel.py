@@ -186,6 +186,19 @@ def _terms(program: Program, r: Array, cell: int, piece: int, k: int) -> None:
 
 
 @_inline
+def _direct(program: Program, r: Array, cell: int, k: int) -> tuple[float, float]:
+    """The term of order k of a velocity that is at most quadratic, as most computed ones are."""
+    c, row, x, y = program.on_cells, _index(cell), r[X0, _index(k)], r[X1, _index(k)]
+    xx = xy = yy = 0.0
+    for j in range(k + 1 if program.direct_degree == 2 else 0):
+        a, b = r[X0, _index(j)], r[X1, _index(k - j)]
+        xx, xy, yy = xx + a * r[X0, _index(k - j)], xy + a * b, yy + b * r[X1, _index(j)]
+    vx = c[row, 1] * x + c[row, 2] * y + c[row, 3] * xx + c[row, 4] * xy + c[row, 5] * yy
+    vy = c[row, 7] * x + c[row, 8] * y + c[row, 9] * xx + c[row, 10] * xy + c[row, 11] * yy
+    return (vx, vy) if k else (vx + c[row, 0], vy + c[row, 6])
+
+
+@_inline
 def _at(series: Array, row: int, order: int, t: float) -> tuple[float, float]:
     """The value and the slope of a series."""
     value, slope = series[row, order], 0.0
@@ -325,9 +338,9 @@ def _expand(
     tol: float,
 ) -> tuple[int, bool]:
     """Raise the order of a step until its terms are small. Return it, and whether they are."""
-    if program.is_affine and not len(program.series) and not program.data_vary:
+    if program.direct_degree == 1 and not len(program.series) and not program.data_vary:
         table, x, y = program.on_cells, s[0, 1], s[1, 1]
-        a, b, c, d = table[cell, 1], table[cell, 2], table[cell, 4], table[cell, 5]
+        a, b, c, d = table[cell, 1], table[cell, 2], table[cell, 7], table[cell, 8]
         for k in range(2, MAX_ORDER + 1):
             factor = motion / k
             x, y = (a * x + b * y) * factor, (c * x + d * y) * factor
@@ -339,9 +352,8 @@ def _expand(
     for k in range(1, MAX_ORDER):
         r[X0, k], r[X1, k] = s[0, k], s[1, k]
         _terms(program, r, cell, piece, k)
-        if program.is_affine:
-            x = program.on_cells[cell, 1] * s[0, k] + program.on_cells[cell, 2] * s[1, k]
-            y = program.on_cells[cell, 4] * s[0, k] + program.on_cells[cell, 5] * s[1, k]
+        if program.direct_degree:
+            x, y = _direct(program, r, cell, k)
         else:
             x, y = r[out[0], k], r[out[1], k]
         inverse = 1 / (k + 1)
@@ -604,10 +616,8 @@ def _step(
     r[X0, 0], r[X1, 0], r[CLOCK, 0] = dx, dy, settings.stop - p.sign * p.left
     piece = _values(program, r, cell) if len(program.values) else 0
     vx, vy, decay, source = r[out[0], 0], r[out[1], 0], r[out[2], 0], r[out[3], 0]
-    if program.is_affine:
-        table = program.on_cells
-        vx = table[cell, 0] + table[cell, 1] * dx + table[cell, 2] * dy
-        vy = table[cell, 3] + table[cell, 4] * dx + table[cell, 5] * dy
+    if program.direct_degree:
+        vx, vy = _direct(program, r, cell, 0)
     if not math.isfinite(vx + vy + decay + source):
         # Data may be singular on the very edge of a cell.
         p.x0, p.x1 = x - nudge * dx, y - nudge * dy

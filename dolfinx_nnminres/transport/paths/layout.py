@@ -40,7 +40,8 @@ class Program(NamedTuple):
         outputs: The registers of dX₀/dt, dX₁/dt, the rate of decay, the source, and the
             storage per reference volume.
         min_order: The order before which small terms say nothing of the later ones.
-        is_affine: Whether the velocity is instead in the first six columns of ``on_cells``.
+        direct_degree: That of the velocity, if it is 1 or 2, or else 0. Its components are then in
+            the first twelve columns of ``on_cells``, and not among the outputs.
         data_vary: Whether the decay or the source varies between switches, within a cell.
         has_limits: Whether a switch or a layer can cut a step short.
         is_steady: Whether the velocity does not depend on time.
@@ -58,7 +59,7 @@ class Program(NamedTuple):
     levels: NDArray[np.uint32]
     outputs: NDArray[np.uint32]
     min_order: int
-    is_affine: bool
+    direct_degree: int
     data_vary: bool
     has_limits: bool
     is_steady: bool
