@@ -175,17 +175,19 @@ def endurance() -> Rows:
 
 def diffusions() -> Rows:
     """A disc at N = 16 that turns by 2 radians."""
-    yield "κ", "Ratio", "Recovered", "Seconds", "Caveat"
+    yield "κ", "Ratio", "Recovered", "With κ left out", "Seconds", "Caveat"
     for kappa in 10.0 ** -np.arange(3, 11):
         run = coupled.turning_disc(kappa)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             seconds = timed(partial((problem := run.problem()).advance, 2))[1]
         ratio, recovered, _ = run.judge(problem, 5)
+        (without := run.problem(diffusion=None)).advance(2)
         yield (
             f"{kappa:.0e}",
             f"{ratio:.4f}",
             f"{recovered:.3f}",
+            f"{run.judge(without, 5).recovered:.3f}",
             f"{seconds:.1f}",
             "yes" if problem.report.caveat else "no",
         )

@@ -87,8 +87,8 @@ def damping_rates(jacobian: Jacobian) -> Tensor:
     for i, operator in enumerate(jacobian.factors.operators):
         space = operator.space
         sums = torch.zeros(len(space.polygons), space.geometry.tdim, space.geometry.tdim)
-        for place, data in zip(space.in_cells, operator.in_cells, strict=True):
-            sums.index_add_(0, place.owners, data.diffusion.sum(3).permute(2, 0, 1))
+        for place, form in zip(space.in_cells, operator.in_cells, strict=True):
+            sums.index_add_(0, place.owners, form[1:, 1:].sum(3).permute(2, 0, 1))
         least = torch.linalg.eigvalsh(sums)[:, 0].clamp(min=0)
         # In local coordinates, a mode of degree p has a wave number of about 2p.
         rates.append((2 * space.degree) ** 2 * ratio(least, jacobian.slopes.amounts[i, i][:, 0, 0]))

@@ -1,7 +1,7 @@
 """Polynomials of a total degree in the local coordinates ξ of each polygon."""
 
 import math
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -87,37 +87,48 @@ class LocalPoints:
     def _for_loops(self, size: int, entries: int) -> tuple[np.ndarray, ...]:
         return *_expansion(self._tdim, size, entries), self._local, self.owners.numpy()
 
-    def jets(self, weights: Tensor, entries: int) -> Tensor:
-        """The first entries of the jets of some functions."""
-        if weights.requires_grad and torch.is_grad_enabled():
+    def apply(self, operators: Tensor, weights: Tensor) -> Tensor:
+        """Some functions under A operators, shape (k, A, P, Q)."""
+        entries = operators.shape[1]
+        if _is_followed(operators):
+            return (operators * self.jets(weights, entries)[:, None]).sum(2)
+        if _is_followed(weights):
+            zeros = partial(weights.new_zeros, weights.shape)
             return linear_map(
                 weights,
-                lambda values: self.jets(values, entries),
-                lambda gradient: self.add_moments(gradient.new_zeros(weights.shape), gradient),
+                partial(self.apply, operators),
+                lambda x: self.add_moments(zeros(), x, operators),
             )
-        result = np.empty((len(weights), entries, *self.points.shape))
-        monomial_loops.evaluate(
-            *self._for_loops(weights.shape[2], entries), _array(weights), result
-        )
+        result = np.empty((weights.shape[0], operators.shape[0], *self.points.shape))
+        arrays = _array(operators), _array(weights), result
+        monomial_loops.evaluate(*self._for_loops(weights.shape[2], entries), *arrays)
         return torch.from_numpy(result)
+
+    def jets(self, weights: Tensor, entries: int) -> Tensor:
+        """The first entries of their jets."""
+        return self.apply(unit_jets(entries), weights)
 
     def values(self, weights: Tensor) -> Tensor:
         """Their values alone, shape (k, P, Q)."""
         return self.jets(weights, 1)[:, 0]
 
-    def add_moments(self, sums: Tensor, densities: Tensor) -> Tensor:
-        """Add the transpose of ``jets`` to some sums, and return them."""
-        shape, entries = sums.shape, densities.shape[1]
-        if densities.requires_grad or sums.requires_grad:
+    def add_moments(
+        self, sums: Tensor, densities: Tensor, operators: Tensor | None = None
+    ) -> Tensor:
+        """Add the transpose of ``apply``, or by default of ``jets``, to some sums. Return them."""
+        if operators is not None and _is_followed(operators):
+            return self.add_moments(sums, (operators * densities[:, :, None]).sum(1))
+        shape, entries = sums.shape, (densities if operators is None else operators).shape[1]
+        if _is_followed(densities) or sums.requires_grad:
             added = linear_map(
                 densities.expand(-1, -1, *self.points.shape),
-                lambda values: self.add_moments(values.new_zeros(shape), values),
-                lambda gradient: self.jets(gradient, entries),
+                lambda values: self.add_moments(values.new_zeros(shape), values, operators),
+                partial(self.apply, unit_jets(entries) if operators is None else operators),
             )
             return sums.add_(added)
-        monomial_loops.add_moments(
-            *self._for_loops(shape[2], entries), _array(densities), sums.numpy()
-        )
+        given = np.zeros((0, entries, 1, 1)) if operators is None else _array(operators)
+        arrays = given, _array(densities), sums.numpy()
+        monomial_loops.add_moments(*self._for_loops(shape[2], entries), *arrays)
         return sums
 
     def add_products(self, sums: Tensor, tests: Tensor, trials: Tensor) -> None:
@@ -135,7 +146,17 @@ class LocalPoints:
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().contiguous().numpy()
+    return np.ascontiguousarray(tensor.numpy(force=True))
+
+
+def _is_followed(tensor: Tensor) -> bool:
+    return tensor.requires_grad and torch.is_grad_enabled()
+
+
+@cache
+def unit_jets(entries: int) -> Tensor:
+    """The operators that each take one entry of a jet."""
+    return torch.from_numpy(np.eye(entries)[:, :, None, None])
 
 
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:

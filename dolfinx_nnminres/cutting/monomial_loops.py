@@ -54,12 +54,18 @@ def _images(terms: Indices, table: Array, factors: Array, images: Array) -> None
 
 @kernel
 def evaluate(
-    lowered: Indices, terms: Indices, local: Array, rows: Indices, weights: Array, result: Array
+    lowered: Indices,
+    terms: Indices,
+    local: Array,
+    rows: Indices,
+    operators: Array,
+    weights: Array,
+    result: Array,
 ) -> None:
-    """Write the jets of functions with weights (k, polygons, n) into a result (k, D, P, Q)."""
-    n, entries = len(lowered), result.shape[1]
+    """Apply operators (A, D, P, Q) to functions (k, polygons, n), for a result (k, A, P, Q)."""
+    n, entries = len(lowered), operators.shape[1]
     x, table = np.zeros((len(local), _LANES)), np.ones((n, _LANES))
-    given = np.zeros((n, _LANES))
+    given, (jets, factors) = np.zeros((n, _LANES)), np.zeros((2, entries, _LANES))
     for first in range(0, len(rows), _LANES):
         count = min(_LANES, len(rows) - first)
         for k in range(len(weights)):
@@ -69,38 +75,55 @@ def evaluate(
             for q in range(result.shape[3]):
                 _gather(local, first, count, q, x)
                 _monomials(lowered, x, table)
-                jets = np.zeros((entries, _LANES))
+                jets.fill(0)
                 for t in range(len(terms)):
                     entry, monomial = _index(terms[t, 0]), _index(terms[t, 1])
                     weight, factor = _index(terms[t, 2]), float(terms[t, 3])
                     for lane in range(_LANES):
                         jets[entry, lane] += factor * given[weight, lane] * table[monomial, lane]
-                for d in range(entries):
+                for a in range(len(operators)):
+                    _gather(operators[a], first, count, q, factors)
                     for lane in range(count):
-                        result[k, d, _index(first + lane), q] = jets[d, lane]
+                        total = 0.0
+                        for d in range(entries):
+                            total += factors[d, lane] * jets[d, lane]
+                        result[k, a, _index(first + lane), q] = total
 
 
 @kernel
 def add_moments(
-    lowered: Indices, terms: Indices, local: Array, rows: Indices, densities: Array, sums: Array
+    lowered: Indices,
+    terms: Indices,
+    local: Array,
+    rows: Indices,
+    operators: Array,
+    densities: Array,
+    sums: Array,
 ) -> None:
-    """The transpose of ``evaluate``, added to some sums."""
-    n = len(lowered)
+    """The transpose of ``evaluate``, added to some sums. No operators stand for the identity."""
+    n, entries = len(lowered), operators.shape[1]
     x, table = np.zeros((len(local), _LANES)), np.ones((n, _LANES))
-    given = np.zeros((densities.shape[1], _LANES))
+    given, (jets, factors) = np.zeros((len(operators), _LANES)), np.zeros((2, entries, _LANES))
     for first in range(0, len(rows), _LANES):
         count = min(_LANES, len(rows) - first)
         for k in range(len(sums)):
             found = np.zeros((n, _LANES))
             for q in range(local.shape[2]):
                 _gather(local, first, count, q, x)
-                _gather(densities[k], first, count, q, given)
                 _monomials(lowered, x, table)
+                _gather(densities[k], first, count, q, given if len(operators) else jets)
+                if len(operators):
+                    jets.fill(0)
+                for a in range(len(operators)):
+                    _gather(operators[a], first, count, q, factors)
+                    for d in range(entries):
+                        for lane in range(_LANES):
+                            jets[d, lane] += factors[d, lane] * given[a, lane]
                 for t in range(len(terms)):
                     entry, monomial = _index(terms[t, 0]), _index(terms[t, 1])
                     weight, factor = _index(terms[t, 2]), float(terms[t, 3])
                     for lane in range(_LANES):
-                        found[weight, lane] += factor * given[entry, lane] * table[monomial, lane]
+                        found[weight, lane] += factor * jets[entry, lane] * table[monomial, lane]
             for lane in range(count):
                 for i in range(n):
                     sums[k, _index(rows[first + lane]), i] += found[i, lane]

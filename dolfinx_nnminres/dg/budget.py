@@ -20,7 +20,7 @@ _ENTERED, _REACTED, _BY_TAG = 0, 2, 3
 def _outflows(operator: Operator, w: Tensor, has_load: bool, is_inner: bool = False) -> np.ndarray:
     """The flux out of each face's polygon, on the boundary or inside."""
     side = operator.inner if is_inner else operator.outer
-    u, slopes = side.traces(side.face.jets(w[None], 1 + operator.space.geometry.tdim))
+    u, slopes = side.traces(w[None])
     flux = side.fluxes(u, slopes, has_load)[0]
     flux = flux if operator.coefficients.conservative else flux + side.flow * u
     return flux[0].sum(1).numpy()

@@ -39,11 +39,6 @@ _GAIN, _GAIN_IN_SERIES = 0.004, 0.06
 _NO_LOSS = 1e-10
 
 
-def _applied(place: LocalPoints, operators: Tensor, v: Tensor) -> Tensor:
-    """A function under differential operators of shape (k, D, P, Q)."""
-    return (operators * place.jets(v[None], operators.shape[1])).sum(1)
-
-
 class DualNorm:
     """The test functions of the degree after an operator's. All methods are collective."""
 
@@ -94,13 +89,17 @@ class DualNorm:
     def images(self, v: Tensor) -> list[Tensor]:
         """B*v on each rule, shape (1, P, Q)."""
         pairs = zip(self.space.in_cells, self._adjoints, strict=True)
-        return [_applied(place, factors, v) for place, factors in pairs]
+        return [place.apply(factors, v[None])[0] for place, factors in pairs]
 
     def tested(self, values: Iterable[Tensor]) -> Tensor:
         """The functional ∫ w B*v, for a w with values of shape (P, Q) on each rule."""
-        space, triples = self.space, zip(values, self.space.rules, self._adjoints, strict=True)
-        densities = (factors * (w * rule.weights) for w, rule, factors in triples)
-        return space.functional(zip(space.in_cells, densities, strict=True), 1, space.next_size)[0]
+        space = self.space
+        densities = (
+            (w * rule.weights).reshape(1, 1, *rule.shape)
+            for w, rule in zip(values, space.rules, strict=True)
+        )
+        parts = zip(space.in_cells, densities, self._adjoints, strict=True)
+        return space.functional(parts, 1, space.next_size)[0]
 
     @cached_property
     def _whitened(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -212,8 +211,8 @@ class DualNorm:
         space, squares = self.space, torch.zeros(len(v))
         for rule, place, image in zip(space.rules, space.in_cells, self.images(v), strict=True):
             squares.index_add_(0, place.owners, (image[0] ** 2 * rule.weights).sum(1))
-        own = _applied(space.inner, self._inner, v).transpose(0, 1)
+        own = space.inner.apply(self._inner, v[None])[0].transpose(0, 1)
         jumps = own + self._signs * space.faces.across(own)
         squares.index_add_(0, space.inner.owners, self._shares * jumps.square().sum((1, 2)))
-        left = _applied(space.outer, self._outer, v)[0]
+        left = space.outer.apply(self._outer, v[None])[0, 0]
         return squares.index_add_(0, space.outer.owners, left.square().sum(1))

@@ -75,12 +75,12 @@ class Side:
         (result := copy.copy(self))._take_flow(coefficients)
         return result
 
-    def traces(self, jets: Tensor) -> tuple[Tensor, Tensor]:
-        """W and σ(w), from jets of shape (k, 1 + tdim, F, Q)."""
-        return jets[:, 0], apply(self.conormal[None, :, None], jets[:, 1:].transpose(0, 1))[0]
+    def traces(self, w: Tensor) -> tuple[Tensor, ...]:
+        """W and σ(w) for some functions, each of shape (k, F, Q)."""
+        return self.face.apply(self.to_traces, w).unbind(1)
 
     def densities(self, total: Tensor, gap: Tensor) -> Tensor:
-        """What multiplies the jet of v, given F̂ and û − w of shape (k, F, Q)."""
+        """The operators total × v + gap × σ(v), for factors of shape (k, F, Q)."""
         entries = [total.expand(-1, *self.flow.shape), *(row * gap for row in self.conormal)]
         return torch.stack(entries, dim=1)
 

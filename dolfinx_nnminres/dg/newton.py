@@ -30,7 +30,7 @@ _KEPT, _SIMILAR_STEP = 4, 1.45
 # By dimension: a factorisation costs about so many iterations.
 _COST = {1: 3, 2: 10}
 # Beyond this ratio of the stiffness to the mass, rounding in the factors shows in the balance.
-# Steps then have a tolerance that is smaller by the second number.
+# A linear step is then refined to the second number times the relative tolerance.
 _STIFF, _IF_STIFF = 1e6, 1e-3
 # The relative tolerance, and the share of the largest species that is rounding in any other.
 _RELATIVE, _ROUNDING = 1e-9, 1e-14
@@ -346,9 +346,7 @@ class Newton:
                 sizes = np.maximum(sizes, magnitudes * moved / (held + 1e-300) / _OF_AMOUNTS)
             least = _RELATIVE * magnitudes + _ROUNDING * magnitudes.max() + 1e-300
             # What rounding leaves of a stiff step would show in the mass.
-            scales = (
-                tolerances * (_IF_STIFF if jacobian.is_stiff and step < math.inf else 1) + least
-            )
+            scales = _IF_STIFF * least if is_direct and step < math.inf else tolerances + least
             size = float((sizes / scales).max())
             rate = float(size / (last.sizes / scales).max()) if last else 0.5
             logger.debug("Iteration %d: %.1e tolerances, at a rate of %.2g", turn, size, rate)

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from ..backend.dense_blocks import invert
 from ..backend.parallel import total
-from ..cutting.local_polynomials import LocalPoints, apply, congruent
+from ..cutting.local_polynomials import LocalPoints, apply, congruent, unit_jets
 from ..cutting.pieces import Rule
 from .coefficients import Coefficients
 from .fluxes import UNIT_TRACES, BoundaryFlux, InnerFlux
@@ -21,18 +20,14 @@ from .space import Space
 Changed = Callable[[Sequence[int]], bool]
 
 
-class _InCells(NamedTuple):
-    """β and κ in local coordinates, and γ, each times the weights of a rule."""
-
-    velocity: Tensor
-    diffusion: Tensor
-    reaction: Tensor
-
-
 class Operator:
     """The residual of the method on a space, and the blocks of its matrix. Methods are collective.
 
     Autograd can follow the residual, both to the function and to the data.
+
+    Attributes:
+        in_cells: On each rule, the weights times the matrix that takes the jet of w to the factors
+            of the jet of v. It has γ first, then β in its first row or column, and κ in the rest.
     """
 
     def __init__(self, space: Space, coefficients: Coefficients) -> None:
@@ -44,12 +39,21 @@ class Operator:
             diffusion = congruent(place.inverse, coefficients.diffusion(place))
             self.in_cells.append(self._with_flow(rule, place, diffusion * rule.weights))
 
-    def _with_flow(self, rule: Rule, place: LocalPoints, diffusion: Tensor) -> _InCells:
-        data = self.coefficients
-        reaction = data.values([data.nodes.reaction], rule)[0] * rule.weights
-        return _InCells(
-            apply(place.inverse, data.velocity(place)) * rule.weights, diffusion, reaction
+    def _with_flow(self, rule: Rule, place: LocalPoints, diffusion: Tensor) -> Tensor:
+        data, form = (
+            self.coefficients,
+            torch.zeros(1 + len(diffusion), 1 + len(diffusion), *rule.shape),
         )
+        form[0, 0] = data.values([data.nodes.reaction], rule)[0] * rule.weights
+        form[1:, 1:], velocity = (
+            diffusion,
+            apply(place.inverse, data.velocity(place)) * rule.weights,
+        )
+        if data.conservative:
+            form[1:, 0] = -velocity
+        else:
+            form[0, 1:] = velocity
+        return form
 
     def at(self, coefficients: Coefficients, changed: Changed) -> "Operator":
         """The same for other data. It shares all that does not depend on what has changed."""
@@ -64,7 +68,7 @@ class Operator:
             result.inner, result.outer = (
                 side.with_flow(coefficients) for side in (self.inner, self.outer)
             )
-            diffusions = (data.diffusion for data in self.in_cells)
+            diffusions = (form[1:, 1:] for form in self.in_cells)
             result.in_cells = list(map(result._with_flow, space.rules, space.in_cells, diffusions))
             stale += ["_boundary_load", "fingerprint", "next_inverses"]
             stale += ["losses"] * changed([nodes.reaction])
@@ -94,7 +98,7 @@ class Operator:
     @cached_property
     def _boundary_load(self) -> Tensor:
         space, zero = self.space, torch.zeros(1, *self.outer.flow.shape)
-        given = [(space.outer, self.outer.densities(*self.outer.fluxes(zero, zero)))]
+        given = [(space.outer, torch.stack(self.outer.fluxes(zero, zero), 1), self.outer.to_traces)]
         return -space.functional(given, 1, space.size)[0]
 
     @cached_property
@@ -113,49 +117,42 @@ class Operator:
             size: The number of monomials that test them. The default is n.
             has_load: Whether sources and boundary values count.
         """
-        space, entries, size = self.space, 1 + self.space.geometry.tdim, size or self.space.size
+        space, size = self.space, size or self.space.size
 
-        def parts() -> Iterator[tuple[LocalPoints, Tensor]]:
-            for place, data in zip(space.in_cells, self.in_cells, strict=True):
-                yield place, self._in_cells(data, place.jets(w, entries))
+        def parts() -> Iterator[tuple]:
+            for place, form in zip(space.in_cells, self.in_cells, strict=True):
+                yield place, place.apply(form, w)
             for side in self.inner, self.outer:
-                traces = side.traces(side.face.jets(w, entries))
-                yield side.face, side.densities(*side.fluxes(*traces, has_load))
+                yield (
+                    side.face,
+                    torch.stack(side.fluxes(*side.traces(w), has_load), 1),
+                    side.to_traces,
+                )
 
         applied = space.functional(parts(), len(w), size)
         return self.sources[:, :size] - applied if has_load else -applied
 
-    def _in_cells(self, data: _InCells, jets: Tensor) -> Tensor:
-        """What multiplies the jet of v, given that of w."""
-        u, gradient = jets[:, 0], jets[:, 1:].transpose(0, 1)
-        loss, flux = data.reaction * u, apply(data.diffusion[:, :, None], gradient)
-        if self.coefficients.conservative:
-            flux = flux - data.velocity[:, None] * u
-        else:
-            loss = loss + apply(data.velocity[None, :, None], gradient)[0]
-        return torch.stack([loss.expand_as(flux[0]), *flux], dim=1)
-
     @cached_property
     def losses(self) -> Tensor:
         """∫ γ v for each monomial v, shape (polygons, n)."""
-        space, rates = self.space, (data.reaction[None, None] for data in self.in_cells)
+        space, rates = self.space, (form[:1, :1] for form in self.in_cells)
         return space.functional(zip(space.in_cells, rates, strict=True), 1, space.size)[0]
 
     @cached_property
     def fingerprint(self) -> np.ndarray:
         """Sums over all ranks that two operators share only if they have the same matrix."""
-        rows = np.reshape([fingerprint(part) for data in self.in_cells for part in data], (-1, 3))
+        parts = [(form[0, 0], form[0, 1:] + form[1:, 0], form[1:, 1:]) for form in self.in_cells]
+        rows = np.reshape([fingerprint(part) for own in parts for part in own], (-1, 3))
         sums = *(_weights(len(rows)).numpy() @ rows), fingerprint(self.outer.transfer)
         return total(self.space.comm, sums)
 
     def _blocks(self, inner_fluxes: Callable[..., tuple[Tensor, Tensor]], size: int) -> Tensor:
         """The matrix of each polygon, given F̂ and û − w on inner faces as functions of traces."""
-        # What is linear in jets gives its own factors for each entry alone.
-        space, jets = self.space, torch.eye(1 + self.space.geometry.tdim)[:, :, None, None]
+        space = self.space
 
         def parts() -> Iterator[tuple[LocalPoints, Tensor, Tensor]]:
-            for place, data in zip(space.in_cells, self.in_cells, strict=True):
-                yield place, self._in_cells(data, jets), jets
+            for place, form in zip(space.in_cells, self.in_cells, strict=True):
+                yield place, unit_jets(len(form)), form
             outer_fluxes = partial(self.outer.fluxes, has_load=False)
             for side, fluxes in (self.inner, inner_fluxes), (self.outer, outer_fluxes):
                 yield side.face, side.densities(*fluxes(*UNIT_TRACES)), side.to_traces

@@ -81,7 +81,7 @@ class NumericalTraces(OnPolygons):
         face = FacePoints.on_facets(polygons, found, points)
         flux = BoundaryFlux(self._coefficients, face, self.degree)
         jet = self.function.on(face, 1 + self.geometry.tdim)
-        slopes = flux.traces(face.jets(self.function.coefficients[None], len(jet)))[1][0]
+        slopes = flux.traces(self.function.coefficients[None])[1][0]
         gap, wanted = flux.numerical(jet[0], slopes)
         gradient = jet[1:] + face.areas * ratio(wanted - slopes, flux.conductance * face.volumes)
         return torch.cat([jet[:1] + gap, gradient]).reshape(len(jet), count, each)

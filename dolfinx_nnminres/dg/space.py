@@ -27,7 +27,8 @@ class Space:
     """The DG space. Construction is collective.
 
     Functions are coefficients of monomials on each polygon. Those of the next degree test the
-    residual of a solution.
+    residual of a solution, if the space ``is_tested``. Otherwise each face has one point less, which
+    halves the work of a factorisation.
 
     Attributes:
         size: The number of monomials of a function, and ``next_size`` that of the next degree.
@@ -35,15 +36,17 @@ class Space:
         inner: Gauss points on the faces between polygons, and ``outer`` those on the boundary.
     """
 
-    def __init__(self, polygons: Polygons, degree: int, data: Coefficients) -> None:
+    def __init__(
+        self, polygons: Polygons, degree: int, data: Coefficients, is_tested: bool = True
+    ) -> None:
         self.polygons, self.degree, self.geometry = polygons, degree, polygons.geometry
         self.comm, tdim = self.geometry.comm, self.geometry.tdim
         self.size, self.next_size = (len(exponents(tdim, degree + k)) for k in (0, 1))
-        self._pieces = data.cells.pieces
+        self._pieces, self._is_tested = data.cells.pieces, is_tested
         self.rules = list(polygon_rules(polygons, data.cells, 2 * degree + 2))
         self.in_cells = [LocalPoints(polygons, rule, rule.tables[polygons]) for rule in self.rules]
         self.faces = Interfaces(polygons)
-        self.inner = self.faces.inner(2 * degree + 2)
+        self.inner = self.faces.inner(2 * degree + 1 + is_tested)
         self._facet_pieces = data.boundary.pieces
         self.outer = self.faces.outer(self._facet_pieces, 2 * degree + 2 + _DATA_DEGREE)
         self._trial_tables: dict[int, tuple[Tensor, Tensor]] = {}
@@ -51,7 +54,7 @@ class Space:
     def for_data(self, data: Coefficients) -> "Space":
         """The same functions, with rules that suit other data. Collective."""
         if anywhere(self.comm, not self._pieces.equals(data.cells.pieces)):
-            return Space(self.polygons, self.degree, data)
+            return Space(self.polygons, self.degree, data, self._is_tested)
         if not anywhere(self.comm, not self._facet_pieces.equals(data.boundary.pieces)):
             return self
         # The place where fluid starts to enter moves with every change of the flow.
@@ -68,13 +71,11 @@ class Space:
         """Functions that are zero."""
         return torch.zeros(*leading, len(self.polygons), self.size)
 
-    def functional(
-        self, parts: Iterable[tuple[LocalPoints, Tensor]], count: int, size: int
-    ) -> Tensor:
-        """So many functionals on so many monomials, from points and the factors of jets there."""
+    def functional(self, parts: Iterable[tuple], count: int, size: int) -> Tensor:
+        """So many functionals on so many monomials, from points and what ``add_moments`` takes."""
         sums = torch.zeros(count, len(self.polygons), size)
-        for place, densities in parts:
-            place.add_moments(sums, densities)
+        for place, *densities in parts:
+            place.add_moments(sums, *densities)
         return sums
 
     def blocks(self, parts: Iterable[tuple[LocalPoints, Tensor, Tensor]], size: int) -> Tensor:

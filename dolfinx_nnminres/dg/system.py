@@ -79,9 +79,9 @@ class System:
         self._production = [data.nodes.production for data in species]
         local = self._amounts + self._production
         in_matrix = [node for data in species for node in data.nodes.in_matrix]
-        # The first systems that had these local terms, and this whole matrix.
-        self._local: System = like._local if like and not changed(local) else self
-        self._first: System = like._first if like and not changed(local + in_matrix) else self
+        # A reference to itself would keep each stage's tables until the garbage is collected.
+        self._same_local = like._local if like and not changed(local) else None
+        self._same_matrix = like._first if like and not changed(local + in_matrix) else None
         self._is_moved = [
             any(tape.species[n] for n in (*d.nodes.in_matrix, *d.nodes.on_boundary))
             for d in species
@@ -89,6 +89,16 @@ class System:
         self.has_linear_transport = not any(self._is_moved)
         self.produces = any(tape.species[node] for node in self._production)
         self.is_linear = self.has_linear_transport and self._local._has_affine_terms
+
+    @property
+    def _local(self) -> "System":
+        """The first system that had these local terms."""
+        return self._same_local or self
+
+    @property
+    def _first(self) -> "System":
+        """The first that had this whole matrix."""
+        return self._same_matrix or self
 
     @cached_property
     def _has_affine_terms(self) -> bool:

@@ -15,6 +15,7 @@ from ..adapt.predictor import FEW_POLYGONS, NOISE, AdaptiveSolver, DGSolution
 from ..backend.linear import SolverOptions
 from ..backend.parallel import total
 from ..cells.shapes import Basis
+from ..cutting import Rule
 from ..cutting.polygons import Polygons
 from ..dg.coefficients import Coefficients
 from ..dg.dual_norm import DualNorm
@@ -37,6 +38,14 @@ _GOOD, _POOR = 0.8, 0.75
 _ENOUGH = 0.9
 
 
+def _moments(basis: Basis, rules: Sequence[Rule], values: Sequence[Tensor]) -> Vector:
+    """The integrals against each cell's shape functions, from values on each rule."""
+    sums = torch.zeros(basis.dofmap.shape)
+    for rule, given in zip(rules, values, strict=True):
+        sums.index_add_(0, rule.cells, basis.moments(given * rule.weights, rule))
+    return sums.numpy()
+
+
 class DiffusionSolver(Solver):
     """Predicts w, corrects it to u* = w + B*r(w), and projects that."""
 
@@ -55,7 +64,7 @@ class DiffusionSolver(Solver):
         self._correct(solution)
 
     def _correct(self, solution: DGSolution) -> None:
-        form, space = self._form, solution.system.space
+        form, basis, space = self._form, self._basis, solution.system.space
         self._caveat, self.dg_solution = solution.caveat, solution
         w, defect = solution.w[form.index], solution.defects[form.index]
         norm = self._norm = form.norm = DualNorm(
@@ -71,11 +80,12 @@ class DiffusionSolver(Solver):
 
         @lru_cache(maxsize=1)
         def tested(cell_dofs: bytes) -> Vector:
-            weights = np.frombuffer(cell_dofs).reshape(self._basis.dofmap.shape).copy()
-            return norm.tested(map(self._basis.combine(weights), space.rules)).numpy().ravel()
+            weights = np.frombuffer(cell_dofs).reshape(basis.dofmap.shape).copy()
+            return norm.tested(map(basis.combine(weights), space.rules)).numpy().ravel()
 
         def moments(weights: Vector) -> Vector:
-            return self._moments(norm.images(torch.from_numpy(weights).reshape(shape))).ravel()
+            images = norm.images(torch.from_numpy(weights).reshape(shape))
+            return _moments(basis, space.rules, images).ravel()
 
         load = defect + norm.tested(place.values(w[None]) for place in space.in_cells)
         sizes = defect.numel(), self._basis.dofmap.size
@@ -92,7 +102,8 @@ class DiffusionSolver(Solver):
         """Find u_h."""
         for may_widen in (True, False):
             start, solution = (
-                trial.riesz(trial.assemble(self._moments(values))) for values in self._values
+                trial.riesz(trial.assemble(_moments(self._basis, self._norm.space.rules, values)))
+                for values in self._values
             )
             last, is_good = self._train(trial.by_cell(solution))
             if is_good or not (may_widen and self._widen(last)):
@@ -107,13 +118,6 @@ class DiffusionSolver(Solver):
     def residual(self, cell_dofs: Vector) -> Trained:
         """The residual of a function with weights of shape (cells, shape functions)."""
         return self._train(cell_dofs)[0]
-
-    def _moments(self, values: Sequence[Tensor]) -> Vector:
-        """The integrals against each cell's shape functions, from values on each rule."""
-        sums = torch.zeros(self._basis.dofmap.shape)
-        for rule, given in zip(self._norm.space.rules, values, strict=True):
-            sums.index_add_(0, rule.cells, self._basis.moments(given * rule.weights, rule))
-        return sums.numpy()
 
     def _errors(self, cell_dofs: Vector) -> list[Tensor]:
         """u* − u_h on each rule."""

@@ -30,6 +30,12 @@ _STEPS = 24
 _MERGED = 0.6
 
 
+def _saves(partition: Partition, wanted: Indices) -> bool:
+    """Whether it pays to merge polygons down to some levels."""
+    levels = partition.levels
+    return partition.size(np.minimum(wanted, levels)) < _MERGED * partition.size(levels)
+
+
 class FrontControl:
     """Watches the steps of one stride. It is collective."""
 
@@ -66,9 +72,8 @@ class FrontControl:
             wanted, is_urgent = self._wanted(step, partition, by_cell, is_due)
             if is_urgent:
                 return wanted, True
-            merged = np.minimum(wanted, levels)
-            if partition.size(merged) < _MERGED * partition.size(levels):
-                return merged, False
+            if _saves(partition, wanted):
+                return np.minimum(wanted, levels), False
         # An early error fades with the solution, so it is judged against the largest best error.
         self._worst, self._best = np.maximum(self._worst, errors), np.maximum(self._best, step.best)
         self._limit = _UNRESOLVED[tdim]
@@ -83,9 +88,10 @@ class FrontControl:
         horizon = _STEPS * max(step.following, (self._end - self._begin) / 1000)
         for top in range(int(min(self._top, _TOP[tdim])), -1, -1):
             wanted, is_urgent = wanted_levels(space, squares, levels, top, _TARGET[tdim])
-            if not (is_urgent or is_due):
+            self._since *= not (is_urgent or is_due)
+            if not (is_urgent or (is_due and _saves(partition, wanted))):
                 break
-            wanted, self._since = ahead(root.jacobian, wanted, horizon), 0
+            wanted = ahead(root.jacobian, wanted, horizon)
             if not is_urgent or self._is_affordable(partition, wanted, squares, root.jacobian):
                 return wanted, is_urgent
             self._top = top - 1

@@ -105,7 +105,7 @@ class Stepping:
             space = latest.space.for_data(species[0])
         else:
             self.newton.clear()
-            space = Space(polygons, self._degree + _EXTRA_DEGREE, species[0])
+            space = Space(polygons, self._degree + _EXTRA_DEGREE, species[0], is_tested=False)
         self._latest = Semidiscrete(space, species, self._floors, self.model.clock)
         return self._latest
 
