@@ -176,7 +176,7 @@ def endurance() -> Rows:
 def diffusions() -> Rows:
     """A disc at N = 16 that turns by 2 radians."""
     yield "κ", "Ratio", "Recovered", "With κ left out", "Seconds", "Caveat"
-    for kappa in 10.0 ** -np.arange(3, 11):
+    for kappa in 1e-3, 1e-4, 1e-5, 3e-6, 2e-6, 1e-6, 1e-7, 1e-8, 1e-10:
         run = coupled.turning_disc(kappa)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

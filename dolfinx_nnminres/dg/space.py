@@ -27,8 +27,8 @@ class Space:
     """The DG space. Construction is collective.
 
     Functions are coefficients of monomials on each polygon. Those of the next degree test the
-    residual of a solution, if the space ``is_tested``. Otherwise each face has one point less, which
-    halves the work of a factorisation.
+    residual of a solution, if the space ``is_tested``. Otherwise each face has one point less,
+    which halves the work of a factorisation.
 
     Attributes:
         size: The number of monomials of a function, and ``next_size`` that of the next degree.

@@ -30,6 +30,14 @@ _STEPS = 24
 _MERGED = 0.6
 
 
+def thin_front(error: float) -> str:
+    """The caveat for a front that is off by some fraction of the best error."""
+    return (
+        f"a front is too thin for this mesh, so the recovered solution may be off by {error:.1g} "
+        "times the best error; refine the mesh"
+    )
+
+
 def _saves(partition: Partition, wanted: Indices) -> bool:
     """Whether it pays to merge polygons down to some levels."""
     levels = partition.levels
@@ -114,8 +122,4 @@ class FrontControl:
     def caveats(self) -> list[str]:
         """Words for a front that is left unresolved, if there is one."""
         error = float((np.sqrt(self._worst) / (self._best + 1e-300)).max())
-        caveat = (
-            f"a front is too thin for this mesh, so the recovered solution may be off by "
-            f"{_OF_FRONT * error:.1g} times the best error; refine the mesh"
-        )
-        return [caveat] * (error > self._limit)
+        return [thin_front(_OF_FRONT * error)] * (error > self._limit)

@@ -126,6 +126,11 @@ class Traced(Field):
 
         return fit(beside, facets, self.degree + 2, _FACET_TOLERANCE, np.inf)
 
+    @property
+    def has_fronts(self) -> bool:
+        """Whether polynomials miss it on some cell of this rank."""
+        return bool(self._sample.rough)
+
     def prepare(self) -> None:
         """Make the copy. Collective."""
         _ = self.copy

@@ -20,16 +20,19 @@ from ...cutting import Pieces
 from ...forms.fields import Field
 from ...forms.timeline import Timeline
 from ...model.nodes import ModelNodes
+from ..stepped.fronts import thin_front
 from ..stepped.run import Run
 from ..stepped.stepping import Stepping
 from ..traced.characteristics import Characteristics
-from ..traced.fields import copy_of
+from ..traced.fields import Traced, copy_of
 from ..traced.stored import Memory
 from . import saving
 from .state import STORED, Progress, State
 
 # By dimension: the largest w/h that is left out in DG0. Each further degree takes a factor off it.
-_WIDTH, _PER_DEGREE = {1: 1e-3, 2: 0.04}, 0.2
+_WIDTH, _PER_DEGREE = {1: 1e-3, 2: 0.065}, 0.2
+# Beyond this w/h a front is in doubt, as it would be after time steps.
+_DOUBTFUL = 0.04
 
 
 class _Tracing(NamedTuple):
@@ -75,7 +78,12 @@ class SmallDiffusion(Stepping):
         """A state of the tracer as one of this method. Forms may still hold its gradient."""
         for field in state.fields:
             field.has_gradient = True
-        return replace(state, memory=_Tracing(state.memory, variance))
+        caveats, width = list(state.caveats), math.sqrt(variance)
+        if width > _DOUBTFUL and anywhere(
+            self._comm, any(f.has_fronts for f in state.fields if isinstance(f, Traced))
+        ):
+            caveats.append(thin_front(math.sqrt(2 * width)))
+        return replace(state, caveats=caveats, memory=_Tracing(state.memory, variance))
 
     def _handed_over(self, state: State) -> State:
         """A traced state on polygons, with the same mass."""
