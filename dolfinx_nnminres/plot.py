@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from dolfinx import fem
 from torch import Tensor
 
@@ -49,7 +48,7 @@ def _dimension(u: fem.Function | CutFunction) -> int:
 
 
 def _cells(geometry: Geometry, refinements: int) -> Pieces:
-    pieces = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+    pieces = Pieces.of_cells(geometry)
     for _ in range(refinements):
         pieces = pieces.refine()
     return pieces

@@ -14,11 +14,7 @@ from .walls import cut_along_walls, layer_widths
 def _distinct(species: Sequence[Coefficients]) -> list[Coefficients]:
     """One species for each diffusion."""
     zero = species[0].tape.number(0)
-    diffusing = [
-        data
-        for data in species
-        if data.nodes.diffusion[0] != zero or data.nodes.diffusion[-1] != zero
-    ]
+    diffusing = [data for data in species if set(data.nodes.diffusion) != {zero}]
     return list({tuple(data.nodes.diffusion): data for data in diffusing}.values())
 
 

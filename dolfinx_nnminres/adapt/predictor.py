@@ -132,11 +132,8 @@ class AdaptiveSolver:
             op.residual(own[None], space.next_size)[0] for op, own in zip(operators, w, strict=True)
         ]
         # Factors that still serve are those of much the same operator, whose blocks are known.
-        alike = (
-            root.jacobian.factors.operators
-            if system.is_linear and not system.produces
-            else operators
-        )
+        is_alike = system.is_linear and not system.produces
+        alike = root.jacobian.factors.operators if is_alike else operators
         parts = [
             indicators(*own, partial(root.jacobian.factors.solve_one, i))
             for i, own in enumerate(zip(alike, w, defects, strict=True))
@@ -151,12 +148,8 @@ class AdaptiveSolver:
         )
         errors = _Round(*np.sqrt(squares.max(0).clip(0)).tolist())
         worst = int(squares[:, 0].argmax())
-        return (
-            DGSolution(system, w, operators, defects),
-            errors,
-            combined(parts, weights.tolist()),
-            worst,
-        )
+        solution = DGSolution(system, w, operators, defects)
+        return solution, errors, combined(parts, weights.tolist()), worst
 
     def _resume(self, species: Sequence[Coefficients], cuts: Polygons) -> DGSolution | None:
         """The solution on the last polygons, if it is much as the last was, and as accurate."""
@@ -217,11 +210,10 @@ class AdaptiveSolver:
             system = System(space, species, floors)
             if solution is None and system.is_linear:
                 check_unique(system, newton)
-            start = (
-                first_guess(system)
-                if solution is None
-                else space.inherit(solution.system.space, solution.w)
-            )
+            if solution is None:
+                start = first_guess(system)
+            else:
+                start = space.inherit(solution.system.space, solution.w)
             solution, last, errors, worst = self._solve(system, start)
             rounds.append(last := last if step else last._replace(change=0))
             logger.info(

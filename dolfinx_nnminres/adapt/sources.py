@@ -27,11 +27,8 @@ def _frames(coefficients: Coefficients) -> tuple[Tensor, Tensor]:
     assert coefficients.positions is not None
     geometry, points = coefficients.geometry, coefficients.positions.corners()
     count = len(coefficients.nodes.given["point_sources"])
-    nodes = [
-        *coefficients.nodes.velocity,
-        *coefficients.nodes.diffusion,
-        coefficients.nodes.reaction,
-    ]
+    own = coefficients.nodes
+    nodes = [*own.velocity, *own.diffusion, own.reaction]
     values = coefficients.values(nodes, points)[:, :, 0].T
     roots, fails = torch.linalg.cholesky_ex(values[:, 2:6].reshape(-1, 2, 2))
     # A source may be switched off together with the dispersion.

@@ -27,18 +27,7 @@ _INSET = 1e-6
 
 def jumping_nodes(species: Sequence[Coefficients]) -> list[int]:
     """The nodes of the data whose jumps inside cells the solution feels."""
-    return [
-        node
-        for own in (data.nodes for data in species)
-        for node in (
-            *own.velocity,
-            *own.diffusion,
-            own.reaction,
-            own.source,
-            own.production,
-            own.amount,
-        )
-    ]
+    return [node for data in species for node in data.nodes.in_cells]
 
 
 def _level(tape: Tape, data: Snapshot, node: int, points: Points) -> Tensor:
@@ -52,7 +41,7 @@ def cut_at_switches(
 ) -> Polygons:
     """Cut polygons wherever some nodes may jump. Collective."""
     geometry = polygons.geometry
-    pieces = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+    pieces = Pieces.of_cells(geometry)
     for node in tape.level_sets(nodes):
         level = partial(_level, tape, data, node)
         # A level that only touches zero, as a speed does, divides no cell.
@@ -69,7 +58,7 @@ def cut_at_layers(polygons: Polygons, data: Coefficients) -> Polygons:
     geometry, tape = polygons.geometry, data.tape
     if not tape.non_polynomial(data.nodes.diffusion) or tape.switches(data.nodes.diffusion):
         return polygons
-    cells = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+    cells = Pieces.of_cells(geometry)
     pieces = tape.resolve(cells, data.nodes.diffusion, data.cells.data)[0]
     centres = pieces.vertices[:, :, : geometry.tdim].mean(1).T
     values = data.values(data.nodes.diffusion, pieces.rule(2)).abs().sum(0)

@@ -31,7 +31,7 @@ def layer_widths(coefficients: Coefficients) -> Tensor:
     It is infinite where no thin one can form.
     """
     geometry, tdim = coefficients.geometry, coefficients.geometry.tdim
-    facets = Pieces.of_facets(geometry, geometry.exterior)
+    facets = Pieces.of_facets(geometry)
     normals = torch.from_numpy(half_planes(geometry.cell_type)[0])[facets.labels].T[:, :, None]
     middles, centre = facets.vertices.mean(1).T[:, :, None], geometry.corners.mean(0)[:, None, None]
     steps = (centre - middles) / (normals * (middles - centre)).sum(0)
@@ -72,11 +72,8 @@ def cut_along_walls(polygons: Polygons, widths: Tensor) -> Polygons:
     index_map, ends = geometry.mesh.topology.index_map(0), geometry.facet_corners.numpy()
     cells, facets = np.nonzero(widths.isfinite().numpy())
     at_vertices = np.full(index_map.size_local + index_map.num_ghosts, np.inf)
-    np.minimum.at(
-        at_vertices,
-        known.vertices[cells[:, None], ends[facets]],
-        widths.numpy()[cells, facets, None],
-    )
+    facet_vertices = known.vertices[cells[:, None], ends[facets]]
+    np.minimum.at(at_vertices, facet_vertices, widths.numpy()[cells, facets, None])
     at_corners = min_over_sharers(geometry.comm, index_map, at_vertices)[known.vertices]
 
     corners = np.pad(geometry.corners.numpy(), [(0, 0), (0, 2 - geometry.tdim)])

@@ -334,10 +334,11 @@ class Points:
         return len(self.cells), self.reference.shape[2]
 
     def __getitem__(self, groups: Tensor | slice) -> "Points":
-        """The selected groups, without their labels."""
+        """The selected groups."""
         shared = self.reference.shape[1] != len(self.cells)
         reference = self.reference if shared else self.reference[:, groups]
-        return Points(self.geometry, self.cells[groups], reference)
+        labels = None if self.labels is None else self.labels[groups]
+        return Points(self.geometry, self.cells[groups], reference, labels)
 
     def singles(self) -> "Points":
         """The same points, each in a group of its own."""

@@ -1,7 +1,7 @@
 """Finite element functions as cellwise polynomials, which torch can evaluate anywhere."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property
 from itertools import count, pairwise
 
 import basix
@@ -128,11 +128,10 @@ class CellPolynomial:
             return coefficients @ table[:, 0]
         if len(table) <= _FEW:
             factors = coefficients.permute(2, 0, 1)[..., None]
-            return reduce(
-                lambda total, pair: total.addcmul(*pair),
-                zip(factors[1:], table[1:], strict=True),
-                factors[0] * table[0],
-            )
+            result = factors[0] * table[0]
+            for factor, row in zip(factors[1:], table[1:], strict=True):
+                result = result.addcmul(factor, row)
+            return result
         return torch.bmm(coefficients.transpose(0, 1), table.transpose(0, 1)).transpose(0, 1)
 
     def __call__(self, points: Points, rows: Tensor | None = None) -> Tensor:

@@ -1,6 +1,8 @@
 """Shape functions on the reference cell, and the cell's own facets."""
 
+from collections.abc import Iterable
 from functools import cache, cached_property
+from typing import Any
 
 import basix
 import numpy as np
@@ -90,6 +92,14 @@ class Basis(Shapes):
         super().__init__(space.ufl_element().basix_element)
         self.space, self.geometry = space, geometry
         self.dofmap = space.dofmap.list[: geometry.num_cells]
+
+    def integrals(self, samples: Iterable[tuple[Any, Tensor]]) -> Tensor:
+        """Those of a function against each cell's shape functions, from rules and values there."""
+        sums = torch.zeros(self.dofmap.shape)
+        for rule, values in samples:
+            densities = (values * rule.weights).expand(1, *rule.shape)
+            sums.index_add_(0, rule.cells, self.moments(densities, rule))
+        return sums
 
 
 @cache

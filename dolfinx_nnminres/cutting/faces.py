@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..backend.parallel import send
-from ..backend.ragged import Indices, offsets, successors
+from ..backend.ragged import Indices, successors
 from ..cells.geometry import Geometry, Points, batches
 from ..cells.neighbours import neighbours
 from ..cells.shapes import Shapes, half_planes
 from .curves import Array, Curves
 from .pieces import Pieces, gauss
 from .subcells import Subcells
+from .twins import Twins
 
 #: Positions on a facet that are closer than this are the same.
 SHORTEST = 1e-12
@@ -62,6 +63,7 @@ class Faces:
         owners: Its subcell.
         is_exterior: Whether it has no twin.
         order: How many faces come before it on its side.
+        across: Gives each face its twin's row of some values, or an exterior face its own.
     """
 
     def __init__(self, curves: Curves, pieces: Pieces | None = None) -> None:
@@ -70,7 +72,8 @@ class Faces:
         self._divide(*self._breaks(curves, pieces))
         self.cells, self.facets = np.divmod(self.sides, known.per_cell)
         self.is_exterior = known.ranks[self.sides] < 0
-        self._find_twins()
+        twins = Twins(geometry.comm, self.sides, known.ranks, known.sides)
+        self.order, self.across = twins.order, twins.across
 
         cut = np.flatnonzero(np.diff(curves.starts)[self.cells])
         pairs = np.zeros((0, 2), np.int64)
@@ -130,27 +133,7 @@ class Faces:
         self.ends = np.repeat([[0.0], [1.0]], len(self.sides), axis=1)
         before = sides + np.arange(len(sides))
         self.ends[1, before] = self.ends[0, before + 1] = positions
-        self._starts = offsets(self.sides, len(counts)).astype(np.int32)
         self._is_whole = (counts == 1)[self.sides]
-
-    def _find_twins(self) -> None:
-        known, comm = self.neighbours, self.geometry.comm
-        ranks, twin_sides = known.ranks[self.sides], known.sides[self.sides]
-        self._twins = np.arange(len(self), dtype=np.int32)
-        self.order = (self._twins - self._starts[self.sides]).astype(np.int32)
-        local = ranks == comm.rank
-        self._twins[local] = self._starts[twin_sides[local]] + self.order[local]
-        self._sent = np.flatnonzero(~local & ~self.is_exterior)
-        self._ranks = ranks[self._sent]
-        rows = send(comm, self._ranks, np.column_stack([twin_sides, self.order])[self._sent])
-        self._received = self._starts[rows[:, 0]] + rows[:, 1]
-
-    def across(self, values: NDArray) -> NDArray:
-        """For each face, its twin's row of some values. An exterior face gets its own."""
-        result = values.take(self._twins, 0)
-        if self.geometry.comm.size > 1:
-            result[self._received] = send(self.geometry.comm, self._ranks, values[self._sent])
-        return result
 
     def points(self, faces: Indices, fractions: Array) -> Points:
         """The points at some fractions, shape (Q,) or (P, Q), of some faces."""

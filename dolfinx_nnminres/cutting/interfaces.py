@@ -5,11 +5,10 @@ from functools import cached_property
 import basix
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ..backend.parallel import send
-from ..backend.ragged import Indices, intervals, offsets, successors
+from ..backend.ragged import Indices, intervals, successors
 from ..cells.geometry import Points
 from ..cells.neighbours import neighbours
 from ..cells.shapes import half_planes
@@ -17,6 +16,7 @@ from .faces import facet_ends
 from .local_polynomials import LocalPoints, linear_map
 from .pieces import Pieces, gauss
 from .polygons import Array, Polygons
+from .twins import Twins
 
 # Shorter faces are what rounding leaves between two cuts that meet.
 _SHORTEST = 1e-15
@@ -92,7 +92,7 @@ class Interfaces:
         order = np.argsort(is_outer, kind="stable")
         self.sides, self._ends = self.sides[order], self._ends[:, order]
         self._owners, self.count = self._owners[order], int((~is_outer).sum())
-        self._find_twins(ranks, twins)
+        self._twins = Twins(self._comm, self.sides[: self.count], ranks, twins)
 
     @cached_property
     def _lines(self) -> Array:
@@ -124,26 +124,11 @@ class Interfaces:
         first = first[positions[first + 1] - positions[first] > _SHORTEST]
         self.sides, self._ends = sides[first], positions[np.stack([first, first + 1])]
 
-    def _find_twins(self, ranks: Indices, twins: Indices) -> None:
-        sides = self.sides[: self.count]
-        starts = offsets(sides, len(ranks))
-        order, ranks, twins = np.arange(self.count) - starts[sides], ranks[sides], twins[sides]
-        is_local = ranks == self._comm.rank
-        self._twins = np.arange(self.count)
-        self._twins[is_local] = starts[twins[is_local]] + order[is_local]
-        self._sent, self._ranks = np.flatnonzero(~is_local), ranks[~is_local]
-        rows = send(self._comm, self._ranks, np.column_stack([twins, order])[self._sent])
-        self._received = starts[rows[:, 0]] + rows[:, 1]
-
     def across(self, values: Tensor) -> Tensor:
         """For each inner face, its twin's row of some values. Autograd can follow it."""
         if values.requires_grad:
             return linear_map(values, self.across, self.across)
-        result = torch.from_numpy(values.numpy().take(self._twins, 0))
-        if self._comm.size > 1:
-            rows: NDArray = send(self._comm, self._ranks, values[self._sent].numpy())
-            result[self._received] = torch.from_numpy(rows)
-        return result
+        return torch.from_numpy(self._twins.across(values.numpy()))
 
     @cached_property
     def leaders(self) -> Indices:

@@ -94,11 +94,11 @@ class LocalPoints:
             return (operators * self.jets(weights, entries)[:, None]).sum(2)
         if _is_followed(weights):
             zeros = partial(weights.new_zeros, weights.shape)
-            return linear_map(
-                weights,
-                partial(self.apply, operators),
-                lambda x: self.add_moments(zeros(), x, operators),
-            )
+
+            def transpose(gradient: Tensor) -> Tensor:
+                return self.add_moments(zeros(), gradient, operators)
+
+            return linear_map(weights, partial(self.apply, operators), transpose)
         result = np.empty((weights.shape[0], operators.shape[0], *self.points.shape))
         arrays = _array(operators), _array(weights), result
         monomial_loops.evaluate(*self._for_loops(weights.shape[2], entries), *arrays)

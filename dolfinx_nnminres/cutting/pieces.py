@@ -1,6 +1,6 @@
 """Simplices inside cells: refining them, clipping them, and Gauss rules on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
@@ -24,6 +24,24 @@ class Rule(Points):
     """Quadrature points with physical weights of shape (P, Q)."""
 
     weights: Tensor = field(kw_only=True)
+
+    def __getitem__(self, groups: Tensor | slice) -> "Rule":
+        """The selected groups."""
+        some, weights = super().__getitem__(groups), self.weights.expand(self.shape)[groups]
+        return Rule(self.geometry, some.cells, some.reference, some.labels, weights=weights)
+
+    @classmethod
+    def of_singles(cls, geometry: Geometry, rules: Iterable["Rule"]) -> "Rule":
+        """Some rules as one, whose groups each have one point."""
+        integers = torch.zeros(0, dtype=torch.long)
+        rows = [(integers, torch.zeros(0, geometry.tdim, 1), integers, torch.zeros(0))]
+        for rule in rules:
+            points, weights = rule.singles(), rule.weights.expand(rule.shape).flatten()
+            labels = 0 * rule.cells if rule.labels is None else rule.labels
+            labels = labels.repeat_interleave(rule.shape[1])
+            rows.append((points.cells, points.reference.transpose(0, 1), labels, weights))
+        cells, reference, labels, weights = map(torch.cat, zip(*rows, strict=True))
+        return cls(geometry, cells, reference.transpose(0, 1), labels, weights=weights[:, None])
 
 
 @cache
@@ -65,17 +83,18 @@ class Pieces:
     vertices: Tensor
 
     @classmethod
-    def of_cells(cls, geometry: Geometry, cells: Tensor) -> "Pieces":
-        """Whole cells. A quadrilateral gives two triangles."""
+    def of_cells(cls, geometry: Geometry, cells: Tensor | None = None) -> "Pieces":
+        """Some whole cells, or all. A quadrilateral gives two triangles."""
+        cells = torch.arange(geometry.num_cells) if cells is None else cells
         count = len(geometry.corners) - geometry.tdim
         simplices = torch.stack([geometry.corners[i : i + geometry.tdim + 1] for i in range(count)])
         owners = cells.repeat_interleave(count)
         return cls(geometry, owners, torch.zeros_like(owners), simplices.repeat(len(cells), 1, 1))
 
     @classmethod
-    def of_facets(cls, geometry: Geometry, mask: Tensor) -> "Pieces":
-        """The facets marked in an array of shape (cells, facets)."""
-        cells, facets = mask.nonzero(as_tuple=True)
+    def of_facets(cls, geometry: Geometry, mask: Tensor | None = None) -> "Pieces":
+        """The facets marked in an array of shape (cells, facets), or those of the boundary."""
+        cells, facets = (geometry.exterior if mask is None else mask).nonzero(as_tuple=True)
         return cls(geometry, cells, facets, geometry.corners[geometry.facet_corners[facets]])
 
     @staticmethod

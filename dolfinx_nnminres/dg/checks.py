@@ -48,7 +48,7 @@ def _check_cells(data: Coefficients) -> None:
             _values(data, [node], data.cells.simplices(), name)
     switches = tape.level_sets([*data.nodes.velocity, *data.nodes.diffusion])
     levels = [partial(data.level, node) for node in switches]
-    pieces = cut_to_resolve(Pieces.of_cells(geometry, torch.arange(geometry.num_cells)), levels)[0]
+    pieces = cut_to_resolve(Pieces.of_cells(geometry), levels)[0]
     out_of_plane = np.delete(data.nodes.given["velocity"], geometry.axes).tolist()
     velocity = _values(data, [*data.nodes.velocity, *out_of_plane], pieces, "velocity").abs()
     is_flat = (velocity[geometry.tdim :] <= walls.WALL * largest(comm, velocity)).all()

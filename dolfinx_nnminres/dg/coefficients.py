@@ -116,11 +116,9 @@ class Coefficients:
         values = self.on_polygons(self.nodes.diffusion, place).unflatten(
             0, (self.geometry.tdim, -1)
         )
-        return (
-            values
-            if self.filling is None
-            else values + self.filling[:, :, place.points.cells, None]
-        )
+        if self.filling is None:
+            return values
+        return values + self.filling[:, :, place.points.cells, None]
 
     def condition(self, name: str, points: Points) -> Tensor:
         """A datum at points on the boundary, shape (P, Q). It is zero where it is not given."""
@@ -141,26 +139,16 @@ def read_coefficients(nodes: ModelNodes, data: Snapshot) -> list[Coefficients]:
     cells, unresolved = Region.of_cells(tape, data, [], [], [Term((), n) for n in scalars])
     cells.load, cells.optimal = [], True
     outputs = [n for s in nodes.species for n in (walls.enters(tape, s.velocity), *s.on_boundary)]
-    pieces, left = tape.resolve(Pieces.of_facets(geometry, geometry.exterior), outputs, data)
+    pieces, left = tape.resolve(Pieces.of_facets(geometry), outputs, data)
     boundary, none = Region(tape, data, [], [], [], pieces), np.zeros(geometry.exterior.shape, bool)
     positions = locate_sources(model.point_sources, geometry, model.has_diffusion)
-    return [
-        Coefficients(
-            own,
-            cells,
-            boundary,
-            model.conservative,
-            outputs,
-            {
-                key: torch.from_numpy(np.any([none, *(p.facets for p in species.boundary[key])], 0))
-                for key in CONDITIONS
-            },
-            species.inside,
-            positions,
-            max(unresolved, left),
-        )
-        for own, species in zip(nodes.species, model.species, strict=True)
-    ]
+    result = []
+    for own, species in zip(nodes.species, model.species, strict=True):
+        masks = {key: [none, *(p.facets for p in species.boundary[key])] for key in CONDITIONS}
+        facets = {key: torch.from_numpy(np.any(parts, 0)) for key, parts in masks.items()}
+        conditions = outputs, facets, species.inside, positions, max(unresolved, left)
+        result.append(Coefficients(own, cells, boundary, model.conservative, *conditions))
+    return result
 
 
 def polygon_rules(polygons: Polygons, region: Region, degree: int) -> Iterator[Rule]:

@@ -75,9 +75,10 @@ class Side:
         (result := copy.copy(self))._take_flow(coefficients)
         return result
 
-    def traces(self, w: Tensor) -> tuple[Tensor, ...]:
+    def traces(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """W and σ(w) for some functions, each of shape (k, F, Q)."""
-        return self.face.apply(self.to_traces, w).unbind(1)
+        values, conormal = self.face.apply(self.to_traces, w).unbind(1)
+        return values, conormal
 
     def densities(self, total: Tensor, gap: Tensor) -> Tensor:
         """The operators total × v + gap × σ(v), for factors of shape (k, F, Q)."""
@@ -108,13 +109,8 @@ class InnerFlux(Side):
 
     def _take_flow(self, coefficients: Coefficients) -> None:
         super()._take_flow(coefficients)
-        a, penalty, faces, face, self.is_held = (
-            self.flow,
-            self.penalty,
-            self._faces,
-            self.face,
-            None,
-        )
+        a, penalty, faces, face = self.flow, self.penalty, self._faces, self.face
+        self.is_held = None
         b, theirs = faces.across(torch.stack([a, penalty], dim=1)).unbind(1)
         if any(coefficients.tape.species[node] for node in coefficients.nodes.diffusion):
             # A side where κ(u) is still zero would yield, and stop the front that is to raise it.
@@ -202,14 +198,9 @@ class BoundaryFlux(Side):
     def _take_flow(self, coefficients: Coefficients) -> None:
         super()._take_flow(coefficients)
         face, points, a = self.face, self.face.points, self.flow
-        is_fixed, self.is_total, has_condition = (
-            mask[points.cells, points.labels, None]
-            for mask in (
-                coefficients.facets["fixed"],
-                coefficients.facets["total_flux"],
-                coefficients.has_condition,
-            )
-        )
+        place, facets = (points.cells, points.labels, None), coefficients.facets
+        is_fixed, self.is_total = facets["fixed"][place], facets["total_flux"][place]
+        has_condition = coefficients.has_condition[place]
         self.acts = has_condition & ((self.penalty > 0) | (is_fixed & (a < 0)) | self.is_total)
         self.is_fixed = is_fixed & self.acts
         transfer = coefficients.condition("transfer", points) * face.weights

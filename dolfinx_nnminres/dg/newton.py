@@ -191,13 +191,8 @@ class _Stage(NamedTuple):
         # An error in the factors' step is as one in their slopes.
         amounts = amounts + (gained if jacobian.has_step(step) else gained * (step / jacobian.step))
         last = None if is_exact else (w, update)
-        return (
-            Root(
-                system, jacobian, w + update, amounts, production + made, operators, last, applied
-            ),
-            update,
-            gained,
-        )
+        terms = amounts, production + made, operators, last, applied
+        return Root(system, jacobian, w + update, *terms), update, gained
 
 
 class Newton:
@@ -277,14 +272,11 @@ class Newton:
         ]
         best = min(alike, key=distance, default=None)
         # Data that switch between a few values get factors for each.
-        if best is None or (
-            distance(best) > 0.9
-            and len(self._kept) < _KEPT
-            and not np.array_equal(wanted, self._latest)
-        ):
+        is_new = not np.array_equal(wanted, self._latest)
+        if best is None or (is_new and distance(best) > 0.9 and len(self._kept) < _KEPT):
             return None
         self._kept.sort(key=lambda kept: kept is best)
-        if not np.array_equal(wanted, self._latest):
+        if is_new:
             best.wasted, self._latest = 0, wanted
         return best
 

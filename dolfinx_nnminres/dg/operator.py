@@ -65,9 +65,8 @@ class Operator:
         result, stale = copy.copy(self), ["load"]
         result.coefficients = coefficients
         if changed(nodes.in_matrix):
-            result.inner, result.outer = (
-                side.with_flow(coefficients) for side in (self.inner, self.outer)
-            )
+            result.inner = self.inner.with_flow(coefficients)
+            result.outer = self.outer.with_flow(coefficients)
             diffusions = (form[1:, 1:] for form in self.in_cells)
             result.in_cells = list(map(result._with_flow, space.rules, space.in_cells, diffusions))
             stale += ["_boundary_load", "fingerprint", "next_inverses"]
@@ -123,11 +122,8 @@ class Operator:
             for place, form in zip(space.in_cells, self.in_cells, strict=True):
                 yield place, place.apply(form, w)
             for side in self.inner, self.outer:
-                yield (
-                    side.face,
-                    torch.stack(side.fluxes(*side.traces(w), has_load), 1),
-                    side.to_traces,
-                )
+                fluxes = side.fluxes(*side.traces(w), has_load)
+                yield side.face, torch.stack(fluxes, dim=1), side.to_traces
 
         applied = space.functional(parts(), len(w), size)
         return self.sources[:, :size] - applied if has_load else -applied
@@ -179,8 +175,8 @@ class Operator:
         inner, size, zero = self.inner, self.space.size, torch.zeros(1, 1, 1)
         of_trace = inner.densities(*inner.with_trace(zero, zero, torch.ones_like(inner.flow)))
         share = inner.densities(*inner.share_of_trace(*UNIT_TRACES)[:, None])
-        tables = (inner.face.table(operator, size)[0] for operator in (of_trace, share))
-        return self._blocks(partial(inner.with_trace, trace=0.0), size), *tables
+        rows, columns = (inner.face.table(operator, size)[0] for operator in (of_trace, share))
+        return self._blocks(partial(inner.with_trace, trace=0.0), size), rows, columns
 
 
 def fingerprint(array: Tensor) -> float:

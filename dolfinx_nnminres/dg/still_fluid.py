@@ -75,10 +75,7 @@ def fill_still_cells(data: Coefficients) -> tuple[Coefficients, list[str]]:
     caveats = [f"{share} {place}, and is left out"] if part > NEGLIGIBLE_SHARE * whole else []
     extents = torch.from_numpy(data.geometry.scale**2).diag()
     # A dispersion vanishes on the edge of still fluid too, which would shut that off.
-    floor = (
-        _FILLING_PECLET**2
-        * largest(comm, _means(data, data.nodes.diffusion[:: len(extents) + 1]))
-        / extents.sum()
-    )
+    top = largest(comm, _means(data, data.nodes.diffusion[:: len(extents) + 1]))
+    floor = _FILLING_PECLET**2 * top / extents.sum()
     filling = extents[:, :, None] * rates.clamp(min=_FILLING_PECLET * floor)
     return replace(data, filling=filling, is_still=rates > 0), caveats

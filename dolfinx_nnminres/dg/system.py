@@ -130,19 +130,14 @@ class System:
         """
         if time and time not in self._relaxed:
             tape, nodes = self.tape, [data.nodes for data in self.species]
-            linear = [
-                tape.sum(
-                    own.source, tape.negative(tape.product(own.reaction, tape.unknown(own.index)))
-                )
-                for own in nodes
-            ]
+            losses = [tape.product(own.reaction, tape.unknown(own.index)) for own in nodes]
+            linear = [tape.difference(own.source, losses[own.index]) for own in nodes]
             rates = relaxed(
                 tape, list(map(tape.sum, linear, self._production)), self._amounts, time
             )
             parts = zip(self.species, rates, linear, strict=True)
             species = [
-                data.with_nodes(production=tape.sum(rate, tape.negative(own)))
-                for data, rate, own in parts
+                data.with_nodes(production=tape.difference(rate, own)) for data, rate, own in parts
             ]
             self._relaxed[time] = System(self.space, species, self.floors, self)
         return self._relaxed[time] if time else self
@@ -160,11 +155,8 @@ class System:
     def fastest_rate(self, w: Tensor) -> float:
         """Roughly, the largest rate constant at which the reactions use a species up."""
         amounts, production = self.slopes(w)
-        rates = [
-            -block[:, 0, 0] / amounts[j, j][:, 0, 0]
-            for (i, j), block in production.items()
-            if i == j
-        ]
+        own = [i for i, j in production if i == j]
+        rates = [-production[i, i][:, 0, 0] / amounts[i, i][:, 0, 0] for i in own]
         return largest(self.space.comm, torch.cat([torch.zeros(0), *rates]))
 
     def shares_matrix_with(self, other: "System") -> bool:
@@ -312,21 +304,11 @@ class System:
                 "reaction or source": [nodes.production],
             }
             continued["amount"] *= bool(nodes.given["amount"])
-            named = {
-                name: parts
-                for name, parts in (nodes.given | continued).items()
-                if parts and name not in ARGUMENTS.values()
-            }
-            found = [
-                (name, self._values(parts, data))
-                for name, parts in named.items()
-                if name in (only or named)
-            ]
-            found += [
-                (name, [own.condition(key, self.space.outer.points)])
-                for key, name in ARGUMENTS.items()
-                if not only
-            ]
+            named = nodes.given | continued
+            inside = [n for n in named if n in (only or named) and n not in ARGUMENTS.values()]
+            found = [(name, self._values(named[name], data)) for name in inside if named[name]]
+            for key, name in () if only else ARGUMENTS.items():
+                found.append((name, [own.condition(key, self.space.outer.points)]))
             for name, parts in found:
                 is_finite = all(part.isfinite().all() for part in parts)
                 require(self.space.comm, is_finite, f"{name} evaluates to NaN or infinity{when}.")
@@ -341,11 +323,8 @@ class System:
                 if own.nodes.given["storage"]
                 else "amount must increase with u"
             )
-            require(
-                self.space.comm,
-                all((part > 0).all() for part in slopes),
-                f"{message} everywhere, but does not{when}.",
-            )
+            rises = all((part > 0).all() for part in slopes)
+            require(self.space.comm, rises, f"{message} everywhere, but does not{when}.")
 
 
 def _finite(values: Tensor) -> Tensor:

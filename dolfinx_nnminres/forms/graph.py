@@ -21,6 +21,7 @@ Program = dict[int, tuple[Any, tuple[int, ...]]]
 # Higher powers are cheaper to integrate as smooth functions than as polynomials.
 _POLYNOMIAL_POWERS = (2, 3, 4)
 _ARITHMETIC = (torch.add, torch.sub, torch.mul, torch.neg, torch.where)
+_MAY_HIDE_NAN = (torch.sqrt, torch.pow, torch.reciprocal, torch.log, torch.mul)
 
 
 class UnreadableError(ValueError):
@@ -204,6 +205,10 @@ class Graph(ABC):
         if self._zero in (a, b):
             return b if a == self._zero else a
         return self.node(torch.add, *sorted((a, b)), degree=max(self.degrees[a], self.degrees[b]))
+
+    def difference(self, a: int, b: int) -> int:
+        """The node a − b."""
+        return self.sum(a, self.negative(b))
 
     def product(self, a: int, b: int) -> int:
         """The node a b."""
@@ -483,13 +488,7 @@ def run(
             values[node] = values[operands[0]] ** float(values[operands[1]])
         else:
             values[node] = operation(*[values[operand] for operand in operands])
-        if values[node].requires_grad and operation in (
-            torch.sqrt,
-            torch.pow,
-            torch.reciprocal,
-            torch.log,
-            torch.mul,
-        ):
+        if values[node].requires_grad and operation in _MAY_HIDE_NAN:
             # A branch that is not taken, or a root at zero, would turn all of a gradient into NaN.
             for value in (values[operand] for operand in operands if values[operand].grad_fn):
                 value.register_hook(_finite)

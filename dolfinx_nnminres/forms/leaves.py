@@ -70,11 +70,9 @@ class Polynomial(Leaf):
     def evaluate(self, points: Points, data: Snapshot) -> Tensor:
         """Values, shape (P, Q), or (P, 1) if they are constant on each cell."""
         polynomial = data.polynomial(self.terminal, self.index, self.orders)
-        return (
-            polynomial.coefficients[points.cells, :1]
-            if polynomial.is_constant
-            else polynomial(points)
-        )
+        if polynomial.is_constant:
+            return polynomial.coefficients[points.cells, :1]
+        return polynomial(points)
 
     def reference_slope(self, graph: Graph, direction: int) -> int:
         """The next derivative."""
@@ -223,7 +221,7 @@ class Normal(Leaf):
             for j in range(len(n))
         ]
         along = graph.product(n[self.axis], graph.dot(zip(n, turning, strict=True)))
-        return graph.sum(along, graph.negative(turning[self.axis]))
+        return graph.difference(along, turning[self.axis])
 
 
 class Size(Leaf):

@@ -47,7 +47,7 @@ class Region:
     def of_cells(cls, tape: Tape, data: Snapshot, *terms: Sequence[Term]) -> tuple["Region", float]:
         """All cells, cut to fit the three lists of terms, and what stays unresolved. Collective."""
         geometry, (inner, operator, load) = tape.geometry, terms
-        cells = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+        cells = Pieces.of_cells(geometry)
         pieces, unresolved = tape.resolve(cells, [t.node for part in terms for t in part], data)
         return cls(tape, data, inner, operator, load, pieces).covering(pieces), unresolved
 
@@ -111,12 +111,7 @@ class Region:
         if self.pieces.dim == 2:
             for rule, found in subcells.cut_rules(self.pieces, degree):
                 if not (chosen := within[rule.cells]).all():
-                    rule = Rule(
-                        rule.geometry,
-                        rule.cells[chosen],
-                        rule.reference[:, chosen],
-                        weights=rule.weights[chosen],
-                    )
+                    rule = rule[chosen]
                     rule.tables[subcells] = found = found[chosen]
                 yield rule, found
         elif subcells.is_cut.any():

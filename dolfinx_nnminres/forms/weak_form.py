@@ -71,7 +71,7 @@ class WeakForm:
         )
 
         terms = inner.exterior_facet, operator.exterior_facet, load.exterior_facet
-        facets = Pieces.of_facets(geometry, geometry.exterior)
+        facets = Pieces.of_facets(geometry)
         pieces, unresolved = tape.resolve(facets, [t.node for part in terms for t in part], data)
         self.unresolved = max(self.unresolved, unresolved)
         self.boundary = Region(tape, data, *terms, pieces)

@@ -72,18 +72,16 @@ class Sweep:
 
     def __init__(self, newton: Newton, clock: object, arrays: Arrays) -> None:
         self._newton, self._clock, self._arrays = newton, clock, arrays
-        self._latest: tuple[Checkpoint, Semidiscrete, Semidiscrete] | None = None
+        self._last: Checkpoint | None = None
+        self._pair: list[Semidiscrete] = []
         self._pending: list[tuple[Tensor, Tensor, Tensor]] = []
         self._pending_system: System | None = None
 
     def _flush(self) -> None:
         if self._pending_system is not None:
             with torch.enable_grad():
-                add_gradient(
-                    _tested_together(
-                        self._pending_system, *map(torch.stack, zip(*self._pending, strict=True))
-                    )
-                )
+                stages = map(torch.stack, zip(*self._pending, strict=True))
+                add_gradient(_tested_together(self._pending_system, *stages))
         self._pending, self._pending_system = [], None
 
     def _test(self, system: System, w: Tensor, z: Tensor, c: Tensor) -> None:
@@ -102,43 +100,23 @@ class Sweep:
 
     def _equations(self, step: Checkpoint) -> Sequence[Semidiscrete]:
         """The equation of a step as it was, and with the arrays in it."""
-        latest = self._latest
-        if (
-            latest is None
-            or latest[0].species is not step.species
-            or latest[0].space is not step.space
-        ):
+        last, self._last = self._last, step
+        is_same = last is not None and last.species is step.species and last.space is step.space
+        if not is_same:
             data, floors = step.species[0].cells.data.with_arrays(self._arrays), step.floors.clone()
-            both = (
-                Semidiscrete(step.space, species, floors, self._clock)
-                for species in (step.species, [own.at(data) for own in step.species])
-            )
-            self._latest = step, *both  # type: ignore[assignment]
-        assert self._latest is not None
-        for equation in (
-            self._latest[1:]
-            if latest is not self._latest or latest[0].interval != step.interval
-            else ()
-        ):
+            both = step.species, [own.at(data) for own in step.species]
+            self._pair = [Semidiscrete(step.space, own, floors, self._clock) for own in both]
+        for equation in () if is_same and last and last.interval == step.interval else self._pair:
             equation.enter(*step.interval)
-        self._latest = step, *self._latest[1:]
-        self._latest[1].first.floors[:] = step.floors
-        return self._latest[1:]
+        self._pair[0].first.floors[:] = step.floors
+        return self._pair
 
     def _step(self, step: Checkpoint, by_w: Tensor, by_amounts: Tensor) -> Tensor:
         """The derivative by the amounts before a step, given those by its results."""
         (plain, traced), stages, newton = self._equations(step), step.stages, self._newton
         if stages is None:
-            again = take_step(
-                plain,
-                newton,
-                step.w,
-                step.amounts,
-                step.time,
-                step.step,
-                step.tolerances,
-                step.delay,
-            )
+            start = step.w, step.amounts, step.time
+            again = take_step(plain, newton, *start, step.step, step.tolerances, step.delay)
             if again is None:
                 raise RuntimeError(
                     f"The step at time {step.time:g} cannot be repeated for backward."

@@ -39,13 +39,8 @@ class _Node(torch.autograd.Function):
             ) from error
         with torch_defaults():
             before = ctx.pull_back(gradient.to("cpu", torch.float64))
-            return (
-                None,
-                None,
-                None,
-                before if ctx.needs_input_grad[3] else None,
-                *ctx.values.gradients(),
-            )
+            by_before = before if ctx.needs_input_grad[3] else None
+            return None, None, None, by_before, *ctx.values.gradients()
 
 
 def node(result: Tensor, pull_back: PullBack, values: Values, before: Tensor | None) -> Tensor:

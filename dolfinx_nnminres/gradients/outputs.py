@@ -53,11 +53,8 @@ class Output:
         x = as_coordinates(
             geometry, what.detach().cpu() if isinstance(what, Tensor) else what, "points"
         )
-        require(
-            geometry.comm,
-            np.array_equal(x, geometry.comm.bcast(x)),
-            "observe takes the same points on all ranks.",
-        )
+        is_shared = np.array_equal(x, geometry.comm.bcast(x))
+        require(geometry.comm, is_shared, "observe takes the same points on all ranks.")
         self.points, (indices, found, names) = x, find_cells(geometry, x)
         claims = np.zeros(len(x))
         claims[indices.numpy()] = 1 / (1 + names.numpy())
@@ -77,11 +74,8 @@ class Output:
             )
             return share_of(self._what, symbols, arrays)
         values = torch.cat([part._field.values(self._points) for part in parts], dim=1)
-        return (
-            torch.zeros(len(self.points), len(parts))
-            .index_add(0, self._indices, values)
-            .reshape(-1, *shape)
-        )
+        shares = torch.zeros(len(self.points), len(parts)).index_add(0, self._indices, values)
+        return shares.reshape(-1, *shape)
 
     def of(self, value: Tensor, tracked: Tracked, values: Values) -> Tensor:
         """Its value, with the derivative that it has for a DG solution."""
@@ -113,29 +107,17 @@ class Output:
         if not (tracked.is_companion or is_clipped):
             return doubts
         own = torch.from_numpy(total(comm, self._share(tracked.system, w, {})))
-        size = (
-            max(float(own.abs().max()), float(value.abs().max()))
-            if is_form
-            else largest(comm, w[:, :, 0].abs())
-        )
-        if (
-            is_clipped
-            and (
-                (own - value).abs()
-                > (_MISSED if tracked.is_companion or is_form else 1e-2 * _MISSED) * size
-            ).any()
-        ):
+        sizes = torch.stack([own, value]) if is_form else w[:, :, 0]
+        size, gap = largest(comm, sizes.abs()), float((own - value).abs().max())
+        allowed = _MISSED * size * (1 if tracked.is_companion or is_form else 0.01)
+        if is_clipped and gap > allowed:
             doubts.append("bounds clip the value, and it is that of the solution without them")
-        elif is_form and (own - value).abs() > _MISSED * size + self._noise(tracked):
+        elif is_form and gap > allowed + self._noise(tracked):
             doubts.append(
                 "it is that of a DG solution, whose value is off by "
-                f"{float((own - value).abs()) / size:.0%}; refine the mesh"
+                f"{gap / size:.0%}; refine the mesh"
             )
-        elif (
-            not is_form
-            and tracked.is_companion
-            and max(float((own - value).abs().max()), self._jump()) > _MISSED * size
-        ):
+        elif not is_form and tracked.is_companion and max(gap, self._jump()) > allowed:
             doubts.append(
                 "a point lies on a front or close to one, where the value has no useful "
                 "derivative; observe an integral"
@@ -147,27 +129,14 @@ class Output:
         w = tracked.state.detach()[0]
         high = torch.zeros_like(w)
         high[:, :, 0] = largest(self._geometry.comm, w[:, :, 0].abs())
-        return (
-            0.1
-            * _MISSED
-            * abs(float(total(self._geometry.comm, self._share(tracked.system, high, {}))))
-        )
+        value = total(self._geometry.comm, self._share(tracked.system, high, {}))
+        return 0.1 * _MISSED * abs(float(value))
 
     def _jump(self) -> float:
         """The largest change of the solution close to a point."""
         points, corners = self._points, self._geometry.corners
-        nearby = [
-            Points(
-                self._geometry, points.cells, points.reference.lerp(corner[:, None, None], _NEARBY)
-            )
-            for corner in corners
-        ]
-        values = torch.stack(
-            [
-                torch.cat(
-                    [part._field.at(p) for part in self._recovered._parts or [self._recovered]]
-                )
-                for p in nearby
-            ]
-        )
+        places = (points.reference.lerp(corner[:, None, None], _NEARBY) for corner in corners)
+        nearby = [Points(self._geometry, points.cells, reference) for reference in places]
+        fields = [part._field for part in self._recovered._parts or [self._recovered]]
+        values = torch.stack([torch.cat([field.at(p) for field in fields]) for p in nearby])
         return largest(self._geometry.comm, values.amax(0) - values.amin(0))

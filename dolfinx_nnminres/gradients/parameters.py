@@ -71,21 +71,11 @@ class Parameters(MutableMapping[Key, Tensor]):
             raise TypeError(
                 f"parameters: the value of {key} must be a tensor of floating-point numbers."
             )
-        wanted = (
-            "a Constant's shape"
-            if isinstance(key, fem.Constant)
-            else "as many entries as x.array on each rank"
-        )
-        require(
-            self._comm,
-            tensor.numel() == _array(key).size,
-            f"parameters: the tensor of {key} has the wrong size. It must have {wanted}.",
-        )
-        require(
-            self._comm,
-            tensor.isfinite().all(),
-            f"parameters: the tensor of {key} contains NaN or infinity.",
-        )
+        is_constant, subject = isinstance(key, fem.Constant), f"parameters: the tensor of {key}"
+        wanted = "a Constant's shape" if is_constant else "as many entries as x.array on each rank"
+        fits = tensor.numel() == _array(key).size
+        require(self._comm, fits, f"{subject} has the wrong size. It must have {wanted}.")
+        require(self._comm, tensor.isfinite().all(), f"{subject} contains NaN or infinity.")
 
     def copy_in(self) -> None:
         """Write the tensors into their Constants and Functions, unless one is bad."""

@@ -58,11 +58,8 @@ class RunRecorder:
         """The record of a first state."""
         if not parameters:
             return None
-        return self._record(
-            self._steps.start(initial, state.time) if self._is_companion else state,
-            None,
-            parameters,
-        )
+        first = self._steps.start(initial, state.time) if self._is_companion else state
+        return self._record(first, None, parameters)
 
     def advanced(
         self,

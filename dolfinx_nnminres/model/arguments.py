@@ -167,11 +167,8 @@ class Reader:
             return [self._on_tag(name, tag, datum) for tag, datum in value.items()]
         if any(isinstance(part, fem.DirichletBC | Component) for part in parts):
             return [self._on_conditions(name, parts)]
-        return [
-            self._on_facets(
-                name, value, None, geometry.exterior.numpy(), ufl.ds(domain=geometry.mesh)
-            )
-        ]
+        ds = ufl.ds(domain=geometry.mesh)
+        return [self._on_facets(name, value, None, geometry.exterior.numpy(), ds)]
 
     def _on_facets(
         self, name: str, value: Datum, place: str | None, facets: NDArray, ds: ufl.Measure

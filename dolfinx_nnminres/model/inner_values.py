@@ -79,14 +79,12 @@ class InnerValues:
                     "hold a value in 2D."
                 )
                 warn(message)
-        if name != "bcs" and anywhere(
-            geometry.comm,
-            any(
-                cells.any() or (facets & is_idle[:, ends].all(2)).any()
-                for c, cells, facets in parts
-                if not c.element.discontinuous
-            ),
-        ):
+        is_inside = any(
+            cells.any() or (facets & is_idle[:, ends].all(2)).any()
+            for condition, cells, facets in parts
+            if not condition.element.discontinuous
+        )
+        if name != "bcs" and anywhere(geometry.comm, is_inside):
             message = (
                 f"{name}: dofs inside the mesh have no effect. To fix u there, give them in bcs."
             )

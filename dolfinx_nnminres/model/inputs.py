@@ -88,10 +88,7 @@ def constrained_facets(bcs: Sequence[fem.DirichletBC], geometry: Geometry) -> Te
         covered = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts)
         covered[facet_dofs[marked]] = 1
         covered = sum_over_sharers(dofmap.index_map, covered)
-        require(
-            geometry.comm,
-            covered[dofs[:owned]].all(),
-            "test_bcs must constrain whole boundary facets of a continuous space.",
-        )
+        message = "test_bcs must constrain whole boundary facets of a continuous space."
+        require(geometry.comm, covered[dofs[:owned]].all(), message)
         fixed |= marked
     return torch.from_numpy(fixed)

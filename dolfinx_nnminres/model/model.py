@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from numbers import Real
 from typing import Any
@@ -186,13 +187,10 @@ class Model:
             )
         velocity = each(split.velocity(given["velocity"]), read.velocity)
         reaction, source = scalars("reaction"), scalars("source")
-        boundary = {
-            key: each(
-                split.on_boundary(ARGUMENTS[key], value),
-                lambda s, key=key: read.on_boundary(ARGUMENTS[key], s),
-            )
-            for key, value in _boundary_data(given).items()
-        }
+        boundary = {}
+        for key, value in _boundary_data(given).items():
+            name = ARGUMENTS[key]
+            boundary[key] = each(split.on_boundary(name, value), partial(read.on_boundary, name))
         diffusion = each(
             split.tensor("diffusion", given["diffusion"]),
             lambda share: None if share is None else read.tensor("diffusion", share),
@@ -210,9 +208,9 @@ class Model:
                 storage[i],
                 amount[i],
                 {key: parts[i] for key, parts in boundary.items()},
-                [self._magnitude(shares[i]) for shares in magnitudes],
+                [self._magnitude(magnitude[i]) for magnitude in magnitudes],
             )
-            for i in range(split.count)
+            for i in range(len(velocity))
         ]
 
     def _magnitude(self, value: Any) -> Expr:

@@ -46,6 +46,12 @@ class SpeciesNodes:
     held: int
 
     @property
+    def in_cells(self) -> list[int]:
+        """The nodes of all terms in the cells."""
+        scalars = self.reaction, self.source, self.production, self.amount
+        return [*self.velocity, *self.diffusion, *scalars]
+
+    @property
     def on_boundary(self) -> list[int]:
         """The nodes of all conditions."""
         return [term.node for terms in self.conditions.values() for term in terms]
@@ -103,20 +109,12 @@ class ModelNodes:
         amount = nonlinear.extended(tape, given["amount"][0]) if given["amount"] else u
         for storage in given["storage"]:
             amount, rate = tape.product(storage, u), self.time_derivative(storage)
-            reaction = tape.sum(reaction, tape.negative(rate))
+            reaction = tape.difference(reaction, rate)
         diffusion = [nonlinear.not_negative(tape, node) for node in given["diffusion"]]
-        nodes = SpeciesNodes(
-            index,
-            given,
-            [given["velocity"][axis] for axis in geometry.axes],
-            diffusion or [zero] * geometry.tdim**2,
-            reaction,
-            source,
-            nonlinear.clipped(tape, tape.sum(gain, tape.negative(tape.product(uptake, u)))),
-            amount,
-            conditions,
-            held,
-        )
+        velocity = [given["velocity"][axis] for axis in geometry.axes]
+        production = nonlinear.clipped(tape, tape.difference(gain, tape.product(uptake, u)))
+        data = velocity, diffusion or [zero] * geometry.tdim**2, reaction, source, production
+        nodes = SpeciesNodes(index, given, *data, amount, conditions, held)
         return self._with_held_cells(nodes, species.inside.cells) if species.inside else nodes
 
     def _with_held_cells(self, nodes: SpeciesNodes, cells: np.ndarray) -> SpeciesNodes:

@@ -93,7 +93,7 @@ def extended(graph: Graph, node: int) -> int:
             chord = graph.product(rise, graph.reciprocal(floor))
             tangent = graph.substitute(graph.derivative_by(term, u), raised)
             slope = graph.where(graph.greater(chord, tangent), chord, tangent)
-            below = graph.product(slope, graph.sum(u, graph.negative(floor)))
+            below = graph.product(slope, graph.difference(u, floor))
             result = graph.sum(result, graph.where(graph.greater(floor, u), below, zero))
         return result
 
@@ -107,12 +107,8 @@ def relaxed(graph: Graph, rates: Sequence[int], amounts: Sequence[int], time: fl
     conserve. A slow reaction changes by τ times its own rate constant.
     """
     species, rows = range(len(rates)), []
-    scales = [
-        graph.product(
-            graph.number(-time), graph.reciprocal(graph.derivative_by(amounts[j], graph.unknown(j)))
-        )
-        for j in species
-    ]
+    capacities = (graph.derivative_by(amounts[j], graph.unknown(j)) for j in species)
+    scales = [graph.product(graph.number(-time), graph.reciprocal(c)) for c in capacities]
     for i, rate in enumerate(rates):
         slopes = (
             graph.product(graph.derivative_by(rate, graph.unknown(j)), scales[j]) for j in species

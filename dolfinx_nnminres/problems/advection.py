@@ -193,11 +193,8 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
                 ]
             )
             pull_back = partial(pull_back_steady, system, own.adaptive.newton, w, values.arrays)
-            return Tracked(
-                system,
-                node(w[None], lambda gradient: pull_back(gradient[0]), values, None),
-                known is None,
-            )
+            state = node(w[None], lambda gradient: pull_back(gradient[0]), values, None)
+            return Tracked(system, state, known is None)
 
         self._tracked = cache(tracked)
 
@@ -229,8 +226,7 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
             raise ValueError(
                 "verify has no interval for a problem with diffusion, several species or nonlinear "
                 "terms: it traces one linear species along the streamlines. Use residual.error, "
-                "and compare with "
-                "a solve on a finer mesh."
+                "and compare with a solve on a finer mesh."
             )
         if isinstance(w, CutFunction):
             if w not in self._recovered:

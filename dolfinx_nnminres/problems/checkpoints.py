@@ -31,19 +31,17 @@ def _integrals(state: State) -> torch.Tensor:
 def save(method: Method, state: State, initial: Initial, degree: int) -> dict[str, Any]:
     """This rank's part of a run in a trial space of some degree. Collective."""
     geometry, is_needed = initial.tape.geometry, method.needs_initial(state)
-    copies = [
-        save_copy(copy_of(field, geometry, degree))
-        for field in initial.fields
-        if is_needed and not initial.is_own
-    ]
+    formulas, copies = None, []
+    if is_needed and initial.is_own:
+        formulas = saving.save_data(initial.tape, initial.data, {"initial": initial.nodes})
+    elif is_needed:
+        copies = [save_copy(copy_of(field, geometry, degree)) for field in initial.fields]
     return {
         "format": FORMAT,
         "method": method.name,
         "cell_names": geometry.cell_names.clone(),
         "time": state.time,
-        "initial": saving.save_data(initial.tape, initial.data, {"initial": initial.nodes})
-        if is_needed and initial.is_own
-        else None,
+        "initial": formulas,
         "copies": copies,
         "integrals": _integrals(state),
         "state": method.save(state),
@@ -60,18 +58,13 @@ def load(saved: Mapping[str, Any], method: Method, initial: Initial) -> tuple[St
     require(comm, is_known, "state_dict was saved by a later release; upgrade to read it.")
     with saving.checked(comm):
         is_here = torch.equal(saved["cell_names"], geometry.cell_names)
-    require(
-        comm,
-        is_here,
-        "state_dict was saved for another mesh or partition. Each rank must load its own.",
-    )
+    message = "state_dict was saved for another mesh or partition. Each rank must load its own."
+    require(comm, is_here, message)
     with saving.checked(comm):
         if saved["initial"] is not None:
-            initial = initial.with_data(
-                saving.load_data(
-                    saved["initial"], initial.tape, initial.data, {"initial": initial.nodes}
-                )
-            )
+            named = {"initial": initial.nodes}
+            data = saving.load_data(saved["initial"], initial.tape, initial.data, named)
+            initial = initial.with_data(data)
         elif copies := [load_copy(copy, geometry) for copy in saved["copies"]]:
             initial = initial._replace(fields=[*copies], is_own=False)
         time, memory, count = float(saved["time"]), saved["state"], len(initial.nodes)
@@ -84,10 +77,6 @@ def load(saved: Mapping[str, Any], method: Method, initial: Initial) -> tuple[St
     gap, size = total(
         comm, [float(x.square().sum()) for x in (_integrals(state) - integrals, integrals)]
     )
-    require(
-        comm,
-        gap
-        <= (_SAME if initial.is_own and saved["format"] == FORMAT else _SAME_AS_COPY) ** 2 * size,
-        saving.DAMAGED,
-    )
+    allowed = _SAME if initial.is_own and saved["format"] == FORMAT else _SAME_AS_COPY
+    require(comm, gap <= allowed**2 * size, saving.DAMAGED)
     return state, initial

@@ -34,11 +34,8 @@ class DiffusionEquation(Equation):
     @cached_property
     def _forms(self) -> tuple[ufl.Form, ufl.Form]:
         element, model = self.scalar_space.ufl_element(), self._model
-        continuous = (
-            "Lagrange",
-            max(element.embedded_superdegree, 1),
-            *[model.shape] * len(model.shape),
-        )
+        degree = max(element.embedded_superdegree, 1)
+        continuous = ("Lagrange", degree, model.shape) if model.shape else ("Lagrange", degree)
         return weak_forms(
             model,
             fem.functionspace(self.space.mesh, continuous) if element.discontinuous else self.space,

@@ -27,7 +27,7 @@ _CHORD = 0.25
 def _is_nearly_free(tape: Tape, velocity: list[int], data: Snapshot) -> bool:
     """Whether a velocity is meant to have no divergence."""
     geometry = tape.geometry
-    pieces = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+    pieces = Pieces.of_cells(geometry)
     cells = Region(tape, data, [], [], [], pieces)
     slopes = [[tape.derivative(node, axis) for axis in range(geometry.tdim)] for node in velocity]
     parts = [tape.dot([row[i]] for i, row in enumerate(slopes))], list(chain(*slopes))

@@ -45,23 +45,17 @@ def read_initial(model: Model, initial: Datum, is_first: bool) -> Initial:
         if symbol not in copies:
             parts, field = list(map(local, symbol._parts)), symbol._field
             is_here = field.geometry.mesh is geometry.mesh
-            own = (
-                parts[0]._field
-                if parts
-                else field.detached()
-                if is_here
-                else copy_of(field, geometry, degree)
-            )
+            if parts:
+                own = parts[0]._field
+            else:
+                own = field.detached() if is_here else copy_of(field, geometry, degree)
             copies[symbol] = FieldSymbol(own, parts)
         return copies[symbol]
 
     shares, reader, tape = model.splitter.scalar("initial", initial), model.reader(), Tape(geometry)
     for i, share in enumerate(shares):
-        found = (
-            ufl.algorithms.extract_type(share, ufl.Coefficient)
-            if isinstance(share, ufl.core.expr.Expr)
-            else ()
-        )
+        is_ufl = isinstance(share, ufl.core.expr.Expr)
+        found = ufl.algorithms.extract_type(share, ufl.Coefficient) if is_ufl else ()
         if symbols := sorted(
             (s for s in found if isinstance(s, FieldSymbol)), key=lambda s: s.count()
         ):

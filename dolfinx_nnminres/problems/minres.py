@@ -122,14 +122,8 @@ class MinResProblem(Problem):
                 raise ValueError("trial_inner_product must be a bilinear form on the trial space.")
         self._bcs, self._trial_inner_product = list(bcs or ()), trial_inner_product
         options = SolverOptions(petsc_options_prefix, dict(petsc_options or {}))
-        self._set_up(
-            equation,
-            test_space,
-            uzawa,
-            u,
-            options,
-            compiler_options_of(form_compiler_options, jit_options),
-        )
+        compiler_options = compiler_options_of(form_compiler_options, jit_options)
+        self._set_up(equation, test_space, uzawa, u, options, compiler_options)
 
     def _set_up(
         self,
@@ -169,13 +163,8 @@ class MinResProblem(Problem):
         inputs.check_bcs("bcs", self._bcs, geometry)
         inputs.check_trial_bcs(self._bcs, space)
         self._basis = Basis(space, geometry)
-        self._trial = TrialSpace(
-            self._basis,
-            self._trial_inner_product,
-            self._bcs,
-            self._mass_options,
-            self._compiler_options,
-        )
+        options = self._mass_options, self._compiler_options
+        self._trial = TrialSpace(self._basis, self._trial_inner_product, self._bcs, *options)
         self._solvers = self._make_solvers(self._basis, self._test_space)
         # The main trainer's latest span. Training again frees the factors of earlier ones.
         self._span: Span | None = None
@@ -264,15 +253,8 @@ class MinResProblem(Problem):
         caveat = join_caveats(*reading.caveats, bounds_caveat, residual.caveat, recovery_caveat)
         doubts = join_caveats(*reading.caveats, bounds_caveat, outcome.doubt)
         recovered = CutFunction(field, context.l2_space, bounds) if field else None
-        return _Part(
-            solver,
-            solution,
-            trained.span,
-            replace(outcome.report, caveat=caveat),
-            doubts,
-            residual,
-            recovered,
-        )
+        report = replace(outcome.report, caveat=caveat)
+        return _Part(solver, solution, trained.span, report, doubts, residual, recovered)
 
     def _keep_bounds(
         self, form: WeakForm, bounds: Bounds | None, solver: Solver, outcome: Outcome

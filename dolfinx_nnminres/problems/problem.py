@@ -146,10 +146,9 @@ class Differentiable(Problem):
         with torch_defaults():
             output = Output(what, self._u, self.recovered)
             self._parameters.copy_in()
+            is_form = isinstance(what, ufl.Form)
             value = torch.tensor(
-                self.assemble(what)
-                if isinstance(what, ufl.Form)
-                else self.recovered.eval(output.points)
+                self.assemble(what) if is_form else self.recovered.eval(output.points)
             )
             if not is_recorded:
                 return value

@@ -219,13 +219,9 @@ class TransientProblem(Differentiable):
         function = basis.combine(trial.by_cell(dofs))
         squares = [float(((v - function(r)) ** 2 * r.weights).sum()) for r, v in samples]
         error = math.sqrt(max(float(total(comm, sum(squares))), 0))
-        return (
-            dofs,
-            error,
-            None
-            if bounds is None or dofs is free
-            else bounds.violation(basis, trial.by_cell(free), error),
-        )
+        if bounds is None or dofs is free:
+            return dofs, error, None
+        return dofs, error, bounds.violation(basis, trial.by_cell(free), error)
 
     def _results_of(self, state: State, initial: Initial) -> _RunResults:
         dofs, errors, caveats = zip(*map(self._project, state.samples, self._bounds), strict=True)
@@ -237,13 +233,8 @@ class TransientProblem(Differentiable):
             CutFunction(field, self._l2_spaces, bounds)
             for field, bounds in zip(state.fields, self._bounds, strict=True)
         ]
-        return _RunResults(
-            state,
-            list(dofs),
-            list(errors),
-            CutFunction._of_species(parts, self._model.shape),
-            report,
-        )
+        recovered = CutFunction._of_species(parts, self._model.shape)
+        return _RunResults(state, list(dofs), list(errors), recovered, report)
 
     def _commit(self, results: _RunResults, record: Record | None) -> None:
         store(results.dofs, self._u)
@@ -323,11 +314,8 @@ class TransientProblem(Differentiable):
         self._require_unmoved()
         with self._model.at(time):
             new = read_initial(self._model, initial, is_first=False)
-        if (
-            self._record
-            and self._record.tracked.state.requires_grad
-            and fields_of(new.tape.terminals(new.nodes))
-        ):
+        is_followed = self._record and self._record.tracked.state.requires_grad
+        if is_followed and fields_of(new.tape.terminals(new.nodes)):
             message = (
                 "The derivative is in doubt: restart takes a recovered solution for a fixed state."
             )
@@ -369,11 +357,8 @@ class TransientProblem(Differentiable):
     @torch_defaults()
     def load(self, path: str | os.PathLike) -> None:
         """Resume a run that ``save`` has written, on any number of ranks."""
-        self.load_state_dict(
-            files.on_all(
-                self._geometry.comm, lambda: repartition(files.read(Path(path)), self._geometry)
-            )
-        )
+        geometry, parts = self._geometry, files.read(Path(path))
+        self.load_state_dict(files.on_all(geometry.comm, partial(repartition, parts, geometry)))
 
     @property
     def time(self) -> float:

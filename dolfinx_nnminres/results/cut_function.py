@@ -22,7 +22,7 @@ from ..solvers.trial import TrialSpace
 from .bounds import Bounds
 from .export import piecewise_linear
 from .fields import Clipped, flattened
-from .functionals import cell_rules_of, whole_cells
+from .functionals import cell_rules_of
 from .projection import projected
 
 
@@ -53,11 +53,9 @@ class CutFunction(FieldSymbol):
 
     def __getitem__(self, index: Any) -> Any:
         """The function of one species, or else what UFL makes of an index."""
-        return (
-            self._parts[index]
-            if self._parts and isinstance(index, Integral)
-            else super().__getitem__(index)
-        )
+        if self._parts and isinstance(index, Integral):
+            return self._parts[index]
+        return super().__getitem__(index)
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         """Restrict it to a side of a facet. ``Function.interpolate`` would call it with points."""
@@ -93,12 +91,9 @@ class CutFunction(FieldSymbol):
         def moments_of(index: int, basis: Basis) -> Tensor:
             field = (self._parts or [self])[index]._field
             field.prepare()
-            pieces = field.resolve(whole_cells(field.geometry))
-            moments = torch.zeros(basis.dofmap.shape)
-            for rule in cell_rules_of(field, pieces, field.degree + basis.degree):
-                products = basis.values(rule) * (field.values(rule) * rule.weights)
-                moments.index_add_(0, rule.cells, products.sum(2).T)
-            return moments
+            pieces = field.resolve(Pieces.of_cells(field.geometry))
+            rules = cell_rules_of(field, pieces, field.degree + basis.degree)
+            return basis.integrals((rule, field.values(rule)) for rule in rules)
 
         return projected(self.ufl_shape, moments_of, space, self._l2_space)
 
@@ -118,7 +113,7 @@ class CutFunction(FieldSymbol):
     def _pieces(self, refinements: int) -> Pieces:
         """The cells, halved some times, and cut along the jumps."""
         fields = [part._field for part in self._parts or [self]]
-        pieces = whole_cells(self._field.geometry)
+        pieces = Pieces.of_cells(self._field.geometry)
         for field in fields:
             field.prepare()
             pieces = field.resolve(pieces)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -20,8 +19,7 @@ from ..forms.region import Region
 from ..forms.weak_form import WeakForm
 from ..networks.enriched.network import EnrichedNetwork
 from ..networks.protocol import Network
-from ..solvers.traced.fields import EXTRA_DEGREE, Traced
-from ..solvers.traced.sampling import Sample
+from ..solvers.traced.fields import Traced
 from ..solvers.trial import TrialSpace
 from .bounds import Bounds
 from .reference import Reference
@@ -127,21 +125,14 @@ class _Flattened(Traced):
     """A solution whose data hold earlier ones. Integrals see a copy, to bound their cost."""
 
     def __init__(self, field: Corrected) -> None:
-        self.geometry = field.geometry
+        def source(cells: NDArray, reference: NDArray) -> NDArray:
+            places = torch.from_numpy(cells), torch.from_numpy(reference.copy())[:, :, None]
+            points = Points(field.geometry, *places)
+            parts = (field.values(points[batch])[:, 0] for batch in batches(len(cells), 8))
+            return torch.cat([torch.zeros(0), *parts]).numpy()
+
+        super().__init__(field.geometry, source, field.context.degree, care=_CARE)
         self._field = field
-        self.degree = field.context.degree + EXTRA_DEGREE
-        self._cells, self._care = None, _CARE
-
-    def _source(self, cells: NDArray, reference: NDArray) -> NDArray:  # type: ignore[override]
-        points = Points(
-            self.geometry, torch.from_numpy(cells), torch.from_numpy(reference.copy())[:, :, None]
-        )
-        parts = (self._field.values(points[batch])[:, 0] for batch in batches(len(cells), 8))
-        return torch.cat([torch.zeros(0), *parts]).numpy()
-
-    @cached_property
-    def _sample(self) -> Sample:  # type: ignore[override]
-        return Traced.of(self.geometry, self._source, self._field.context.degree)._sample
 
     def within(self, cells: Tensor) -> Field:
         return self

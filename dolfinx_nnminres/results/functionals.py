@@ -11,7 +11,7 @@ from dolfinx import fem
 from torch import Tensor
 
 from ..backend.parallel import largest, total
-from ..cells.geometry import Geometry, Points
+from ..cells.geometry import Points
 from ..cells.locate import require_unmoved
 from ..cells.shapes import Basis
 from ..cutting import FIT_DEGREE, LevelSet, Pieces, Rule, cut_along, cut_to_resolve
@@ -36,11 +36,6 @@ _NOISE = 1e-9
 _PIECE_BUDGET = 20_000
 # The most of an integrand that low polynomials may miss. The rule itself misses far less.
 _UNRESOLVED = 1e-2
-
-
-def whole_cells(geometry: Geometry) -> Pieces:
-    """All cells of this rank."""
-    return Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
 
 
 def cell_rules_of(field: Field, pieces: Pieces, degree: int) -> Iterator[Rule]:
@@ -130,16 +125,14 @@ class _Integral:
         data.read([t for t in terminals if not isinstance(t, FieldSymbol)], "form")
 
         def view(field: Field) -> Field:
-            return (
-                field.on_boundary()
-                if on_boundary
-                else field.within(tape.support(terms, data, kind == "dS"))
-            )
+            if on_boundary:
+                return field.on_boundary()
+            return field.within(tape.support(terms, data, kind == "dS"))
 
         symbols.sort(key=lambda symbol: all(symbol is not part for part in own._parts or [own]))
         self._fields = [data.read_field(symbol, "form", view) for symbol in symbols]
-        facets = Pieces.of_facets(geometry, geometry.exterior) if on_boundary else None
-        pieces = whole_cells(geometry) if facets is None else facets
+        facets = Pieces.of_facets(geometry) if on_boundary else None
+        pieces = Pieces.of_cells(geometry) if facets is None else facets
         self._tape, self._terms, self._on_boundary = tape, terms, on_boundary
         self._region = Region(tape, data, [], [], terms, pieces)
         self._with_field, self._data_nodes = tape.divide(self._nodes)
@@ -235,11 +228,8 @@ class _Integral:
 
     def moments(self, basis: Basis) -> Tensor:
         """The integrals against the shape functions of each cell."""
-        result = torch.zeros(basis.dofmap.shape)
-        for rule in self._rules(basis.degree):
-            values = self._region.scalar(self._terms, rule) * rule.weights
-            result.index_add_(0, rule.cells, basis.moments(values[None], rule))
-        return result
+        rules = self._rules(basis.degree)
+        return basis.integrals((rule, self._region.scalar(self._terms, rule)) for rule in rules)
 
     def share_inside(self, arrays: Arrays) -> Tensor:
         """The same as ``share`` over inner facets. As in DOLFINx, + is the cell of lower index."""
@@ -257,13 +247,7 @@ class _Integral:
             faces = Interfaces(Polygons.whole(geometry), pieces)
             face = faces.inner(self._degree(1) + geometry.extra_degree)
         rows = chosen[face.points.cells, face.points.labels].nonzero()[:, 0]
-        assert face.points.labels is not None
-        points = Points(
-            geometry,
-            face.points.cells[rows],
-            face.points.reference[:, rows],
-            face.points.labels[rows],
-        )
+        points = face.points[rows]
         data = self._region.data.with_arrays(arrays)
         is_plus = (first + face.owners < faces.across(first + face.owners))[rows, None]
         for field in self._fields:
@@ -318,11 +302,8 @@ def share_of(form: ufl.Form, symbols: Mapping[Any, FieldSymbol], arrays: Arrays)
     It is collective, and autograd can follow it. The first field stands for the solution.
     """
     (tape, (cells, boundary, inner)), own = _integrals(form, symbols), next(iter(symbols.values()))
-    shares = [
-        _Integral(tape, terms, own, "ds" if terms is boundary else "dx").share(arrays)
-        for terms in (cells, boundary)
-        if terms
-    ]
+    kinds = (cells, "dx"), (boundary, "ds")
+    shares = [_Integral(tape, terms, own, kind).share(arrays) for terms, kind in kinds if terms]
     shares += [_Integral(tape, inner, own, "dS").share_inside(arrays)] if inner else []
     return sum(shares, torch.zeros(()))
 
@@ -338,8 +319,7 @@ def _require_finite(name: str, value: float) -> None:
     if not math.isfinite(value):
         raise ValueError(
             f"{name} evaluates to NaN or infinity. If it takes a root or logarithm of u, guard "
-            "that "
-            "with ufl.max_value, since the recovered solution may overshoot."
+            "that with ufl.max_value, since the recovered solution may overshoot."
         )
 
 

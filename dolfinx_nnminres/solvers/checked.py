@@ -41,9 +41,8 @@ class CheckedUzawa(UzawaSolver):
         missed, norm = map(math.sqrt, squares.clip(0))
         if outcome.report.converged and missed > (_MISSED * max(norm, self._norm) or math.inf):
             self._doubt = (
-                f"the network misses {missed / max(norm, self._norm):.0%} of the solution, as "
-                "with too "
-                "few neurons or where u grows steeply; take the default settings"
+                f"the network misses {missed / max(norm, self._norm):.0%} of the solution, as with "
+                "too few neurons or where u grows steeply; take the default settings"
             )
         return outcome._replace(doubt=self._doubt)
 

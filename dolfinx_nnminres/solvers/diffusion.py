@@ -1,4 +1,4 @@
-"""One Uzawa update from the DG solution w of a problem with diffusion."""
+"""The steady solver with diffusion, several species or nonlinear terms."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,6 @@ from ..adapt.predictor import FEW_POLYGONS, NOISE, AdaptiveSolver, DGSolution
 from ..backend.linear import SolverOptions
 from ..backend.parallel import total
 from ..cells.shapes import Basis
-from ..cutting import Rule
 from ..cutting.polygons import Polygons
 from ..dg.coefficients import Coefficients
 from ..dg.dual_norm import DualNorm
@@ -24,10 +23,9 @@ from ..forms.weak_form import WeakForm
 from ..networks.gated import GatedNetwork
 from ..networks.protocol import Network, Span, Trained, Vector
 from ..transport.flow import Flow
-from .protocol import Assessment, Outcome, Solver
-from .report import TOLERANCE, Report, Step
+from .predict_correct import PredictCorrect, Recovery
+from .protocol import Assessment, Solver
 from .selection import Solvers
-from .trial import TrialSpace
 from .uzawa.settings import Uzawa
 
 # By dimension: how far the degree of w exceeds the trial space's.
@@ -38,18 +36,8 @@ _GOOD, _POOR = 0.8, 0.75
 _ENOUGH = 0.9
 
 
-def _moments(basis: Basis, rules: Sequence[Rule], values: Sequence[Tensor]) -> Vector:
-    """The integrals against each cell's shape functions, from values on each rule."""
-    sums = torch.zeros(basis.dofmap.shape)
-    for rule, given in zip(rules, values, strict=True):
-        sums.index_add_(0, rule.cells, basis.moments(given * rule.weights, rule))
-    return sums.numpy()
-
-
-class DiffusionSolver(Solver):
-    """Predicts w, corrects it to u* = w + B*r(w), and projects that."""
-
-    iterates = False
+class DiffusionSolver(PredictCorrect):
+    """Corrects a DG solution with a gated network on its polygons."""
 
     def __init__(
         self,
@@ -85,7 +73,7 @@ class DiffusionSolver(Solver):
 
         def moments(weights: Vector) -> Vector:
             images = norm.images(torch.from_numpy(weights).reshape(shape))
-            return _moments(basis, space.rules, images).ravel()
+            return basis.integrals(zip(space.rules, images, strict=True)).numpy().ravel()
 
         load = defect + norm.tested(place.values(w[None]) for place in space.in_cells)
         sizes = defect.numel(), self._basis.dofmap.size
@@ -98,26 +86,29 @@ class DiffusionSolver(Solver):
         self._values = [[p.values(x[None]) for p in space.in_cells] for x in (w, recovered)]
         self._recovered, self._size = space.function(recovered), space.squares(recovered).sum()
 
-    def solve(self, trial: TrialSpace) -> Outcome:
-        """Find u_h."""
-        for may_widen in (True, False):
-            start, solution = (
-                trial.riesz(trial.assemble(_moments(self._basis, self._norm.space.rules, values)))
-                for values in self._values
-            )
-            last, is_good = self._train(trial.by_cell(solution))
-            if is_good or not (may_widen and self._widen(last)):
-                break
-        update, norm = solution - start, self._bound(last)
-        step = math.sqrt(max(float(total(self._comm, update @ trial.mass(update))), 0))
-        # The first residual is taken on the last one's test function.
-        first = abs(self._value(last._replace(cell_dofs=trial.by_cell(start)))) / (norm or 1)
-        report = Report(True, TOLERANCE, 1, (Step(first, step), Step(norm, 0.0)))
-        return Outcome(solution, last, report, self._base, self._correction, doubt=self._caveat)
+    def _integrals(self, values: Sequence[Tensor]) -> Vector:
+        return self._basis.integrals(zip(self._norm.space.rules, values, strict=True)).numpy()
+
+    def predicted(self) -> Vector:
+        """The integrals of w against the shape functions of each cell."""
+        return self._integrals(self._values[0])
+
+    def recovery(self) -> Recovery:
+        """u*, from the network's forward pass."""
+        return Recovery(self._integrals(self._values[1]), self._base, self._correction)
 
     def residual(self, cell_dofs: Vector) -> Trained:
-        """The residual of a function with weights of shape (cells, shape functions)."""
-        return self._train(cell_dofs)[0]
+        """The residual of a function, on further cuts if it sees too little of the error."""
+        trained, is_good = self._train(cell_dofs)
+        return trained if is_good or not self._widen(cell_dofs) else self._train(cell_dofs)[0]
+
+    def moved(self, trained: Trained, cell_dofs: Vector) -> Trained:
+        """The same test function, which spares a factorisation. Any gives a lower bound."""
+        return trained._replace(cell_dofs=cell_dofs)
+
+    def doubt(self, trained: Trained) -> str | None:
+        """Words for layers that are left unresolved."""
+        return self._caveat
 
     def _errors(self, cell_dofs: Vector) -> list[Tensor]:
         """u* − u_h on each rule."""
@@ -131,11 +122,9 @@ class DiffusionSolver(Solver):
         square, size = total(self._comm, [own, float(self._size)])
         return math.sqrt(square), square > NOISE**2 * size
 
-    def _value(self, trained: Trained) -> float:
-        return float(total(self._comm, trained.span.defect(trained.cell_dofs) @ trained.weights))
-
     def _bound(self, trained: Trained) -> float:
-        return math.sqrt(max(self._value(trained), 0))
+        value = total(self._comm, trained.span.defect(trained.cell_dofs) @ trained.weights)
+        return math.sqrt(value.clip(0))
 
     def _train(self, cell_dofs: Vector) -> tuple[Trained, bool]:
         """The residual of a function, and whether it sees enough of the error.
@@ -158,13 +147,13 @@ class DiffusionSolver(Solver):
         trained = span.residual(cell_dofs)
         return trained, self._bound(trained) >= wanted
 
-    def _widen(self, trained: Trained) -> bool:
+    def _widen(self, cell_dofs: Vector) -> bool:
         """Predict again, on polygons that also suit a residual. Return whether there are any."""
         # Several species keep to one partition, on which they conserve what their reactions do.
         if self._caveat or self._adaptive.is_warm or len(self._form.species) > 1:
             return False
         operator, prefix = self._norm.operator, self._adaptive.newton.prefix
-        function = self._basis.combine(trained.cell_dofs)
+        function = self._basis.combine(cell_dofs)
         polygons = cut_for_adjoint(
             operator, lambda points: self._recovered(points) - function(points), prefix
         )

@@ -1,13 +1,6 @@
-"""The 1D solvers, which rest on a prediction w that is richer than u_h.
-
-The default is one Uzawa update from w, with ρ = 1. The limit of the iteration would amplify what
-the spline misses, by as much as u grows.
-"""
+"""The 1D solvers without diffusion, which rest on a solution w to about nine digits."""
 
 import math
-from contextlib import closing
-
-import torch
 
 from ..backend.linear import SolverOptions
 from ..backend.parallel import total
@@ -21,10 +14,9 @@ from ..transport.flow import Flow
 from ..transport.line import LineSolution, reaches_of, solve_line
 from ..transport.line_posed import check_exists, check_unique
 from .checked import CheckedUzawa
-from .protocol import TRAINING_TOLERANCE, Assessment, Outcome, Solver
-from .report import TOLERANCE, IterationLog
+from .predict_correct import PredictCorrect, Recovery
+from .protocol import TRAINING_TOLERANCE, Assessment, Solver
 from .selection import Solvers
-from .trial import TrialSpace
 from .uzawa.settings import Uzawa
 
 # An error below this fraction of the solution's norm is one of rounding.
@@ -40,10 +32,7 @@ class _Prediction:
 
     def moments(self) -> Vector:
         """The integrals of w against the shape functions of each cell."""
-        basis, moments = self._basis, torch.zeros(self._basis.dofmap.shape)
-        for rule, w in self._samples:
-            moments.index_add_(0, rule.cells, (basis.values(rule) * w * rule.weights).sum(2).T)
-        return moments.numpy()
+        return self._basis.integrals(self._samples).numpy()
 
     def distance(self, cell_dofs: Vector) -> float:
         """The distance from w to a function."""
@@ -56,8 +45,11 @@ def _root(basis: Basis, share: Vector | float) -> float:
     return math.sqrt(total(basis.geometry.comm, share).clip(0))
 
 
-class LinePredictCorrect(Solver):
+class SplineSolver(PredictCorrect):
     """Trains the spline's knots, and corrects a prediction with it."""
+
+    # A caveat on its data leaves the report converged, as it does for the iteration in 1D.
+    iterates = True
 
     def __init__(
         self, trainer: BreakpointTrainer, basis: Basis, form: WeakForm, line: LineSolution
@@ -66,28 +58,19 @@ class LinePredictCorrect(Solver):
         self._prediction = _Prediction(line, basis)
         self._noise = _ROUNDING * self._prediction.norm
 
-    def solve(self, trial: TrialSpace) -> Outcome:
-        """Project w, train the network, and add the projection of its correction."""
-        basis, cells = self._basis, self._form.cells
-        with closing(IterationLog(trial.comm)) as history:
-            start = trial.riesz(trial.assemble(self._prediction.moments()))
-            first = self.residual(trial.by_cell(start))
+    def predicted(self) -> Vector:
+        """The integrals of w against the shape functions of each cell."""
+        return self._prediction.moments()
 
-            correction = self._trainer.local_residual(self._line)
-            moments = torch.zeros(basis.dofmap.shape)
-            for rule in correction.rules(cells, basis.degree):
-                image = Integrand(cells, rule).adjoint(correction(rule)[:, None]) * rule.weights
-                moments.index_add_(0, rule.cells, (basis.values(rule) * image).sum(2).T)
-            gradient = trial.assemble(moments.numpy())
-            update = trial.riesz(gradient)
-            solution, zero = start + update, first.span.residual(0 * first.cell_dofs)
-            history.record(self._norm(zero), _root(basis, solution @ trial.mass(solution)))
-            last = first.span.residual(trial.by_cell(solution))
-            history.record(self._norm(last), 0.0)
-            return Outcome(solution, last, history.report(TOLERANCE), self._line, correction)
-
-    def _norm(self, trained: Trained) -> float:
-        return _root(self._basis, trained.span.defect(trained.cell_dofs) @ trained.weights)
+    def recovery(self) -> Recovery:
+        """u*, in which the correction changes only the last digits of w."""
+        cells, basis = self._form.cells, self._basis
+        correction = self._trainer.local_residual(self._line)
+        images = (
+            (rule, Integrand(cells, rule).adjoint(correction(rule)[:, None])[0])
+            for rule in correction.rules(cells, basis.degree)
+        )
+        return Recovery(self.predicted() + basis.integrals(images).numpy(), self._line, correction)
 
     def residual(self, cell_dofs: Vector) -> Trained:
         """Insert knots until the residual sees the error, or they no longer pay."""
@@ -135,6 +118,6 @@ class LineSolvers(Solvers):
             )
         trainer.update(form)
         if spline and predicts:
-            return LinePredictCorrect(spline, self.basis, form, line)
+            return SplineSolver(spline, self.basis, form, line)
         prediction = _Prediction(line, self.basis)
         return CheckedUzawa(trainer, self.basis, form, uzawa, prediction.moments(), prediction.norm)

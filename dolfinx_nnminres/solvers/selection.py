@@ -13,7 +13,7 @@ from ..transport.inflow import inflow_jumps
 from ..transport.predictor import Predictor
 from .checked import CheckedUzawa
 from .correction import Correction
-from .predict_correct import PredictCorrect
+from .enriched import EnrichedSolver
 from .protocol import Solver
 from .uzawa.settings import Uzawa
 from .uzawa.solver import UzawaSolver
@@ -66,6 +66,6 @@ class Solvers:
         assert isinstance(trainer, EnrichedTrainer)
         prediction = self._predictor.predict(flow)
         if is_plain and uzawa._may_accelerate and form.cells.optimal and trainer.ramps:
-            return PredictCorrect(trainer, basis, self._predictor, prediction)
+            return EnrichedSolver(trainer, basis, self._predictor, prediction)
         correction = Correction(trainer, basis, prediction, trainer.degrees[0])
         return UzawaSolver(trainer, basis, form, uzawa, correction)

@@ -1,6 +1,5 @@
 """A causal and sharp approximation w of u: upwind DG, on cells cut along the jumps of u."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -66,16 +65,9 @@ class Prediction:
             samples.append((replace(rule), shapes.evaluate(self.weights[at], rule)[0]))
         return samples
 
-    def _moments(self, shapes: Shapes) -> Iterator[tuple[Rule, Tensor]]:
-        for rule, values in self._samples:
-            yield replace(rule), shapes.values(rule) * (values * rule.weights)
-
     def moments(self, basis: Basis) -> Tensor:
         """The integrals of w times the shape functions of a trial space, shape (cells, n)."""
-        result = torch.zeros(basis.dofmap.shape)
-        for rule, products in self._moments(basis):
-            result.index_add_(0, rule.cells, products.sum(2).T)
-        return result
+        return basis.integrals((replace(rule), values) for rule, values in self._samples)
 
     def wrong_share(self) -> float:
         """The share of ∫|w|, by subcell, that has a sign which no datum has."""
@@ -109,8 +101,9 @@ class Prediction:
         geometry = self.flow.geometry
         shapes = legendre(geometry.cell_type, self.upwind.shapes.degree - 2)
         weights = torch.zeros(geometry.num_cells, shapes.size)
-        for rule, products in self._moments(shapes):
-            weights.index_add_(0, rule.cells, (products / rule.determinant.abs()).sum(2).T)
+        for rule, values in self._samples:
+            densities = values * rule.weights / rule.determinant.abs()
+            weights.index_add_(0, rule.cells, shapes.moments(densities[None], replace(rule)))
         return float(total(geometry.comm, self.distances(shapes.combine(weights.numpy())).sum()))
 
     @cached_property

@@ -85,7 +85,7 @@ def _cut_at_switches(tape: Tape, nodes: Sequence[int], data: Snapshot) -> Pieces
     def values_of(node: int) -> LevelSet:
         return lambda points: tape.evaluate([node], points, data, one_branch=True)[0]
 
-    pieces = Pieces.of_cells(tape.geometry, torch.arange(tape.geometry.num_cells))
+    pieces = Pieces.of_cells(tape.geometry)
     for field in fields_of(tape.terminals(nodes)):
         pieces = field.split(field.resolve(pieces))
     # A function with no layer at all has the pieces refined for sampling, and no more.

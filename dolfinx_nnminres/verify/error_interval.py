@@ -10,9 +10,9 @@ from ..backend.parallel import anywhere, require, total
 from ..cells.locate import require_unmoved
 from ..cells.polynomials import read_function
 from ..cells.shapes import Basis
+from ..cutting import Pieces
 from ..results.cut_function import CutFunction
 from ..results.fields import Corrected
-from ..results.functionals import whole_cells
 from ..results.reference import Reference
 from ..results.residual import Residual
 from ..transport.line import LineSolution
@@ -76,7 +76,7 @@ def _verify(subject: Subject, reference: Reference, request: Request) -> ErrorIn
 
 
 def _on_line(subject: Subject, solution: LineSolution, request: Request) -> ErrorInterval:
-    pieces = solution.split(whole_cells(solution.geometry))
+    pieces = solution.split(Pieces.of_cells(solution.geometry))
     pieces = pieces if subject.network is None else subject.network.split(pieces)
     rules = pieces.rules(2 * max(subject.degree, solution.degree) + 6)
     square = sum(float(((solution(r) - subject.values(r)) ** 2 * r.weights).sum()) for r in rules)

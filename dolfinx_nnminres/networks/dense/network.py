@@ -84,9 +84,7 @@ class DenseNetwork(Network):
     def classify(self) -> None:
         """Find out whether straight cuts make the module affine on each piece. Collective."""
         geometry = self.geometry
-        pieces = split_at_kinks(
-            self.body, Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
-        )
+        pieces = split_at_kinks(self.body, Pieces.of_cells(geometry))
         points = pieces.at(probe_points(geometry.tdim))
         values = self._features(points.x.flatten(1).T).T.reshape(-1, points.shape[1])
         curved = (bend(values, geometry.tdim) > 1e-9 * values.abs().amax(1) + 1e-12).any()

@@ -57,11 +57,8 @@ def best_errors(space: Space, w: Tensor, degree: int, strictness: float = 1.0) -
     spread, is_flat = _OF_RANGE ** (1 + degree) * ends.sum(0), ends.sum(0) <= 1e-9 * ends.max(0)
     share = float(space.volumes.sum()) / geometry.mesh.topology.index_map(geometry.tdim).size_global
     squares = np.array([float(space.best_squares(own, degree).sum()) for own in w])
-    squares += (
-        spread**2 * share
-        + np.where(is_flat, strictness * _OF_FLAT, _OF_NORM) ** 2
-        * (w.square().sum(2) @ space.volumes).numpy()
-    )
+    sizes = (w.square().sum(2) @ space.volumes).numpy()
+    squares += spread**2 * share + np.where(is_flat, strictness * _OF_FLAT, _OF_NORM) ** 2 * sizes
     best = np.sqrt(total(space.comm, squares))
     return best + 1e-12 * best.max()
 

@@ -94,21 +94,12 @@ class Run:
         system.set_floors(high, low > NEGATIVE * high)
 
         def project(w: Tensor, amounts: Tensor, arrays: Arrays) -> tuple[Tensor, Tensor]:
-            given = (
-                overlay.values([field.with_arrays(arrays) for field in fields])
-                if arrays
-                else values
-            )
+            given = overlay.values([f.with_arrays(arrays) for f in fields]) if arrays else values
             stored = overlay.amounts(system.with_arrays(arrays), given)
             return space.project(overlay.moments(given, count)), overlay.moments(stored, count)
 
-        run = self._moved(
-            project,
-            partition=partition,
-            system=system,
-            floors=system.floors.clone(),
-            masses=0 * self.masses,
-        )
+        floors, masses = system.floors.clone(), 0 * self.masses
+        run = self._moved(project, partition=partition, system=system, floors=floors, masses=masses)
         run.masses[:, INITIAL] = run.amounts[:, :, 0].sum(1)
         return run, [
             [(rule, v[i]) for rule, v in zip(overlay.rules, values, strict=True)]

@@ -50,6 +50,8 @@ _TOP_WITHOUT_DIFFUSION = 3
 _RISE, _RISING_STEPS = 100, 12
 # A defect of this share of the mass calls for a caveat.
 _UNBALANCED = 1e-5
+# The data whose signs are checked, and so are read anew when they depend on the time.
+_SIGNED = "diffusion", "storage", "amount", "exchange"
 # The stages of recorded steps are kept up to so many numbers, and else computed again.
 _KEPT_NUMBERS = 20_000_000
 
@@ -83,11 +85,7 @@ class Stepping:
         """The checked data at a time. The last reading serves while their pieces stay."""
         latest, nodes, tape = self._latest, self.nodes.all, timeline.tape
         if latest is not None and latest.timeline.agrees_with(timeline.data, nodes):
-            checked = [
-                n
-                for own in self.nodes.species
-                for n in (*own.diffusion, own.amount, *own.given["exchange"])
-            ]
+            checked = [n for name in _SIGNED for n in self.nodes.named[name]]
             shapes = [*tape.switches(nodes), *tape.non_polynomial(nodes)]
             if not timeline.is_timed(nodes if shapes else checked):
                 return latest.species
@@ -112,11 +110,8 @@ class Stepping:
     def _partition(self, species: Sequence[Coefficients], run: Run) -> Partition:
         """The run's own, unless the data now jump elsewhere or have thinner layers."""
         old, data = run.partition, species[0]
-        if (
-            self._latest is not None
-            and species is self._latest.species
-            and self._latest.space.polygons is old.polygons
-        ):
+        latest = self._latest
+        if latest and species is latest.species and latest.space.polygons is old.polygons:
             return old
         nodes = jumping_nodes(species)
         shapes = data.tape.level_sets(nodes) + data.tape.non_polynomial(
@@ -142,11 +137,8 @@ class Stepping:
         data, caveats = self.nodes.read(time, time)
         species, self._kept = self._read(Timeline(self.nodes.tape, data, self.model.clock), time), 0
         self._keep_still_jumps(initial, species)
-        partition = Partition.of(
-            cut_for_data(species, self._for_initial),
-            species,
-            np.zeros(self._geometry.num_cells, np.int64),
-        )
+        levels = np.zeros(self._geometry.num_cells, np.int64)
+        partition = Partition.of(cut_for_data(species, self._for_initial), species, levels)
         if self._latest is not None and not anywhere(
             self._comm, not partition.polygons.equals(self._latest.space.polygons)
         ):
@@ -154,16 +146,8 @@ class Stepping:
         equation = self._equation(species, partition.polygons)
         equation.enter(time, time)
         system, none = equation.at(time), torch.zeros(0)
-        run = Run(
-            partition,
-            system,
-            none,
-            none,
-            none,
-            no_masses(self.model),
-            initial=initial,
-            trail=() if self.records else None,
-        )
+        masses, trail = no_masses(self.model), () if self.records else None
+        run = Run(partition, system, none, none, none, masses, initial=initial, trail=trail)
         run, samples = run.started(partition, system)
         system.check_finite(run.w, f" at time {time:.6g}", only=("storage", "amount"))
         system.check_amounts(run.w, f" at time {time:.6g}")
@@ -217,19 +201,9 @@ class Stepping:
             [root.w for root in roots] if self._kept <= _KEPT_NUMBERS * self._comm.size else None
         )
         floors, last = self._floors.clone(), roots[-1]
-        checkpoint = Checkpoint(
-            last.system.space,
-            self._latest.species,
-            interval,
-            time,
-            step.length,
-            step.tolerances,
-            step.delay,
-            run.w,
-            run.amounts,
-            floors,
-            stages,
-        )
+        equation = last.system.space, self._latest.species, interval
+        taken = time, step.length, step.tolerances, step.delay
+        checkpoint = Checkpoint._make((*equation, *taken, run.w, run.amounts, floors, stages))
         return run.after(
             checkpoint,
             system=last.system,
@@ -269,17 +243,10 @@ class Stepping:
                         ]
                     if levels is not None:
                         run, equation = self._recut(run, equation, levels, interval, time)
-                    if (
-                        len(sizes) > _RISING_STEPS
-                        and sizes[-1] > _RISE * sizes[0]
-                        and equation.first.is_linear
-                    ):
-                        control.look_ahead(
-                            equation,
-                            run.w,
-                            run.amounts,
-                            np.append(time, spans[index + 1 + (done == 1) :]),
-                        )
+                    is_rising = len(sizes) > _RISING_STEPS and sizes[-1] > _RISE * sizes[0]
+                    if is_rising and equation.first.is_linear:
+                        later = np.append(time, spans[index + 1 + (done == 1) :])
+                        control.look_ahead(equation, run.w, run.amounts, later)
                         sizes = []
         return run, [*fronts.caveats(), *self._moving_jumps(timeline, breaks[-2:])]
 

@@ -80,12 +80,8 @@ def load(saved: Mapping[str, Any], partition: Partition, system: System, masses:
             w.shape == amounts.shape == shape
             and w.dtype == amounts.dtype == floors.dtype == torch.float64
         )
-        is_valid = (
-            is_valid
-            and all(x.isfinite().all() for x in (w, amounts))
-            and np.isfinite(masses).all()
-            and step > 0
-        )
+        numbers = w.numpy(), amounts.numpy(), masses
+        is_valid = is_valid and step > 0 and all(np.isfinite(x).all() for x in numbers)
     require(comm, is_valid, saving.DAMAGED)
     system.floors[:] = floors
     found = system.local_terms(w)[0]

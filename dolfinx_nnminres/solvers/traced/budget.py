@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from ...backend.parallel import anywhere, largest, require, total
 from ...cells.geometry import Geometry
-from ...cutting import Pieces
+from ...cutting import Pieces, Rule
 from ...forms import walls
 from ...forms.fields import Field
 from ...forms.reading import Term
@@ -46,7 +46,7 @@ from ..transient.state import (
     defects,
     no_masses,
 )
-from .parcels import MARK, PARCELS, is_cut, merged, single_points, spacing, supplies
+from .parcels import MARK, PARCELS, is_cut, merged, spacing, supplies
 from .period import Period
 from .sampling import Sample
 
@@ -93,7 +93,7 @@ class Budget:
     def of(cls, model: Model, initial: Field, period: Period) -> "Budget":
         """The budget at the start."""
         geometry, storage = period.geometry, period.equation.storage
-        pieces = initial.resolve(Pieces.of_cells(geometry, torch.arange(geometry.num_cells)))
+        pieces = initial.resolve(Pieces.of_cells(geometry))
         pieces = period.tape.resolve(initial.split(pieces), [storage], period.data)[0]
         marked = is_cut(pieces)
         while total(geometry.comm, len(pieces)) * 2**geometry.tdim < PARCELS / 4:
@@ -104,7 +104,10 @@ class Budget:
             (initial.values(r) * period.values(storage, r, period.start) * r.weights).flatten()
             for r in rules
         ]
-        points, masses = single_points(geometry, rules), torch.cat([torch.zeros(0), *rows]).numpy()
+        points, masses = (
+            Rule.of_singles(geometry, rules),
+            torch.cat([torch.zeros(0), *rows]).numpy(),
+        )
         require(geometry.comm, np.isfinite(masses).all(), "initial evaluates to NaN or infinity.")
         cells, row = points.cells.numpy(), no_masses(model)[0]
         row[INITIAL] = total(geometry.comm, masses.sum())
@@ -124,12 +127,8 @@ class Budget:
         taken = self.parcels["mass"] - parcels["mass"]
         net, gross = total(period.geometry.comm, [taken.sum(), np.abs(taken).sum()])
         masses[REACTED] += net
-        return replace(
-            self,
-            masses=masses,
-            gross=self.gross._replace(reacted=self.gross.reacted + gross),
-            parcels=parcels,
-        )
+        sums = self.gross._replace(reacted=self.gross.reacted + gross)
+        return replace(self, masses=masses, gross=sums, parcels=parcels)
 
     def advance(
         self, period: Period, begin: float, end: float, is_new: bool, progress: Progress
@@ -240,11 +239,8 @@ class Budget:
         row[BY_TAG : BY_TAG + len(shares) - 2] += shares[1:-1]
         shifts = torch.from_numpy(-shifted / (movable or 1) * room)
         row[STORED], row[SPREAD] = row[STORED] - shifted, taken + shifted
-        return (
-            [(rule, values + shifts[rule.cells, None]) for rule, values in sample.samples],
-            row,
-            0.0,
-        )
+        samples = [(rule, values + shifts[rule.cells, None]) for rule, values in sample.samples]
+        return samples, row, 0.0
 
 
 def parcels_at(
@@ -272,19 +268,12 @@ def by_cell(samples: Samples, period: Period, time: float) -> Array:
 def _exits(period: Period, time: float) -> tuple[tuple[NDArray, NDArray], NDArray[np.bool_]]:
     """The cells and facets that the flow leaves by, and the cells of a local sink."""
     geometry, equation = period.geometry, period.equation
-    facets = Pieces.of_facets(geometry, geometry.exterior)
+    facets = Pieces.of_facets(geometry)
     rule = facets.rule(4)
-    outlets = facets[
-        period.values(walls.leaves(period.tape, equation.along_axes), rule, time)
-        .expand(rule.shape)
-        .any(1)
-    ]
-    rates = (
-        period.values(equation.loss, geometry.centres(), time)
-        .abs()
-        .expand(geometry.num_cells, 1)[:, 0]
-        .numpy()
-    )
+    leaves = period.values(walls.leaves(period.tape, equation.along_axes), rule, time)
+    outlets = facets[leaves.expand(rule.shape).any(1)]
+    losses = period.values(equation.loss, geometry.centres(), time)
+    rates = losses.abs().expand(geometry.num_cells, 1)[:, 0].numpy()
     is_sink = rates > 0.01 * largest(geometry.comm, rates)
     return (outlets.cells.numpy(), outlets.labels.numpy()), is_sink & anywhere(
         geometry.comm, not is_sink.all()

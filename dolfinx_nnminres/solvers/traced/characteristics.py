@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -30,7 +31,7 @@ from . import stored
 from .budget import ENTERING, Budget, by_cell
 from .checks import check_storage, has_normal_jumps
 from .equation import PathEquation
-from .fields import EXTRA_DEGREE, Traced
+from .fields import Traced
 from .history import Feet, History
 from .kinetics import Kinetics
 from .legs import extended
@@ -83,16 +84,10 @@ class Characteristics:
             has_jumps = last.has_jumps
         else:
             has_jumps = self._may_jump and has_normal_jumps(equation, values, begin, end)
-        if (
-            last is not None
-            and has_jumps == last.has_jumps
-            and last.agrees_with(data, self._nodes.all)
-        ):
+        if last and has_jumps == last.has_jumps and last.agrees_with(data, self._nodes.all):
             return last, caveats
         is_squeezed = (
-            last is not None
-            and equation.keeps_mass
-            and not last.agrees_with(data, [equation.storage])
+            last and equation.keeps_mass and not last.agrees_with(data, [equation.storage])
         )
         return Period(
             equation, data, begin, has_jumps, last.data if last and is_squeezed else None
@@ -228,12 +223,7 @@ class Characteristics:
                 "are too small for this mesh to find",
             ]
         fields = [
-            Traced(
-                self._geometry,
-                lambda *place, i=i: history.values(*place)[i],
-                sample,
-                self._degree + EXTRA_DEGREE,
-            )  # type: ignore[misc]
+            Traced(self._geometry, partial(history.one_species, i), self._degree, sample)
             for i, sample in enumerate(found)
         ]
         all_samples = [own.samples for own in found] if samples is None else [samples]

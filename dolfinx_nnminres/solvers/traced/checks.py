@@ -26,11 +26,8 @@ def check_storage(equation: PathEquation, values: Timeline, times: Sequence[floa
         data = values.at(time)
         region = Region.of_cells(tape, data, [], [], [Term((0,), node)])[0]
         found = [tape.evaluate([node], rule, data)[0] for rule in region.rules(2, 0)]
-        require(
-            comm,
-            all(part.isfinite().all() for part in found),
-            f"{name} evaluates to NaN or infinity.",
-        )
+        is_finite = all(part.isfinite().all() for part in found)
+        require(comm, is_finite, f"{name} evaluates to NaN or infinity.")
         require(comm, all((part > 0).all() for part in found), f"{name} must {wanted} everywhere.")
 
 

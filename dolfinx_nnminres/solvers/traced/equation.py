@@ -51,11 +51,8 @@ class PathEquation:
         tape, model, own = nodes.tape, nodes.model, nodes.species[0]
         u, is_amount = tape.unknown(0), bool(own.given["amount"])
         others = [node for name, parts in own.given.items() if name != "amount" for node in parts]
-        if (
-            len(nodes.species) > 1
-            or model.species[0].inside
-            or any(tape.species[n] for n in others)
-        ):
+        is_nonlinear = any(tape.species[node] for node in others)
+        if is_nonlinear or len(nodes.species) > 1 or model.species[0].inside:
             return None
         storage, source = tape.derivative_by(own.amount, u), tape.sum(own.source, _spread(nodes))
         if is_amount:
@@ -64,11 +61,9 @@ class PathEquation:
             )
             if has_breaks or not is_proportional(tape, own.amount):
                 return None
-        decay = (
-            tape.sum(own.reaction, nodes.time_derivative(storage))
-            if is_amount
-            else own.given["reaction"][0]
-        )
+        decay = own.given["reaction"][0]
+        if is_amount:
+            decay = tape.sum(own.reaction, nodes.time_derivative(storage))
         inflow = own.conditions["inflow"]
         data = {
             "velocity": own.given["velocity"],
@@ -77,19 +72,8 @@ class PathEquation:
             "source": [source],
             "inflow": [term.node for term in inflow],
         }
-        return cls(
-            tape,
-            model.clock,
-            model.conservative,
-            own.given["velocity"],
-            decay,
-            own.reaction,
-            source,
-            storage,
-            inflow,
-            dict(data),
-            is_amount,
-        )
+        in_cells = own.given["velocity"], decay, own.reaction, source, storage
+        return cls(tape, model.clock, model.conservative, *in_cells, inflow, dict(data), is_amount)
 
     @property
     def in_cells(self) -> list[int]:

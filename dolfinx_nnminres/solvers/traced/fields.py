@@ -1,6 +1,7 @@
 """The recovered solution without diffusion."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,8 +18,8 @@ from ..transient.state import Samples
 from .fit import Fit, Source, fit
 from .sampling import Sample, Sampler
 
-#: How far the degree of a copy exceeds that of the trial space.
-EXTRA_DEGREE = 3
+# How far the degree of a copy exceeds that of the trial space.
+_EXTRA_DEGREE = 3
 # A simplex of a copy may keep this share of the squared best error of a cell on a jump.
 _CELL_TOLERANCE = {1: 1e-7, 2: 1e-3}
 # And one on the boundary this share of the squared size of u.
@@ -44,8 +45,8 @@ class Traced(Field):
     Args:
         geometry: The mesh.
         source: The function.
-        sample: What is known of it already.
-        degree: That of the copy.
+        degree: That of the trial space.
+        sample: What is known of it already, if anything.
         cells: The cells that the copy must hold. By default, all.
         care: The factor by which the copy's squared errors are smaller than by default.
     """
@@ -54,27 +55,32 @@ class Traced(Field):
         self,
         geometry: Geometry,
         source: Source,
-        sample: Sample,
         degree: int,
+        sample: Sample | None = None,
         cells: Tensor | None = None,
         care: float = 1.0,
     ) -> None:
-        self.geometry, self.degree = geometry, degree
-        self._source, self._sample, self._cells, self._care = source, sample, cells, care
+        self.geometry, self.degree = geometry, degree + _EXTRA_DEGREE
+        self._source, self._known, self._cells, self._care = source, sample, cells, care
 
-    @classmethod
-    def of(cls, geometry: Geometry, source: Source, degree: int) -> "Traced":
-        """Any function, for a trial space of some degree. Collective."""
-        sampler = Sampler(geometry, degree)
+    @cached_property
+    def _sample(self) -> Sample:
+        if self._known is not None:
+            return self._known
+        sampler = Sampler(self.geometry, self.degree - _EXTRA_DEGREE)
 
         def read(index: int, cells: NDArray) -> Array:
             nodes = sampler.nodes[index]
-            return source(cells.repeat(len(nodes)), np.tile(nodes.T, len(cells))).reshape(
-                1, len(cells), len(nodes)
-            )
+            values = self._source(cells.repeat(len(nodes)), np.tile(nodes.T, len(cells)))
+            return values.reshape(1, len(cells), len(nodes))
 
-        (sample,) = sampler.sample(read, np.zeros(geometry.num_cells, dtype=bool))
-        return cls(geometry, source, sample, degree + EXTRA_DEGREE)
+        return sampler.sample(read, np.zeros(self.geometry.num_cells, dtype=bool))[0]
+
+    def _with(self, **options: Any) -> "Traced":
+        degree = self.degree - _EXTRA_DEGREE
+        result = Traced(self.geometry, self._source, degree, self._sample, **options)
+        result.has_gradient = self.has_gradient
+        return result
 
     @cached_property
     def copy(self) -> Fit:
@@ -83,12 +89,9 @@ class Traced(Field):
         cells = torch.ones(geometry.num_cells, dtype=torch.bool) if cells is None else cells
         size = sum(float((values**2 * rule.weights).sum()) for rule, values in sample.samples)
         rough = sum(len(rule.cells) for rule, _ in sample.rough)
-        spread, square, size, rough, count = total(
-            geometry.comm,
-            np.array(
-                [sample.spreads.sum(), sample.spreads @ sample.spreads, size, rough, len(cells)]
-            ),
-        )
+        spreads = sample.spreads
+        sums = np.array([spreads.sum(), spreads @ spreads, size, rough, len(cells)])
+        spread, square, size, rough, count = total(geometry.comm, sums)
         # The mean that is weighted by itself is that of the cells which hold the error.
         typical = square / spread if spread else 0
         tolerance = _CELL_TOLERANCE[geometry.tdim] * typical / self._care + _NOISE**2 * size / count
@@ -97,15 +100,8 @@ class Traced(Field):
         if self._cells is not None and total(geometry.comm, len(pieces)) < _CHECK_POINTS / 100:
             # Threads from all directions meet in a well, and are thinnest there.
             checks, tolerance = self._checks(pieces), tolerance / 10
-        return fit(
-            self._source,
-            pieces,
-            self.degree,
-            tolerance,
-            _CUTS + rough,
-            checks,
-            self._care == _CARE and geometry.tdim == 2,
-        )
+        is_precise = self._care == _CARE and geometry.tdim == 2
+        return fit(self._source, pieces, self.degree, tolerance, _CUTS + rough, checks, is_precise)
 
     def _checks(self, pieces: Pieces) -> Samples:
         """U at many points of a few pieces. Collective."""
@@ -118,7 +114,7 @@ class Traced(Field):
 
     @cached_property
     def _trace(self) -> Fit:
-        facets = Pieces.of_facets(self.geometry, self.geometry.exterior)
+        facets = Pieces.of_facets(self.geometry)
         centre = self.geometry.corners.mean(0).numpy()[:, None]
 
         def beside(cells: NDArray, reference: Array) -> Array:
@@ -137,7 +133,7 @@ class Traced(Field):
 
     @cached_property
     def _lasting_copy(self) -> Fit:
-        return Traced(self.geometry, self._source, self._sample, self.degree, care=_CARE).copy
+        return self._with(care=_CARE).copy
 
     def detached(self) -> Fit:
         """A finer copy, since the errors of copies that a run goes on from add up. Collective."""
@@ -146,11 +142,7 @@ class Traced(Field):
     def within(self, cells: Tensor) -> Field:
         """The same function, with a copy of some cells alone if they are few. Collective."""
         chosen, count = total(self.geometry.comm, [int(cells.sum()), len(cells)])
-        if 2 * chosen > count:
-            return self
-        part = Traced(self.geometry, self._source, self._sample, self.degree, cells)
-        part.has_gradient = self.has_gradient
-        return part
+        return self if 2 * chosen > count else self._with(cells=cells)
 
     def at(self, points: Points) -> Tensor:
         """Traced values at single points, shape (P, 1). Collective."""
@@ -195,4 +187,4 @@ def copy_of(field: Field, geometry: Geometry, degree: int) -> Field:
                 f"initial is on a mesh that does not cover this one. {error}"
             ) from None
 
-    return Traced.of(geometry, source, degree).detached()
+    return Traced(geometry, source, degree).detached()

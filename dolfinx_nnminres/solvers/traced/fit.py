@@ -5,7 +5,7 @@ to the opposite vertex. Two such cuts make a chord of the jump. The cuts form a 
 partition of each cell, in which a point finds its simplex.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations
@@ -19,10 +19,10 @@ from torch import Tensor
 
 from ...backend.parallel import anywhere, largest, total
 from ...cells.geometry import Geometry, Points, exponents, lattice
-from ...cutting import SIMPLEX, Pieces, gauss
+from ...cutting import SIMPLEX, Pieces, Rule, gauss
 from ...forms.fields import Field
 from ...transport.paths.layout import Array, Indices
-from ..transient.state import Samples
+from ..transient.state import Samples, single_values
 
 #: The function at points of shape (tdim, n) in some cells. It is collective.
 Source = Callable[[NDArray, Array], Array]
@@ -286,8 +286,12 @@ def fit(
     halves = np.append(0, np.diff(cells) == 0)[: len(cells)]
     roots[cells, pieces.labels.numpy() if is_facet else halves] = np.arange(len(cells))
     volumes = geometry.cell_volumes.numpy() / (len(geometry.corners) - geometry.tdim)
-    owners, places, known, weights = _flatten(checks, geometry.tdim)
-    owners = roots[owners, (places.sum(1) > 1) * (len(geometry.corners) // 4)]
+    rule, known = (
+        Rule.of_singles(geometry, (rule for rule, _ in checks)),
+        single_values(list(checks)),
+    )
+    places, weights = rule.reference[:, :, 0].T.numpy(), rule.weights[:, 0].abs().numpy()
+    owners = roots[rule.cells.numpy(), (places.sum(1) > 1) * (len(geometry.corners) // 4)]
     owners, places, known, weights = (x[owners >= 0] for x in (owners, places, known, weights))
     on_jump, count, columns = np.zeros(vertices.shape[:2], dtype=bool), 0, []
     limits = np.array([-np.inf, -np.inf])
@@ -331,14 +335,3 @@ def fit(
     children, lines, vertices, coefficients = map(np.concatenate, zip(*columns, strict=True))
     arrays = np.where(roots < 0, count, roots), children, lines, vertices, coefficients
     return Fit(geometry, degree, *arrays, total(comm, limits, MPI.MAX) * [-1, 1])
-
-
-def _flatten(samples: Iterable, tdim: int) -> list[NDArray]:
-    """The cell, the reference coordinates, the value and the weight of each point."""
-    rows = [(np.zeros(0, np.int64), np.zeros((0, tdim)), np.zeros(0), np.zeros(0))]
-    for rule, values in samples:
-        reference = rule.reference.expand(-1, *rule.shape).flatten(1).T
-        weights = rule.weights.expand(rule.shape).flatten().abs()
-        parts = rule.cells.repeat_interleave(rule.shape[1]), reference, values.flatten(), weights
-        rows.append(tuple(part.numpy() for part in parts))
-    return [np.concatenate(column) for column in zip(*rows, strict=True)]

@@ -48,6 +48,10 @@ class History:
         """The species at reference points (tdim, n) of this rank's cells: (species, n)."""
         return self.values_at(cells, reference, np.full(len(cells), self.time))
 
+    def one_species(self, index: int, cells: NDArray, reference: Array) -> Array:
+        """One row of those."""
+        return self.values(cells, reference)[index]
+
     def values_at(self, cells: NDArray, reference: Array, times: Array) -> Array:
         """The same, each at its own time in the latest period."""
         parts = [np.zeros((len(self.references), 0))]
@@ -71,12 +75,8 @@ class History:
 
         def close(paths: NDArray, chosen: NDArray | bool) -> None:
             """Keep those of some paths that have met no data."""
-            keep(
-                paths,
-                np.flatnonzero(chosen & (paths["home"] >= 0)),
-                [torch.zeros(1, 1)] * count,
-                "",
-            )
+            rows = np.flatnonzero(chosen & (paths["home"] >= 0))
+            keep(paths, rows, [torch.zeros(1, 1)] * count, "")
 
         def gather(period: Period, paths: NDArray, entered: NDArray) -> None:
             for rows in (entered[batch] for batch in batches(len(entered), 1)):

@@ -1,6 +1,7 @@
 """Species that share their paths. Along each, they obey an ODE, so their jumps stay exact."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import torch
@@ -42,12 +43,8 @@ class Kinetics:
     def of(cls, nodes: ModelNodes) -> "tuple[PathEquation, Kinetics] | None":
         """The paths and the reactions, if all species move alike and react alike everywhere."""
         tape, model, given = nodes.tape, nodes.model, [own.given for own in nodes.species]
-        rates = [
-            tape.sum(
-                own["source"][0], tape.negative(tape.product(own["reaction"][0], tape.unknown(i)))
-            )
-            for i, own in enumerate(given)
-        ]
+        losses = [tape.product(own["reaction"][0], tape.unknown(i)) for i, own in enumerate(given)]
+        rates = list(map(tape.difference, nodes.named["source"], losses))
         leaves = [leaf for leaf, _ in tape.program(rates).values() if isinstance(leaf, Leaf)]
         is_uniform = all(isinstance(leaf, ConstantEntry | UnknownEntry) for leaf in leaves)
         is_alike = all(
@@ -62,17 +59,10 @@ class Kinetics:
         velocity, (storage,) = (given[0][name] for name in ("velocity", "storage"))
         zero = tape.number(0)
         inflows = [own.conditions["inflow"] for own in nodes.species]
+        # A source of 1 makes each path gather its τ.
+        in_cells, inflow = (velocity, zero, zero, tape.number(1), storage), list(chain(*inflows))
         paths = PathEquation(
-            tape,
-            model.clock,
-            model.conservative,
-            velocity,
-            zero,
-            zero,
-            tape.number(1),
-            storage,
-            [t for terms in inflows for t in terms],
-            dict(nodes.named),
+            tape, model.clock, model.conservative, *in_cells, inflow, dict(nodes.named)
         )
         return paths, cls(tape, rates, inflows, Snapshot(tape.geometry))
 
@@ -92,11 +82,8 @@ class Kinetics:
             return torch.stack([values[node].expand(len(u)) for node in nodes], dim=1)
 
         values = at(u)
-        return (
-            values
-            if values.isfinite().all()
-            else values.where(values.isfinite(), at(u.clamp(min=0)))
-        )
+        is_finite = values.isfinite()
+        return values if is_finite.all() else values.where(is_finite, at(u.clamp(min=0)))
 
     def _step(self, u: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         count, tape = len(self.rates), self.tape
@@ -138,13 +125,8 @@ class Kinetics:
             u[active] = new.where(excess <= 1, old)
             left[active] = left[active] - step * (excess <= 1)
             steps[active] = step * (0.85 * excess ** (-1 / 3)).clamp(0.1, 5)
-            active = active[
-                (left[active, 0] > 0)
-                & (
-                    steps[active, 0]
-                    > 1e-14 * (torch.from_numpy(ages[first])[active] - left[active, 0]) + 1e-200
-                )
-            ]
+            passed = torch.from_numpy(ages[first])[active] - left[active, 0]
+            active = active[(left[active, 0] > 0) & (steps[active, 0] > 1e-14 * passed + 1e-200)]
         spent = (torch.from_numpy(ages[first]) - left[:, 0])[left[:, 0] > 0].numpy()
         when = min(self.tape.geometry.comm.allgather(spent.min(initial=np.inf)))
         message = (

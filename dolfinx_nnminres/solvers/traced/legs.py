@@ -105,16 +105,8 @@ def extended(legs: tuple[Leg, ...], period: Period, end: float, goes_on: bool) -
         further["end"][~last.map.fits[further["cell"]]] = End.FORGOTTEN
         found, missed = _mapped(alone, last.map.carry(further))
         if missed <= min(last.allowed * (len(last.periods) + 1), _MISSED):
-            return (
-                *legs[:-1],
-                Leg(
-                    (*last.periods, period) if last.allowed else (),
-                    end,
-                    found,
-                    missed,
-                    last.allowed,
-                ),
-            )
+            periods = (*last.periods, period) if last.allowed else ()
+            return *legs[:-1], Leg(periods, end, found, missed, last.allowed)
     found, missed = _mapped(alone, feet)
     return (
         *legs,

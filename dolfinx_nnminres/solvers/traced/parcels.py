@@ -1,17 +1,16 @@
 """Parcels of mass that move with the flow. They tell how much leaves and reacts, and where."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 import torch
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
-from torch import Tensor
 
 from ...backend.parallel import anywhere, largest, require, total
-from ...cells.geometry import Geometry, Points, batches
+from ...cells.geometry import Geometry, batches
 from ...cutting import Pieces, Rule
 from ...forms import walls
 from ...forms.reading import Term
@@ -91,26 +90,6 @@ def is_cut(pieces: Pieces) -> NDArray[np.bool_]:
     return np.bincount(pieces.cells, ~is_halved | is_small, geometry.num_cells) > 0
 
 
-def single_points(geometry: Geometry, rules: Iterable[Rule]) -> Rule:
-    """Some rules as one, whose groups each have one point."""
-    integers = torch.zeros(0, dtype=torch.long)
-    rows = [(integers, torch.zeros(0, geometry.tdim), integers, torch.zeros(0))]
-    for rule in rules:
-        count, labels = rule.shape[1], rule.cells * 0 if rule.labels is None else rule.labels
-        reference = rule.reference.expand(-1, *rule.shape).flatten(1).T
-        weights = rule.weights.expand(rule.shape).flatten()
-        rows.append(
-            (
-                rule.cells.repeat_interleave(count),
-                reference,
-                labels.repeat_interleave(count),
-                weights,
-            )
-        )
-    cells, reference, labels, weights = map(torch.cat, zip(*rows, strict=True))
-    return Rule(geometry, cells, reference.T[:, :, None], labels, weights=weights[:, None])
-
-
 def _entering(period: Period) -> list[Term]:
     """The terms of |β·n| g where the flow enters."""
     tape, velocity = period.tape, period.equation.along_axes
@@ -123,7 +102,7 @@ def _entering(period: Period) -> list[Term]:
 
 def _is_zero(period: Period, nodes: Sequence[int]) -> bool:
     """Whether some nodes are zero Constants."""
-    nowhere = Pieces.of_facets(period.geometry, period.geometry.exterior)[:0].corners()
+    nowhere = Pieces.of_facets(period.geometry)[:0].corners()
     values = (period.values(node, nowhere, 0.0) for node in nodes)
     return not period.is_timed(nodes) and all(not v.dim() and v == 0 for v in values)
 
@@ -172,20 +151,17 @@ def supplies(period: Period, begin: float, end: float, is_new: bool) -> tuple[ND
         if name == "source":
             region = Region.of_cells(tape, data, [], [], load)[0]
         else:
-            facets = Pieces.of_facets(geometry, geometry.exterior)
+            facets = Pieces.of_facets(geometry)
             region = Region(tape, data, [], [], load, tape.resolve(facets, shapes, data)[0])
-        marked = (
-            is_cut(region.pieces)
-            if tape.switches(given[name]) or tape.non_polynomial(given[name])
-            else np.zeros(geometry.num_cells, bool)
-        )
+        is_rough = bool(tape.switches(given[name]) or tape.non_polynomial(given[name]))
+        marked = is_cut(region.pieces) if is_rough else np.zeros(geometry.num_cells, bool)
         spans, caveat = period.spans(nodes, period.breaks(nodes, begin, end))
         if name == "source":
             region = _finer_where_small(period, region, spans)
-        rule = single_points(
+        rule = Rule.of_singles(
             geometry, region.rules(_DEGREE if name == "source" else 4 * _DEGREE, 0)
         )
-        parcels, masses = _supply(period, name, terms, rule, spans)
+        parcels, masses = _supply(_Rate(period, name, terms, rule, spans))
         parcels[MARK], is_crowded = marked[parcels["cell"]], is_crowded or bool(caveat)
         result.append(parcels)
         if name == "inflow":
@@ -206,83 +182,84 @@ def _markers(facets: Pieces, ages: Array) -> NDArray:
     return markers
 
 
-def _supply(
-    period: Period, name: str, terms: list[Term], rule: Rule, spans: Array
-) -> tuple[NDArray, Array]:
-    """Parcels for a rate at some points, with their remaining times, and each point's mass."""
-    begin, end = spans[0], spans[-1]
-    geometry, comm, nodes = period.geometry, period.geometry.comm, [term.node for term in terms]
-    assert rule.labels is not None
+@dataclass(frozen=True)
+class _Rate:
+    """The rate at which a datum brings mass to each point of a rule. Its methods are collective."""
 
-    def integrals(times: Array, factors: Array, reduce: Callable[[Tensor], Tensor]) -> Array:
+    period: Period
+    name: str
+    terms: list[Term]
+    rule: Rule
+    spans: Array
+
+    def integrals(self, times: Array, factors: Array, reduce: Callable = lambda x: x) -> Array:
         """The rates at some times, reduced and then summed with factors of shape (times, k)."""
-        assert rule.labels is not None
         parts, is_finite = [torch.zeros(0, factors.shape[1])], True
-        for batch in batches(len(rule.cells), max(1, len(times) // 8)):
-            points = Points(
-                geometry, rule.cells[batch], rule.reference[:, batch], rule.labels[batch]
-            )
-            rates = (period.sum(terms, points, times[None]) * rule.weights[batch]).expand(
-                -1, len(times)
-            )
+        for batch in batches(len(self.rule.cells), max(1, len(times) // 8)):
+            rule = self.rule[batch]
+            rates = self.period.sum(self.terms, rule, times[None]) * rule.weights
             is_finite &= bool(rates.isfinite().all())
-            parts.append(reduce(rates) @ torch.from_numpy(factors))
+            parts.append(reduce(rates.expand(-1, len(times))) @ torch.from_numpy(factors))
+        when = f"between {self.spans[0]:g} and {self.spans[-1]:g}"
         require(
-            comm, is_finite, f"{name} evaluates to NaN or infinity between {begin:g} and {end:g}."
+            self.rule.geometry.comm, is_finite, f"{self.name} evaluates to NaN or infinity {when}."
         )
         return torch.cat(parts).numpy()
 
-    times, weights = np.array([begin]), np.array([end - begin])
-    if is_timed := period.is_timed(nodes):
-        limit = _VALUES / max(float(total(comm, len(rule.cells))), 1)
+    def overall(self, times: Array) -> Array:
+        """The sum of the absolute rates at each of some times."""
+        sums = [
+            self.integrals(some, np.eye(len(some)), lambda r: r.abs().sum(0, keepdim=True)).sum(0)
+            for some in np.array_split(times, len(times) // 200 + 1)
+        ]
+        return total(self.rule.geometry.comm, np.concatenate(sums))
 
-        def overall(times: Array) -> Array:
-            parts = np.array_split(times, len(times) // 200 + 1)
-            sums = [
-                integrals(t, np.eye(len(t)), lambda r: r.abs().sum(0, keepdim=True)).sum(0)
-                for t in parts
-            ]
-            return total(comm, np.concatenate(sums))
+    def releases(
+        self, times: Array, weights: Array, bins: NDArray, stagger: Array, count: int
+    ) -> tuple[Array, Array]:
+        """The masses and the times of so many parcels for each bin, in equal shares of the rate."""
+        density = self.overall(times) * weights
+        middles = (density.cumsum() - density / 2) / density.sum()
+        slots = np.unique((middles * count).astype(int), return_inverse=True)[1]
+        factors = weights[:, None] * (slots[:, None] == np.arange(slots[-1] + 1))
+        by_slot = np.zeros((len(stagger), factors.shape[1]))
+        np.add.at(by_slot, bins, self.integrals(times, factors))
+        # A rule with few times has few slots, and these are divided further.
+        parts = max(count // factors.shape[1], 1)
+        widths = (np.bincount(slots, density) / density.sum()).repeat(parts) / parts
+        shares = widths.cumsum() - widths * (1 - stagger)
+        births = np.interp(shares, middles[density > 0], times[density > 0])
+        return by_slot.repeat(parts, 1) / parts, births
 
-        times, weights = _time_rule(overall, spans, limit)
-    masses = integrals(times, weights[:, None], lambda rates: rates)[:, 0]
-    sizes = integrals(times, weights[:, None], torch.abs)[:, 0] if is_timed else np.abs(masses)
+
+def _supply(rate: _Rate) -> tuple[NDArray, Array]:
+    """Parcels for a rate, with their remaining times, and the mass of each of its points."""
+    (begin, end), geometry = rate.spans[[0, -1]], rate.rule.geometry
+    times, weights, comm = np.array([begin]), np.array([end - begin]), geometry.comm
+    if is_timed := rate.period.is_timed(term.node for term in rate.terms):
+        limit = _VALUES / max(float(total(comm, len(rate.rule.cells))), 1)
+        times, weights = _time_rule(rate.overall, rate.spans, limit)
+    masses = rate.integrals(times, weights[:, None])[:, 0]
+    sizes = rate.integrals(times, weights[:, None], torch.abs)[:, 0] if is_timed else np.abs(masses)
     kept = np.flatnonzero(sizes)
-    rule = Rule(
-        geometry,
-        rule.cells[kept],
-        rule.reference[:, kept],
-        rule.labels[kept],
-        weights=rule.weights[kept],
-    )
-    cells, reference = rule.cells.numpy(), rule.reference[:, :, 0].numpy()
+    rate = replace(rate, rule=rate.rule[torch.from_numpy(kept)])
+    cells, reference = rate.rule.cells.numpy(), rate.rule.reference[:, :, 0].numpy()
     bins = _bins(geometry, cells, reference, masses[kept] > 0)
     parcels = _parcels(geometry, bins, cells, reference, sizes[kept])
     count = int(np.clip(PARCELS / max(float(total(comm, len(parcels))), 1), 1, PARCELS))
 
-    # Each bin is released in equal shares of the overall rate. A Kronecker sequence staggers them.
+    # A Kronecker sequence staggers the releases of the bins.
     side = round(1 / spacing(geometry, cells))
     boxes = [np.floor(parcels[name] * side + 1e-6) for name in ("x0", "x1")]
     names = np.column_stack([geometry.cell_names.numpy()[parcels["cell"]], *boxes])
     stagger = (names @ [np.sqrt(2), (1 + np.sqrt(5)) / 2, np.sqrt(3)])[:, None] % 1
-    shares = (np.arange(count) + stagger) / count
-    births = begin + shares * (end - begin)
-    by_share = np.bincount(bins, masses[kept])[:, None].repeat(count, 1) / count
     if is_timed and anywhere(comm, len(kept)):
-        density = overall(times) * weights
-        middles = (density.cumsum() - density / 2) / density.sum()
-        slots = np.unique((middles * count).astype(int), return_inverse=True)[1]
-        factors = weights[:, None] * (slots[:, None] == np.arange(slots[-1] + 1))
-        by_slot = np.zeros((len(parcels), factors.shape[1]))
-        np.add.at(by_slot, bins, integrals(times, factors, lambda rates: rates))
-        # A rule with few times has few slots, and these are divided further.
-        parts = max(count // factors.shape[1], 1)
-        sizes = np.bincount(slots, density) / density.sum()
-        by_share, widths = by_slot.repeat(parts, 1) / parts, sizes.repeat(parts) / parts
-        shares = widths.cumsum() - widths * (1 - stagger)
-        births = np.interp(shares, middles[density > 0], times[density > 0])
+        shares, births = rate.releases(times, weights, bins, stagger, count)
+    else:
+        shares = np.bincount(bins, masses[kept])[:, None].repeat(count, 1) / count
+        births = begin + (np.arange(count) + stagger) / count * (end - begin)
     parcels = parcels.repeat(births.shape[1])
-    parcels["mass"], parcels["left"] = by_share.ravel(), end - births.ravel()
+    parcels["mass"], parcels["left"] = shares.ravel(), end - births.ravel()
     return parcels[parcels["mass"] != 0], masses
 
 

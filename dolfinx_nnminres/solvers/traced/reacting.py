@@ -11,14 +11,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...backend.parallel import total
-from ...cutting import Pieces
+from ...cutting import Pieces, Rule
 from ...forms import walls
 from ...transport.paths.layout import Array
-from ..transient.state import BY_TAG, LEFT, REACTED
+from ..transient.state import BY_TAG, LEFT, REACTED, single_values
 from .budget import Budget
 from .history import History
 from .legs import Leg
-from .parcels import PARCELS, single_points
+from .parcels import PARCELS
 from .period import Period
 from .sampling import Sample
 
@@ -35,13 +35,8 @@ def losses(history: History, begin: float, samples: Sequence[Sample], budget: Bu
     inert = replace(history, legs=(*history.legs, Leg((period,), begin)), period=passive)
     result = np.zeros((len(samples), len(budget.masses)))
     rules = [rule for rule, _ in samples[0].samples]
-    points = single_points(geometry, rules)
-    now = np.array(
-        [
-            np.concatenate([np.zeros(0), *(v.numpy().ravel() for _, v in own.samples)])
-            for own in samples
-        ]
-    )
+    points = Rule.of_singles(geometry, rules)
+    now = np.array([single_values(own.samples) for own in samples])
     capacities = (period.values(period.equation.storage, points, end) * points.weights)[
         :, 0
     ].numpy()
@@ -49,18 +44,14 @@ def losses(history: History, begin: float, samples: Sequence[Sample], budget: Bu
         inert.values(points.cells.numpy(), points.reference[:, :, 0].numpy()) - now
     ) @ capacities
 
-    facets = Pieces.of_facets(geometry, geometry.exterior)
+    facets = Pieces.of_facets(geometry)
     while facets.dim and total(geometry.comm, len(facets)) < _PIECES:
         facets = facets.refine()
     points = facets.rule(1)
     count = int(PARCELS // total(geometry.comm, len(facets)).clip(1)) + 1
     names = geometry.cell_names[points.cells] + np.pi * points.reference[:, :, 0].sum(0)
-    times = (
-        begin
-        + (end - begin)
-        * (np.arange(count) + (names.numpy()[:, None] * np.e * facets.dim + 0.5) % 1)
-        / count
-    )
+    stagger = (names.numpy()[:, None] * np.e * facets.dim + 0.5) % 1
+    times = begin + (end - begin) * (np.arange(count) + stagger) / count
     flows = period.values(
         walls.outflow(period.tape, period.equation.along_axes), points, times
     ).clamp(min=0)

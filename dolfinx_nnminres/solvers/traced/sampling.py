@@ -1,6 +1,7 @@
 """Integrate a traced solution: from a few nodes where it is smooth, and from many where not."""
 
 from collections.abc import Callable
+from itertools import chain
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -85,12 +86,8 @@ class Sampler:
 
         dofs = _legendre(kind, degree, nodes).shape[1]
         cheap = _CHEAP // geometry.mesh.topology.index_map(geometry.tdim).size_global
-        many = _fibonacci(
-            kind,
-            max(_POINTS_PER_DOF * dofs, min(cheap, 600))
-            if geometry.tdim > 1
-            else _POINTS_ON_A_LINE,
-        )
+        count = max(_POINTS_PER_DOF * dofs, min(cheap, 600))
+        many = _fibonacci(kind, count if geometry.tdim > 1 else _POINTS_ON_A_LINE)
         # The least change of equal weights that makes the rule exact for smooth functions.
         exact, equal = _legendre(kind, 2 * degree + 3, many), np.full(len(many), weights.sum())
         wanted = weights @ _legendre(kind, 2 * degree + 3, points)
@@ -138,13 +135,8 @@ class Sampler:
         low = values.min(2)
         high = values.max(2)
         noise = _NOISE * total(comm, np.abs(values).max((1, 2), initial=0), MPI.MAX)[:, None]
-        floor = (
-            _ROUGH**2
-            * _FLOOR
-            * total(comm, spreads @ volumes)[:, None]
-            / total(comm, volumes.sum())
-            + noise**2
-        )
+        mean = total(comm, spreads @ volumes)[:, None] / total(comm, volumes.sum())
+        floor = _ROUGH**2 * _FLOOR * mean + noise**2
 
         def is_rough() -> NDArray[np.bool_]:
             return (misfits > _ROUGH**2 * spreads + floor).any(0)
@@ -171,11 +163,8 @@ class Sampler:
         smooth += (means.clip(low, high) - means)[:, ~is_fine, None] * (self._degree == 0)
         room, result = np.minimum(means - low, high - means).clip(0), []
         for i in range(len(values)):
-            fine = [
-                pair
-                for chosen, found in rough
-                for pair in self._rules(chosen, *self._many, found[i])
-            ]
+            parts = (self._rules(chosen, *self._many, found[i]) for chosen, found in rough)
+            fine = list(chain(*parts))
             samples = self._rules(cells[~is_fine], *self._gauss, smooth[i]) + fine
             result.append(Sample(samples, fine, errors[i], room[i], spreads[i] * volumes))
         return result

@@ -67,6 +67,12 @@ def _save_period(period: Period) -> dict[str, Any]:
     return {"start": period.start, "has_jumps": period.has_jumps, "data": data, "before": before}
 
 
+def _save_budget(budget: Budget) -> dict[str, Any]:
+    parcels = {name: torch.tensor(budget.parcels[field].copy()) for name, field in _PARCEL.items()}
+    gross = list(map(float, budget.gross))
+    return _tensors(budget, ("masses", "by_tag_rows")) | {"gross": gross, "parcels": parcels}
+
+
 def save(memory: Memory) -> dict[str, Any]:
     """This rank's part of a run."""
     history = memory.history
@@ -81,16 +87,7 @@ def save(memory: Memory) -> dict[str, Any]:
         }
         for leg in history.legs
     ]
-    budgets = [
-        _tensors(budget, ("masses", "by_tag_rows"))
-        | {
-            "gross": [*map(float, budget.gross)],
-            "parcels": {
-                name: torch.tensor(budget.parcels[field].copy()) for name, field in _PARCEL.items()
-            },
-        }
-        for budget in memory.budgets
-    ]
+    budgets = list(map(_save_budget, memory.budgets))
     copies = list(map(save_copy, history.references)) if memory.copies else None
     return {
         "period": _save_period(history.period),
@@ -117,13 +114,8 @@ def _upgraded(saved: Mapping[str, Any], model: Model, mass: float) -> dict[str, 
     by_tag_rows[1, 0] = sums["gross_left"]
     # It does not say what a divergence or a change of the storage has made. The parcels do.
     made = mass - (sums["initial"] + sums["entered"] - sums["left"] - sums["reacted"])
-    gross = [
-        sums["gross_left"],
-        sums["gross_reacted"],
-        sums["gross_created"],
-        made,
-        sums["gross_supplied"],
-    ]
+    gross = [sums[f"gross_{name}"] for name in ("left", "reacted", "created")]
+    gross += [made, sums["gross_supplied"]]
     budget = {
         "masses": torch.from_numpy(masses[0]),
         "by_tag_rows": by_tag_rows,
@@ -207,35 +199,25 @@ def load(saved: Mapping[str, Any], model: Model, present: History) -> tuple[Memo
         )
         return Period(now.equation, data, float(entry["start"]), bool(entry["has_jumps"]), before)
 
+    def leg_of(entry: Mapping[str, Any]) -> Leg:
+        end, missed, allowed = (float(entry[name]) for name in ("end", "missed", "allowed"))
+        periods = tuple(map(period_of, entry["periods"]))
+        return Leg(periods, end, None, missed, allowed, bool(entry.get("is_alike")))
+
     with saving.checked(geometry.comm):
         mass = float(saved["parcels"]["mass"].sum()) if "epochs" in saved else 0.0
     mass = geometry.comm.allreduce(mass)
     with saving.checked(geometry.comm):
         saved = _upgraded(saved, model, mass) if "epochs" in saved else saved
-        legs = tuple(
-            Leg(
-                tuple(map(period_of, leg["periods"])),
-                float(leg["end"]),
-                None,
-                float(leg["missed"]),
-                float(leg["allowed"]),
-                bool(leg.get("is_alike")),
-            )
-            for leg in saved["legs"]
-        )
+        legs = tuple(map(leg_of, saved["legs"]))
         maps = [leg["map"] and _load_map(leg["map"], geometry) for leg in saved["legs"]]
         references = [
             load_copy(copy, geometry) for copy in saved["references"] or ()
         ] or present.references
         period = period_of(saved["period"])
         budgets = [_load_budget(b, model, geometry) for b in saved["budgets"]]
-        history = History(
-            references,
-            legs,
-            period,
-            present.time,
-            present.kinetics and replace(present.kinetics, data=period.data),
-        )
+        kinetics = present.kinetics and replace(present.kinetics, data=period.data)
+        history = History(references, legs, period, present.time, kinetics)
         memory = Memory(
             history, budgets, _numbers(saved["lost"], *no_masses(model).shape), int(saved["copies"])
         )
@@ -245,13 +227,8 @@ def load(saved: Mapping[str, Any], model: Model, present: History) -> tuple[Memo
         )
         steps = int(saved["steps"])
     # Ranks that differ in these would wait for each other.
-    outline = (
-        [(len(leg.periods), leg.end, leg.is_alike) for leg in legs],
-        list(map(bool, maps)),
-        starts,
-        steps,
-        memory.copies,
-    )
+    shapes = [(len(leg.periods), leg.end, leg.is_alike) for leg in legs]
+    outline = shapes, list(map(bool, maps)), starts, steps, memory.copies
     require(geometry.comm, outline == geometry.comm.bcast(outline) and is_valid, saving.DAMAGED)
     made = [CharacteristicMap.of_polynomials(geometry, *own) if own else None for own in maps]
     legs = tuple(replace(leg, map=found) for leg, found in zip(legs, made, strict=True))

@@ -50,21 +50,13 @@ class _Merger:
             [own[part["parents"]] for part, own in zip(parts, polygons, strict=True)], cuts
         )
         for name in ("w", "amounts"):
-            result[name] = (
-                self._rows([part[name].transpose(0, 1) for part in parts], polygons)
-                .transpose(0, 1)
-                .contiguous()
-            )
+            rows = self._rows([part[name].transpose(0, 1) for part in parts], polygons)
+            result[name] = rows.transpose(0, 1).contiguous()
         return result
 
     def _copy(self, parts: Sequence[dict]) -> dict[str, Tensor]:
-        pairs = list(
-            zip(
-                parts,
-                np.cumsum([0, *(len(part["children"]) for part in parts)]).tolist(),
-                strict=False,
-            )
-        )
+        firsts = np.cumsum([0, *(len(part["children"]) for part in parts)]).tolist()
+        pairs = list(zip(parts, firsts[:-1], strict=True))
         result = {
             name: torch.cat([part[name] for part in parts])
             for name in ("lines", "vertices", "coefficients")

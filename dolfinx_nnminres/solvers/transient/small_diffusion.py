@@ -64,7 +64,7 @@ class SmallDiffusion(Stepping):
         tape, own, geometry = self.nodes.tape, self.nodes.species[0], self._geometry
         data = Timeline(tape, self.nodes.read(begin, end)[0], self.model.clock).at(begin)
         nodes = [*own.diffusion, *own.velocity, *own.given["storage"]]
-        cells = Pieces.of_cells(geometry, torch.arange(geometry.num_cells))
+        cells = Pieces.of_cells(geometry)
         scale, rates = torch.from_numpy(geometry.scale)[:, None, None], [(0.0, 0.0)]
         for rule in tape.resolve(cells, own.diffusion, data)[0].rules(2):
             values = torch.stack([v.expand(rule.shape) for v in tape.evaluate(nodes, rule, data)])
@@ -95,14 +95,8 @@ class SmallDiffusion(Stepping):
             total(self._comm, sizes.sum()) + 1e-300
         )
         w = run.w * (1 + float(share) * run.amounts[:, :, :1].sign())
-        run = replace(
-            run,
-            w=w,
-            amounts=run.system.local_terms(w)[0],
-            masses=state.masses / self._comm.size,
-            steps=state.steps,
-            initial=None,
-        )
+        amounts, masses = run.system.local_terms(w)[0], state.masses / self._comm.size
+        run = replace(run, w=w, amounts=amounts, masses=masses, steps=state.steps, initial=None)
         return replace(first, memory=run)
 
     def advance(self, state: State, end: float, progress: Progress) -> State:

@@ -17,6 +17,11 @@ Samples = list[tuple[Rule, Tensor]]
 Progress = Callable[[float | None], object]
 
 
+def single_values(samples: Samples) -> np.ndarray:
+    """The values of some samples, in the order of ``Rule.of_singles``."""
+    return np.concatenate([np.zeros(0), *(values.numpy().ravel() for _, values in samples)])
+
+
 @dataclass(frozen=True)
 class Balance:
     """The mass ∫ s u or ∫ m(u), and what has become of it since the start.

@@ -201,17 +201,8 @@ class CharacteristicMap:
     def carry(self, paths: NDArray) -> NDArray:
         """Move the paths that have arrived in cells where it fits, and return all. Collective."""
         geometry, cells = self.geometry, cells_of(self.geometry)
-        _apply(
-            paths,
-            self.fits,
-            interpolation(geometry.cell_type)[1],
-            self.coefficients,
-            self.near,
-            cells.centre,
-        )
+        powers = interpolation(geometry.cell_type)[1]
+        _apply(paths, self.fits, powers, self.coefficients, self.near, cells.centre)
         mesh = cells.rank, cells.facets, cells.across, cells.centre, *_shapes(geometry)
-        return hand_over(
-            geometry.comm,
-            paths,
-            lambda some: _seek(some, *mesh, 1 if geometry.is_affine else _NEWTON),
-        )
+        steps = 1 if geometry.is_affine else _NEWTON
+        return hand_over(geometry.comm, paths, lambda some: _seek(some, *mesh, steps))
