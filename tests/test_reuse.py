@@ -15,6 +15,7 @@ from benchmarks.problems.diffusion import square
 from benchmarks.problems.textbook import step
 from dolfinx_nnminres import AdvectionReactionProblem, TransientProblem
 from dolfinx_nnminres.dg.newton import Newton
+from dolfinx_nnminres.solvers.traced import characteristics
 
 comm = MPI.COMM_WORLD
 pytestmark = pytest.mark.filterwarnings("error:The answer is in doubt")
@@ -84,6 +85,51 @@ def test_cuts_are_merged_behind_a_front():
 def test_a_history_that_is_unwound_stays_sharp():
     run, problem = coupled.wound_and_unwound(14, 16, 0.4)
     assert_targets(run.judge(problem, 4, 3000), recovered=0.1)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("periods", [128, 5])
+@pytest.mark.parametrize("tdim", [1, 2])
+def test_an_inlet_that_is_set_by_hand(monkeypatch, tdim, periods):
+    """Each call leaves a slab, which decays. The flow changes once, and the run is resumed."""
+    monkeypatch.setattr(characteristics, "MOST_PERIODS", periods)
+    msh = line(5)[0].mesh if tdim == 1 else square(comm, 3)
+    speed, inlet = fem.Constant(msh, 1.0), fem.Constant(msh, 0.0)
+    problem, resumed = (
+        TransientProblem(dg0(msh), [speed, 0][:tdim], reaction=0.5, inflow=inlet) for _ in range(2)
+    )
+    values, speeds = 1 + np.random.default_rng(0).random(9), np.repeat([1.0, 0.7], [6, 3])
+    for call, (inlet.value, speed.value) in enumerate(zip(values, speeds, strict=True), 1):
+        problem.advance(call / 10)
+        if call == 4:
+            resumed.load_state_dict(problem.state_dict())
+            problem = resumed
+    middles, ages = (speeds[::-1].cumsum()[::-1] - speeds / 2) / 10, 0.85 - np.arange(9) / 10
+    found = problem.recovered.eval(np.column_stack([middles, np.full(9, 0.4)])[:, :tdim])
+    np.testing.assert_allclose(found, values * np.exp(-ages / 2), 1e-6 if periods > 9 else 1e-3)
+    assert problem.balance.entered == pytest.approx(values @ speeds / 10)
+
+
+@pytest.mark.parallel
+def test_a_copy_in_a_long_history_keeps_a_front(monkeypatch):
+    monkeypatch.setattr(characteristics, "MOST_PERIODS", 2)
+    run = coupled.turning_disc(1e-30, 8)
+    speed = fem.Constant(run.mesh, 1.0)
+    problem = run.problem(diffusion=None, velocity=speed * run.data["velocity"])
+    for call, speed.value in enumerate([0.5, 1.5, 0.5, 1.5], 1):
+        problem.advance(call / 4)
+    assert problem._results.state.memory.copies
+    assert_targets(run.judge(problem, 4, 20000), recovered=0.05)
+
+
+@pytest.mark.parametrize("kappa, is_doubted", [(1e-6, False), (6e-6, True)])
+@pytest.mark.filterwarnings("ignore:The answer is in doubt")
+def test_leaving_a_small_diffusion_out_is_no_better(kappa, is_doubted):
+    run = coupled.turning_disc(kappa, 8)
+    problems = run.problem(), run.problem(diffusion=None)
+    errors = [run.judge(p, 4, 3000).recovered for p in problems if p.advance(2) is not None]
+    assert errors[0] <= 1.01 * errors[1]
+    assert ("too thin" in (problems[0].report.caveat or "")) == is_doubted
 
 
 @pytest.mark.parallel

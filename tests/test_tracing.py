@@ -62,6 +62,25 @@ def test_tracing_back_gives_the_solution(cell, degree, angle, curvature, reactio
     np.testing.assert_allclose(found, exact, atol=1e-8)
 
 
+@settings(max_examples=6)
+@given(angles, curvatures)
+@torch_defaults()
+def test_a_quadratic_velocity_keeps_its_stream_function(angle, curvature):
+    def stream(x, y):
+        along, across = frame(x, y, angle, 0)
+        return across + curvature * along**3 + 0.1 * along * across**2
+
+    def curl(p):
+        return np.array([stream(p[0], p[1] + 1e-20j), -stream(p[0] + 1e-20j, p[1])]).imag * 1e20
+
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, 3, 3)
+    velocity = fem.Function(fem.functionspace(msh, ("Lagrange", 2, (2,))))
+    velocity.interpolate(curl)
+    psi = stream(*ufl.SpatialCoordinate(msh))
+    points, found = traced(flow_on(msh, velocity, inflow=psi))
+    np.testing.assert_allclose(found, stream(*points.x[:, :, 0].numpy()), atol=1e-8)
+
+
 def ramp(s, start, width):
     return ufl.min_value(ufl.max_value((s - start) / width, 0), 1)
 
