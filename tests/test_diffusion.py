@@ -13,6 +13,7 @@ from benchmarks.peers.diffusion import PEERS
 from benchmarks.problems import diffusion as cases
 from benchmarks.problems.diffusion import BOTTOM, LEFT, RIGHT, TOP, sides, square
 from benchmarks.problems.grid import unit_interval
+from benchmarks.problems.reactions import _ends
 from benchmarks.problems.textbook import Case, judge
 from dolfinx_nnminres import AdvectionReactionProblem, PointSource, dispersion
 from dolfinx_nnminres.cells.geometry import Geometry
@@ -324,3 +325,17 @@ def test_dispersion_is_the_tensor_of_groundwater_flow_and_finite_at_rest():
     velocity.value[:] = 0
     assert entries() == pytest.approx(0.1 * np.eye(2))
     assert problem.solve().x.array == pytest.approx(1)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cells", [20, 200])
+@pytest.mark.parametrize("contrast", [1e7, 1e8, 1e9, 1e13, 1e18])
+def test_a_conductor_is_right_or_refused_for_its_rounding(cells, contrast):
+    x = ufl.SpatialCoordinate(msh := unit_interval(COMM, cells))[0]
+    kappa = ufl.conditional(abs(x - 0.5) < 0.2, contrast, 1)
+    try:
+        problem = solved(msh, 0.0, diffusion=kappa, bcs={1: 0, 2: 1}, facet_tags=_ends(msh))
+    except ValueError as error:
+        assert contrast * cells**2 > 1e13 and "rounding" in str(error)
+    else:
+        assert problem.recovered.eval([[0.5]]) == pytest.approx(0.5, abs=1e-7)

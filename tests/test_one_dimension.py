@@ -245,3 +245,10 @@ def test_a_second_solve_gives_what_a_new_problem_does():
     rate.value = 2.0
     np.testing.assert_array_equal(old.solve().x.array, new.solve().x.array)
     assert old.residual.norm == new.residual.norm
+
+
+def test_the_history_starts_at_zero():
+    U = fem.functionspace(paper_case(1, 10).mesh, ("DG", 0))
+    problem = AdvectionReactionProblem(U, 1.0, source=1)
+    problem.solve()
+    assert problem.report.history[0] == pytest.approx((3**-0.5, 3**-0.5), rel=1e-2)

@@ -1,5 +1,7 @@
 """What is kept between calls, and the choice between tracing and steps, change no answer."""
 
+from contextlib import nullcontext
+
 from mpi4py import MPI
 
 import numpy as np
@@ -123,13 +125,14 @@ def test_a_copy_in_a_long_history_keeps_a_front(monkeypatch):
 
 
 @pytest.mark.parametrize("kappa, is_doubted", [(1e-6, False), (6e-6, True)])
-@pytest.mark.filterwarnings("ignore:The answer is in doubt")
 def test_leaving_a_small_diffusion_out_is_no_better(kappa, is_doubted):
     run = coupled.turning_disc(kappa, 8)
     problems = run.problem(), run.problem(diffusion=None)
-    errors = [run.judge(p, 4, 3000).recovered for p in problems if p.advance(2) is not None]
-    assert errors[0] <= 1.01 * errors[1]
-    assert ("too thin" in (problems[0].report.caveat or "")) == is_doubted
+    with pytest.warns(RuntimeWarning, match="too thin") if is_doubted else nullcontext():
+        for problem in problems:
+            problem.advance(2)
+    ours, without = (run.judge(problem, 4, 3000).recovered for problem in problems)
+    assert ours <= 1.01 * without
 
 
 @pytest.mark.parallel

@@ -343,9 +343,9 @@ class Newton:
             rate = float(size / (last.sizes / scales).max()) if last else 0.5
             logger.debug("Iteration %d: %.1e tolerances, at a rate of %.2g", turn, size, rate)
             is_stalled = rate > 0.9 and (is_fresh or is_direct) and (sizes < _STALLED * least).all()
-            if math.isfinite(size) and (
-                size * min(rate / max(1 - rate, 1e-9), 1) <= 1 or is_stalled
-            ):
+            # What rounding leaves of a steady solution can fall far slower than the rest has.
+            left = 1 if is_direct and step == math.inf else min(rate / max(1 - rate, 1e-9), 1)
+            if math.isfinite(size) and (size * left <= 1 or is_stalled):
                 jacobian.wasted += turn if system.is_linear and not is_direct else max(turn - 2, 0)
                 return root
             is_slow = last is not None and not (
@@ -357,7 +357,7 @@ class Newton:
                 w = w if rate < 1 or (is_fresh and math.isfinite(size)) else last.w
                 jacobian, is_fresh = self.factorise(system, w, step, jacobian), True
                 applied, anderson, last = None, Anderson(space), None
-            elif not math.isfinite(size) or (is_slow and rate > 1):
+            elif not math.isfinite(size) or (is_slow and rate > 1 and not is_direct):
                 return None
             elif last is None:
                 share = damping.share(update, scales) if is_fresh and not system.is_linear else 1

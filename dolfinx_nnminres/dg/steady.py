@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -10,8 +11,9 @@ from torch import Tensor
 from ..backend.linear import SingularError
 from ..backend.parallel import anywhere, largest, total
 from ..forms.walls import WALL
-from .factors import multiply
-from .newton import Newton, Root, norms
+from .factors import Factors, multiply
+from .newton import Anderson, Newton, Root, norms
+from .operator import Operator
 from .space import Space
 from .system import System
 
@@ -19,8 +21,9 @@ _NOT_UNIQUE = (
     "The problem has no unique solution: {}. Give a value somewhere there, by bcs, exchange or "
     "inflow, or add a reaction."
 )
-# A solve that misses a constant by this fraction does not determine it.
-_UNDETERMINED = 0.03
+# A solve that misses a constant by this fraction does not determine it. Where κ varies by many
+# decades, rounding spoils the factors, and it takes up to so many refinements.
+_UNDETERMINED, _REFINEMENTS = 0.03, 12
 # As fractions of the best error: the tolerance of Newton's method, the same for delayed reactions,
 # and the change at which those are fast enough.
 _NEWTON, _DELAYED, _SETTLED = 1e-4, 4e-3, 0.15
@@ -57,19 +60,35 @@ def check_unique(system: System, newton: Newton) -> None:
             system.produces or data.inside or anywhere(comm, operator.losses.any() or is_open.any())
         ):
             raise ValueError(_NOT_UNIQUE.format("its boundary has only fluxes, and nothing reacts"))
-    try:
-        factors = newton.factorise(system, constant, math.inf).factors
-        images = [
-            -op.residual(own[None], has_load=False)
-            for op, own in zip(operators, constant, strict=True)
-        ]
-        found = factors.solve(torch.cat(images) + multiply(factors.local, constant))
-        is_unique = largest(comm, (found - constant)[:, :, 0].abs()) <= _UNDETERMINED
-    except SingularError:
-        is_unique = False
-    if not is_unique:
-        cause = "in a part of the mesh, neither the flow nor diffusion brings a value"
-        raise ValueError(_NOT_UNIQUE.format(cause))
+    with suppress(SingularError):
+        if _finds(constant, operators, newton.factorise(system, constant, math.inf).factors):
+            return
+    cause = (
+        "in a part of the mesh, neither the flow nor diffusion brings a value, or so little that "
+        "it is lost in the rounding of a far larger diffusion there"
+    )
+    raise ValueError(_NOT_UNIQUE.format(cause))
+
+
+def _finds(w: Tensor, operators: list[Operator], factors: Factors) -> bool:
+    """Whether some factors find functions of size 1 again from their image. Collective."""
+
+    def image(v: Tensor) -> Tensor:
+        parts = [op.residual(own[None], None, False) for op, own in zip(operators, v, strict=True)]
+        return multiply(factors.local, v) - torch.cat(parts)
+
+    space, load = operators[0].space, image(w)
+    anderson, found, update = Anderson(space), torch.zeros_like(w), factors.solve(load)
+    # Where next to nothing is found at first, an error would not show in the updates either.
+    if anywhere(space.comm, (update[:, :, 0].abs() < _UNDETERMINED).any()):
+        return False
+    for _ in range(_REFINEMENTS):
+        found = anderson.next(found, update, np.ones(len(w)))
+        miss = largest(space.comm, (found - w)[:, :, 0].abs())
+        if not _UNDETERMINED < miss < 1e100:
+            return miss <= _UNDETERMINED
+        update = factors.solve(load - image(found))
+    return False
 
 
 class SteadyIteration:

@@ -50,6 +50,7 @@ class SplineSolver(PredictCorrect):
 
     # A caveat on its data leaves the report converged, as it does for the iteration in 1D.
     iterates = True
+    starts_at_zero = True
 
     def __init__(
         self, trainer: BreakpointTrainer, basis: Basis, form: WeakForm, line: LineSolution

@@ -33,6 +33,8 @@ class PredictCorrect(Solver):
     """The steps that the defaults share. Each has its own prediction and network."""
 
     iterates = False
+    #: Whether the report counts the step from zero, as the paper's, or from the projection of w.
+    starts_at_zero = False
 
     @abstractmethod
     def predicted(self) -> Vector:
@@ -60,10 +62,12 @@ class PredictCorrect(Solver):
             moments = self.predicted()
             start = trial.riesz(trial.assemble(moments))
             first, recovery = self.residual(trial.by_cell(start)), self.recovery()
-            gradient = trial.assemble(recovery.moments - moments)
-            update = trial.riesz(gradient)
+            update = trial.riesz(trial.assemble(recovery.moments - moments))
             last = self.moved(first, trial.by_cell(start + update))
-            for trained, step in (first, root(gradient, update)), (last, 0.0):
-                history.record(root(trained.span.defect(trained.cell_dofs), trained.weights), step)
+            step = start + update if self.starts_at_zero else update
+            if self.starts_at_zero:
+                first = self.moved(first, 0 * first.cell_dofs)
+            for trained, size in (first, root(trial.mass(step), step)), (last, 0.0):
+                history.record(root(trained.span.defect(trained.cell_dofs), trained.weights), size)
             report = history.report(TOLERANCE)
         return Outcome(start + update, last, report, *recovery[1:], self.doubt(last))
