@@ -115,11 +115,7 @@ def test_an_inlet_that_is_set_by_hand(monkeypatch, tdim, periods):
 @pytest.mark.parallel
 def test_a_copy_in_a_long_history_keeps_a_front(monkeypatch):
     monkeypatch.setattr(characteristics, "MOST_PERIODS", 2)
-    run = coupled.turning_disc(1e-30, 8)
-    speed = fem.Constant(run.mesh, 1.0)
-    problem = run.problem(diffusion=None, velocity=speed * run.data["velocity"])
-    for call, speed.value in enumerate([0.5, 1.5, 0.5, 1.5], 1):
-        problem.advance(call / 4)
+    run, problem = coupled.turned_by_hand(8, 4)
     assert problem._results.state.memory.copies
     assert_targets(run.judge(problem, 4, 20000), recovered=0.05)
 

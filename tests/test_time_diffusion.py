@@ -10,7 +10,7 @@ from scipy.special import erf
 from test_time import assert_closed, assert_targets, dg0, line
 
 from benchmarks.measures.exact import Measure
-from benchmarks.problems import transient
+from benchmarks.problems import coupled, transient
 from benchmarks.problems.diffusion import sides, square
 from benchmarks.problems.textbook import step
 from dolfinx_nnminres import PointSource, TransientProblem
@@ -40,22 +40,29 @@ def test_a_hill_in_any_strides():
     assert_closed(at_once.balance)
 
 
-@pytest.mark.parametrize("timed", ["load", "matrix"])
+def test_a_tide():
+    run = coupled.tides(1)
+    (problem := run.problem()).advance(0.7)
+    assert_targets(run.judge(problem))
+    assert_closed(problem.balance)
+
+
+@pytest.mark.parametrize("timed", ["load", "flow", "matrix"])
 def test_all_conditions_follow_the_time(timed):
     msh = square(comm, 2)
     (x, y), t, n = ufl.SpatialCoordinate(msh), fem.Constant(msh, 1.0), ufl.FacetNormal(msh)
     u, storage = ufl.sin(t) * (1 + x * y), 1 + x
     kappa, velocity = 0.1, ufl.as_vector([1 + y, 0])
-    if timed == "matrix":
-        kappa, velocity = kappa * t, velocity * t
+    kappa *= t if timed == "matrix" else 1
+    velocity, rate = (velocity, 1) if timed == "load" else (velocity * t, t)
     flux = kappa * ufl.dot(ufl.grad(u), n)
-    source = storage * ufl.cos(t) * (1 + x * y) + ufl.div(velocity * u) + u
+    source = storage * ufl.cos(t) * (1 + x * y) + ufl.div(velocity * u) + rate * u
     data = {
         "bcs": {1: u},
         "boundary_flux": {2: flux, 3: flux},
         "exchange": {4: (2.0, u + flux / 2)},
     }
-    data |= {"storage": storage, "reaction": 1, "source": source, "conservative": True}
+    data |= {"storage": storage, "reaction": rate, "source": source, "conservative": True}
     problem = TransientProblem(
         dg0(msh), velocity, initial=u, time=t, diffusion=kappa, facet_tags=sides(msh), **data
     )

@@ -75,6 +75,30 @@ def turning_disc(kappa: float, n: int = 16) -> Run:
     return Run(msh, data | {"diffusion": kappa}, lambda time: partial(exact, time), (2.0,))
 
 
+def turned_by_hand(n: int, calls: int) -> tuple[Run, TransientProblem]:
+    """That disc without diffusion, after an even number of calls at two speeds in turn."""
+    run = turning_disc(1e-30, n)
+    speed = fem.Constant(run.mesh, 1.0)
+    problem = run.problem(diffusion=None, velocity=speed * run.data["velocity"])
+    for call in range(calls):
+        speed.value = 0.5 + call % 2
+        problem.advance(2 * (call + 1) / calls)
+    return run, problem
+
+
+def heated_line(history: Callable[[Any], Any], wave: float) -> Run:
+    """A closed line that a source keeps at history(t) (1 + wave cos πx)."""
+    msh = mesh.create_unit_interval(comm, 8)
+    x, t = ufl.SpatialCoordinate(msh)[0], fem.Constant(msh, 0.0)
+    size, ripple = history(now := ufl.variable(t)), wave * ufl.cos(np.pi * x)
+    u = size * (1 + ripple)
+    source = ufl.diff(u, now) + 0.1 * np.pi**2 * size * ripple
+    data = {"velocity": 0.0, "diffusion": 0.1, "source": source, "initial": u, "time": t}
+    return Run(
+        msh, data, lambda time: lambda p: history(time) * (1 + wave * np.cos(np.pi * p[0])), (1.0,)
+    )
+
+
 def tides(count: int = 28, n: int = 20, kappa: float = 1e-4) -> Run:
     """A slick that a tide moves to and fro by three cells."""
     msh = mesh.create_unit_interval(comm, n)
@@ -114,8 +138,8 @@ OBSERVED = np.array([[135, 155], [165, 155], [205, 155], [165, 185], [205, 135]]
 DAYS = np.linspace(0, 365, 101)[1:]
 
 
-def well_in_uniform_flow(shape: tuple[int, int] = (46, 31)) -> np.ndarray:
-    """The breakthrough curves, shape (days, points)."""
+def well_in_uniform_flow(shape: tuple[int, int] = (46, 31), every: int = 1) -> np.ndarray:
+    """The breakthrough curves at every so many of the days, shape (days, points)."""
     msh = mesh.create_rectangle(comm, [[0, 0], [460, 310]], shape, mesh.CellType.quadrilateral)
     data = {
         "storage": 0.3,
@@ -123,7 +147,8 @@ def well_in_uniform_flow(shape: tuple[int, int] = (46, 31)) -> np.ndarray:
         "point_sources": [PointSource(WELL)],
     }
     problem = TransientProblem(fem.functionspace(msh, ("DG", 0)), (0.1, 0), **data)
-    return np.array([problem.recovered.eval(OBSERVED) for _ in map(problem.advance, DAYS)])
+    days = DAYS[every - 1 :: every]
+    return np.array([problem.recovered.eval(OBSERVED) for _ in map(problem.advance, days)])
 
 
 def wilson_and_miller() -> np.ndarray:

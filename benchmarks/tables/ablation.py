@@ -5,6 +5,7 @@ which a setting changes the recovered error of any problem, and then the factor 
 """
 
 import argparse
+import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -15,12 +16,16 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import ufl
 
 from benchmarks.problems import coupled, diffusion, transient
 from benchmarks.tables.markdown import parse_tables, print_table
 
 #: Solves, and returns the estimated error and what measures the recovered error against it.
 Trial = Callable[[], tuple[float, Callable[[], float]]]
+
+# A setting that takes so many times as long is given up.
+_PATIENCE = 10
 
 #: By module, each constant with the value that switches its heuristic off, if it has one.
 STEADY = {
@@ -32,13 +37,15 @@ STEADY = {
         "_RISE": 0,
         "_SMOOTH": inf,
         "_OUTWEIGHS": 1,
+        "_NEGLIGIBLE": 1e-12,
     },
     "adapt.indicators": {"_DILUTION": 1e300},
     "adapt.refinement": {"_LEFT": 0, "_MAX_SLICES": 2, "_ALIGNED": inf, "_ROUND": 0, "_BEND": inf},
-    "adapt.sources": {"_GRADING": 1e9, "_SMALLEST": None},
+    "adapt.sources": {"_GRADING": 1e9, "_SMALLEST": None, "_FLOOR": 0},
     "adapt.switches": {"_OF_CELL": inf, "_OF_POLYGON": None},
     "adapt.walls": {"_GRADING": None, "_FARTHEST": 0},
-    "dg.dual_norm": {"_LENGTH": None, "_STEPS": 0},
+    "dg.dual_norm": {"_LENGTH": None, "_STEPS": 0, "_GAIN": 0},
+    "solvers.diffusion": {"_EXTRA_DEGREE": None, "_GOOD": 0},
     "dg.fluxes": {"_SAFETY": None},
 }
 STEPPED = {
@@ -49,14 +56,23 @@ STEPPED = {
         "_OF_LATER": 0,
         "_FIRST": 0,
         "_GROWTH": 1,
+        "_SAFETY": 1,
+        "_NEWTON": 0,
+        "_OF_NORM": 0,
+        "_OF_FLAT": 0,
     },
-    "solvers.stepped.fronts": {"_TARGET": inf, "_STEPS": None, "_MERGED": 0},
-    "adapt.levels": {"_KEPT": 0, "_GAINED": 0, "_AHEAD": 0},
-    "dg.newton": {"_KEPT": 1, "_SIMILAR_STEP": 1},
+    "solvers.stepped.stepping": {"_RISE": inf, "_RISING_STEPS": None},
+    "solvers.stepped.fronts": {"_TARGET": inf, "_STEPS": None, "_MERGED": 0, "_TOP": 0},
+    "adapt.levels": {"_KEPT": 0, "_GAINED": 0, "_AHEAD": 0, "_OTHER_WIDTH": inf},
+    "dg.newton": {"_KEPT": 1, "_SIMILAR_STEP": 1, "_COST": None, "_DEPTH": 1},
 }
 TRACED = {
     "solvers.traced.sampling": {"_ROUGH": 0, "_FLOOR": 0, "_POINTS_PER_DOF": None, "_CHEAP": 0},
-    "solvers.traced.legs": {"_MISSED": -1, "_PERIODS": inf},
+    "solvers.traced.legs": {"_MISSED": -1, "_PERIODS": inf, "_COST": 0},
+    "solvers.traced.characteristics": {"MOST_COST": inf},
+    "solvers.traced.fields": {"_CARE": None, "_CELL_TOLERANCE": None, "_CUTS": inf},
+    "solvers.traced.fit": {"_JUMP": inf, "_CLOSER": 1, "_FURTHER": 0},
+    "solvers.traced.period": {"_TOLERANCE": None},
     "transport.paths.maps": {"_TOLERANCE": None},
 }
 
@@ -78,6 +94,16 @@ def _timed(run: transient.Run, problem: Any = None) -> tuple[float, Callable[[],
     return problem.error, error
 
 
+def _heated(history: Callable[[Any], Any], wave: float) -> tuple[float, Callable[[], float]]:
+    (problem := (run := coupled.heated_line(history, wave)).problem()).advance(1)
+    return problem.balance.stored, lambda: run.measure(1).error(problem.recovered)
+
+
+def _well() -> tuple[float, Callable[[], float]]:
+    curves, exact = coupled.well_in_uniform_flow((9, 7), 10), coupled.wilson_and_miller()[9::10]
+    return curves.sum(), lambda: float(np.abs(curves - exact).max())
+
+
 def _scaled(value: Any, change: Callable[[Any], Any]) -> Any:
     if isinstance(value, dict):
         return {key: change(entry) for key, entry in value.items()}
@@ -92,9 +118,14 @@ def _measure(trials: Sequence[Trial], known: dict[float, float]) -> tuple[np.nda
     return np.array([known[estimate] for estimate, _ in results]), seconds
 
 
+def _give_up(*_: Any) -> None:
+    raise TimeoutError
+
+
 def rows(constants: dict[str, dict[str, Any]], trials: Sequence[Trial]) -> Iterator[tuple]:
     """A row for each constant."""
     yield "Constant", "Halved", "Doubled", "Off"
+    signal.signal(signal.SIGALRM, _give_up)
     _measure(trials, known := {})
     errors, seconds = _measure(trials, known)
     for path, names in constants.items():
@@ -104,10 +135,13 @@ def rows(constants: dict[str, dict[str, Any]], trials: Sequence[Trial]) -> Itera
             for change in changes[: 2 + (off is not None)]:
                 with patch.object(module, name, _scaled(getattr(module, name), change)):
                     try:
+                        signal.alarm(int(_PATIENCE * seconds) + 10)
                         new, spent = _measure(trials, known)
-                    except (ValueError, RuntimeError):
-                        entries.append("fails")
+                    except (ValueError, RuntimeError, TimeoutError) as error:
+                        entries.append("stalls" if isinstance(error, TimeoutError) else "fails")
                         continue
+                    finally:
+                        signal.alarm(0)
                 factor = max(new / errors, key=lambda factor: abs(np.log(factor)))
                 entries.append(
                     f"{'same' if factor == 1 else f'{factor:.2f}'}, {spent / seconds:.1f}"
@@ -124,20 +158,34 @@ def steady() -> Iterator[tuple]:
         diffusion.discharge(7),
         diffusion.inclusion(1e3, 4),
         diffusion.eddy(1e-7, 4),
+        diffusion.leveque(1e-7, 5),
+        diffusion.discharge(5, transverse=1e-4),
+        diffusion.bend(3e-3, 9),
     ]
     return rows(STEADY, [partial(_steady, case) for case in cases])
 
 
 def stepped() -> Iterator[tuple]:
     """Time steps."""
-    runs = transient.column(0.5, 1, 0, 15), coupled.turning_disc(3e-4, 6)
-    return rows(STEPPED, [partial(_timed, run) for run in runs])
+    runs = [
+        transient.column(0.5, 1, 0, 15),
+        coupled.turning_disc(3e-4, 6),
+        coupled.tides(1, 12),
+    ]
+    trials: list[Trial] = [partial(_timed, run) for run in runs]
+    trials += [partial(_heated, lambda t: ufl.sin(9 * t), wave) for wave in (0, 1e-6, 1e-2)]
+    trials += [partial(_heated, lambda t: t**8, 1), _well]
+    return rows(STEPPED, trials)
 
 
 def traced() -> Iterator[tuple]:
     """Tracing in time."""
     trials = [partial(_timed, transient.three_bodies(n)) for n in (4, 12)]
-    return rows(TRACED, [*trials, lambda: _timed(*coupled.wound_and_unwound(8, 8, 0.5))])
+    trials += [
+        lambda: _timed(*coupled.wound_and_unwound(8, 8, 0.5)),
+        lambda: _timed(*coupled.turned_by_hand(8, 60)),
+    ]
+    return rows(TRACED, trials)
 
 
 TABLES = {table.__name__: table for table in (steady, stepped, traced)}
