@@ -73,6 +73,19 @@ def test_the_correction_gains_and_is_what_the_estimate_sees(name):
     assert distances[0] != pytest.approx(distances[1], rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("make", "bound"),
+    [
+        (lambda: cases.discharge(9, transverse=1e-6), 0.1),
+        (lambda: cases.bend(1e-2, 32), 0.006),
+    ],
+    ids=["the first estimate is low", "the first solution is close"],
+)
+def test_cutting_does_not_end_early(make, bound):
+    (problem := (case := make()).problem()).solve()
+    assert case.measure(3).error(problem.recovered) < bound * problem.residual.error
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", cases.DIFFUSION)
 def test_the_targets_on_the_benchmarks(name):

@@ -117,6 +117,13 @@ def test_data_that_turn_nan(name):
     assert t.value == problem.time == 0
 
 
+def test_few_steps_are_spent_on_what_rises_from_nothing():
+    run = coupled.heated_line(lambda t: ufl.exp(-(((t - 0.98) / 0.06) ** 2)), 1)
+    (problem := run.problem()).advance(1)
+    assert_targets(run.judge(problem), recovered=0.02)
+    assert problem.report.iterations < 100
+
+
 def test_a_hill_that_decays_has_no_caveat():
     problem = transient.hill(10, 3e-4).problem(reaction=20)
     problem.advance(0.2)

@@ -15,11 +15,15 @@ from math import inf
 from typing import Any
 from unittest.mock import patch
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from benchmarks.problems import coupled, diffusion, transient
 from benchmarks.tables.markdown import parse_tables, print_table
+from dolfinx_nnminres import AdvectionReactionProblem, PointSource
 
 #: Solves, and returns the estimated error and what measures the recovered error against it.
 Trial = Callable[[], tuple[float, Callable[[], float]]]
@@ -31,7 +35,7 @@ _PATIENCE = 10
 STEADY = {
     "adapt.predictor": {
         "_TARGET": inf,
-        "_GAIN": 1,
+        "_GAIN": 1e-9,
         "_SLACK": inf,
         "_LOW": 1,
         "_RISE": 0,
@@ -52,7 +56,6 @@ STEPPED = {
     "solvers.stepped.control": {
         "_TOLERANCE": None,
         "_STEPS": inf,
-        "_OF_RANGE": 0,
         "_OF_LATER": 0,
         "_FIRST": 0,
         "_GROWTH": 1,
@@ -82,6 +85,16 @@ def _steady(case: Any) -> tuple[float, Callable[[], float]]:
     return problem.residual.error, lambda: case.measure(3).error(problem.recovered)
 
 
+def _thin_plume(kappa: float = 1e-7) -> tuple[float, Callable[[], float]]:
+    """All of this plume is in the error of DG0, and its square integrates to √(L / 2πκ)."""
+    space = fem.functionspace(diffusion.square(MPI.COMM_WORLD, 6), ("DG", 0))
+    sources = [PointSource((0.7, 0.53))]
+    problem = AdvectionReactionProblem(space, (1, 0), diffusion=kappa, point_sources=sources)
+    problem.solve()
+    size = problem.residual.error
+    return size, lambda: abs(size - (0.3 / (2 * np.pi * kappa)) ** 0.25)
+
+
 def _timed(run: transient.Run, problem: Any = None) -> tuple[float, Callable[[], float]]:
     if problem is None:
         (problem := run.problem()).advance(run.times[-1])
@@ -91,7 +104,8 @@ def _timed(run: transient.Run, problem: Any = None) -> tuple[float, Callable[[],
         ratio, recovered, _ = run.judge(problem, 3 if run.mesh.topology.dim == 2 else None, 4000)
         return float(np.hypot(recovered, np.sqrt(max(ratio**2 - 1, 0))))
 
-    return problem.error, error
+    # The copy of a traced solution may change where the estimate does not.
+    return problem.error + problem.assemble(problem.u**2 * ufl.dx), error
 
 
 def _heated(history: Callable[[Any], Any], wave: float) -> tuple[float, Callable[[], float]]:
@@ -127,10 +141,10 @@ def rows(constants: dict[str, dict[str, Any]], trials: Sequence[Trial]) -> Itera
     yield "Constant", "Halved", "Doubled", "Off"
     signal.signal(signal.SIGALRM, _give_up)
     _measure(trials, known := {})
-    errors, seconds = _measure(trials, known)
     for path, names in constants.items():
         module = import_module(f"dolfinx_nnminres.{path}")
         for name, off in names.items():
+            errors, seconds = _measure(trials, known)
             changes, entries = [lambda x: type(x)(x / 2), lambda x: 2 * x, lambda _, x=off: x], []
             for change in changes[: 2 + (off is not None)]:
                 with patch.object(module, name, _scaled(getattr(module, name), change)):
@@ -162,7 +176,7 @@ def steady() -> Iterator[tuple]:
         diffusion.discharge(5, transverse=1e-4),
         diffusion.bend(3e-3, 9),
     ]
-    return rows(STEADY, [partial(_steady, case) for case in cases])
+    return rows(STEADY, [*(partial(_steady, case) for case in cases), _thin_plume])
 
 
 def stepped() -> Iterator[tuple]:
@@ -174,7 +188,8 @@ def stepped() -> Iterator[tuple]:
     ]
     trials: list[Trial] = [partial(_timed, run) for run in runs]
     trials += [partial(_heated, lambda t: ufl.sin(9 * t), wave) for wave in (0, 1e-6, 1e-2)]
-    trials += [partial(_heated, lambda t: t**8, 1), _well]
+    rising = lambda t: t**8, lambda t: ufl.exp(-(((t - 0.98) / 0.06) ** 2))
+    trials += [*(partial(_heated, history, 1) for history in rising), _well]
     return rows(STEPPED, trials)
 
 

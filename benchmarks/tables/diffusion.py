@@ -52,7 +52,7 @@ def exact() -> Rows:
 
 def drawn() -> Rows:
     """The worst of four problems of each kind, with drawn meshes, directions and κ."""
-    rng = np.random.default_rng(7)
+    rng = np.random.default_rng(8)
 
     def kappa() -> float:
         return 10 ** rng.uniform(-12, -4)

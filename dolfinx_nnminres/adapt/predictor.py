@@ -30,8 +30,8 @@ _TARGET = {1: 0.003, 2: 0.06}
 _FOR_DERIVATIVES = 0.01
 # If the first solution is close already, cutting still gains this factor on it, down to this.
 _GAIN, _NEGLIGIBLE = 3, 0.005
-# The change that a round makes shows by how much the estimate before it was low. Scaled by that,
-# the next may exceed the target by the first factor. The second stands in before any change.
+# The change that a round makes shows by how much the estimate before it was low. Beyond the first
+# factor, the next is raised by as much. The second stands in before any change.
 _SLACK, _LOW = 1.3, 6
 # An estimate above this, once cutting has to stop, calls for a caveat.
 _UNRESOLVED = 0.15
@@ -88,8 +88,8 @@ def _calibrated(rounds: list[_Round]) -> float:
     """The last estimate, raised by as much as its change has shown the one before to be low."""
     if len(rounds) == 1:
         return rounds[0].error
-    low = rounds[-1].change / max(rounds[-2].error, _NEGLIGIBLE / _GAIN)
-    return rounds[-1].error * max(1, low / _SLACK)
+    low = rounds[-1].change / max(rounds[-2].error, _NEGLIGIBLE / _LOW)
+    return rounds[-1].error * (low if low > _SLACK else 1)
 
 
 def _is_accurate(rounds: list[_Round], target: float, uncut: float) -> bool:

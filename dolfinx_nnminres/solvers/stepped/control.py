@@ -24,8 +24,8 @@ _STEPS = 100
 _OF_SPACE = 0.5
 # Newton's method stops at this fraction of the tolerance.
 _NEWTON = 2e-3
-# The best error counts as at least these fractions of u's range on one cell, and of its norm,
-_OF_RANGE, _OF_NORM = 0.03, 1e-5
+# The best error counts as at least this fraction of the norm of u,
+_OF_NORM = 1e-5
 # or this of the norm of a constant, which has no error in space to compare with,
 _OF_FLAT = 5e-4
 # and this fraction of what a longer step has shown it to become.
@@ -51,14 +51,13 @@ def best_errors(space: Space, w: Tensor, degree: int, strictness: float = 1.0) -
 
     For a constant, it makes up for a factor by which the tolerance has become stricter.
     """
-    centres, geometry = w[:, :, 0].numpy(), space.geometry
+    centres = w[:, :, 0].numpy()
     own_ends = [centres.max(1, initial=-np.inf), -centres.min(1, initial=np.inf)]
     ends = total(space.comm, own_ends, MPI.MAX)
-    spread, is_flat = _OF_RANGE ** (1 + degree) * ends.sum(0), ends.sum(0) <= 1e-9 * ends.max(0)
-    share = float(space.volumes.sum()) / geometry.mesh.topology.index_map(geometry.tdim).size_global
+    is_flat = ends.sum(0) <= 1e-9 * ends.max(0)
     squares = np.array([float(space.best_squares(own, degree).sum()) for own in w])
     sizes = (w.square().sum(2) @ space.volumes).numpy()
-    squares += spread**2 * share + np.where(is_flat, strictness * _OF_FLAT, _OF_NORM) ** 2 * sizes
+    squares += np.where(is_flat, strictness * _OF_FLAT, _OF_NORM) ** 2 * sizes
     best = np.sqrt(total(space.comm, squares))
     return best + 1e-12 * best.max()
 
