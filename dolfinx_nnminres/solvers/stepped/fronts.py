@@ -1,7 +1,7 @@
 """Decide after each step whether cells must be cut further, or may be merged.
 
 The error in space is judged by the solution's highest modes. Those that diffusion will damp before
-the end of the stride count for less.
+the end of the stride count for less, and those that the flow carries over many cells for more.
 """
 
 import math
@@ -11,13 +11,16 @@ import torch
 from torch import Tensor
 
 from ...adapt.levels import Partition, ahead, crossing_rates, damping_rates, wanted_levels
-from ...backend.parallel import anywhere, total
+from ...backend.parallel import total
 from ...backend.ragged import Indices
+from ...dg.fluxes import ratio
 from ...dg.newton import Jacobian
 from .control import TimeStep
 
 # All are by dimension. As fractions of the best error: the target, and what calls for a caveat.
 _TARGET, _UNRESOLVED = {1: 0.012, 2: 0.06}, {1: 0.1, 2: 0.08}
+# What upwinding takes from the highest modes adds up over at most so many cells.
+_CROSSINGS = {1: 0, 2: 12}
 # At a thin front, the error is about this many times its highest modes.
 _OF_FRONT = 3
 # The highest level, and the most steps times polygons in a stride, about a minute's work.
@@ -52,15 +55,21 @@ class FrontControl:
         self._end = end
         self._top = math.inf if top is None else top
         self._since = 0
-        self._damping: tuple[Jacobian | None, Tensor] = None, torch.zeros(())
+        self._jacobian: Jacobian | None = None
+        self._damping = self._crossings = torch.zeros(())
         self._worst, self._best, self._limit = np.zeros(1), np.zeros(1), math.inf
 
     def _squares(self, step: TimeStep, time: float) -> Tensor:
         """The squared error that will last, shape (species, polygons)."""
         root, left = step.stages.roots[-1], max(self._end - time, 0)
-        if self._damping[0] is not root.jacobian:
-            self._damping = root.jacobian, damping_rates(root.jacobian)
-        lasting = 1 / (1 + self._damping[1] * left)
+        if self._jacobian is not root.jacobian:
+            space = root.system.space
+            self._jacobian, self._damping = root.jacobian, damping_rates(root.jacobian)
+            paces = torch.from_numpy(crossing_rates(root.jacobian)[0][space.polygons.cells])
+            self._crossings = ratio(paces, self._damping, math.inf).clamp(
+                0, _CROSSINGS[space.geometry.tdim]
+            )
+        lasting = 1 / (1 + self._damping * left)
         if not root.system.is_linear:
             # A front that sharpens itself moves at a wrong speed while it is not resolved.
             lasting = lasting.clamp(min=(time - self._begin) / (self._end - self._begin))
@@ -75,8 +84,10 @@ class FrontControl:
         errors, weights = total(space.comm, squares.sum(1)), 1 / (step.best**2 + 1e-300)
         self._since += 1
         is_due = self._since >= _STEPS or time >= self._end
-        if errors @ weights > _TARGET[tdim] ** 2 or (is_due and anywhere(space.comm, levels.any())):
-            by_cell = np.bincount(space.polygons.cells, weights @ squares.numpy(), len(levels))
+        shares = weights @ (squares * (1 + self._crossings)).numpy()
+        share, cut = total(space.comm, [shares.sum(), levels.sum()])
+        if share > _TARGET[tdim] ** 2 or (is_due and cut):
+            by_cell = np.bincount(space.polygons.cells, shares, len(levels))
             wanted, is_urgent = self._wanted(step, partition, by_cell, is_due)
             if is_urgent:
                 return wanted, True
