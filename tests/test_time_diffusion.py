@@ -40,6 +40,13 @@ def test_a_hill_in_any_strides():
     assert_closed(at_once.balance)
 
 
+def test_errors_that_add_up_along_the_way_are_cut_for():
+    run = transient.hill(14, 3e-5)
+    (problem := run.problem()).advance(run.times[0])
+    figures = run.judge(problem, 2, 2000)
+    assert figures.recovered < 0.03 and abs(figures.estimate - 1) < 0.01
+
+
 def test_a_tide():
     run = coupled.tides(1)
     (problem := run.problem()).advance(0.7)

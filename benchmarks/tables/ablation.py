@@ -65,7 +65,13 @@ STEPPED = {
         "_OF_FLAT": 0,
     },
     "solvers.stepped.stepping": {"_RISE": inf, "_RISING_STEPS": None},
-    "solvers.stepped.fronts": {"_TARGET": inf, "_STEPS": None, "_MERGED": 0, "_TOP": 0},
+    "solvers.stepped.fronts": {
+        "_TARGET": inf,
+        "_CROSSINGS": 0,
+        "_STEPS": None,
+        "_MERGED": 0,
+        "_TOP": 0,
+    },
     "adapt.levels": {"_KEPT": 0, "_GAINED": 0, "_AHEAD": 0, "_OTHER_WIDTH": inf},
     "dg.newton": {"_KEPT": 1, "_SIMILAR_STEP": 1, "_COST": None, "_DEPTH": 1},
 }

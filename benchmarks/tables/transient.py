@@ -99,7 +99,7 @@ def drawn() -> Rows:
     yield "Problems", "Number", "Worst ratio", "Worst recovered", "Worst estimate"
     kinds = ("Slugs in rough rock", _slug, 6), ("Columns", _column, 6), ("Hills", _hill, 4)
     for name, make, count in kinds:
-        runs = map(make, range(200, 200 + count))
+        runs = map(make, range(300, 300 + count))
         found = np.array([figures for run in runs for _, figures in run.history(_depth(run))])
         estimate = found[np.abs(found[:, 2] - 1).argmax(), 2]
         yield name, count, *_cells(transient.Figures(*found[:, :2].max(0), estimate))

@@ -59,8 +59,8 @@ class FrontControl:
         self._damping = self._crossings = torch.zeros(())
         self._worst, self._best, self._limit = np.zeros(1), np.zeros(1), math.inf
 
-    def _squares(self, step: TimeStep, time: float) -> Tensor:
-        """The squared error that will last, shape (species, polygons)."""
+    def _squares(self, step: TimeStep, time: float) -> tuple[Tensor, Tensor]:
+        """The squared error that will last, and what adds up, each of shape (species, polygons)."""
         root, left = step.stages.roots[-1], max(self._end - time, 0)
         if self._jacobian is not root.jacobian:
             space = root.system.space
@@ -73,18 +73,19 @@ class FrontControl:
         if not root.system.is_linear:
             # A front that sharpens itself moves at a wrong speed while it is not resolved.
             lasting = lasting.clamp(min=(time - self._begin) / (self._end - self._begin))
-        return torch.stack([root.system.space.top_squares(own) for own in root.w]) * lasting**2
+        squares = torch.stack([root.system.space.top_squares(own) for own in root.w]) * lasting
+        return squares * lasting, squares * self._crossings
 
     def review(
         self, step: TimeStep, partition: Partition, time: float
     ) -> tuple[Indices | None, bool]:
         """Any new levels after a step to some time, and whether to repeat the step."""
         space, levels = step.stages.roots[-1].system.space, partition.levels
-        squares, tdim = self._squares(step, time), space.geometry.tdim
+        (squares, carried), tdim = self._squares(step, time), space.geometry.tdim
         errors, weights = total(space.comm, squares.sum(1)), 1 / (step.best**2 + 1e-300)
         self._since += 1
         is_due = self._since >= _STEPS or time >= self._end
-        shares = weights @ (squares * (1 + self._crossings)).numpy()
+        shares = weights @ (squares + carried).numpy()
         share, cut = total(space.comm, [shares.sum(), levels.sum()])
         if share > _TARGET[tdim] ** 2 or (is_due and cut):
             by_cell = np.bincount(space.polygons.cells, shares, len(levels))
