@@ -11,7 +11,7 @@ from test_time import assert_closed, assert_targets, dg0, line
 
 from benchmarks.measures.exact import Measure
 from benchmarks.problems import coupled, transient
-from benchmarks.problems.diffusion import sides, square
+from benchmarks.problems.diffusion import RIGHT, sides, square
 from benchmarks.problems.textbook import step
 from dolfinx_nnminres import PointSource, TransientProblem
 
@@ -129,6 +129,15 @@ def test_few_steps_are_spent_on_what_rises_from_nothing():
     (problem := run.problem()).advance(1)
     assert_targets(run.judge(problem), recovered=0.02)
     assert problem.report.iterations < 100
+
+
+def test_a_wall_layer_that_gets_thinner_is_cut_anew():
+    kappa = fem.Constant(msh := square(comm, 3), 0.1)
+    data = {"initial": 1, "inflow": 1, "bcs": {RIGHT: 0}, "facet_tags": sides(msh)}
+    (problem := TransientProblem(dg0(msh), (1, 0), diffusion=kappa, **data)).advance(0.1)
+    kappa.value = 1e-5
+    problem.advance(3)
+    assert problem.recovered.eval([[1 - 1e-5, 0.4]])[0] == pytest.approx(1 - np.exp(-1), abs=0.01)
 
 
 def test_a_hill_that_decays_has_no_caveat():
