@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from .dense_blocks import Array
-from .linear import LinearSolver, SolverOptions, direct_solver, petsc_comm, with_defaults
+from .linear import LinearSolver, SolverOptions, direct_solver, ordering, petsc_comm, with_defaults
 from .parallel import send
 from .ragged import Indices, offsets
 
@@ -23,7 +23,7 @@ SHIFT = 1e-12
 # On one rank, PETSc's own factors solve five times as fast as those of MUMPS, if it has unrolled
 # loops for the blocks. They take longer to make, which pays up to so many unknowns, or for many
 # solves up to the last number.
-_UNROLLED, _SMALL, _REUSED = 7, 20_000, 150_000
+_UNROLLED, _SMALL, _REUSED = 7, 50_000, 150_000
 # More iterations than these would cost more than a factorisation.
 _INCOMPLETE = {
     "ksp_type": "gmres",
@@ -114,7 +114,7 @@ class GeneralSystem:
             defaults |= {f"mat_mumps_{key}": value for key, value in controls.items()}
             defaults["pc_factor_mat_solver_type"] = "mumps"
         else:
-            defaults["pc_factor_mat_ordering_type"] = "amd" if has("suitesparse") else "nd"
+            defaults["pc_factor_mat_ordering_type"] = ordering()
         options = with_defaults(SolverOptions(self._prefix, {}), defaults, krylov="gmres")
         return LinearSolver(matrix, "the DG matrix", options, symmetric=False)
 

@@ -79,6 +79,11 @@ def with_defaults(
     return SolverOptions(options.prefix, {**defaults, **options.options})
 
 
+def ordering() -> str:
+    """The ordering for PETSc's own factors. Its built-in one leaves up to twice the fill."""
+    return "amd" if PETSc.Sys.hasExternalPackage("amd") else "nd"
+
+
 def direct_solver(comm: MPI.Comm, size: int) -> dict[str, Any]:
     """Options for the sparse Cholesky factorisation of a matrix with ``size`` rows."""
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
@@ -88,7 +93,7 @@ def direct_solver(comm: MPI.Comm, size: int) -> dict[str, Any]:
         controls = {"icntl_7": 2, "icntl_6": 0, "icntl_8": 0, "icntl_12": 1, "cntl_1": 0.0}
         options |= {f"mat_mumps_{key}": value for key, value in controls.items()}
         return options | {"pc_factor_mat_solver_type": "mumps"}
-    return options | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
+    return options | {"pc_factor_mat_ordering_type": ordering(), "pc_factor_zeropivot": 0.0}
 
 
 class LinearSolver:
