@@ -242,7 +242,10 @@ class Newton:
         factors = Factors(operators, local, self.prefix, use)
         is_stiff = not factors.is_iterative
         if step < math.inf:
+            # A sliver is stiff, but what rounding does there is nothing to its cell's mass.
+            cells = torch.from_numpy(system.space.polygons.cells)
             masses = torch.stack([slopes.amounts[i, i][:, 0, 0] for i in range(len(operators))])
+            masses = torch.zeros_like(masses).index_add_(1, cells, masses)[:, cells]
             ratios = (factors.rates.abs() * step / masses).nan_to_num(0)
             is_stiff = largest(system.space.comm, ratios) > _STIFF
         self._kept.append(Jacobian(factors, slopes, system.fingerprint, step, is_stiff))
