@@ -140,6 +140,24 @@ def test_a_wall_layer_that_gets_thinner_is_cut_anew():
     assert problem.recovered.eval([[1 - 1e-5, 0.4]])[0] == pytest.approx(1 - np.exp(-1), abs=0.01)
 
 
+@pytest.mark.parametrize("strides", [1, 12])
+def test_a_solution_may_fade_beyond_the_smallest_numbers(strides):
+    msh = square(comm, 2)
+    data = {"initial": 1, "bcs": {RIGHT: 0}, "facet_tags": sides(msh)}
+    problem = TransientProblem(dg0(msh), (0, 0), diffusion=1, **data)
+    for end in np.linspace(0, 1e9, strides + 1)[1:]:
+        problem.advance(end)
+    assert abs(problem.balance.stored) < 1e-15 and abs(problem.balance.defect) < 1e-9
+
+
+def test_a_solution_that_fades_keeps_its_digits():
+    U, x, _ = line()
+    problem = TransientProblem(U, 0, diffusion=1e-3, reaction=1, initial=ufl.cos(np.pi * x))
+    problem.advance(25)
+    exact = np.exp(-25 * (1 + 1e-3 * np.pi**2)) * np.cos(0.3 * np.pi)
+    assert problem.recovered.eval([[0.3]])[0] == pytest.approx(exact, rel=0.005, abs=0)
+
+
 def test_a_hill_that_decays_has_no_caveat():
     problem = transient.hill(10, 3e-4).problem(reaction=20)
     problem.advance(0.2)

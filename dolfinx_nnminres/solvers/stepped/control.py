@@ -30,6 +30,9 @@ _OF_NORM = 1e-5
 _OF_FLAT = 5e-4
 # and this fraction of what a longer step has shown it to become.
 _OF_LATER = 0.1
+# A solution counts as zero once it has faded by this factor in a stride, or to a size whose
+# squares will soon underflow.
+_FADED, _VANISHED = 1e-15, 1e-120
 # A step is its span over a power of two, so that factors serve many. The first is tried at the
 # first power, since each refusal costs a factorisation. None is below the second.
 _FIRST, _DEEPEST = 5, 45
@@ -88,7 +91,8 @@ class StepControl:
     def __init__(self, newton: Newton, degree: int, begin: float, end: float) -> None:
         self._end, self.delay, self._candidate = end, 0.0, 0.0
         self._newton, self._degree, self._begin = newton, degree, begin
-        self._floors: np.ndarray | float = 0.0
+        self._faded: np.ndarray | float = _VANISHED
+        self._floors = self._faded
         self._best: np.ndarray | float = 0.0
         # The best errors when the steps were last long.
         self._start: np.ndarray | float = np.inf
@@ -207,6 +211,9 @@ class StepControl:
     def _note(self, best: np.ndarray, time: float, step: float, is_linear: bool) -> None:
         """Keep the best errors after an accepted step. Raise if they grow without bound."""
         self._best, elapsed = best, time - self._begin
+        self._faded = np.maximum(self._faded, _FADED * best)
+        # A size that was expected counts only until it is reached, since u may fade again.
+        self._floors = np.where(best > self._floors, self._faded, self._floors)
         if not is_linear and step < _BLOW_UP * elapsed and (best > 1e3 * self._start).any():
             raise ValueError(f"The solution blows up near time {time:.6g}.")
         if step > 1e-3 * elapsed:
