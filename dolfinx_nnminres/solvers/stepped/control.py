@@ -92,7 +92,7 @@ class StepControl:
         self._end, self.delay, self._candidate = end, 0.0, 0.0
         self._newton, self._degree, self._begin = newton, degree, begin
         self._faded: np.ndarray | float = _VANISHED
-        self._floors = self._faded
+        self._floors: np.ndarray | float = _VANISHED
         self._best: np.ndarray | float = 0.0
         # The best errors when the steps were last long.
         self._start: np.ndarray | float = np.inf
