@@ -1,10 +1,13 @@
 """What the Uzawa iteration and the results need from a test space."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse.linalg
@@ -13,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..backend.linear import SolverOptions
-from ..backend.parallel import torch_defaults
+from ..backend.parallel import torch_defaults, total
 from ..cells.geometry import Geometry, Points
 from ..cells.locate import evaluate_at
 from ..cells.shapes import Basis
@@ -171,6 +174,10 @@ class Trained(NamedTuple):
     cell_dofs: Vector
     span: Span
     weights: Vector
+
+    def norm(self, comm: MPI.Comm) -> float:
+        """That of the residual, from the functional's value there. Collective."""
+        return math.sqrt(total(comm, self.span.defect(self.cell_dofs) @ self.weights).clip(0))
 
 
 class Trainer(ABC):

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from ..backend.linear import SolverOptions
-from ..backend.parallel import require, torch_defaults, total
+from ..backend.parallel import require, torch_defaults
 from ..backend.warn import warn
 from ..cells.shapes import Basis
 from ..forms.fields import Field
@@ -263,8 +263,7 @@ class MinResProblem(Problem):
         trial, (solution, trained, *_) = self._trial, outcome
         if bounds is None or (bounded := bounds.closest(trial, solution)) is solution:
             return solution, trained, None
-        square = total(trial.comm, trained.span.defect(trained.cell_dofs) @ trained.weights)
-        error = math.sqrt(square.clip(0)) if form.cells.optimal else math.inf
+        error = trained.norm(trial.comm) if form.cells.optimal else math.inf
         caveat = bounds.violation(self._basis, trained.cell_dofs, error)
         # A stable span already sees every change within the trial space.
         residual = trained.span.residual if trained.span.stable else solver.residual

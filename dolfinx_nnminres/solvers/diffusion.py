@@ -122,10 +122,6 @@ class DiffusionSolver(PredictCorrect):
         square, size = total(self._comm, [own, float(self._size)])
         return math.sqrt(square), square > NOISE**2 * size
 
-    def _bound(self, trained: Trained) -> float:
-        value = total(self._comm, trained.span.defect(trained.cell_dofs) @ trained.weights)
-        return math.sqrt(value.clip(0))
-
     def _train(self, cell_dofs: Vector) -> tuple[Trained, bool]:
         """The residual of a function, and whether it sees enough of the error.
 
@@ -140,12 +136,12 @@ class DiffusionSolver(PredictCorrect):
             start = adaptive.newton.factors.solve_one(self._form.index, load, True)
             weights = norm.descend(defect, start, _ENOUGH * error if adaptive.is_warm else math.inf)
             trained = Trained(cell_dofs, span, weights.numpy().ravel())
-            if self._bound(trained) >= wanted:
+            if trained.norm(self._comm) >= wanted:
                 return trained, True
         if len(self._form.species) == 1:
             adaptive.release()
         trained = span.residual(cell_dofs)
-        return trained, self._bound(trained) >= wanted
+        return trained, trained.norm(self._comm) >= wanted
 
     def _widen(self, cell_dofs: Vector) -> bool:
         """Predict again, on polygons that also suit a residual. Return whether there are any."""

@@ -67,8 +67,7 @@ class EnrichedSolver(PredictCorrect):
             self._correction = Correction(self._trainer, self._basis, prediction, degree, within)
             trained = self._correction.span.residual(cell_dofs)
             error = self._correction.unlimited_square(cell_dofs, distances)
-            square = total(self._comm, trained.span.defect(cell_dofs) @ trained.weights)
-            seen = square.clip(0) + prediction.noise
+            seen = trained.norm(self._comm) ** 2 + prediction.noise
             effectivity = math.sqrt(seen / error) if error else 1
             if effectivity < low and within is not None:
                 within = None

@@ -54,10 +54,6 @@ class PredictCorrect(Solver):
 
     def solve(self, trial: TrialSpace) -> Outcome:
         """Project w, fit the network, and add the projection of its correction."""
-
-        def root(functional: Vector, weights: Vector) -> float:
-            return math.sqrt(total(trial.comm, functional @ weights).clip(0))
-
         with closing(IterationLog(trial.comm)) as history:
             moments = self.predicted()
             start = trial.riesz(trial.assemble(moments))
@@ -67,7 +63,8 @@ class PredictCorrect(Solver):
             step = start + update if self.starts_at_zero else update
             if self.starts_at_zero:
                 first = self.moved(first, 0 * first.cell_dofs)
-            for trained, size in (first, root(trial.mass(step), step)), (last, 0.0):
-                history.record(root(trained.span.defect(trained.cell_dofs), trained.weights), size)
+            size = math.sqrt(total(trial.comm, trial.mass(step) @ step).clip(0))
+            history.record(first.norm(trial.comm), size)
+            history.record(last.norm(trial.comm), 0.0)
             report = history.report(TOLERANCE)
         return Outcome(start + update, last, report, *recovery[1:], self.doubt(last))
