@@ -1,12 +1,14 @@
 # make env PYTHON=... TORCH_INDEX=...   chooses the interpreter, and where torch comes from.
 # make env DOLFINX=0.9                  takes that release from conda-forge, or "bundled" the wheel.
 # make table-NAME TABLES=...            runs benchmarks/tables/NAME.py, for all its tables or some.
+# make demo DEMOS="wells plume"         runs those demos, in the place of the usual five.
 export PYTHON DOLFINX TORCH_INDEX
 
 RANKS ?= 2
+DEMOS ?= paper_1d paper_studies paper_2d rotating three_bodies
 RUN := PATH="$(CURDIR)/.venv/bin:$(CURDIR)/.venv/conda/bin:$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: env demo docs test slow lint accuracy verification constants bench
+.PHONY: env demo gallery docs test slow lint accuracy verification constants bench
 
 env: .venv/ready
 
@@ -17,6 +19,9 @@ env: .venv/ready
 DEMO := $(RUN) MPLBACKEND=Agg mpirun -n $(RANKS) python -m mpi4py demos/run_all.py
 
 demo: env
+	$(DEMO) $(DEMOS)
+
+gallery: env
 	$(DEMO)
 
 # The gallery shows what the demos leave in output/. They run again only if their code has changed.

@@ -34,8 +34,11 @@ def band(msh: mesh.Mesh) -> tuple[ufl.core.expr.Expr, ufl.core.expr.Expr]:
 # This stands for your own solver.
 def solve(msh: mesh.Mesh, family: str, degree: int) -> fem.Function:
     """Upwind DG in a DG space, and SUPG in a Lagrange space."""
-    (beta, g), U = band(msh), fem.functionspace(msh, (family, degree))
-    u, v, flux = ufl.TrialFunction(U), ufl.TestFunction(U), ufl.dot(beta, ufl.FacetNormal(msh))
+    (beta, g) = band(msh)
+    U = fem.functionspace(msh, (family, degree))
+    u = ufl.TrialFunction(U)
+    v = ufl.TestFunction(U)
+    flux = ufl.dot(beta, ufl.FacetNormal(msh))
     form = ufl.dot(beta, ufl.grad(u)) * v * ufl.dx
     form += ufl.max_value(-flux, 0) * (u - g) * v * ufl.ds(degree=20)
     if family == "DG":
@@ -60,7 +63,8 @@ def error(w: fem.Function) -> float:
     return comm.allreduce(fem.assemble_scalar(fem.form((u - w) ** 2 * ufl.dx(degree=30)))) ** 0.5
 
 
-figures, msh = {}, mesh.create_unit_square(comm, 16, 16)
+figures = {}
+msh = mesh.create_unit_square(comm, 16, 16)
 for name, element in {"DG0": ("DG", 0), "DG1": ("DG", 1), "SUPG": ("Lagrange", 1)}.items():
     w = solve(msh, *element)
     figures[f"effectivity for {name}"] = estimate(w).norm / error(w)
@@ -81,11 +85,10 @@ figures |= {"adaptive error": error(adaptive), "uniform error": error(uniform)}
 
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.9), layout="compressed")
 blank = fem.Function(fem.functionspace(msh, ("DG", 0)))
-plot.solution(blank, axes[0], cmap="Greys", edgecolors="black", linewidth=0.2)
+plot.solution(blank, axes[0], cmap="Greys", colorbar=False, edgecolors="black", linewidth=0.2)
 axes[0].set_title("Adapted mesh")
 plot.solution(adaptive, axes[1], vmin=-0.1, vmax=1.1).set_title("SUPG on it")
 plot.solution(uniform, axes[2], vmin=-0.1, vmax=1.1).set_title("SUPG on a uniform mesh")
-figure.colorbar(axes[1].collections[0], ax=axes[1:])
 
 if comm.rank == 0:
     for name, value in figures.items():

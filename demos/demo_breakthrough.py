@@ -19,7 +19,9 @@ from dolfinx_nnminres import AdvectionReactionProblem, plot
 # $(x, t)$, with the velocity $(1, R)$. The retardation $R$ and the decay $\gamma$ jump between the
 # materials. The velocity's component across that line does not, so it is a valid flow.
 comm = MPI.COMM_WORLD
-END, RETARDATION, DECAY = 3.0, 2.7, 0.8
+END = 3.0
+RETARDATION = 2.7
+DECAY = 0.8
 msh = mesh.create_rectangle(comm, [[0, 0], [1, END]], [12, 20], mesh.CellType.quadrilateral)
 U = fem.functionspace(msh, ("DG", 0))
 clay = fem.Function(U)
@@ -27,7 +29,8 @@ clay.interpolate(lambda x: x[0] > 0.5)
 
 # The flow enters at $x = 0$ and at $t = 0$, so `inflow` holds the inlet and the initial condition.
 # The column starts clean, and tracer enters for a while.
-ON, OFF = 0.2, 0.71
+ON = 0.2
+OFF = 0.71
 _, t = ufl.SpatialCoordinate(msh)
 problem = AdvectionReactionProblem(
     U,
@@ -44,7 +47,8 @@ mass = problem.assemble(at_outlet * uh * ufl.ds)
 arrival = problem.assemble(at_outlet * t * uh * ufl.ds) / mass
 
 # The exact curve is the pulse, delayed and weakened.
-delay, height = (1 + RETARDATION) / 2, np.exp(-DECAY / 2)
+delay = (1 + RETARDATION) / 2
+height = np.exp(-DECAY / 2)
 times = np.linspace(0, END, 3000)
 outlet = problem.recovered.eval(np.column_stack([np.ones_like(times), times]))
 exact = height * ((times > ON + delay) & (times < OFF + delay))
@@ -53,8 +57,7 @@ figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained", width
 for ax, (title, u) in zip(
     axes, {"$u_h$": uh, "Recovered": problem.recovered}.items(), strict=False
 ):
-    plot.solution(u, ax, vmin=0, vmax=1).set(title=title, xlabel="x", ylabel="t", aspect="auto")
-figure.colorbar(axes[0].collections[0], ax=axes[:2])
+    plot.solution(u, ax, vmin=0, vmax=1).set(title=title, ylabel="t", aspect="auto")
 axes[2].plot(times, outlet, label="recovered")
 axes[2].plot(times, exact, "k--", linewidth=1, label="exact")
 axes[2].set(title="Breakthrough curve", xlabel="t", ylabel="u at the outlet")

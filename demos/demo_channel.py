@@ -28,9 +28,14 @@ if not dolfinx.__version__.startswith("0.9"):
     MUMPS["petsc_options_prefix"] = "demo_"
 
 # One rank meshes the channel. The inlet has three segments, so that its middle gets its own tag.
-comm, path = MPI.COMM_WORLD, "output/channel.msh"
-CLEAN, TRACER, WALL, OUTLET = 1, 2, 3, 4
-LOW, HIGH = 0.3, 0.6
+comm = MPI.COMM_WORLD
+path = "output/channel.msh"
+CLEAN = 1
+TRACER = 2
+WALL = 3
+OUTLET = 4
+LOW = 0.3
+HIGH = 0.6
 
 if comm.rank == 0:
     Path("output").mkdir(exist_ok=True)
@@ -53,7 +58,8 @@ if comm.rank == 0:
     gmsh.finalize()
 comm.barrier()
 msh, _, facet_tags = read_from_msh(path, comm, gdim=2)[:3]
-x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+x = ufl.SpatialCoordinate(msh)
+n = ufl.FacetNormal(msh)
 ds = ufl.Measure("ds", msh, subdomain_data=facet_tags)
 
 # Stokes flow with a parabolic inlet, no slip on the walls, and a free outlet.
@@ -67,7 +73,8 @@ given = fem.Function(V)
 given.interpolate(lambda x: [4 * x[1] * (1 - x[1]) * (x[0] < 1e-9), 0 * x[0]])
 closed = facet_tags.indices[facet_tags.values != OUTLET]
 bc = fem.dirichletbc(given, fem.locate_dofs_topological((W.sub(0), V), 1, closed), W.sub(0))
-(w, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+(w, p) = ufl.TrialFunctions(W)
+(v, q) = ufl.TestFunctions(W)
 a = (ufl.inner(ufl.grad(w), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(w)) * ufl.dx
 flow = LinearProblem(a, fem.Constant(msh, 0.0) * q * ufl.dx, bcs=[bc], **MUMPS).solve()
 beta = flow.sub(0).collapse()
@@ -90,7 +97,6 @@ interval = problem.verify()
 figure, axes = plt.subplots(2, figsize=(8.6, 5.6), layout="compressed")
 plot.solution(uh, axes[0], vmin=0, vmax=1).set_title("$u_h$")
 plot.solution(problem.recovered, axes[1], vmin=0, vmax=1).set_title("Recovered")
-figure.colorbar(axes[0].collections[0], ax=axes)
 
 if comm.rank == 0:
     print(f"Channel: guaranteed lower bound = {problem.residual.norm:.4f}")

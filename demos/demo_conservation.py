@@ -19,7 +19,8 @@ comm = MPI.COMM_WORLD
 msh = mesh.create_unit_square(comm, 16, 16)
 U = fem.functionspace(msh, ("DG", 0))
 x, y = ufl.SpatialCoordinate(msh)
-beta, g = ufl.as_vector([1 + x, y]), ufl.conditional(y < 0.35, 1.0, 0.0)
+beta = ufl.as_vector([1 + x, y])
+g = ufl.conditional(y < 0.35, 1.0, 0.0)
 
 # One argument chooses the form.
 problems = {
@@ -41,7 +42,6 @@ for ax, (name, problem) in zip(axes, problems.items(), strict=True):
     if comm.rank == 0:
         print(f"Conservation: {name}, estimated error of u_h = {problem.residual.error:.5f}")
         print(f"Conservation: {name}, error of the recovered solution = {error:.1e}")
-figure.colorbar(axes[0].collections[0], ax=axes)
 
 if comm.rank == 0:
     Path("output").mkdir(exist_ok=True)

@@ -23,7 +23,9 @@ MUMPS = {"petsc_options": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"
 if not dolfinx.__version__.startswith("0.9"):
     MUMPS["petsc_options_prefix"] = "demo_"
 
-comm, N, rayleigh = MPI.COMM_WORLD, 16, 1e4
+comm = MPI.COMM_WORLD
+N = 16
+rayleigh = 1e4
 msh = mesh.create_unit_square(comm, N, N, mesh.CellType.quadrilateral)
 V = fem.functionspace(msh, ("Lagrange", 2))
 temperature = fem.Function(V)
@@ -36,7 +38,8 @@ sides, lids = (
 # Stokes flow with free slip on all walls, in Taylor–Hood elements of degrees 3 and 2.
 velocities = basix.ufl.element("Lagrange", "quadrilateral", 3, shape=(2,))
 W = fem.functionspace(msh, basix.ufl.mixed_element([velocities, V.ufl_element()]))
-(w, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+(w, p) = ufl.TrialFunctions(W)
+(v, q) = ufl.TestFunctions(W)
 a = 2 * ufl.inner(ufl.sym(ufl.grad(w)), ufl.sym(ufl.grad(v))) - p * ufl.div(v) - q * ufl.div(w)
 corner = mesh.locate_entities(msh, 0, lambda x: x[0] + x[1] < 1e-9)
 msh.topology.create_connectivity(0, 2)
@@ -45,7 +48,8 @@ bcs = [fem.dirichletbc(0.0, fem.locate_dofs_topological(*place), place[0]) for p
 stokes = LinearProblem(a * ufl.dx, rayleigh * temperature * v[1] * ufl.dx, bcs=bcs, **MUMPS)
 
 # The problem reads the velocity anew at each solve, and writes into `temperature`.
-velocity, y = fem.Function(fem.functionspace(msh, velocities)), ufl.SpatialCoordinate(msh)[1]
+velocity = fem.Function(fem.functionspace(msh, velocities))
+y = ufl.SpatialCoordinate(msh)[1]
 tags = mesh.meshtags(msh, 1, np.sort(lids), 1)
 problem = AdvectionReactionProblem(
     V, velocity, diffusion=1, bcs={1: 1 - y}, facet_tags=tags, u=temperature

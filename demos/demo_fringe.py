@@ -17,7 +17,10 @@ from scipy.special import erfinv
 
 from dolfinx_nnminres import AdvectionReactionProblem, dispersion, plot
 
-comm, velocity, transverse, half_width = MPI.COMM_WORLD, (0.1, 0), 0.005, 0.45
+comm = MPI.COMM_WORLD
+velocity = (0.1, 0)
+transverse = 0.005
+half_width = 0.45
 msh = mesh.create_rectangle(comm, [(0, -2), (80, 2)], (20, 10), mesh.CellType.quadrilateral)
 leak = ufl.conditional(abs(ufl.SpatialCoordinate(msh)[1]) < half_width, 1, 0)
 

@@ -15,9 +15,12 @@ from dolfinx import fem, mesh
 
 from dolfinx_nnminres import TransientProblem
 
-comm, wells, times = MPI.COMM_WORLD, [[0.35], [0.55], [0.9]], np.linspace(0.15, 1.2, 8)
+comm = MPI.COMM_WORLD
+wells = [[0.35], [0.55], [0.9]]
+times = np.linspace(0.15, 1.2, 8)
 msh = mesh.create_unit_interval(comm, 20)
-U, decay = fem.functionspace(msh, ("DG", 0)), fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+U = fem.functionspace(msh, ("DG", 0))
+decay = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
 x = torch.tensor(decay.function_space.tabulate_dof_coordinates()[:, :1])
 
 
@@ -32,15 +35,11 @@ problem = TransientProblem(
 )
 
 
-def curves(rate: torch.Tensor) -> torch.Tensor:
+def curves(rate: torch.Tensor, times: np.ndarray = times) -> torch.Tensor:
     """The concentration at each time and well."""
     problem.parameters[decay] = rate
     problem.restart(0, time=0)
-    rows = []
-    for time in times:
-        problem.advance(time)
-        rows.append(problem.observe(wells))
-    return torch.stack(rows)
+    return problem.series(times, wells)
 
 
 measured = curves(hidden(x))
@@ -70,8 +69,10 @@ optimiser.step(closure)
 figure, axes = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 with torch.no_grad():
     grid = torch.linspace(0, 1, 200, dtype=torch.float64)[:, None]
-    true, learned = hidden(grid), network(6 * grid - 3)
-    axes[0].plot(times, measured, "k.", times, curves(network(6 * x - 3)))
+    true = hidden(grid)
+    learned = network(6 * grid - 3)
+    fine = np.linspace(0, times[-1], 100)
+    axes[0].plot(times, measured, "k.", fine, curves(network(6 * x - 3), fine))
 axes[0].set(xlabel="Time", title="Measured and fitted curves")
 axes[1].plot(grid, true, "k--", label="Hidden")
 axes[1].plot(grid, learned, label="Learned")

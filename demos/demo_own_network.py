@@ -53,8 +53,8 @@ change = (restored(x) - residual.network(x)).abs().max()
 
 figure, axes = plt.subplots(1, 2, figsize=(8.6, 3.9), layout="compressed")
 colours = {"cmap": "RdBu_r", "vmin": -0.6, "vmax": 0.6}
-plot.residual(residual, axes[0], **colours).set_title("The network $r_n$")
-plot.solution(residual.correction, axes[1], **colours).set_title("$B^* r_n$")
+plot.residual(residual, axes[0], colorbar=False, **colours).set_title("The network $r_n$")
+plot.solution(residual.correction, axes[1], colorbar=False, **colours).set_title("$B^* r_n$")
 figure.colorbar(axes[0].collections[0], ax=axes)
 
 if comm.rank == 0:

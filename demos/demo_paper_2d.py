@@ -1,7 +1,8 @@
 """The paper's 2D test: eight neurons learn a residual that jumps.
 
 The flow is β = (0, 1) and the inflow g = [x > ½], on two triangles. The residual of u_h = ½ is
-r = ½ (1 − y) sign(x − ½), with norm ½. The network is given only β and g.
+r = ½ (1 − y) sign(x − ½), with norm ½. The network is given only β and g. The paper takes
+the optimal norm ‖β·∇v‖ here.
 """
 
 from mpi4py import MPI
@@ -33,8 +34,8 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(8.6, 3.8), layout="compresse
 colours = {"cmap": "RdBu_r", "vmin": -0.5, "vmax": 0.5}
 x, y = np.mgrid[0:1:400j, 0:1:400j]
 picture = left.pcolormesh(x, y, (1 - y) * np.sign(x - 0.5) / 2, **colours)
-left.set(title="Exact residual", aspect="equal", xlim=(0, 1), ylim=(0, 1))
-plot.residual(residual, right, **colours).set_title("$r_n$, and its neurons")
+left.set(title="Exact residual", aspect="equal", xlabel="x", ylabel="y", xlim=(0, 1), ylim=(0, 1))
+plot.residual(residual, right, colorbar=False, **colours).set_title("$r_n$, and its neurons")
 plot.breakpoints(residual, right, color="black")
 figure.colorbar(picture, ax=[left, right])
 save(figure, "paper_2d.png")

@@ -47,7 +47,5 @@ plot.breakpoints(problem.residual, axes[0])
 plot.residual(problem.residual, axes[1], cmap="RdBu_r").set_title("$r_n$")
 plot.solution(problem.recovered, axes[2], vmin=0, vmax=1).set_title("Recovered")
 plot.history(iterated.report, axes[3]).set_title("The iteration with ρ = 1")
-for ax in axes[:3]:
-    figure.colorbar(ax.collections[0], ax=ax)
 if comm.rank == 0:
     figure.savefig("output/paraview.png", dpi=110, bbox_inches="tight")

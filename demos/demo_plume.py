@@ -17,11 +17,13 @@ from dolfinx_nnminres import AdvectionReactionProblem, PointSource, dispersion, 
 # The aquifer is 600 m by 300 m, in cells of 25 m. Its head falls by 3 m from left to right. Darcy's
 # law in mixed form gives the flux in m/s.
 msh = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (600, 300)], (24, 12))
-(x, y), n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+(x, y) = ufl.SpatialCoordinate(msh)
+n = ufl.FacetNormal(msh)
 conductivity = 1e-4 * ufl.exp(-4 * ufl.exp(-(((x - 300) / 70) ** 2) - ((y - 135) / 45) ** 2))
 elements = [basix.ufl.element(family, "triangle", k) for family, k in (("BDM", 1), ("DG", 0))]
 W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
-(q, head), (r, s) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+(q, head) = ufl.TrialFunctions(W)
+(r, s) = ufl.TestFunctions(W)
 a = (ufl.dot(q, r) / conductivity - head * ufl.div(r) - s * ufl.div(q)) * ufl.dx(degree=4)
 L = -(3 - x / 200) * ufl.dot(r, n) * ufl.ds
 closed = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(abs(x[1] - 150), 150))
@@ -35,7 +37,9 @@ flux = LinearProblem(a, L, bcs=[no_flow], **MUMPS).solve().sub(0).collapse()
 
 # The leak releases 1 mg/s for each metre of depth, so u is in mg/m³. The dispersivities are 5 m
 # along the flow and 5 cm across it, which makes the plume thinner than a cell. The solute decays.
-U, leak, rate = fem.functionspace(msh, ("DG", 0)), 1.0, 5e-10
+U = fem.functionspace(msh, ("DG", 0))
+leak = 1.0
+rate = 5e-10
 tensor = dispersion(flux, longitudinal=5.0, transverse=0.05, molecular=3e-10)
 data = {"velocity": flux, "diffusion": tensor, "conservative": True}
 problem = AdvectionReactionProblem(
@@ -62,12 +66,14 @@ figures["product that leaves over solute that decays"] = made / decaying
 
 figure, axes = plt.subplots(1, 3, figsize=(13, 2.9), layout="compressed")
 colours = {"vmin": 0, "vmax": 2e5, "cmap": "magma_r"}
-plot.solution(uh, axes[0], **colours, edgecolors="white", linewidth=0.3).set_title("$u_h$ in DG0")
+plot.solution(uh, axes[0], **colours, colorbar=False, edgecolors="white", linewidth=0.3).set_title(
+    "$u_h$ in DG0"
+)
 X, Y = np.meshgrid(np.linspace(0, 600, 400), np.linspace(0, 300, 200))
 for ax, field, title in ((axes[1], u, "Recovered, on the same mesh"), (axes[2], v, "Its product")):
     values = field.eval(np.column_stack([X.ravel(), Y.ravel()])).reshape(X.shape)
     ax.imshow(values, origin="lower", extent=(0, 600, 0, 300), **colours)
-    ax.set_title(title)
+    ax.set(title=title, xlabel="x")
 figure.colorbar(axes[0].collections[0], ax=axes, label="mg/m³")
 
 if msh.comm.rank == 0:

@@ -22,7 +22,9 @@ comm = MPI.COMM_WORLD
 def poisson(f: ufl.core.expr.Expr, values: fem.Function, **options: object) -> MinResProblem:
     """Solve −Δu = f, in the space of ``values`` and with its values on the boundary."""
     U = values.function_space
-    u, v, topology = ufl.TrialFunction(U), ufl.TestFunction(U), U.mesh.topology
+    u = ufl.TrialFunction(U)
+    v = ufl.TestFunction(U)
+    topology = U.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     boundary = fem.locate_dofs_topological(
         U, topology.dim - 1, mesh.exterior_facet_indices(topology)
@@ -63,7 +65,6 @@ plot.solution(loaded.u, left, label="$u_h$")
 plot.solution(loaded.recovered, left, label="recovered").set_title("A point load")
 left.legend()
 plot.residual(plate.residual, right).set_title("$r_n$, for a source that jumps")
-figure.colorbar(right.collections[0], ax=right)
 
 if comm.rank == 0:
     print(f"Poisson 1D: estimate of the energy error = {loaded.residual.norm:.5f}")

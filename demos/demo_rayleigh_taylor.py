@@ -22,7 +22,8 @@ from dolfinx_nnminres import TransientProblem, plot
 MUMPS = {"petsc_options": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}}
 if not dolfinx.__version__.startswith("0.9"):
     MUMPS["petsc_options_prefix"] = "demo_"
-comm, WIDTH = MPI.COMM_WORLD, 0.9142
+comm = MPI.COMM_WORLD
+WIDTH = 0.9142
 
 
 # Stokes flow in Taylor–Hood elements, with no slip at the top and bottom, free slip at the sides.
@@ -32,7 +33,8 @@ def stokes_flow(force: fem.Function) -> LinearProblem:
     velocities = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
     pressures = basix.ufl.element("Lagrange", "quadrilateral", 1)
     W = fem.functionspace(msh, basix.ufl.mixed_element([velocities, pressures]))
-    (w, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    (w, p) = ufl.TrialFunctions(W)
+    (v, q) = ufl.TestFunctions(W)
     a = 2 * ufl.inner(ufl.sym(ufl.grad(w)), ufl.sym(ufl.grad(v))) - p * ufl.div(v) - q * ufl.div(w)
     walls = mesh.locate_entities_boundary(msh, 1, lambda x: np.isfinite(x[0]))
     lids = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(abs(x[1] - 0.5), 0.5))
@@ -43,9 +45,9 @@ def stokes_flow(force: fem.Function) -> LinearProblem:
     return LinearProblem(a * ufl.dx, force * v[1] * ufl.dx, bcs=bcs, **MUMPS)
 
 
-# In each stride, `project` hands the density to the flow solver with its front inside the cells.
-# The velocity is then extrapolated to the middle of the stride, which is of second order.
-def main(n: int = 14, stride: float = 8.0, end: float = 248.0) -> None:
+# In each step, `project` hands the density to the flow solver with its front inside the cells.
+# The velocity is then extrapolated to the middle of the step, which is of second order.
+def main(n: int = 14, step: float = 8.0, end: float = 248.0) -> None:
     """Run on n × n cells."""
     msh = mesh.create_rectangle(comm, [(0, 0), (WIDTH, 1)], (n, n), mesh.CellType.quadrilateral)
     x, y = ufl.SpatialCoordinate(msh)
@@ -53,16 +55,19 @@ def main(n: int = 14, stride: float = 8.0, end: float = 248.0) -> None:
     light = ufl.conditional(y < 0.2 + 0.02 * ufl.cos(np.pi * x / WIDTH), 1, 0)
     problem = TransientProblem(fem.functionspace(msh, ("DG", 0)), velocity, initial=light)
     force = fem.Function(fem.functionspace(msh, ("DG", 2)))
-    stokes, square = stokes_flow(force), fem.form(ufl.dot(velocity, velocity) * ufl.dx)
+    stokes = stokes_flow(force)
+    square = fem.form(ufl.dot(velocity, velocity) * ufl.dx)
 
-    times, speeds, earlier = np.arange(0, end, stride), [], None
+    times = np.arange(0, end, step)
+    speeds = []
+    earlier = None
     for time in times:
         force.x.array[:] = problem.project(problem.u, force.function_space).x.array
         velocity.interpolate(stokes.solve().sub(0))
         speeds.append(np.sqrt(comm.allreduce(fem.assemble_scalar(square)) / WIDTH))
         now = velocity.x.array.copy()
         velocity.x.array[:] = now if earlier is None else 1.5 * now - 0.5 * earlier
-        problem.advance(time + stride)
+        problem.advance(time + step)
         earlier = now
 
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")

@@ -25,7 +25,8 @@ upwind = upwind_dg(msh, 0, beta, inflow=g)
 # The exact solution serves only to judge the results.
 measure = Measure(msh, lambda x: abs(np.hypot(x[0], x[1]) - 0.555) < 0.185, depth=6)
 errors = [measure.error(function) for function in (upwind, uh, problem.recovered)]
-best, bound = measure.best(U), problem.residual.norm
+best = measure.best(U)
+bound = problem.residual.norm
 say(f"Rotating: best error in DG0 = {best:.4f}")
 say(f"Rotating: ratio of upwind DG = {errors[0] / best:.4f}")
 say(f"Rotating: ratio of u_h = {errors[1] / best:.4f}")
@@ -40,15 +41,15 @@ say(f"Rotating: verified upper bound over error = {interval.upper / errors[1]:.4
 
 figure, axes = plt.subplots(1, 4, figsize=(12.5, 3.4), layout="compressed")
 colours = {"vmin": 0, "vmax": 1}
-plot.solution(upwind, axes[0], **colours).set_title(f"Upwind DG0\nerror {errors[0]:.3f}")
-plot.solution(uh, axes[1], **colours, edgecolors="#ffffff40", linewidth=0.4)
+plot.solution(upwind, axes[0], **colours, colorbar=False).set_title(
+    f"Upwind DG0\nerror {errors[0]:.3f}"
+)
+plot.solution(uh, axes[1], **colours, colorbar=False, edgecolors="#ffffff40", linewidth=0.4)
 axes[1].set_title(f"$u_h$ in DG0\nerror {errors[1]:.3f}, best possible {best:.3f}")
 plot.solution(problem.recovered, axes[2], **colours)
 axes[2].set_title(f"Recovered, on the same mesh\nerror {errors[2]:.3f}")
 plot.solution(problem.residual.indicators, axes[3], cmap="magma")
 axes[3].set_title(f"Error indicators\nlower bound {bound:.3f}")
-figure.colorbar(axes[0].collections[0], ax=axes[:3])
-figure.colorbar(axes[3].collections[0], ax=axes[3])
 for ax in axes:
     ax.set(xticks=[], yticks=[])
 save(figure, "rotating.png")

@@ -16,15 +16,21 @@ from dolfinx import fem, mesh
 
 from dolfinx_nnminres import TransientProblem, schedule
 
-comm, flux, porosity, density = MPI.COMM_WORLD, 0.037, 0.37, 1.587
+comm = MPI.COMM_WORLD
+flux = 0.037
+porosity = 0.37
+density = 1.587
 msh = mesh.create_interval(comm, 16, [0, 16])
-U, t = fem.functionspace(msh, ("DG", 0)), fem.Constant(msh, 0.0)
+U = fem.functionspace(msh, ("DG", 0))
+t = fem.Constant(msh, 0.0)
 
 # `amount` is the mass in a unit of volume, dissolved and sorbed, as an expression of the unknown.
 u = ufl.TrialFunction(U)
 isotherms = {"Linear": 0.3 * u, "Langmuir": 0.3 * u / (1 + 100 * u), "Freundlich": 0.3 * u**0.7}
 
-axes, times = plt.subplots(figsize=(7, 4))[1], np.arange(0, 481, 16)
+# `series` gives a whole curve in one call. Its times do not set the time step.
+axes = plt.subplots(figsize=(7, 4))[1]
+times = np.linspace(0, 480, 241)
 for name, sorbed in isotherms.items():
     t.value = 0
     problem = TransientProblem(
@@ -34,12 +40,9 @@ for name, sorbed in isotherms.items():
         diffusion=1.0 * flux,
         amount=porosity * u + density * sorbed,
         inflow=schedule(t, [0, 160], [0.05, 0]),
+        rtol=1e-2,
     )
-    curve = []
-    for time in times:
-        problem.advance(time)
-        curve.append(problem.recovered.eval([[8.0]])[0] / 0.05)
-    axes.plot(times, curve, label=name)
+    axes.plot(times, problem.series(times, [[8.0]]) / 0.05, label=name)
     share = (problem.balance.stored + problem.balance.left) / (flux * 0.05 * 160)
     if comm.rank == 0:
         print(f"Sorption: {name}, mass over what was injected = {share:.7f}")

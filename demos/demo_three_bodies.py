@@ -19,7 +19,8 @@ from dolfinx.fem.petsc import assemble_matrix
 from dolfinx_nnminres import TransientProblem, plot
 
 # The initial state is a UFL expression, so its jumps need not follow the mesh.
-comm, outputs = MPI.COMM_WORLD, 8
+comm = MPI.COMM_WORLD
+outputs = 8
 msh = mesh.create_unit_square(comm, 24, 24)
 x, y = ufl.SpatialCoordinate(msh)
 centres = (0.5, 0.75), (0.5, 0.25), (0.25, 0.5)
@@ -32,8 +33,11 @@ beta = ufl.as_vector([0.5 - y, x - 0.5])
 problem = TransientProblem(fem.functionspace(msh, ("DG", 0)), beta, initial=u0)
 
 # For comparison, DG2 takes 400 steps with one factorisation, from the projection of $u_0$.
-V, steps = fem.functionspace(msh, ("DG", 2)), 400
-u, v, dt = ufl.TrialFunction(V), ufl.TestFunction(V), 2 * np.pi / steps
+V = fem.functionspace(msh, ("DG", 2))
+steps = 400
+u = ufl.TrialFunction(V)
+v = ufl.TestFunction(V)
+dt = 2 * np.pi / steps
 leaving = ufl.max_value(ufl.dot(beta, ufl.FacetNormal(msh)), 0)
 a = -u * ufl.dot(beta, ufl.grad(v)) * ufl.dx + leaving * u * v * ufl.ds
 a += ufl.jump(leaving * u) * ufl.jump(v) * ufl.dS
@@ -45,9 +49,10 @@ solver.setOperators(new)
 solver.setType("preonly")
 solver.getPC().setType("lu")
 solver.getPC().setFactorSolverType("mumps")
-dg2, load = problem.recovered.project(V), old.createVecLeft()
+dg2 = problem.recovered.project(V)
+load = old.createVecLeft()
 
-# `advance` goes to any later time. The strides are those of the output, and no time step.
+# `advance` goes to any later time. These are the times of output, and no time steps.
 # ParaView opens each `.bp` folder as a series.
 Path("output").mkdir(exist_ok=True)
 with (
@@ -80,7 +85,7 @@ figures = {
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.7), layout="compressed")
 shown = {"DG2, 400 steps": dg2, "$u_h$ in DG0": problem.u, "Recovered": problem.recovered}
 for ax, (title, function) in zip(axes, shown.items(), strict=True):
-    plot.solution(function, ax, vmin=-0.2, vmax=1.2).set_title(title)
+    plot.solution(function, ax, vmin=-0.2, vmax=1.2, colorbar=False).set_title(title)
 figure.colorbar(axes[0].collections[0], ax=axes, extend="both")
 figure.suptitle("Three bodies after one revolution, on a mesh of 24 × 24 squares")
 plt.setp(axes, xticks=[], yticks=[])

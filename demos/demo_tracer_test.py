@@ -17,6 +17,7 @@ from dolfinx import fem, io, mesh
 from dolfinx.fem.petsc import LinearProblem
 from scipy.integrate import trapezoid
 from scipy.ndimage import gaussian_filter
+from scipy.stats import qmc
 
 from dolfinx_nnminres import TransientProblem, plot
 
@@ -25,7 +26,11 @@ if not dolfinx.__version__.startswith("0.9"):
     MUMPS["petsc_options_prefix"] = "demo_"
 
 # A well is a cell with a rate density. One pore volume takes 100 days.
-comm, N, side, porosity, rate = MPI.COMM_WORLD, 16, 100.0, 0.25, 25.0
+comm = MPI.COMM_WORLD
+N = 16
+side = 100.0
+porosity = 0.25
+rate = 25.0
 msh = mesh.create_rectangle(comm, [(0, 0), (side, side)], (N, N), mesh.CellType.quadrilateral)
 U = fem.functionspace(msh, ("DG", 0))
 
@@ -37,14 +42,16 @@ def per_cell(values: np.ndarray) -> fem.Function:
     return function
 
 
-noise, wells = gaussian_filter(np.random.default_rng(3).normal(size=(N, N)), 1), np.zeros((2, N, N))
+noise = gaussian_filter(np.random.default_rng(3).normal(size=(N, N)), 1)
+wells = np.zeros((2, N, N))
 wells[0, 2, 2] = wells[1, 13, 14] = rate * (N / side) ** 2
 permeability, injected, produced = map(per_cell, (np.exp(1.2 * noise / noise.std()), *wells))
 
 # Darcy's law in mixed finite elements, with closed sides and no pressure in the producer.
 elements = [basix.ufl.element("RT", "quadrilateral", 1), U.ufl_element()]
 W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
-(flux, p), (v, w) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+(flux, p) = ufl.TrialFunctions(W)
+(v, w) = ufl.TestFunctions(W)
 darcy = ufl.dot(flux, v) / permeability - p * ufl.div(v)
 darcy += (injected - produced - ufl.div(flux) - produced * p) * w
 msh.topology.create_connectivity(1, 2)
@@ -66,24 +73,26 @@ problem = TransientProblem(
     conservative=True,
 )
 
-# The breakthrough curve is one `assemble` at each time. What the producer has taken so far is the
-# `reacted` of the balance.
+# The breakthrough curve is the mean over some points of the producer's cell. `series` gives it in
+# parts of eight days, after each of which the solution is written. What the producer has taken so
+# far is the `reacted` of the balance.
 figure, axes = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
-days, curve, recovered = np.arange(0, 121, 4), [], []
+in_producer = (qmc.Sobol(2, seed=0).random(128) + np.array([13, 14])) * side / N
+days = np.arange(1.0, 121.0).reshape(-1, 8)
+curve = []
+recovered = []
 Path("output").mkdir(exist_ok=True)
 with io.VTXWriter(comm, "output/tracer_test.bp", [problem.u]) as file:
-    for day in days:
-        u = problem.advance(day)
-        file.write(day)
-        curve.append(problem.assemble(produced * u * ufl.dx) / rate)
+    for part in days:
+        curve.extend(problem.series(part, in_producer).mean(1))
         recovered.append(problem.balance.reacted / (10 * rate))
-        if day == 32:
-            plot.solution(u, axes[0], vmin=0, vmax=1).set_title("$u_h$ on day 32")
+        file.write(problem.time)
+        if problem.time == 32:
+            plot.solution(problem.u, axes[0], vmin=0, vmax=1).set_title("$u_h$ on day 32")
             plot.solution(problem.recovered, axes[1], vmin=0, vmax=1).set_title("Recovered")
 
-figure.colorbar(axes[0].collections[0], ax=axes[:2])
-axes[2].plot(days, curve, ".-", label="Concentration")
-axes[2].plot(days, recovered, label="Share of the tracer produced")
+axes[2].plot(days.ravel(), curve, label="Concentration")
+axes[2].plot(days[:, -1], recovered, ".", label="Share of the tracer produced")
 axes[2].set(xlabel="Days", title="At the producer")
 axes[2].legend()
 
@@ -91,7 +100,7 @@ balance = problem.balance
 figures = {
     "tracer injected": balance.entered,
     "share produced": recovered[-1],
-    "share under the breakthrough curve": trapezoid(curve, days) / 10,
+    "share under the breakthrough curve": trapezoid(curve, days.ravel()) / 10,
     "defect of the balance": balance.defect,
 }
 if comm.rank == 0:

@@ -18,7 +18,8 @@ from dolfinx_nnminres import AdvectionReactionProblem, PatchReLU, plot
 # A band between two circles is carried round a quarter turn.
 msh = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
 x, y = ufl.SpatialCoordinate(msh)
-radius, radii = ufl.sqrt(x * x + y * y), (0.37, 0.74)
+radius = ufl.sqrt(x * x + y * y)
+radii = (0.37, 0.74)
 g = ufl.conditional(ufl.And(radius > radii[0], radius < radii[1]), 1.0, 0.0)
 U = fem.functionspace(msh, ("DG", 0))
 
@@ -38,7 +39,9 @@ for (name, problem), (above, below) in zip(problems.items(), axes.T, strict=True
     say(f"Trained kinks: ratio, {name} = {error / measure.best(U):.4f}")
     say(f"Trained kinks: effectivity, {name} = {effectivity:.4f}")
 
-    plot.solution(problem.u, above, cmap="Greys", vmin=0, vmax=4, edgecolors="#00000020")
+    plot.solution(
+        problem.u, above, cmap="Greys", colorbar=False, vmin=0, vmax=4, edgecolors="#00000020"
+    )
     for edge in radii:
         jump = plt.Circle((0, 0), edge, fill=False, color="gold", linewidth=5, label="exact jump")
         above.add_patch(jump)

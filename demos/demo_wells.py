@@ -26,7 +26,8 @@ if not dolfinx.__version__.startswith("0.9"):
 
 # The rock and the wells have one value in each cell. A well is a cell with a rate density $q$,
 # which is positive where water is injected.
-comm, N = MPI.COMM_WORLD, 32
+comm = MPI.COMM_WORLD
+N = 32
 msh = mesh.create_unit_square(comm, N, N, mesh.CellType.quadrilateral)
 U = fem.functionspace(msh, ("DG", 0))
 
@@ -41,15 +42,19 @@ def per_cell(values: np.ndarray) -> fem.Function:
 noise = gaussian_filter(np.random.default_rng(3).normal(size=(N, N)), 1.5)
 log_permeability = per_cell(1.5 * noise / noise.std())
 first, second, producer = np.zeros((3, N, N))
-first[3, 5], second[27, 3], producer[17, 28] = N**2 / 2, N**2 / 2, N**2
-q, produced = per_cell(first + second - producer), per_cell(producer)
+first[3, 5] = N**2 / 2
+second[27, 3] = N**2 / 2
+producer[17, 28] = N**2
+q = per_cell(first + second - producer)
+produced = per_cell(producer)
 
 # Darcy's law, $\beta = -k \nabla p$ with $\operatorname{div} \beta = q$, in mixed finite elements.
 # They give a velocity whose normal component is continuous, which transport needs. The sides are
 # closed, so the pressure is fixed by setting it to zero in the producer.
 elements = [basix.ufl.element("RT", "quadrilateral", 1), U.ufl_element()]
 W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
-(flux, p), (v, w) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+(flux, p) = ufl.TrialFunctions(W)
+(v, w) = ufl.TestFunctions(W)
 darcy = ufl.exp(-log_permeability) * ufl.dot(flux, v) - p * ufl.div(v)
 darcy += (q - ufl.div(flux) - produced * p) * w
 msh.topology.create_connectivity(1, 2)
@@ -71,7 +76,8 @@ swept, age = (problem.solve() for problem in problems.values())
 def upwind_dg(degree: int, f: fem.Function) -> fem.Function:
     """The same equation by upwind DG, for comparison."""
     space = fem.functionspace(msh, ("DG", degree))
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    u = ufl.TrialFunction(space)
+    v = ufl.TestFunction(space)
     leaving = ufl.max_value(ufl.dot(beta, ufl.FacetNormal(msh)), 0)
     a = u * (produced * v - ufl.dot(beta, ufl.grad(v))) * ufl.dx
     a += ufl.jump(leaving * u) * ufl.jump(v) * ufl.dS
@@ -87,7 +93,8 @@ def integral(integrand: ufl.core.expr.Expr) -> float:
 # rate, which is 1. The exact $u$ is 0 or 1, so the norm of $u(1 - u)$ measures smearing.
 # `assemble` takes it for the recovered solution, and `verify` bounds the error of $u_h$.
 upwind = {name: [upwind_dg(degree, f) for degree in (0, 2)] for name, f in sources.items()}
-sweep, dg2 = problems["Swept region"], upwind["Swept region"][1]
+sweep = problems["Swept region"]
+dg2 = upwind["Swept region"][1]
 mixed = (swept * (1 - swept)) ** 2
 interval = sweep.verify(rtol=0.1)
 figures = {
@@ -112,10 +119,9 @@ for row, (name, problem), scale in zip(axes, problems.items(), scales, strict=Tr
     for ax, (method, u) in zip(
         row[1:], (results | {"recovered": problem.recovered}).items(), strict=True
     ):
-        plot.solution(u, ax, **scale).set_title(f"{name}, {method}")
-    figure.colorbar(row[0].collections[0], ax=row[0])
+        plot.solution(u, ax, **scale, colorbar=False).set_title(f"{name}, {method}")
     figure.colorbar(row[1].collections[0], ax=row[1:], extend="both")
-plt.setp(axes, xticks=[], yticks=[])
+plt.setp(axes, xticks=[], yticks=[], xlabel="", ylabel="")
 
 if comm.rank == 0:
     for name, value in figures.items():

@@ -13,12 +13,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 import matplotlib.pyplot as plt
+from contents import NAMES
 from show import FOLDER, say
-
-NAMES = ["paper_1d", "paper_studies", "paper_2d", "rotating", "wells", "breakthrough", "channel"]
-NAMES += ["plume", "heat_transfer", "three_bodies", "tracer_test", "trained_kinks"]
-NAMES += ["fringe", "sorption", "rayleigh_taylor", "convection", "learning"]
-NAMES += ["adaptivity", "poisson", "own_network", "conservation", "paraview"]
 
 for name in sys.argv[1:] or NAMES:
     say(f"\n== demo_{name}.py")

@@ -12,21 +12,22 @@ if _find_spec("dolfinx") is None:
 # MPI must be loaded before PETSc and DOLFINx.
 from mpi4py import MPI as _MPI  # noqa: F401
 
+from .minres.networks.enriched.settings import EnrichedReLU
+from .minres.networks.patch.settings import PatchReLU
+from .minres.networks.shallow import ShallowReLU
+from .minres.networks.torch_network import TorchNetwork
+from .minres.neural.loss import DualNorm
+from .minres.report import Report
+from .minres.uzawa.settings import Uzawa
 from .model.dispersion import dispersion
 from .model.point_sources import PointSource
 from .model.schedule import schedule
-from .networks.enriched.settings import EnrichedReLU
-from .networks.patch.settings import PatchReLU
-from .networks.shallow import ShallowReLU
-from .networks.torch_network import TorchNetwork
 from .problems.advection import AdvectionReactionProblem
 from .problems.minres import ConvergenceWarning, MinResProblem
 from .problems.transient import TransientProblem
 from .results.cut_function import CutFunction
-from .results.residual import Residual
-from .solvers.report import Report
-from .solvers.transient.state import Balance
-from .solvers.uzawa.settings import Uzawa
+from .results.residual import Iterate, Residual
+from .runs.state import Balance
 from .verify.error_interval import ErrorInterval
 
 __all__ = [
@@ -34,8 +35,10 @@ __all__ = [
     "Balance",
     "ConvergenceWarning",
     "CutFunction",
+    "DualNorm",
     "EnrichedReLU",
     "ErrorInterval",
+    "Iterate",
     "MinResProblem",
     "PatchReLU",
     "PointSource",

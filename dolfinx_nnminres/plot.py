@@ -1,8 +1,9 @@
 """Quick pictures with Matplotlib, which the extra ``plot`` installs.
 
 The functions are collective, and gather what they draw. Each draws on ``ax`` or on the current
-axes, passes further keywords to Matplotlib, and returns the axes. Save the figure on one rank.
-For large meshes, write to ParaView instead.
+axes, labels those that have no label, passes further keywords to Matplotlib, and returns the axes.
+In 2D it adds a colour bar, unless ``colorbar=False``. Save the figure on one rank. For large
+meshes, write to ParaView instead.
 """
 
 import math
@@ -17,10 +18,10 @@ from .backend.parallel import gather, torch_defaults
 from .cells.geometry import Geometry, Points
 from .cells.polynomials import read_function
 from .cutting.pieces import Pieces
+from .minres.report import Report
 from .results.cut_function import CutFunction
 from .results.export import sample
 from .results.residual import Residual
-from .solvers.report import Report
 
 try:
     from matplotlib import pyplot as plt
@@ -54,8 +55,20 @@ def _cells(geometry: Geometry, refinements: int) -> Pieces:
     return pieces
 
 
+def _label(ax: Axes, geometry: Geometry, name: str) -> None:
+    """Name the coordinates, and in 1D the function. The user's own labels stay."""
+    names = ["xyz"[axis] for axis in geometry.axes] + [name]
+    ax.set_xlabel(ax.get_xlabel() or names[0])
+    ax.set_ylabel(ax.get_ylabel() or names[1])
+
+
 def _draw(
-    pieces: Pieces, function: Callable[[Points], Tensor], ax: Axes | None, **style: Any
+    pieces: Pieces,
+    function: Callable[[Points], Tensor],
+    ax: Axes | None,
+    name: str,
+    colorbar: bool,
+    style: dict[str, Any],
 ) -> Axes:
     ax = ax or plt.gca()
     x, values = (gather(pieces.geometry.comm, part) for part in sample(pieces, function))
@@ -66,37 +79,52 @@ def _draw(
         ax.plot(x[order, 0], values[order], **style)
     else:
         style = {"shading": "gouraud", "rasterized": True} | style
-        ax.tripcolor(x[:, 0], x[:, 1], corners, values, **style)
+        bars = [drawn.colorbar for drawn in ax.collections if drawn.colorbar]
+        picture = ax.tripcolor(x[:, 0], x[:, 1], corners, values, **style)
         ax.set_aspect("equal")
         ax.margins(0)
+        # A picture that covers another takes over its colour bar.
+        if colorbar and bars:
+            bars[0].update_normal(picture)
+        elif colorbar:
+            ax.figure.colorbar(picture, ax=ax)
+    _label(ax, pieces.geometry, name)
     return ax
 
 
 @torch_defaults()
-def solution(u: fem.Function | CutFunction, ax: Axes | None = None, **style: Any) -> Axes:
+def solution(
+    u: fem.Function | CutFunction, ax: Axes | None = None, *, colorbar: bool = True, **style: Any
+) -> Axes:
     """Draw a scalar Function, such as u_h or the indicators, or a recovered solution.
 
     Of several species, pass ``u.sub(i)`` or ``recovered[i]``. In 1D, all can be drawn at once.
     """
     if isinstance(u, CutFunction | fem.Function) and len(u.ufl_shape) == 1 and _dimension(u) == 1:
+        ax = ax or plt.gca()
         for i in range(u.ufl_shape[0]):
-            ax = solution(u[i] if isinstance(u, CutFunction) else u.sub(i), ax, **style)
-        return ax or plt.gca()
+            species = u[i] if isinstance(u, CutFunction) else u.sub(i)
+            solution(species, ax, colorbar=False, **{"label": f"species {i}"} | style)
+        ax.legend()
+        return ax
     if not isinstance(u, fem.Function | CutFunction) or u.ufl_shape:
         raise TypeError(
             "u must be a scalar Function or CutFunction, such as u.sub(i) or recovered[i]."
         )
     if isinstance(u, CutFunction):
-        return _draw(u._pieces(_refinements(u._field.geometry)), u._values_on_pieces, ax, **style)
+        pieces = u._pieces(_refinements(u._field.geometry))
+        return _draw(pieces, u._values_on_pieces, ax, "u", colorbar, style)
     geometry = Geometry(u.function_space.mesh)
     polynomial = read_function(u, geometry)[0]
     if polynomial.monomials.degree == 0 and geometry.tdim == 2:
-        return _draw(_cells(geometry, 0), polynomial, ax, **{"shading": "flat"} | style)
-    return _draw(_cells(geometry, _refinements(geometry)), polynomial, ax, **style)
+        return _draw(
+            _cells(geometry, 0), polynomial, ax, "u", colorbar, {"shading": "flat"} | style
+        )
+    return _draw(_cells(geometry, _refinements(geometry)), polynomial, ax, "u", colorbar, style)
 
 
 @torch_defaults()
-def residual(r: Residual, ax: Axes | None = None, **style: Any) -> Axes:
+def residual(r: Residual, ax: Axes | None = None, *, colorbar: bool = True, **style: Any) -> Axes:
     """Draw the trained test function r_n. Of several species, pass ``residual[i]``."""
     if r._parts:
         raise TypeError("r must be the residual of one species, such as residual[i].")
@@ -106,29 +134,33 @@ def residual(r: Residual, ax: Axes | None = None, **style: Any) -> Axes:
         r.network.keep_sides(points)
         return r.network.jet(points)[0]
 
-    return _draw(pieces, values, ax, **style)
+    return _draw(pieces, values, ax, "$r_n$", colorbar, style)
 
 
 @torch_defaults()
 def breakpoints(r: Residual, ax: Axes | None = None, **style: Any) -> Axes:
     """Mark where the neurons switch: as points on the graph of r_n in 1D, as curves in 2D."""
-    ax, geometry, style = ax or plt.gca(), r.network.geometry, {"color": "crimson"} | style
+    ax = ax or plt.gca()
+    geometry = r.network.geometry
+    style = {"color": "crimson"} | style
     ends = gather(geometry.comm, r.network.kinks(_cells(geometry, _refinements(geometry))).numpy())
     if geometry.tdim == 1:
         ax.plot(ends[:, 0], r.eval(ends[:, 0]), **{"marker": "o", "linestyle": ""} | style)
     else:
         gaps = np.full((len(ends), 1, 2), np.nan)
         ax.plot(*np.hstack([ends, gaps]).reshape(-1, 2).T, **{"linewidth": 0.8} | style)
+    _label(ax, geometry, "$r_n$")
     return ax
 
 
 def history(report: Report, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the norms of the residual and of the update against the Uzawa step."""
-    ax, style = ax or plt.gca(), {"marker": "o"} | style
+    ax = ax or plt.gca()
+    style = {"marker": "o"} | style
     residuals, updates = np.transpose(report.history)
     ax.semilogy(residuals, label="residual", **style)
     ax.semilogy(updates, label="update", **style)
     ax.locator_params("x", integer=True)
-    ax.set_xlabel("Uzawa step")
+    ax.set(xlabel="Uzawa step", ylabel="norm")
     ax.legend()
     return ax

@@ -32,7 +32,8 @@ def mapped(comm, cell, n, transform, degree=1, shuffled=True, element=None):
     X = X[element.basix_element.tabulate(0, X)[0, :, :, 0].argmax(0)]
     nodes = (frames[:, :1] + X @ (frames[:, 1:] - frames[:, :1])).reshape(-1, 2) / n
     _, first, cells = np.unique(nodes.round(9), axis=0, return_index=True, return_inverse=True)
-    x, cells = np.column_stack(transform(*nodes[first].T)), cells.reshape(len(frames), -1)
+    x = np.column_stack(transform(*nodes[first].T))
+    cells = cells.reshape(len(frames), -1)
     domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(x.shape[1],)))
     rows = slice(None if comm.rank == 0 else 0)
     options = {"partitioner": partitioner()} if len(cells) == 1 else {}

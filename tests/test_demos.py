@@ -1,8 +1,9 @@
-"""Run all demos under mpirun and the quick ones in serial, and check their figures."""
+"""Run all demos in serial and the quick ones under mpirun, and check their figures."""
 
 import os
 import re
 import runpy
+from concurrent.futures import ThreadPoolExecutor
 from math import inf
 from pathlib import Path
 
@@ -14,9 +15,17 @@ from launch import ROOT, run_python
 from benchmarks.problems.textbook import Case, judge
 from dolfinx_nnminres import EnrichedReLU
 
+RUN_ALL = ROOT / "demos" / "run_all.py"
 RANGES = {
     "Vertical test: norm of r_n": (0.499, 0.5),
     "Vertical test: relative error of B*r_n": (0, 0.01),
+    "Neurons: effectivity with 12": (0.92, 0.96),
+    "Neurons: effectivity with 64": (0.995, 1),
+    "Burgers: Gauss–Newton steps": (4, 5),
+    "Burgers: L² error": (0, 0.004),
+    "Neural solution: dual norm, L² error": (0, 0.06),
+    "Neural solution: dual norm, loss over error": (0.8, 1.03),
+    "Neural solution: collocation, estimate over error": (0.9, 1.1),
     "Rotating: ratio of upwind DG": (1.5, inf),
     "Rotating: ratio of u_h": (1, 1.001),
     "Rotating: effectivity": (0.98, 1),
@@ -90,16 +99,31 @@ def checked_figures(output, titles):
     return figures
 
 
-def test_the_quick_demos_in_serial(tmp_path):
-    titles = "Conservation", "Poisson"
+@pytest.mark.mpirun
+def test_the_quick_demos_on_two_ranks(tmp_path):
+    titles = "Conservation", "Poisson", "Plume", "ParaView"
     names = map(str.lower, titles)
-    checked_figures(run_python(ROOT / "demos" / "run_all.py", *names, cwd=tmp_path), titles)
+    checked_figures(run_python(RUN_ALL, *names, ranks=2, cwd=tmp_path), titles)
 
 
 @pytest.mark.mpirun
-def test_all_demos_on_two_ranks(tmp_path):
+def test_all_demos(tmp_path):
+    """Two processes share them, which takes half as long as two ranks do for all."""
     folder = Path(os.environ.get("DEMO_FOLDER", tmp_path))
-    output = run_python(ROOT / "demos" / "run_all.py", ranks=2, cwd=folder)
+    names = runpy.run_path(str(ROOT / "demos" / "contents.py"))["NAMES"]
+    with ThreadPoolExecutor(2) as pool:
+        shares = [names[first::6] for first in range(6)]
+        outputs = pool.map(lambda share: run_python(RUN_ALL, *share, cwd=folder), shares)
+        assert_all_demos("".join(outputs), folder)
+    (folder / "output" / "finished").touch()
+
+
+@pytest.mark.slow
+def test_all_demos_on_two_ranks(tmp_path):
+    assert_all_demos(run_python(RUN_ALL, ranks=2, cwd=tmp_path), tmp_path)
+
+
+def assert_all_demos(output, folder):
     scripts = {path.name for path in (ROOT / "demos").glob("demo_*.py")}
     assert set(re.findall(r"^== (.*)", output, re.M)) == scripts
 
@@ -109,9 +133,11 @@ def test_all_demos_on_two_ranks(tmp_path):
     lower, estimate, upper = (figures[f"Channel: {name}"] for name in names)
     assert lower <= estimate <= upper <= 1.1 * lower
 
-    rows = re.findall(r"^ +\d +\d +\d +\S+ +(\S+) +(\S+) +\d+$", output, re.M)
+    rows = re.findall(r"^ +\d +\d +\d +(\S+) +(\S+) +\d+ +(\S+) +\S+ +\d+$", output, re.M)
     assert len(rows) == 8
-    assert all(float(ratio) <= 1.005 and 0.9 <= float(share) <= 1 for ratio, share in rows)
+    ratios, effectivities, graph_ratios = np.array(rows, dtype=float).T
+    assert ratios.max() <= 1.005 and graph_ratios.max() <= 1.01
+    assert effectivities.min() >= 0.9 and effectivities.max() <= 1
     studies = re.findall(r"worst ratio (\S+)", output)
     assert len(studies) == 7
     assert max(map(float, studies)) <= 1.01

@@ -44,7 +44,8 @@ class Measure:
     spared_levels = 0
 
     def __init__(self, msh: mesh.Mesh, exact: Field, depth: int | None = None) -> None:
-        self.comm, dim = msh.comm, msh.topology.dim
+        self.comm = msh.comm
+        dim = msh.topology.dim
         self.cell_type = basix.CellType[msh.topology.cell_name()]
         count = msh.topology.index_map(dim).size_local
         geometry = msh.geometry
@@ -57,7 +58,8 @@ class Measure:
 
         reference = basix.geometry(self.cell_type)
         halves = [reference[i : i + dim + 1] for i in range(len(reference) - dim)]
-        cells, parts = np.repeat(np.arange(count), len(halves)), np.tile(halves, (count, 1, 1))
+        cells = np.repeat(np.arange(count), len(halves))
+        parts = np.tile(halves, (count, 1, 1))
         # Start fine enough to see thin bands: 4,096 parts in 1D, 128 x 128 in 2D.
         total = self.comm.allreduce(len(cells))
         uniform = max(0, int(np.ceil(np.log2((4096, 32768)[dim - 1] / total) / dim)))
@@ -70,7 +72,8 @@ class Measure:
         )
         misfit = np.eye(len(probes)) - np.linalg.pinv(fit) @ fit
 
-        rules, scale = [], 0.0
+        rules = []
+        scale = 0.0
         for level in range(depth + 1):
             rough = np.ones(len(cells), dtype=bool)
             if level >= uniform:
@@ -80,7 +83,8 @@ class Measure:
                 scale = scale or max(self.comm.allgather(np.abs(values).max(initial=0)))
                 rough = np.abs(values @ misfit).max(1) > (1e-9, 1e-4)[dim - 1] * scale
                 rules.append((cells[~rough], gauss @ parts[~rough], weights / 2 ** (dim * level)))
-            cells, parts = cells[rough], parts[rough]
+            cells = cells[rough]
+            parts = parts[rough]
             if level < depth:
                 cells = np.repeat(cells, 2**dim)
                 parts = parts[:, np.array(CHILDREN[dim])].mean(3).reshape(-1, dim + 1, dim)

@@ -39,11 +39,13 @@ def _kernel() -> Any:
         folder.mkdir(parents=True, exist_ok=True)
         # Several ranks may compile at once, so the file appears in one step.
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            built, compiler = Path(scratch) / library.name, os.environ.get("CC", "cc").split()
+            built = Path(scratch) / library.name
+            compiler = os.environ.get("CC", "cc").split()
             flags = ["-O3", "-fno-math-errno", "-shared", "-fPIC"]
             subprocess.run([*compiler, *flags, source, "-o", built, "-lm"], check=True)
             built.replace(library)
-    trace, array = ctypes.CDLL(str(library)).trace, np.ctypeslib.ndpointer(float, flags="C")
+    trace = ctypes.CDLL(str(library)).trace
+    array = np.ctypeslib.ndpointer(float, flags="C")
     limits = ctypes.c_int, ctypes.c_double
     trace.argtypes = [*[ctypes.c_int] * 3, array, *limits, ctypes.c_long, *[array] * 3]
     trace.restype = None
@@ -68,7 +70,8 @@ class Steps:
 
     def expression(self, msh: mesh.Mesh) -> Any:
         """The same in UFL. Its numbers are Constants, so that other values need no compiling."""
-        x, result = ufl.SpatialCoordinate(msh)[self.axis], fem.Constant(msh, float(self.values[0]))
+        x = ufl.SpatialCoordinate(msh)[self.axis]
+        result = fem.Constant(msh, float(self.values[0]))
         for jump, value in zip(self.jumps, self.values[1:], strict=True):
             beyond = x > fem.Constant(msh, float(jump))
             result = ufl.conditional(beyond, fem.Constant(msh, float(value)), result)
@@ -80,7 +83,8 @@ NO_INFLOW = Steps(0, [], [0.0])
 
 def _coefficients(grid: Grid, velocity: fem.Function | Field) -> np.ndarray:
     """The velocity in grid units as quadratics, of shape (nx, ny, halves, 2, 6)."""
-    msh, halves = grid.mesh, 1 + grid.triangles
+    msh = grid.mesh
+    halves = 1 + grid.triangles
     cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
     i, j, half = grid.locate(mesh.compute_midpoints(msh, 2, cells).T)
     nodes = np.array([NODES, NODES[:, ::-1]])
@@ -120,7 +124,9 @@ class Oracle:
         inflow: Steps = NO_INFLOW,
         step: float = 0.5,
     ) -> None:
-        self._grid, self._inflow, self._step = grid, inflow, step
+        self._grid = grid
+        self._inflow = inflow
+        self.step = step
         self._cells = np.zeros((*grid.shape, 1 + grid.triangles, 15))
         self._cells[..., :12] = -_coefficients(grid, velocity).reshape(*grid.shape, -1, 12)
         for column, values in enumerate((reaction, source, grid.present), 12):
@@ -135,8 +141,10 @@ class Oracle:
 
         The two sides of a plume differ in that number, however thin the plume is.
         """
-        grid, ends = self._grid, self._trace(self._cells, x)[0]
-        feet, (decay, gain, status) = grid.position(ends[:, :2]).T, ends[:, 2:].T
+        grid = self._grid
+        ends = self._trace(self._cells, x)[0]
+        feet = grid.position(ends[:, :2]).T
+        (decay, gain, status) = ends[:, 2:].T
         values = np.where(status == LOST, np.nan, gain)
         values += (status == BOUNDARY) * decay * self._inflow(feet)
         wells = (decay == 0) * np.ravel_multi_index(grid.index(feet), grid.shape)
@@ -152,8 +160,10 @@ class Oracle:
         return visited[self._grid.locate(middles)] > 0
 
     def _trace(self, cells: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        points, (nx, ny, halves, _) = np.ascontiguousarray(self._grid.units(x)), cells.shape
-        ends, visited = np.empty((len(points), 5)), np.zeros((nx, ny, halves))
+        points = np.ascontiguousarray(self._grid.units(x))
+        (nx, ny, halves, _) = cells.shape
+        ends = np.empty((len(points), 5))
+        visited = np.zeros((nx, ny, halves))
         crossings = LAPS * halves * (nx + ny)
-        _kernel()(nx, ny, halves, cells, crossings, self._step, len(points), points, ends, visited)
+        _kernel()(nx, ny, halves, cells, crossings, self.step, len(points), points, ends, visited)
         return ends, visited

@@ -16,7 +16,8 @@ CHILDREN = np.array([(0, 3, 4), (3, 1, 5), (4, 5, 2), (3, 5, 4)])
 #: The rule starts from at least this many triangles.
 FEWEST_PARTS = 1500
 #: So many parts are split, and one more for every two cells, in so many rounds.
-SPLITS, ROUNDS = 6000, 12
+SPLITS = 6000
+ROUNDS = 12
 RANDOM_POINTS = 8
 #: Probes keep this far inside their cell, where the streamline through them is unambiguous.
 MARGIN = 1e-5
@@ -57,8 +58,10 @@ class TracedMeasure(Measure):
     """
 
     def __init__(self, msh: mesh.Mesh, oracle: Oracle, effort: float = 1, seed: int = 0) -> None:
-        self.comm, self._oracle = msh.comm, oracle
-        count, geometry = msh.topology.index_map(2).size_local, msh.geometry
+        self.comm = msh.comm
+        self._oracle = oracle
+        count = msh.topology.index_map(2).size_local
+        geometry = msh.geometry
         nodes = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
         self._vertices = geometry.x[nodes[:count, :3]]
         self._jacobians = _doubled_areas(self._vertices[:, :, :2])
@@ -92,7 +95,8 @@ class TracedMeasure(Measure):
         values = oracle(self.points.T)
         self.exact = np.nan_to_num(values)
         # What leaves a wall or an eddy goes on in a filament, which the points would often miss.
-        self._is_lost, self._all_weights = np.isnan(values), self.weights.copy()
+        self._is_lost = np.isnan(values)
+        self._all_weights = self.weights.copy()
         self.kept = ~oracle.is_downstream(self.points[self._is_lost].T, self._vertices.mean(1).T)
         self.leaves_cells_out = self.comm.allreduce(int(not self.kept.all())) > 0
         # With weights of exactly zero, the mass matrix of ``best`` would be singular.
@@ -111,7 +115,8 @@ class TracedMeasure(Measure):
 
     def _probe(self, cells: np.ndarray, corners: np.ndarray) -> Parts:
         """Trace each node once, though several parts share it."""
-        nodes, owners = corners[:, NODES].mean(2).reshape(-1, 2), np.repeat(cells, len(NODES))
+        nodes = corners[:, NODES].mean(2).reshape(-1, 2)
+        owners = np.repeat(cells, len(NODES))
         keys = owners << 40 | (nodes * 2**19).astype(int) @ [1 << 20, 1]
         _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
         inside = nodes[first] + MARGIN * (self._middle - nodes[first])

@@ -36,7 +36,8 @@ def _galerkin(U: fem.FunctionSpace, weight: Any, *data: Any) -> tuple[Any, Any, 
     """The terms that both methods have, with the test function weight(v, β). Also return β."""
     beta, gamma, f, g = (as_ufl(U.mesh, value) for value in data)
     beta = beta if beta.ufl_shape else ufl.as_vector([beta])
-    u, v = ufl.TrialFunction(U), ufl.TestFunction(U)
+    u = ufl.TrialFunction(U)
+    v = ufl.TestFunction(U)
     influx = ufl.max_value(-ufl.dot(beta, ufl.FacetNormal(U.mesh)), 0)
     # The inflow data may jump inside a facet.
     ds = ufl.ds(degree=20)
@@ -54,7 +55,8 @@ def upwind_forms(
 ) -> tuple[Any, Any]:
     """The bilinear and linear forms of upwind DG, for a velocity whose β·n is continuous."""
     a, L, beta = _galerkin(U, lambda v, _: v, velocity, reaction, source, inflow)
-    u, v = ufl.TrialFunction(U), ufl.TestFunction(U)
+    u = ufl.TrialFunction(U)
+    v = ufl.TestFunction(U)
     flux = ufl.dot(beta, ufl.FacetNormal(U.mesh))("+")
     # With fewer points, a triangle in a closed corner has a singular block.
     dS = ufl.dS(degree=2 * U.ufl_element().degree + 3)
@@ -83,7 +85,8 @@ def supg(
     msh: mesh.Mesh, degree: int, velocity: Any, reaction: Any = 0, source: Any = 0, inflow: Any = 0
 ) -> fem.Function:
     """The streamline upwind Petrov–Galerkin solution."""
-    U, size = fem.functionspace(msh, ("Lagrange", degree)), ufl.CellDiameter(msh) / degree
+    U = fem.functionspace(msh, ("Lagrange", degree))
+    size = ufl.CellDiameter(msh) / degree
 
     def weight(v: Any, beta: Any) -> Any:
         return v + size / (2 * ufl.sqrt(ufl.dot(beta, beta))) * ufl.dot(beta, ufl.grad(v))

@@ -16,14 +16,20 @@ DEGREE = 2
 
 def _diffusion(U: fem.FunctionSpace, kappa: Any, bcs: dict, tags: Any) -> tuple[Any, list]:
     """Symmetric interior penalties, and the terms of the load that fixed values give."""
-    u, v, n = ufl.TrialFunction(U), ufl.TestFunction(U), ufl.FacetNormal(U.mesh)
-    grad, dot, penalty = ufl.grad, ufl.dot, 10 * DEGREE**2 / ufl.CellDiameter(U.mesh)
+    u = ufl.TrialFunction(U)
+    v = ufl.TestFunction(U)
+    n = ufl.FacetNormal(U.mesh)
+    grad = ufl.grad
+    dot = ufl.dot
+    penalty = 10 * DEGREE**2 / ufl.CellDiameter(U.mesh)
     jumps = ufl.jump(u, n), ufl.jump(v, n)
     across = ufl.avg(penalty) * dot(*jumps)
     across -= dot(ufl.avg(grad(u)), jumps[1]) + dot(ufl.avg(grad(v)), jumps[0])
-    a, loads = kappa * (dot(grad(u), grad(v)) * ufl.dx + across * ufl.dS), []
+    a = kappa * (dot(grad(u), grad(v)) * ufl.dx + across * ufl.dS)
+    loads = []
     for tag, value in bcs.items():
-        ds, test = ufl.ds(tag, subdomain_data=tags), penalty * v - dot(grad(v), n)
+        ds = ufl.ds(tag, subdomain_data=tags)
+        test = penalty * v - dot(grad(v), n)
         a += kappa * (u * test - dot(grad(u), n) * v) * ds
         loads.append(kappa * value * test * ds)
     return a, loads
@@ -44,11 +50,14 @@ def crank_nicolson(
 ) -> Iterator[fem.Function]:
     """The solution after each step. Only the load may depend on time."""
     U = fem.functionspace(msh, ("DG", DEGREE))
-    u, v, dt = ufl.TrialFunction(U), ufl.TestFunction(U), fem.Constant(msh, end / steps)
+    u = ufl.TrialFunction(U)
+    v = ufl.TestFunction(U)
+    dt = fem.Constant(msh, end / steps)
     a, L = upwind_forms(U, velocity, **{"inflow": next(iter((bcs or {0: 0}).values()))} | data)
     if diffusion is not None:
         extra, loads = _diffusion(U, as_ufl(msh, diffusion), bcs or {}, facet_tags)
-        a, L = a + extra, sum(loads, L)
+        a = a + extra
+        L = sum(loads, L)
     mass = as_ufl(msh, storage) * u * v * ufl.dx
     left, right, plain = (
         assemble_matrix(fem.form(form))
@@ -64,7 +73,8 @@ def crank_nicolson(
         # In serial, PETSc's own factors solve several times as fast as those of MUMPS.
         solvers[-1].getPC().setFactorSolverType("mumps" if msh.comm.size > 1 else "petsc")
 
-    result, form = fem.Function(U), fem.form(dt * L)
+    result = fem.Function(U)
+    form = fem.form(dt * L)
     load = assemble_vector(fem.form(as_ufl(msh, initial) * v * ufl.dx(degree=12)))
     solvers[2].solve(load, result.x.petsc_vec)
     work = load.duplicate()

@@ -26,13 +26,17 @@ class Peer:
     """The compiled forms of a method, with ``solve`` as the part that is timed."""
 
     def __init__(self, U: fem.FunctionSpace, a: Any, L: Any, sources: Any, bcs: Any = ()) -> None:
-        self._space, self._forms, self._bcs = U, (fem.form(a), fem.form(L)), list(bcs)
+        self._space = U
+        self._forms = (fem.form(a), fem.form(L))
+        self._bcs = list(bcs)
         self._sources = sources
 
     def solve(self) -> fem.Function:
         """Assemble, and factorise with MUMPS."""
-        (a, L), u = self._forms, fem.Function(self._space)
-        matrix, vector = petsc.assemble_matrix(a, bcs=self._bcs), petsc.assemble_vector(L)
+        (a, L) = self._forms
+        u = fem.Function(self._space)
+        matrix = petsc.assemble_matrix(a, bcs=self._bcs)
+        vector = petsc.assemble_vector(L)
         matrix.assemble()
         petsc.apply_lifting(vector, [a], [self._bcs])
         with vector.localForm() as local:
@@ -55,7 +59,8 @@ class Peer:
 
 
 def _add_point_source(U: fem.FunctionSpace, source: Any, vector: np.ndarray) -> None:
-    msh, x = U.mesh, np.pad(source.position, (0, 3 - len(source.position)))[None].astype(float)
+    msh = U.mesh
+    x = np.pad(source.position, (0, 3 - len(source.position)))[None].astype(float)
     owned = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
     near = geometry.compute_collisions_points(
         geometry.bb_tree(msh, msh.topology.dim, entities=owned), x
@@ -83,7 +88,8 @@ class _Data:
         facet_tags: Any = None,
         point_sources: Any = (),
     ) -> None:
-        beta, kappa = as_ufl(msh, velocity), as_ufl(msh, diffusion)
+        beta = as_ufl(msh, velocity)
+        kappa = as_ufl(msh, diffusion)
         self.beta = beta if beta.ufl_shape else ufl.as_vector([beta])
         self.kappa = kappa if kappa.ufl_shape else kappa * ufl.Identity(msh.geometry.dim)
         self.gamma, self.f, self.g = (as_ufl(msh, value) for value in (reaction, source, inflow))
@@ -91,7 +97,9 @@ class _Data:
             {tag: as_ufl(msh, value) for tag, value in (given or {}).items()}
             for given in (bcs, boundary_flux)
         )
-        self.tags, self.sources, self.normal = facet_tags, point_sources, ufl.FacetNormal(msh)
+        self.tags = facet_tags
+        self.sources = point_sources
+        self.normal = ufl.FacetNormal(msh)
         self.ds = ufl.ds(domain=msh, subdomain_data=facet_tags, degree=_BOUNDARY_DEGREE)
 
     def galerkin(self, u: Any, v: Any, dx: Any) -> Any:
@@ -110,12 +118,15 @@ class _Data:
 def interior_penalty_form(msh: mesh.Mesh, degree: int, u: Any, v: Any, **keywords: Any) -> Any:
     """The residual of upwind DG with symmetric interior penalties."""
     data = _Data(msh, **keywords)
-    n, kappa = data.normal, data.kappa
+    n = data.normal
+    kappa = data.kappa
     dx, dS = (measure(domain=msh, degree=2 * degree + 2) for measure in (ufl.dx, ufl.dS))
     # The factor takes a normal to the reference cell, which has a height of one.
     height = 1 / ufl.sqrt(ufl.dot(*[ufl.JacobianInverse(msh) * n] * 2))
     penalty = PENALTY * degree**2 * ufl.dot(kappa * n, n) / height
-    flux, slope, other = ufl.dot(data.beta, n)("+"), kappa * ufl.grad(u), kappa * ufl.grad(v)
+    flux = ufl.dot(data.beta, n)("+")
+    slope = kappa * ufl.grad(u)
+    other = kappa * ufl.grad(v)
     form = data.galerkin(u, v, dx)
     form += (
         ufl.jump(u) * ((abs(flux) / 2 + ufl.avg(penalty)) * ufl.jump(v) - flux * ufl.avg(v)) * dS
@@ -137,8 +148,11 @@ def interior_penalty(msh: mesh.Mesh, degree: int, **keywords: Any) -> Peer:
 
 def supg(msh: mesh.Mesh, degree: int, **keywords: Any) -> Peer:
     """Streamline upwind Petrov–Galerkin, with the usual parameter and strong fixed values."""
-    U, data = fem.functionspace(msh, ("Lagrange", degree)), _Data(msh, **keywords)
-    u, v, beta = ufl.TrialFunction(U), ufl.TestFunction(U), data.beta
+    U = fem.functionspace(msh, ("Lagrange", degree))
+    data = _Data(msh, **keywords)
+    u = ufl.TrialFunction(U)
+    v = ufl.TestFunction(U)
+    beta = data.beta
     # UFL has no diameter for curved cells. This is that of a square or of its half.
     size = (msh.topology.dim**0.5 / degree) * abs(ufl.JacobianDeterminant(msh)) ** (1 / len(beta))
     dx = ufl.dx(domain=msh, degree=2 * degree + 2)
@@ -147,7 +161,8 @@ def supg(msh: mesh.Mesh, degree: int, **keywords: Any) -> Peer:
     tau = 1 / ufl.sqrt(4 * square / size**2 + (12 * along / size**2) ** 2)
     residual = ufl.dot(beta, ufl.grad(u)) - ufl.div(data.kappa * ufl.grad(u)) + data.gamma * u
     form = data.galerkin(u, v, dx) + (residual - data.f) * tau * ufl.dot(beta, ufl.grad(v)) * dx
-    bcs, points = [], U.ufl_element().basix_element.points
+    bcs = []
+    points = U.ufl_element().basix_element.points
     for tag, value in data.fixed.items():
         given = fem.Function(U)
         given.interpolate(fem.Expression(value + 0 * given, points, comm=msh.comm))

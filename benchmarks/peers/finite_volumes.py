@@ -30,7 +30,9 @@ def column(
         cells: The number of volumes.
     """
     beta, kappa = np.array([velocities, diffusions], dtype=float)[:, :, None]
-    count, width, time = len(beta), length / cells, 0.0
+    count = len(beta)
+    width = length / cells
+    time = 0.0
 
     def change(_: float, amounts: np.ndarray, given: np.ndarray) -> np.ndarray:
         u = np.array(concentrations(amounts.reshape(count, cells)))
@@ -46,5 +48,6 @@ def column(
         options = {"args": (np.array(given),), "jac_sparsity": pattern, "rtol": 1e-6, "atol": 1e-9}
         amounts = solve_ivp(change, (time, end), amounts, "BDF", [end], **options).y[:, -1]
         time = end
-    centres, u = (np.arange(cells) + 0.5) * width, concentrations(amounts.reshape(count, cells))
+    centres = (np.arange(cells) + 0.5) * width
+    u = concentrations(amounts.reshape(count, cells))
     return lambda p: np.array([np.interp(p[0], centres, own) for own in u])

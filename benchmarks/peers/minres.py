@@ -13,8 +13,8 @@ from dolfinx_nnminres import AdvectionReactionProblem, ShallowReLU, Uzawa
 from dolfinx_nnminres.backend.linear import SolverOptions
 from dolfinx_nnminres.cells.polynomials import CellPolynomial
 from dolfinx_nnminres.cells.shapes import Basis
-from dolfinx_nnminres.networks.spline.network import SplineFit
-from dolfinx_nnminres.networks.spline.training import BreakpointTrainer
+from dolfinx_nnminres.minres.networks.spline.network import SplineFit
+from dolfinx_nnminres.minres.networks.spline.training import BreakpointTrainer
 
 
 def mixed_minres(case: Case) -> fem.Function:
@@ -23,7 +23,8 @@ def mixed_minres(case: Case) -> fem.Function:
     beta, g = (as_ufl(msh, case.data[name]) for name in ("velocity", "inflow"))
     parts = [basix.ufl.element(name, "triangle", degree) for name, degree in (("P", 3), ("DG", 0))]
     W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
-    (r, u), (v, w) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    (r, u) = ufl.TrialFunctions(W)
+    (v, w) = ufl.TestFunctions(W)
     a = (ufl.div(beta * r) - u) * ufl.div(beta * v) * ufl.dx - w * ufl.div(beta * r) * ufl.dx
     L = ufl.max_value(-ufl.dot(beta, ufl.FacetNormal(msh)), 0) * g * v * ufl.ds(degree=20)
     # The outflow of Rotating.
@@ -40,7 +41,8 @@ class _SimplexTrainer(BreakpointTrainer):
     _values: np.ndarray | None = None
 
     def _train_fixed(self, w: CellPolynomial, tolerance: float) -> SplineFit:
-        count, gap = self._neurons - 1, 1e-9
+        count = self._neurons - 1
+        gap = 1e-9
         start = (np.linspace(0, 1, count + 2) if self._knots is None else self._knots)[1:-1]
 
         def knots_of(parameters: np.ndarray) -> np.ndarray:

@@ -32,7 +32,8 @@ def transport(
     """
     import flopy
 
-    (columns, rows), mf6 = shape, flopy.mf6
+    (columns, rows) = shape
+    mf6 = flopy.mf6
     with tempfile.TemporaryDirectory() as folder:
         simulation = mf6.MFSimulation(sim_ws=folder, verbosity_level=0)
         mf6.ModflowTdis(

@@ -20,9 +20,12 @@ def reacting(
     space: fem.FunctionSpace, data: dict[str, Any], end: float | None, steps: int
 ) -> Callable[[], fem.Function]:
     """Compile a problem of ``benchmarks/problems/reactions.py``, and return what solves it."""
-    msh, shape = space.mesh, space.ufl_element().reference_value_shape
+    msh = space.mesh
+    shape = space.ufl_element().reference_value_shape
     U = fem.functionspace(msh, ("DG", 2, (count := shape[0] if shape else 1,)))
-    w, v, dx = fem.Function(U), ufl.TestFunction(U), ufl.dx(domain=msh, degree=6)
+    w = fem.Function(U)
+    v = ufl.TestFunction(U)
+    dx = ufl.dx(domain=msh, degree=6)
     unknown = {ufl.TrialFunction(space): w if shape else w[0]}
 
     def datum(name: str, i: int, default: Any = 0) -> Any:
@@ -36,7 +39,8 @@ def reacting(
         interior_penalty_form(msh, 2, w[i], v[i], **boundary, **{n: datum(n, i) for n in names})
         for i in range(count)
     )
-    clock, lead = data.get("time", fem.Constant(msh, 0.0)), fem.Constant(msh, 1.0)
+    clock = data.get("time", fem.Constant(msh, 0.0))
+    lead = fem.Constant(msh, 1.0)
     amount = ufl.as_vector(
         [datum("amount", i, datum("storage", i, 1) * w[i]) for i in range(count)]
     )
@@ -65,7 +69,8 @@ def reacting(
             earlier.x.array[:] = now.x.array
             amounts.solve()
             base.x.array[:] = 2 * now.x.array - earlier.x.array / 2 if step else now.x.array
-            clock.value, lead.value = end * (step + 1) / steps, 1.5 if step else 1
+            clock.value = end * (step + 1) / steps
+            lead.value = 1.5 if step else 1
             newton()
         return w
 

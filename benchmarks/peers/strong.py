@@ -18,7 +18,8 @@ BULK = 0.8
 def _squared_indicators(case: Case, u: fem.Function) -> np.ndarray:
     """The integral h ∫ |n·β| / |β| [u]² over a cell's facets, with u − g on the inflow."""
     msh = case.mesh
-    beta, g = as_ufl(msh, case.data["velocity"]), as_ufl(msh, case.data.get("inflow", 0))
+    beta = as_ufl(msh, case.data["velocity"])
+    g = as_ufl(msh, case.data.get("inflow", 0))
     space = fem.functionspace(msh, ("DG", 0))
     weight = ufl.TestFunction(space) * ufl.CellDiameter(msh)
     cosine = ufl.dot(beta, ufl.FacetNormal(msh)) / ufl.sqrt(ufl.dot(beta, beta) + 1e-300)
@@ -79,13 +80,15 @@ def traced_rotation(inflow: Field, step: float = 0.2) -> Field:
         return np.minimum(x, 1 - x).min(0)
 
     def solution(x: np.ndarray) -> np.ndarray:
-        feet, moving = np.empty_like(x), np.arange(x.shape[1])
+        feet = np.empty_like(x)
+        moving = np.arange(x.shape[1])
         while len(moving):
             new = advance(x, step)
             out = depth(new) < 0
             before, after = depth(x[:, out]), depth(new[:, out])
             feet[:, moving[out]] = advance(x[:, out], step * before / (before - after))
-            x, moving = new[:, ~out], moving[~out]
+            x = new[:, ~out]
+            moving = moving[~out]
         return inflow(feet)
 
     return solution
@@ -98,15 +101,22 @@ def traced_reservoir(reservoir: Reservoir) -> Field:
     lower = -np.array([vx[:-1], vy[:, :-1]]).reshape(2, -1) / np.array(grid.spacing)[:, None]
     slopes = -np.array([np.diff(vx, axis=0), np.diff(vy, axis=1)]).reshape(2, -1)
     slopes = np.where(slopes == 0, 1e-30, slopes) / np.array(grid.spacing)[:, None]
-    wells, source, strides = reservoir.wells.ravel(), reservoir.source.ravel(), [grid.shape[1], 1]
+    wells = reservoir.wells.ravel()
+    source = reservoir.source.ravel()
+    strides = [grid.shape[1], 1]
 
     def solution(x: np.ndarray) -> np.ndarray:
-        index, moving = np.array(grid.index(x)), np.arange(x.shape[1])
-        local, cells, values = grid.units(x).T - index, strides @ index, np.zeros(len(moving))
+        index = np.array(grid.index(x))
+        moving = np.arange(x.shape[1])
+        local = grid.units(x).T - index
+        cells = strides @ index
+        values = np.zeros(len(moving))
         while len(moving):
             done = wells[cells] > 0
             values[moving[done]] = source[cells[done]] / wells[cells[done]]
-            local, cells, moving = local[:, ~done], cells[~done], moving[~done]
+            local = local[:, ~done]
+            cells = cells[~done]
+            moving = moving[~done]
             slope = slopes[:, cells]
             speed = lower[:, cells] + slope * local
             with np.errstate(all="ignore"):

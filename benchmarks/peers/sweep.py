@@ -17,8 +17,11 @@ class SweptProblem:
     """A linear problem of upwind DG. Its factors are kept until ``factorise`` is called again."""
 
     def __init__(self, a: Any, L: Any, u: fem.Function) -> None:
-        self._a, self._load, self.u = fem.form(a), fem.form(L), u
-        self._matrix, self._ksp = fem.create_matrix(self._a), PETSc.KSP().create(PETSc.COMM_SELF)
+        self._a = fem.form(a)
+        self._load = fem.form(L)
+        self.u = u
+        self._matrix = fem.create_matrix(self._a)
+        self._ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         # Block ILU(0) of a triangular matrix is the sweep. GMRES takes up any cycles.
         self._ksp.setType("gmres")
         self._ksp.getPC().setType("ilu")
@@ -32,16 +35,19 @@ class SweptProblem:
         # DOLFINx numbers the dofs of a DG space cell by cell.
         n = self.u.function_space.dofmap.list.shape[1]
         matrix = self._matrix.to_scipy().tobsr((n, n))
-        count, sizes = len(matrix.indptr) - 1, np.abs(matrix.data).max((1, 2))
+        count = len(matrix.indptr) - 1
+        sizes = np.abs(matrix.data).max((1, 2))
         rows = np.repeat(np.arange(count), np.diff(matrix.indptr))
         kept = np.flatnonzero(sizes > 1e-12 * np.maximum.reduceat(sizes, matrix.indptr[:-1])[rows])
-        rows, columns = rows[kept], matrix.indices[kept]
+        rows = rows[kept]
+        columns = matrix.indices[kept]
         graph = scipy.sparse.csr_array((sizes[kept], (rows, columns)), shape=(count, count))
         # SciPy numbers each component after all those that it points to.
         labels = scipy.sparse.csgraph.connected_components(graph, connection="strong")[1]
         self._order = np.argsort(labels, kind="stable")
         places = np.argsort(self._order)
-        rows, columns = places[rows], places[columns]
+        rows = places[rows]
+        columns = places[columns]
         order = np.argsort(rows * count + columns)
         starts = np.append(0, np.bincount(rows, minlength=count).cumsum())
         csr = *(a.astype(PETSc.IntType) for a in (starts, columns[order])), matrix.data[kept[order]]

@@ -54,12 +54,15 @@ def _rock(rng: Random, comm: MPI.Comm, kind: str) -> tuple[Grid, np.ndarray, str
     cells, family = [("rectangles", "RT"), ("triangles", "RT"), ("triangles", "BDM")][
         rng.choice(3, p=[0.5, 0.25, 0.25])
     ]
-    aspect, stretch = rng.uniform(1.1, 4) ** rng.choice([-1, 1]), 10 ** rng.uniform(-0.5, 1)
-    grid, deviation = _grid(rng, comm, cells == "triangles", aspect, stretch), rng.uniform(1, 3)
+    aspect = rng.uniform(1.1, 4) ** rng.choice([-1, 1])
+    stretch = 10 ** rng.uniform(-0.5, 1)
+    grid = _grid(rng, comm, cells == "triangles", aspect, stretch)
+    deviation = rng.uniform(1, 3)
     if kind == "channelled":
         rock = channelled(rng, grid.shape)
     else:
-        rock, kind = log_normal(rng, grid.shape, deviation), f"log-normal ({deviation:.1f})"
+        rock = log_normal(rng, grid.shape, deviation)
+        kind = f"log-normal ({deviation:.1f})"
     label = f"{kind} rock, {family} on {cells}, stretched {stretch:.1f}"
     return grid, rock * 10 ** rng.uniform(-12, 3), family, label
 
@@ -88,7 +91,8 @@ def _wells(rng: Random, comm: MPI.Comm) -> tuple[Case, str]:
 
 def _obstacles(rng: Random, comm: MPI.Comm) -> tuple[Case, str]:
     grid = _grid(rng, comm, True, rng.uniform(1.5, 3), rng.uniform(0.7, 2))
-    (nx, ny), count = grid.shape, rng.integers(1, 5)
+    (nx, ny) = grid.shape
+    count = rng.integers(1, 5)
     # Each obstacle keeps to its own stretch of the channel, and clear of the walls.
     for first in np.linspace(3, nx - 3, count, endpoint=False).astype(int):
         length, width = rng.integers(2, [max(3, min(7, (nx - 6) // count - 1)), max(3, ny // 3)])
@@ -101,8 +105,11 @@ def _obstacles(rng: Random, comm: MPI.Comm) -> tuple[Case, str]:
 def _swirl(rng: Random, comm: MPI.Comm, kind: str) -> tuple[Case, str]:
     """A flow round a centre, held in a Lagrange Function."""
     grid = _grid(rng, comm, True, rng.uniform(0.7, 1.4), 10 ** rng.uniform(-0.5, 0.5))
-    centre, rate = rng.uniform(0.42, 0.58, 2), 10 ** rng.uniform(-4, 3)
-    turn, pitch, wobble = rng.choice([-1, 1]), rng.uniform(0.2, 1.2), rng.uniform(0, 0.15)
+    centre = rng.uniform(0.42, 0.58, 2)
+    rate = 10 ** rng.uniform(-4, 3)
+    turn = rng.choice([-1, 1])
+    pitch = rng.uniform(0.2, 1.2)
+    wobble = rng.uniform(0, 0.15)
     has_hole = kind != "spiral in" or rng.random() < 0.5
     offsets = (np.indices(grid.shape).T + 0.5) / grid.shape - centre
     grid.present[has_hole * rng.uniform(0.05, 0.12) > abs(offsets).max(2).T] = False
@@ -153,7 +160,8 @@ class Reservoir:
     def __init__(self, n: int = 32, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
         self.grid = Grid(np.ones((n, n), dtype=bool), (1 / n, 1 / n), comm)
         self.wells, self.source = np.zeros((2, n, n))
-        self.wells[[0, -1, n // 2], [0, 0, -1]], self.source[0, 0] = [1, 1, -2], 1
+        self.wells[[0, -1, n // 2], [0, 0, -1]] = [1, 1, -2]
+        self.source[0, 0] = 1
         rock = log_normal(np.random.default_rng(0), (n, n), 2)
         self.flow = darcy.two_point_flow(self.grid, rock, self.wells)
         self.exact = Oracle(self.grid, self.flow, np.maximum(self.wells, 0), self.source)

@@ -62,7 +62,8 @@ def turning_disc(kappa: float, n: int = 16) -> Run:
 
     def exact(time: float, p: np.ndarray) -> np.ndarray:
         x, y = _turned(p[0], p[1], time)
-        radii, width = np.hypot(x - 0.5, y - 0.7), np.sqrt(2 * kappa * time)
+        radii = np.hypot(x - 0.5, y - 0.7)
+        width = np.sqrt(2 * kappa * time)
         if width < 1e-3:
             return (1 + erf((0.15 - radii) / (np.sqrt(2) * width))) / 2
         grid = np.linspace(0, 1, 5000)
@@ -89,8 +90,10 @@ def turned_by_hand(n: int, calls: int) -> tuple[Run, TransientProblem]:
 def heated_line(history: Callable[[Any], Any], wave: float) -> Run:
     """A closed line that a source keeps at history(t) (1 + wave cos πx)."""
     msh = mesh.create_unit_interval(comm, 8)
-    x, t = ufl.SpatialCoordinate(msh)[0], fem.Constant(msh, 0.0)
-    size, ripple = history(now := ufl.variable(t)), wave * ufl.cos(np.pi * x)
+    x = ufl.SpatialCoordinate(msh)[0]
+    t = fem.Constant(msh, 0.0)
+    size = history(now := ufl.variable(t))
+    ripple = wave * ufl.cos(np.pi * x)
     u = size * (1 + ripple)
     source = ufl.diff(u, now) + 0.1 * np.pi**2 * size * ripple
     data = {"velocity": 0.0, "diffusion": 0.1, "source": source, "initial": u, "time": t}
@@ -102,10 +105,12 @@ def heated_line(history: Callable[[Any], Any], wave: float) -> Run:
 def tides(count: int = 28, n: int = 20, kappa: float = 1e-4) -> Run:
     """A slick that a tide moves to and fro by three cells."""
     msh = mesh.create_unit_interval(comm, n)
-    x, t = ufl.SpatialCoordinate(msh)[0], fem.Constant(msh, 0.0)
+    x = ufl.SpatialCoordinate(msh)[0]
+    t = fem.Constant(msh, 0.0)
 
     def exact(time: float, p: np.ndarray) -> np.ndarray:
-        offset, width = p[0] - 0.5 - 0.075 * np.sin(2 * np.pi * time), np.sqrt(4 * kappa * time)
+        offset = p[0] - 0.5 - 0.075 * np.sin(2 * np.pi * time)
+        width = np.sqrt(4 * kappa * time)
         return (erf((offset + 0.1) / width) - erf((offset - 0.1) / width)) / 2
 
     data = {
@@ -138,7 +143,9 @@ OBSERVED = np.array([[135, 155], [165, 155], [205, 155], [165, 185], [205, 135]]
 DAYS = np.linspace(0, 365, 101)[1:]
 
 
-def well_in_uniform_flow(shape: tuple[int, int] = (46, 31), every: int = 1) -> np.ndarray:
+def well_in_uniform_flow(
+    shape: tuple[int, int] = (46, 31), every: int = 1, rtol: float | None = None
+) -> np.ndarray:
     """The breakthrough curves at every so many of the days, shape (days, points)."""
     msh = mesh.create_rectangle(comm, [[0, 0], [460, 310]], shape, mesh.CellType.quadrilateral)
     data = {
@@ -146,15 +153,16 @@ def well_in_uniform_flow(shape: tuple[int, int] = (46, 31), every: int = 1) -> n
         "diffusion": dispersion((0.1, 0), 10, 3),
         "point_sources": [PointSource(WELL)],
     }
-    problem = TransientProblem(fem.functionspace(msh, ("DG", 0)), (0.1, 0), **data)
-    days = DAYS[every - 1 :: every]
-    return np.array([problem.recovered.eval(OBSERVED) for _ in map(problem.advance, days)])
+    problem = TransientProblem(fem.functionspace(msh, ("DG", 0)), (0.1, 0), rtol=rtol, **data)
+    return problem.series(DAYS[every - 1 :: every], OBSERVED)
 
 
 def wilson_and_miller() -> np.ndarray:
     """The same curves exactly."""
-    (x, y), speed = (OBSERVED - WELL).T, 0.1 / 0.3
-    along, across = 10 * speed, 3 * speed
+    (x, y) = (OBSERVED - WELL).T
+    speed = 0.1 / 0.3
+    along = 10 * speed
+    across = 3 * speed
 
     def puff(age: float) -> np.ndarray:
         exponent = (x - speed * age) ** 2 / (4 * along * age) + y**2 / (4 * across * age)

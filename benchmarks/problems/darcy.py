@@ -27,7 +27,8 @@ class FaceVelocities(NamedTuple):
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The velocity of shape (2, n), at points of shape (2 or 3, n)."""
-        (i, j), (grid, vx, vy) = self.grid.index(x), self
+        (i, j) = self.grid.index(x)
+        (grid, vx, vy) = self
         a, b = (grid.units(x) - np.column_stack([i, j])).round(12).T
         return np.array(
             [(1 - a) * vx[i, j] + a * vx[i + 1, j], (1 - b) * vy[i, j] + b * vy[i, j + 1]]
@@ -49,12 +50,15 @@ def two_point_flow(grid: Grid, rock: np.ndarray, wells: np.ndarray | None) -> Fa
         rock: The permeability, of shape (nx, ny).
         wells: The rate density, of that shape, with a sum of zero.
     """
-    count, area = rock.size, np.prod(grid.spacing)
+    count = rock.size
+    area = np.prod(grid.spacing)
     # Two more nodes stand for the inlet and the outlet.
     numbers = np.pad(np.arange(count).reshape(grid.shape), 1, constant_values=(count, count + 1))
-    resistance, faces = np.pad(1 / rock, 1), []
+    resistance = np.pad(1 / rock, 1)
+    faces = []
     for axis, spacing in enumerate(grid.spacing):
-        below, above = (np.s_[:-1, 1:-1], np.s_[1:, 1:-1])
+        below = np.s_[:-1, 1:-1]
+        above = np.s_[1:, 1:-1]
         below, above = (below[::-1], above[::-1]) if axis else (below, above)
         conductance = 2 * area / spacing**2 / (resistance[below] + resistance[above])
         if wells is not None or axis != np.argmax(grid.shape):
@@ -81,11 +85,15 @@ def mixed_velocity(
     grid: Grid, rock: np.ndarray, wells: np.ndarray | None, family: str
 ) -> fem.Function:
     """The lowest-order mixed finite element solution on triangles, in ``"RT"`` or ``"BDM"``."""
-    msh, axis, typical = grid.mesh, np.argmax(grid.shape), np.exp(np.log(rock).mean())
+    msh = grid.mesh
+    axis = np.argmax(grid.shape)
+    typical = np.exp(np.log(rock).mean())
     parts = [basix.ufl.element(family, "triangle", 1), basix.ufl.element("DG", "triangle", 0)]
     W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
-    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    rates, leak = np.zeros(grid.shape) if wells is None else wells, grid.function(0 * rock)
+    (u, p) = ufl.TrialFunctions(W)
+    (v, q) = ufl.TestFunctions(W)
+    rates = np.zeros(grid.shape) if wells is None else wells
+    leak = grid.function(0 * rock)
     # In a closed box, a leak fixes the pressure. It carries nothing if it has one triangle alone.
     if wells is not None:
         place = np.array([*np.unravel_index(wells.argmin(), grid.shape), 0])[:, None]
@@ -120,7 +128,8 @@ def plume(
 
     ``decay`` is the reaction, times the time in which the mean flow crosses the rock.
     """
-    velocity, across = _velocity(grid, rock, None, family), 1 - int(np.argmax(grid.shape))
+    velocity = _velocity(grid, rock, None, family)
+    across = 1 - int(np.argmax(grid.shape))
     sides = np.multiply(grid.shape, grid.spacing)
     inflow = Steps(across, grid.origin[across] + sides[across] * np.array(band), [0, 1, 0])
     reaction = decay * np.exp(np.log(rock).mean()) / sides[1 - across] ** 2

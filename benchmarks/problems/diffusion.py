@@ -17,18 +17,23 @@ from benchmarks.problems.textbook import Case
 from dolfinx_nnminres import AdvectionReactionProblem, PointSource, dispersion
 from dolfinx_nnminres.dg.dual_norm import DualNorm
 
-LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
+LEFT = 1
+RIGHT = 2
+BOTTOM = 3
+TOP = 4
 
 
 def square(comm: MPI.Comm, n: int, side: float = 1, cell: str = "triangle") -> mesh.Mesh:
     """A square with n cells along each edge."""
-    corners, kind = [(0, 0), (side, side)], mesh.CellType[cell]
+    corners = [(0, 0), (side, side)]
+    kind = mesh.CellType[cell]
     return mesh.create_rectangle(comm, corners, (n, n), kind, partitioner=partitioner())
 
 
 def sides(msh: mesh.Mesh) -> mesh.MeshTags:
     """The tags LEFT, RIGHT, BOTTOM and TOP of the mesh's bounding box."""
-    tdim, found = msh.topology.dim, []
+    tdim = msh.topology.dim
+    found = []
     msh.topology.create_connectivity(tdim - 1, tdim)
     for axis in range(tdim):
         x = msh.geometry.x[:, axis]
@@ -42,7 +47,8 @@ def sides(msh: mesh.Mesh) -> mesh.MeshTags:
                 return np.abs(x[axis] - end) < 1e-12 * size
 
             found.append(mesh.locate_entities(msh, tdim - 1, is_on))
-    facets, tags = np.concatenate(found), np.repeat(1 + np.arange(2 * tdim), list(map(len, found)))
+    facets = np.concatenate(found)
+    tags = np.repeat(1 + np.arange(2 * tdim), list(map(len, found)))
     return mesh.meshtags(msh, tdim - 1, np.sort(facets), tags[facets.argsort()].astype(np.int32))
 
 
@@ -65,7 +71,8 @@ def bend(
     flux = kappa * ufl.dot(ufl.grad(u), ufl.FacetNormal(msh))
 
     def exact(p: np.ndarray) -> np.ndarray:
-        x, y = p[0] + 0.3, p[1] + 0.2
+        x = p[0] + 0.3
+        y = p[1] + 0.2
         return _layer(np.arctan2(y, x) - 0.197, np.log(np.hypot(x, y) / 0.93), kappa)
 
     data = {
@@ -86,7 +93,9 @@ def step(
     angle: float = 0.5,
 ) -> Case:
     """A sharp step that enters at (0, ¼). The solution is exact up to O(κ)."""
-    msh, c, s = square(comm, n, cell=cell), float(np.cos(angle)), float(np.sin(angle))
+    msh = square(comm, n, cell=cell)
+    c = float(np.cos(angle))
+    s = float(np.sin(angle))
     x, y = ufl.SpatialCoordinate(msh)
     inflow = ufl.conditional(c * (y - 0.25) - s * x > 0, 1, 0)
     data = {"velocity": (c, s), "diffusion": kappa, "inflow": inflow}
@@ -101,8 +110,10 @@ def eriksson_johnson(
     kappa: float, n: int = 32, comm: MPI.Comm = MPI.COMM_WORLD, cell: str = "triangle"
 ) -> Case:
     """A layer at an outflow."""
-    msh, root = square(comm, n, cell=cell), np.sqrt(1 + 4 * kappa**2 * np.pi**2)
-    a, b = -2 * kappa * np.pi**2 / (1 + root), (1 + root) / (2 * kappa)
+    msh = square(comm, n, cell=cell)
+    root = np.sqrt(1 + 4 * kappa**2 * np.pi**2)
+    a = -2 * kappa * np.pi**2 / (1 + root)
+    b = (1 + root) / (2 * kappa)
     bcs = {LEFT: ufl.sin(np.pi * ufl.SpatialCoordinate(msh)[1]), RIGHT: 0, BOTTOM: 0, TOP: 0}
 
     def exact(p: np.ndarray) -> np.ndarray:
@@ -140,12 +151,18 @@ def discharge(
     transverse: float = 0.1,
 ) -> Case:
     """The plume of a point source in an aquifer."""
-    msh, speed, longitudinal = square(comm, n, 1000, cell), 0.5, 10
-    c, s, position = np.cos(angle), np.sin(angle), (203, 231)
+    msh = square(comm, n, 1000, cell)
+    speed = 0.5
+    longitudinal = 10
+    c = np.cos(angle)
+    s = np.sin(angle)
+    position = (203, 231)
 
     def exact(p: np.ndarray) -> np.ndarray:
-        x, y = p[0] - position[0], p[1] - position[1]
-        along, across = c * x + s * y, c * y - s * x
+        x = p[0] - position[0]
+        y = p[1] - position[1]
+        along = c * x + s * y
+        across = c * y - s * x
         r = np.sqrt(along**2 + across**2 * longitudinal / transverse) / (2 * longitudinal)
         scale = 2 * np.pi * speed * np.sqrt(longitudinal * transverse)
         return np.exp(along / (2 * longitudinal) - r) * special.k0e(r) / scale
@@ -171,12 +188,15 @@ def inclusion(
     contrast: float, n: int = 32, comm: MPI.Comm = MPI.COMM_WORLD, cell: str = "triangle"
 ) -> Case:
     """Heat conduction past a disc of another material, whose rim runs through the cells."""
-    msh, radius, factor = square(comm, n, cell=cell), 0.23, (1 - contrast) / (1 + contrast)
+    msh = square(comm, n, cell=cell)
+    radius = 0.23
+    factor = (1 - contrast) / (1 + contrast)
     x, y = ufl.SpatialCoordinate(msh) - ufl.as_vector([0.47, 0.52])
     outside = x * (1 + factor * radius**2 / (x * x + y * y))
 
     def exact(p: np.ndarray) -> np.ndarray:
-        x, y = p[0] - 0.47, p[1] - 0.52
+        x = p[0] - 0.47
+        y = p[1] - 0.52
         return x * (1 + factor * radius**2 / np.maximum(x * x + y * y, radius**2))
 
     data = {
@@ -192,7 +212,8 @@ def decay(
     kappa: float, n: int = 32, comm: MPI.Comm = MPI.COMM_WORLD, cell: str = "triangle"
 ) -> Case:
     """Reaction without flow. The source ends along an oblique line, which the walls let pass."""
-    msh, width = square(comm, n, cell=cell), np.sqrt(kappa)
+    msh = square(comm, n, cell=cell)
+    width = np.sqrt(kappa)
     x, y = ufl.SpatialCoordinate(msh)
     level = 0.8 * x + 0.6 * y - 0.63
     slope = kappa * ufl.exp(-abs(level) / width) / (2 * width)

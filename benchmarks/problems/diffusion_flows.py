@@ -15,7 +15,8 @@ from benchmarks.problems.real_flows import _spe10
 from benchmarks.problems.textbook import Case, step
 from dolfinx_nnminres import dispersion
 
-INLET, CYLINDER = 1, 2
+INLET = 1
+CYLINDER = 2
 
 
 def _as_field(u: fem.Function) -> Field:
@@ -42,7 +43,8 @@ def spe10_dispersion(comm: MPI.Comm = MPI.COMM_WORLD, refinement: int = 5) -> Ca
 
     def make(comm: MPI.Comm, parts: int) -> Case:
         grid, rock = _spe10("layer1", comm, slice(60, 100))
-        grid, rock = Grid(grid.present[:30], grid.spacing, comm), rock[:30]
+        grid = Grid(grid.present[:30], grid.spacing, comm)
+        rock = rock[:30]
         fine = Grid(
             np.kron(grid.present, np.ones((parts, parts), bool)),
             np.divide(grid.spacing, parts),
@@ -87,7 +89,8 @@ def hemker_data(comm: MPI.Comm, kappa: float, rings: int, rays: int, grading: fl
     msh = _around_cylinder(comm, radii, np.arange(2 * rays) / (2 * rays))
     inlet = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], -3))
     wall = mesh.locate_entities_boundary(msh, 1, lambda x: np.hypot(x[0], x[1]) < 1.001)
-    facets, tags = np.append(inlet, wall), np.repeat([INLET, CYLINDER], [len(inlet), len(wall)])
+    facets = np.append(inlet, wall)
+    tags = np.repeat([INLET, CYLINDER], [len(inlet), len(wall)])
     tags = mesh.meshtags(msh, 1, np.sort(facets), tags[facets.argsort()].astype(np.int32))
     data = {"velocity": (1, 0), "diffusion": kappa, "bcs": {INLET: 0, CYLINDER: 1}}
     return Case(msh, data | {"facet_tags": tags}, np.zeros_like)

@@ -37,7 +37,8 @@ def _feature(shape: str, s: Any, xi: Any, width: float, m: SimpleNamespace) -> t
     if shape == "strip":
         on = m.where(abs(xi) < width, 1.0, 0.0)
         return on * m.where(s > 0, 1.0, 0.0), on * m.max(s, 0)
-    s, across = s / width, (xi / width) ** 2 if shape in ("spot", "disc") else 0.0
+    s = s / width
+    across = (xi / width) ** 2 if shape in ("spot", "disc") else 0.0
     if shape in ("ridge", "spot"):
         return m.exp(-s * s - across) / (width * np.pi**0.5), m.exp(-across) * (1 + m.erf(s)) / 2
     half = m.sqrt(m.max(1 - across, 0))
@@ -54,10 +55,13 @@ class Feature:
 
     def __init__(self, seed: int, n: int = 10) -> None:
         rng = np.random.default_rng(seed)
-        self._shape, self._is_source = SHAPES[seed % len(SHAPES)], rng.random() < 0.5
+        self._shape = SHAPES[seed % len(SHAPES)]
+        self._is_source = rng.random() < 0.5
         thinnest = -3 if self._shape in ("ridge", "spot") else -4
-        self._width, self._strength = 10 ** rng.uniform(thinnest, -1.3), rng.uniform(0.5, 4)
-        self._units, self._centre = 10 ** rng.uniform(-3, 3, 2), rng.uniform(0.25, 0.75, 2)
+        self._width = 10 ** rng.uniform(thinnest, -1.3)
+        self._strength = rng.uniform(0.5, 4)
+        self._units = 10 ** rng.uniform(-3, 3, 2)
+        self._centre = rng.uniform(0.25, 0.75, 2)
         angle = rng.uniform(0, 2 * np.pi) if rng.random() < 0.7 else np.pi / 2 * rng.integers(4)
         self._turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
         self._bend = float(rng.choice([0, 0.4]))
@@ -100,7 +104,8 @@ class Feature:
 def _evaluate(w: fem.Function, x: np.ndarray) -> np.ndarray:
     """The values on the mesh of a ``Feature``, which is searched with both axes scaled to 1."""
     msh = w.function_space.mesh
-    nodes, units = msh.geometry.x.copy(), np.append(msh.geometry.x.max(0)[:2], 1)
+    nodes = msh.geometry.x.copy()
+    units = np.append(msh.geometry.x.max(0)[:2], 1)
     msh.geometry.x[:] /= units
     nearby = geometry.compute_collisions_points(geometry.bb_tree(msh, 2), x / units)
     cells = geometry.compute_colliding_cells(msh, nearby, x / units)

@@ -26,7 +26,8 @@ def _random_mesh(
 ) -> tuple[mesh.Mesh, str]:
     """A mesh of (−½, ½)², or of part of it, with cells of both orientations."""
     shape = rng.choice(["square", "square", "L", "hole"])
-    is_quad, jitter = rng.random() < 0.3, rng.choice([0, 0.2])
+    is_quad = rng.random() < 0.3
+    jitter = rng.choice([0, 0.2])
     i, j = (index.ravel() for index in np.mgrid[:n, :n])
     removed = {
         "square": i < 0,
@@ -41,11 +42,13 @@ def _random_mesh(
     squares = np.where(flipped, squares[:, [1, 0, 3, 2]], squares)
     cells = squares if is_quad else squares[:, [0, 1, 3, 0, 2, 3]].reshape(-1, 3)
     used, cells = np.unique(cells, return_inverse=True)
-    cells, x = cells.reshape(-1, 3 + is_quad), place(x[used] / n - 0.5)
+    cells = cells.reshape(-1, 3 + is_quad)
+    x = place(x[used] / n - 0.5)
     kind = "quadrilateral" if is_quad else "triangle"
     domain = ufl.Mesh(basix.ufl.element("Lagrange", kind, 1, shape=(2,)))
     if comm.rank:
-        cells, x = cells[:0], x[:0]
+        cells = cells[:0]
+        x = x[:0]
     label = f"{shape}, {'distorted' if jitter else 'regular'} {kind}s"
     return mesh.create_mesh(comm, cells, x=x, e=domain), label
 
@@ -56,23 +59,28 @@ def random_case(
     """A problem on a mesh with about 30 cells along an edge, and its description."""
     rng = np.random.default_rng(seed)
     length, speed, size = 10.0 ** rng.uniform([-3, -5, -3], [3, 3, 3])
-    origin, cells = length * rng.uniform(-2, 2, 2), int(rng.integers(26, 35))
+    origin = length * rng.uniform(-2, 2, 2)
+    cells = int(rng.integers(26, 35))
     msh, label = _random_mesh(rng, n or cells, lambda x: origin + length * x, comm)
 
     flow = rng.choice(["straight", "along the mesh", "wavy", "circular", "spreading", "sheared"])
     angle = rng.integers(4) * np.pi / 2 if flow == "along the mesh" else rng.uniform(0, 2 * np.pi)
-    cos, sin = float(np.cos(angle)), float(np.sin(angle))
+    cos = float(np.cos(angle))
+    sin = float(np.sin(angle))
     bend, wave, phase, radius = rng.uniform([0.05, 2, 0, 0.9], [0.2, 5, 6, 2]).tolist()
-    decay, dilation = float(rng.choice([0, 0, 1, 4])), float(rng.choice([0, 0.8]))
+    decay = float(rng.choice([0, 0, 1, 4]))
+    dilation = float(rng.choice([0, 0.8]))
     source = rng.choice(["no", "no", "across", "along"])
     jumps = rng.uniform(-0.35, 0.35, rng.integers(1, 4)).tolist()
     heights = (rng.choice([-1, 1], 3) * rng.uniform(0.3, 1, 3)).tolist()
-    offset, ripple = float(rng.choice([0, 1])), float(rng.choice([0, 0.3]))
+    offset = float(rng.choice([0, 1]))
+    ripple = float(rng.choice([0, 0.3]))
     edge = float(rng.uniform(-0.2, 0.2))
 
     def coordinates(x: Any, m: SimpleNamespace) -> tuple[Any, Any]:
         X, Y = ((x[i] - float(origin[i])) / float(length) for i in range(2))
-        p, q = cos * X + sin * Y, cos * Y - sin * X
+        p = cos * X + sin * Y
+        q = cos * Y - sin * X
         if flow == "circular":
             return m.sqrt(p**2 + (q + radius) ** 2) - radius, radius * m.atan(p / (q + radius))
         if flow == "wavy":

@@ -87,7 +87,8 @@ def absorber(n: int = 10, seed: int = 0) -> Output:
 
     def computed(theta: Tensor) -> Tensor:
         U = fem.functionspace(msh := square(MPI.COMM_SELF, n, cell="quadrilateral"), ("DG", 0))
-        gamma, (i, j) = fem.Function(U), (n * U.tabulate_dof_coordinates()[:, :2].T).astype(int)
+        gamma = fem.Function(U)
+        (i, j) = (n * U.tabulate_dof_coordinates()[:, :2].T).astype(int)
         problem = AdvectionReactionProblem(
             U, (1, 0), reaction=gamma, inflow=1, parameters={gamma: theta[i + n * j]}
         )
@@ -102,8 +103,11 @@ TIMES = np.arange(200.0, 2001, 200)
 
 def breakthrough(p: Tensor) -> Tensor:
     """Van Genuchten's curve at x = 103, for a diffusion, a storage and a reaction."""
-    time, v, spread = torch.from_numpy(TIMES), 0.24 / p[1], p[0] / p[1]
-    w, width = (v * v + 4 * p[2] / p[1] * spread).sqrt(), 2 * (spread * time).sqrt()
+    time = torch.from_numpy(TIMES)
+    v = 0.24 / p[1]
+    spread = p[0] / p[1]
+    w = (v * v + 4 * p[2] / p[1] * spread).sqrt()
+    width = 2 * (spread * time).sqrt()
     return (
         sum(
             (103 * (v + s * w) / (2 * spread)).exp() * ((103 + s * w * time) / width).erfc()

@@ -37,13 +37,16 @@ class Grid:
     @cached_property
     def mesh(self) -> mesh.Mesh:
         """The mesh, with the ghost cells that upwind DG needs."""
-        (i, j), ny = np.nonzero(self.present), self.shape[1]
+        (i, j) = np.nonzero(self.present)
+        ny = self.shape[1]
         cells = (i * (ny + 1) + j)[:, None] + [0, ny + 1, 1, ny + 2]
         cells = cells[:, [0, 1, 3, 0, 2, 3]].reshape(-1, 3) if self.triangles else cells
         used, numbers = np.unique(cells, return_inverse=True)
-        cells, x = numbers.reshape(cells.shape), self.position(np.array(divmod(used, ny + 1)).T)
+        cells = numbers.reshape(cells.shape)
+        x = self.position(np.array(divmod(used, ny + 1)).T)
         if self.comm.rank:
-            cells, x = cells[:0], x[:0]
+            cells = cells[:0]
+            x = x[:0]
         return ghosted_mesh(self.comm, cells, np.ascontiguousarray(x))
 
     def position(self, units: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ from dolfinx import fem, mesh
 from benchmarks.measures.exact import Measure
 from dolfinx_nnminres import MinResProblem
 
-_ANGLE, _HEIGHT = 0.45, 0.27
+_ANGLE = 0.45
+_HEIGHT = 0.27
 
 
 def _distance(x: Any) -> Any:
@@ -29,7 +30,8 @@ class Interface:
     def __init__(
         self, n: int, contrast: float = 1e3, comm: MPI.Comm = MPI.COMM_WORLD, **options: Any
     ) -> None:
-        self.mesh, self._contrast = mesh.create_unit_square(comm, n, n, **options), contrast
+        self.mesh = mesh.create_unit_square(comm, n, n, **options)
+        self._contrast = contrast
         self._source = -ufl.div(ufl.grad(_potential(ufl.SpatialCoordinate(self.mesh))))
 
     def exact(self, x: np.ndarray) -> np.ndarray:
@@ -38,18 +40,24 @@ class Interface:
 
     def problem(self, **options: Any) -> MinResProblem:
         """The problem in the energy norm, with any further arguments."""
-        U, topology = fem.functionspace(self.mesh, ("Lagrange", 1)), self.mesh.topology
+        U = fem.functionspace(self.mesh, ("Lagrange", 1))
+        topology = self.mesh.topology
         topology.create_connectivity(1, 2)
         boundary = fem.locate_dofs_topological(U, 1, mesh.exterior_facet_indices(topology))
-        u, v, bcs = ufl.TrialFunction(U), ufl.TestFunction(U), [fem.dirichletbc(0.0, boundary, U)]
+        u = ufl.TrialFunction(U)
+        v = ufl.TestFunction(U)
+        bcs = [fem.dirichletbc(0.0, boundary, U)]
         kappa = ufl.conditional(_distance(ufl.SpatialCoordinate(self.mesh)) > 0, self._contrast, 1)
-        a, L = kappa * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, self._source * v * ufl.dx
+        a = kappa * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        L = self._source * v * ufl.dx
         return MinResProblem(a, L, a, trial_inner_product=a, bcs=bcs, test_bcs=bcs, **options)
 
     def error(self, galerkin: fem.Function) -> float:
         """The energy error of the Galerkin solution, which is the root of ∫ f (u − u_h)."""
-        measure, cubics = Measure(self.mesh, self.exact), fem.functionspace(self.mesh, ("DG", 3))
-        source, points = fem.Function(cubics), cubics.element.interpolation_points
+        measure = Measure(self.mesh, self.exact)
+        cubics = fem.functionspace(self.mesh, ("DG", 3))
+        source = fem.Function(cubics)
+        points = cubics.element.interpolation_points
         source.interpolate(fem.Expression(self._source, points() if callable(points) else points))
         difference = measure.exact - measure.values(galerkin)
         return measure.integral(measure.values(source) * difference) ** 0.5

@@ -44,7 +44,10 @@ class Reacting:
 
     def judge(self, problem: Any, depth: int | None = None) -> Figures:
         """The worst figures of any species, each against its own best error."""
-        exact, msh, u, rows = self.reference(), self.space.mesh, problem.u, []
+        exact = self.reference()
+        msh = self.space.mesh
+        u = problem.u
+        rows = []
         errors = problem.residual.errors if self.end is None else problem.errors
         for i, estimate in enumerate(errors):
             measure = Measure(msh, lambda p, i=i: np.atleast_2d(exact(p))[i], depth)
@@ -53,7 +56,8 @@ class Reacting:
                 if u.ufl_shape
                 else (u, problem.recovered)
             )
-            best, error = measure.best(own.function_space), measure.error(own)
+            best = measure.best(own.function_space)
+            error = measure.error(own)
             rows.append((error / best, measure.error(recovered) / best, estimate / error))
         ratios, recovered, estimates = np.transpose(rows)
         return Figures(ratios.max(), recovered.max(), estimates[np.abs(estimates - 1).argmax()])
@@ -78,7 +82,8 @@ def chain(n: int = 40, faster: float = 1.0) -> Reacting:
     storages = np.array([5.3, 1.9, 1.2])
 
     def rates(u: Any) -> list:
-        first, second = 0.05 * u[0], 0.03 * faster * u[1]
+        first = 0.05 * u[0]
+        second = 0.03 * faster * u[1]
         return [-first, first - second, second - 0.02 * u[2]]
 
     data = {
@@ -107,7 +112,8 @@ def chain(n: int = 40, faster: float = 1.0) -> Reacting:
 def dual_porosity(n: int = 50, exchange: float = 1e-3) -> Reacting:
     """A pulse that is exchanged with water which stands still."""
     U, u = _space(mesh.create_interval(comm, n, [0, 150]), 2)
-    t, storages = fem.Constant(U.mesh, 0.0), np.array([0.2, 0.15])
+    t = fem.Constant(U.mesh, 0.0)
+    storages = np.array([0.2, 0.15])
 
     def rates(u: Any) -> list:
         return [exchange * (u[1] - u[0]), exchange * (u[0] - u[1])]
@@ -132,7 +138,8 @@ def dual_porosity(n: int = 50, exchange: float = 1e-3) -> Reacting:
 def sorption(isotherm: Callable[[Any], Any], n: int = 50) -> Reacting:
     """A pulse that sorbs, after problem 2 of the MT3DMS manual."""
     U, u = _space(mesh.create_interval(comm, n, [0, 16]))
-    t, values = fem.Constant(U.mesh, 0.0), np.append(0, np.geomspace(1e-9, 0.1, 20_000))
+    t = fem.Constant(U.mesh, 0.0)
+    values = np.append(0, np.geomspace(1e-9, 0.1, 20_000))
     inverse = PchipInterpolator(0.37 * values + 1.587 * isotherm(values), values)
     data = {
         "velocity": 0.037,
@@ -208,7 +215,8 @@ def steady_chain(n: int = 24) -> Reacting:
     x, y = ufl.SpatialCoordinate(msh)
 
     def exact(p: np.ndarray) -> np.ndarray:
-        band, angle = np.abs(np.hypot(p[0], p[1]) - 0.555) < 0.185, np.arctan2(p[1], p[0])
+        band = np.abs(np.hypot(p[0], p[1]) - 0.555) < 0.185
+        angle = np.arctan2(p[1], p[0])
         return band * np.array(
             [np.exp(-2 * angle), (np.exp(-0.7 * angle) - np.exp(-2 * angle)) * 2 / 1.3]
         )
@@ -274,7 +282,8 @@ def conduction(n: int = 7) -> Reacting:
 def rising_water(n: int = 7) -> Reacting:
     """A solute in still water that deepens."""
     U, u = _space(msh := mesh.create_unit_interval(comm, n))
-    x, t = ufl.SpatialCoordinate(msh)[0], fem.Constant(msh, 0.0)
+    x = ufl.SpatialCoordinate(msh)[0]
+    t = fem.Constant(msh, 0.0)
     data = {"velocity": 0, "amount": (1 + t * x) * u, "initial": step(x > 0.3), "time": t}
     return Reacting(U, data, 2, lambda: lambda p: (p[0] > 0.3) / (1 + 2 * p[0]))
 

@@ -71,7 +71,8 @@ def lattice(comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
     i, j = np.indices(grid.shape) // 4
     absorbs = (np.minimum(i, j) >= 1) & (np.maximum(i, j) <= 5) & ((i + j) % 2 == 0)
     reaction = np.where(absorbs & ~((i == 3) & (j >= 3)), 10.0, 0.1)
-    source, velocity = 1.0 * ((i == 3) & (j == 3)), (np.cos(0.6), np.sin(0.6))
+    source = 1.0 * ((i == 3) & (j == 3))
+    velocity = (np.cos(0.6), np.sin(0.6))
     data = {"reaction": grid.function(reaction), "source": grid.function(source)}
     oracle = Oracle(grid, lambda x: np.outer(velocity, x[0] ** 0), reaction, source)
     return Case(grid.mesh, data | {"velocity": velocity}, oracle)

@@ -13,13 +13,15 @@ from benchmarks.problems.textbook import Case
 
 def stokes_velocity(grid: Grid, peak: float = 1.0) -> fem.Function:
     """A parabola enters on the left and leaves freely on the right. All else is a no-slip wall."""
-    msh, (nx, ny) = grid.mesh, grid.shape
+    msh = grid.mesh
+    (nx, ny) = grid.shape
     parts = [
         basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)),
         basix.ufl.element("Lagrange", "triangle", 1),
     ]
     W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
-    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    (u, p) = ufl.TrialFunctions(W)
+    (v, q) = ufl.TestFunctions(W)
     # The pressure is scaled so that the matrix is the same in any units.
     scale = fem.Constant(msh, 1 / grid.spacing[1])
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) - scale * (p * ufl.div(v) + q * ufl.div(u))) * ufl.dx

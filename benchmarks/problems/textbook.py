@@ -69,12 +69,14 @@ class Figures(NamedTuple):
 def judge(case: Case, problem: AdvectionReactionProblem, depth: int | None = None) -> Figures:
     """Measure a problem that has been solved."""
     measure = case.measure(depth)
-    best, error = measure.best(problem.u.function_space), measure.error(problem.u)
+    best = measure.best(problem.u.function_space)
+    error = measure.error(problem.u)
     recovered = measure.error(problem.recovered)
     # The estimates are for the whole mesh, and a traced measure may leave cells out.
     is_partial = isinstance(measure, TracedMeasure) and measure.leaves_cells_out
     whole = measure.error_range(problem.u, problem.recovered)[1] if is_partial else error
-    bound, estimate = problem.residual.norm / whole, problem.residual.error / whole
+    bound = problem.residual.norm / whole
+    estimate = problem.residual.error / whole
     return Figures(error / best, bound, recovered / best, estimate, best)
 
 
@@ -213,7 +215,8 @@ def hrs(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
         return t**12 * (x - 5 * t**2 / 7 + 20 * t / 13 - 11 / 12)
 
     def exact(x: np.ndarray) -> np.ndarray:
-        level, heights = invariant(x[0], x[1]), np.linspace(0, 1, 200_001)
+        level = invariant(x[0], x[1])
+        heights = np.linspace(0, 1, 200_001)
         band = (level >= invariant(0, 0.5)) & (level <= invariant(0.5, 0))
         return band + np.sin(np.pi * np.interp(level, invariant(1, heights), heights)) ** 2
 

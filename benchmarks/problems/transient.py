@@ -57,7 +57,8 @@ class Run:
     ) -> Figures:
         """Measure a problem at its present time. ``recovered`` is sampled at so many points."""
         measure = self.measure(problem.time, depth)
-        best, error = measure.best(problem.u.function_space), measure.error(problem.u)
+        best = measure.best(problem.u.function_space)
+        error = measure.error(problem.u)
         # Half of the points go where the measure has refined, and half by area.
         chances = most / 2 * (1 / len(measure.weights) + measure.weights / measure.weights.sum())
         chosen = np.random.default_rng(0).random(len(chances)) < chances
@@ -76,7 +77,8 @@ class Run:
 
 def _turned(x: Any, y: Any, angle: float) -> tuple[Any, Any]:
     """Where a point was before a turn about the middle of the unit square."""
-    c, s = np.cos(angle), np.sin(angle)
+    c = np.cos(angle)
+    s = np.sin(angle)
     return 0.5 + c * (x - 0.5) + s * (y - 0.5), 0.5 - s * (x - 0.5) + c * (y - 0.5)
 
 
@@ -109,11 +111,13 @@ def vortex(x: Any, y: Any, library: Any = np) -> list:
 def swirl(n: int = 32, cell: str = "triangle", comm: MPI.Comm = MPI.COMM_WORLD) -> Run:
     """A disc that the vortex draws out into a spiral, and brings back."""
     msh = square(comm, n, cell=cell)
-    (x, y), t = ufl.SpatialCoordinate(msh), fem.Constant(msh, 0.0)
+    (x, y) = ufl.SpatialCoordinate(msh)
+    t = fem.Constant(msh, 0.0)
 
     def exact(time: float, p: np.ndarray) -> np.ndarray:
         # The flow is steady on the clock ∫ cos(πt/4) dt. These are Runge–Kutta steps.
-        span, q = 4 / np.pi * np.sin(np.pi * time / 4), p[:2]
+        span = 4 / np.pi * np.sin(np.pi * time / 4)
+        q = p[:2]
         for _ in range(count := int(np.ceil(25 * abs(span) - 1e-9))):
             slopes = [0 * q]
             for fraction in (0, 0.5, 0.5, 1):
@@ -143,13 +147,15 @@ class _Window(Oracle):
 
 def slug_in(case: Any, porosity: float = 0.2) -> Run:
     """0.2 pore volumes of tracer, in the flow of a steady case whose solution is the age."""
-    msh, velocity = case.mesh, case.data["velocity"]
+    msh = case.mesh
+    velocity = case.data["velocity"]
     influx = ufl.max_value(-ufl.dot(velocity, ufl.FacetNormal(msh)), 0) * ufl.ds
     rate, pores = (
         msh.comm.allreduce(fem.assemble_scalar(fem.form(form)))
         for form in (influx, porosity * ufl.dx(msh))
     )
-    t, turnover = fem.Constant(msh, 0.0), pores / rate
+    t = fem.Constant(msh, 0.0)
+    turnover = pores / rate
 
     def exact(time: float) -> Oracle:
         return _Window(case.exact, (time - 0.2 * turnover) / porosity, time / porosity)
@@ -176,15 +182,19 @@ def column(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Run:
     """Problem 1 of the MT3DMS manual, with van Genuchten's solution for a half line."""
-    msh, speed = unit_interval(comm, n), 0.24
+    msh = unit_interval(comm, n)
+    speed = 0.24
     msh.geometry.x[:] *= 1000
-    v, spread = speed / retardation, speed * dispersivity / retardation
+    v = speed / retardation
+    spread = speed * dispersivity / retardation
 
     def exact(time: float, p: np.ndarray) -> np.ndarray:
         if not spread:
             return np.exp(-decay * p[0] / v) * (p[0] < v * time)
-        w, width = np.sqrt(v * v + 4 * decay * spread), 2 * np.sqrt(spread * time)
-        behind, mirrored = (p[0] - w * time) / width, (p[0] + w * time) / width
+        w = np.sqrt(v * v + 4 * decay * spread)
+        width = 2 * np.sqrt(spread * time)
+        behind = (p[0] - w * time) / width
+        mirrored = (p[0] + w * time) / width
         first = np.exp((v - w) * p[0] / (2 * spread)) * erfc(behind)
         return (first + np.exp((v + w) * p[0] / (2 * spread) - mirrored**2) * erfcx(mirrored)) / 2
 
@@ -205,7 +215,8 @@ def hill(
     x, y = ufl.SpatialCoordinate(msh)
 
     def exact(time: float, p: np.ndarray) -> np.ndarray:
-        (x, y), variance = _turned(p[0], p[1], time), 0.04**2 + 2 * kappa * time
+        (x, y) = _turned(p[0], p[1], time)
+        variance = 0.04**2 + 2 * kappa * time
         return 0.04**2 / variance * np.exp(-((x - 0.3) ** 2 + (y - 0.5) ** 2) / (2 * variance))
 
     initial = ufl.exp(-((x - 0.3) ** 2 + (y - 0.5) ** 2) / (2 * 0.04**2))

@@ -21,7 +21,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from benchmarks.problems import coupled, diffusion, transient
+from benchmarks.problems import coupled, diffusion, reactions, transient
 from benchmarks.tables.markdown import parse_tables, print_table
 from dolfinx_nnminres import AdvectionReactionProblem, PointSource
 
@@ -33,56 +33,62 @@ _PATIENCE = 10
 
 #: By module, each constant with the value that switches its heuristic off, if it has one.
 STEADY = {
-    "adapt.predictor": {
+    "dg.adapt.predictor": {
         "_TARGET": inf,
         "_GAIN": 1e-9,
         "_SLACK": inf,
         "_LOW": 1,
         "_RISE": 0,
-        "_SMOOTH": inf,
+        "_EXTRA_DEGREE": None,
         "_OUTWEIGHS": 1,
         "_NEGLIGIBLE": 1e-12,
     },
-    "adapt.indicators": {"_DILUTION": 1e300},
-    "adapt.refinement": {"_LEFT": 0, "_MAX_SLICES": 2, "_ALIGNED": inf, "_ROUND": 0, "_BEND": inf},
-    "adapt.sources": {"_GRADING": 1e9, "_SMALLEST": None, "_FLOOR": 0},
-    "adapt.switches": {"_OF_CELL": inf, "_OF_POLYGON": None},
-    "adapt.walls": {"_GRADING": None, "_FARTHEST": 0},
+    "dg.adapt.indicators": {"_DILUTION": 1e300},
+    "dg.adapt.refinement": {
+        "_LEFT": 0,
+        "_MAX_SLICES": 2,
+        "_ALIGNED": inf,
+        "_ROUND": 0,
+        "_BEND": inf,
+    },
+    "dg.adapt.sources": {"_GRADING": 1e9, "_SMALLEST": None, "_FLOOR": 0},
+    "dg.adapt.switches": {"_OF_CELL": inf, "_OF_POLYGON": None},
+    "dg.adapt.walls": {"_GRADING": None, "_FARTHEST": 0},
     "dg.dual_norm": {"_LENGTH": None, "_STEPS": 0, "_GAIN": 0},
-    "solvers.diffusion": {"_EXTRA_DEGREE": None, "_GOOD": 0},
+    "dg.solver": {"_GOOD": 0},
     "dg.fluxes": {"_SAFETY": None},
 }
 STEPPED = {
-    "solvers.stepped.control": {
-        "_TOLERANCE": None,
+    "dg.transient.accuracy": {"_OF_BEST": None, "_OF_VARIATION": 0, "_OF_CONSTANT": 0, "_FLAT": 0},
+    "dg.transient.control": {
+        "_OF_AIM": None,
         "_STEPS": inf,
+        "_OF_SPACE": 0,
         "_OF_LATER": 0,
+        "_LOST": inf,
         "_FIRST": 0,
-        "_GROWTH": 1,
+        "_GROWTH": None,
         "_SAFETY": 1,
+        "_SMOOTH": 0,
+        "_TRIAL": None,
         "_NEWTON": 0,
-        "_OF_NORM": 0,
-        "_OF_FLAT": 0,
     },
-    "solvers.stepped.stepping": {"_RISE": inf, "_RISING_STEPS": None},
-    "solvers.stepped.fronts": {
-        "_TARGET": inf,
-        "_CROSSINGS": 0,
-        "_STEPS": None,
-        "_MERGED": 0,
-        "_TOP": 0,
-    },
-    "adapt.levels": {"_KEPT": 0, "_GAINED": 0, "_AHEAD": 0, "_OTHER_WIDTH": inf},
-    "dg.newton": {"_KEPT": 1, "_SIMILAR_STEP": 1, "_COST": None, "_DEPTH": 1},
+    "dg.transient.attempt": {"_LOOSER": 1, "_RISE": inf, "_RISING_STEPS": None},
+    "dg.transient.fronts": {"_CROSSINGS": 0, "_STEPS": None, "_MERGED": 0, "_LONG": inf},
+    "dg.adapt.levels": {"_KEPT": 0, "_GAINED": 0, "_AHEAD": 0},
+    "dg.newton": {"_KEPT": 1, "_SIMILAR_STEP": 1, "_COST": None, "_DEPTH": None},
 }
 TRACED = {
-    "solvers.traced.sampling": {"_ROUGH": 0, "_FLOOR": 0, "_POINTS_PER_DOF": None, "_CHEAP": 0},
-    "solvers.traced.legs": {"_MISSED": -1, "_PERIODS": inf, "_COST": 0},
-    "solvers.traced.characteristics": {"MOST_COST": inf},
-    "solvers.traced.fields": {"_CARE": None, "_CELL_TOLERANCE": None, "_CUTS": inf},
-    "solvers.traced.fit": {"_JUMP": inf, "_CLOSER": 1, "_FURTHER": 0},
-    "solvers.traced.period": {"_TOLERANCE": None},
-    "transport.paths.maps": {"_TOLERANCE": None},
+    "streamlines.transient.sampling": {
+        "_ROUGH": 0,
+        "_OF_MEAN": 0,
+        "_POINTS_PER_DOF": None,
+        "_CHEAP": 0,
+    },
+    "streamlines.transient.submaps": {"_MISSED": -1, "_SLABS": inf, "_COST": 0},
+    "streamlines.transient.characteristics": {"MOST_COST": inf},
+    "streamlines.transient.fields": {"_LASTING": None, "_OF_BEST": None, "_CUTS": None},
+    "streamlines.transient.bisection": {"_JUMP": None, "_CORE": None},
 }
 
 
@@ -120,7 +126,8 @@ def _heated(history: Callable[[Any], Any], wave: float) -> tuple[float, Callable
 
 
 def _well() -> tuple[float, Callable[[], float]]:
-    curves, exact = coupled.well_in_uniform_flow((9, 7), 10), coupled.wilson_and_miller()[9::10]
+    curves = coupled.well_in_uniform_flow((9, 7), 10)
+    exact = coupled.wilson_and_miller()[9::10]
     return curves.sum(), lambda: float(np.abs(curves - exact).max())
 
 
@@ -133,7 +140,8 @@ def _scaled(value: Any, change: Callable[[Any], Any]) -> Any:
 def _measure(trials: Sequence[Trial], known: dict[float, float]) -> tuple[np.ndarray, float]:
     """The errors and the seconds. A solution whose estimate is known is not measured again."""
     start = time.process_time()
-    results, seconds = [trial() for trial in trials], time.process_time() - start
+    results = [trial() for trial in trials]
+    seconds = time.process_time() - start
     known |= {estimate: error() for estimate, error in results if estimate not in known}
     return np.array([known[estimate] for estimate, _ in results]), seconds
 
@@ -151,7 +159,8 @@ def rows(constants: dict[str, dict[str, Any]], trials: Sequence[Trial]) -> Itera
         module = import_module(f"dolfinx_nnminres.{path}")
         for name, off in names.items():
             errors, seconds = _measure(trials, known)
-            changes, entries = [lambda x: type(x)(x / 2), lambda x: 2 * x, lambda _, x=off: x], []
+            changes = [lambda x: type(x)(x / 2), lambda x: 2 * x, lambda _, x=off: x]
+            entries = []
             for change in changes[: 2 + (off is not None)]:
                 with patch.object(module, name, _scaled(getattr(module, name), change)):
                     try:
@@ -191,6 +200,7 @@ def stepped() -> Iterator[tuple]:
         transient.column(0.5, 1, 0, 15),
         coupled.turning_disc(3e-4, 6),
         coupled.tides(1, 12),
+        reactions.REACTIONS["Langmuir"](),
     ]
     trials: list[Trial] = [partial(_timed, run) for run in runs]
     trials += [partial(_heated, lambda t: ufl.sin(9 * t), wave) for wave in (0, 1e-6, 1e-2)]

@@ -1,4 +1,4 @@
-"""Print the tables of docs/results.md.
+"""Print the tables of accuracy of steady advection.
 
 Usage: python -m benchmarks.tables.accuracy [--seeds N] [--first SEED] [table ...], with the tables
 named in TABLES. The SPE10 rows read their permeabilities from the folder that SPE10_DIR names.
@@ -31,7 +31,7 @@ from benchmarks.problems.textbook import (
 )
 from benchmarks.tables.markdown import parse_tables, print_table
 from dolfinx_nnminres import EnrichedReLU, ShallowReLU
-from dolfinx_nnminres.transport import policy
+from dolfinx_nnminres.streamlines import policy
 
 Rows = Iterator[tuple]
 ELEMENTS = {"DG0": ("DG", 0), "DG1": ("DG", 1), "P1": ("Lagrange", 1)}
@@ -49,7 +49,8 @@ def solve(case: Case, space: str = "DG0", depth: int | None = None, **options: A
 
 def uncorrected(case: Case, space: str = "DG0", depth: int | None = None) -> str:
     """The recovered error without the network's correction, which is that of the prediction."""
-    limit, policy.CORRECTION_LIMIT = policy.CORRECTION_LIMIT, 0
+    limit = policy.CORRECTION_LIMIT
+    policy.CORRECTION_LIMIT = 0
     try:
         return f"{solve(case, space, depth)[0].recovered:.3f}"
     finally:
@@ -85,7 +86,9 @@ def named() -> Rows:
     runs += [("Vertical", "DG0", n) for n in (3, 15)]
     runs += [(name, "DG0", 32) for name in list(PROBLEMS)[3:]]
     for name, space, n in runs:
-        case, element, depth = PROBLEMS[name](n), ELEMENTS[space], 6 if n < 256 else 4
+        case = PROBLEMS[name](n)
+        element = ELEMENTS[space]
+        depth = 6 if n < 256 else 4
         found, ramps = solve(case, space, depth)
         upwind = upwind_ratio(case, element[1] + 2, element, depth)
         peers = uncorrected(case, space, depth), f"{upwind:.3f}"
@@ -105,7 +108,8 @@ def real() -> Rows:
     """Real flows with default settings. Upwind DG is on the same mesh, as error over best."""
     yield "Problem", "Cells", "Ramps", *TITLES, "Uncorrected", "DG0", "DG2"
     for name, case in real_cases():
-        (found, ramps), count = solve(case), case.mesh.topology.index_map(2).size_global
+        (found, ramps) = solve(case)
+        count = case.mesh.topology.index_map(2).size_global
         upwind = (f"{upwind_ratio(case, degree):.2f}" for degree in (0, 2))
         yield name, f"{count:,}", ramps, *cells(found), uncorrected(case), *upwind
 
@@ -136,12 +140,14 @@ def seeded(make: Callable[[int], tuple[Case, str]]) -> Rows:
         try:
             problem = case.problem()
             problem.solve()
-            figures, has_caveat = judge(case, problem), bool(problem.report.caveat)
+            figures = judge(case, problem)
+            has_caveat = bool(problem.report.caveat)
             row[:] = *figures[:4], figures.recovered / dg2_ratio(case), has_caveat
             label = f"{label}; caveat: {problem.report.caveat}"
         except (ValueError, RuntimeError) as error:
             # A failure counts as the worst in every column, and the other seeds still run.
-            row[:], label = (np.inf, 0, np.inf, 0, np.inf, 1), f"{label}: {error}"
+            row[:] = (np.inf, 0, np.inf, 0, np.inf, 1)
+            label = f"{label}: {error}"
         print(seed, *(f"{x:.4f}" for x in row), label, file=sys.stderr)
     title = f"{len(found)} problems, {found[:, -1].sum():.0f} with a caveat"
     yield title, *TITLES, "Recovered over DG2"

@@ -24,7 +24,8 @@ from benchmarks.problems.textbook import Case
 from benchmarks.tables.markdown import print_table
 
 TOLERANCE = 1e-6
-GOOD, BAD = ("solved", "ill posed and refused"), ("missed", "wrongly refused", "crashed", "hung")
+GOOD = ("solved", "ill posed and refused")
+BAD = ("missed", "wrongly refused", "crashed", "hung")
 #: The gradient of each linear flow, for a shape parameter s in (0, 1].
 GRADIENTS = {
     "saddle": lambda s: [[1, 0], [0, -s]],
@@ -58,7 +59,8 @@ def _mesh(n: int, kind: str, hole: np.ndarray, comm: MPI.Comm) -> mesh.Mesh:
     middles = geometry.x[cells, :2].mean(1)
     cells = cells[~((middles > hole[0]) & (middles < hole[1])).all(1)]
     used, numbers = np.unique(cells, return_inverse=True)
-    cells, x = numbers.reshape(cells.shape), np.ascontiguousarray(geometry.x[used, :2])
+    cells = numbers.reshape(cells.shape)
+    x = np.ascontiguousarray(geometry.x[used, :2])
     return ghosted_mesh(comm, *((cells[:0], x[:0]) if comm.rank else (cells, x)))
 
 
@@ -73,7 +75,8 @@ def draw(seed: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Drawn:
         hole = np.sort([rng.choice(n - 1, 2, replace=False) + 1 for _ in "xy"]).T / n
     msh = _mesh(n, kind, hole, comm)
 
-    flow, is_whole = str(rng.choice([*UNIFORM, *UNIFORM, *GRADIENTS])), rng.random() < 0.5
+    flow = str(rng.choice([*UNIFORM, *UNIFORM, *GRADIENTS]))
+    is_whole = rng.random() < 0.5
     speed = float(rng.integers(1, 8) if is_whole else 10 ** rng.uniform(-3, 3))
     # Under a source, the solution in L² is unique only if γ exceeds half of div β.
     reaction = speed * float(rng.choice([0, 0, 2]))
@@ -83,7 +86,8 @@ def draw(seed: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Drawn:
             direction = direction + rng.normal(size=2) * 10 ** rng.uniform(-12, -2)
         elif flow == "oblique":
             direction = direction + rng.choice([-3, 2], 2) if is_whole else rng.normal(size=2)
-        velocity, is_ill_posed = tuple((speed * direction).tolist()), False
+        velocity = tuple((speed * direction).tolist())
+        is_ill_posed = False
     else:
         places = [rng.integers(n + 1, size=2) / n, rng.uniform(-0.3, 1.3, 2), np.full(2, 0.5)]
         centre = hole.mean(0) if has_hole and rng.random() < 0.6 else places[rng.integers(3)]
@@ -134,7 +138,8 @@ def sweep(
     seeds: Iterable[int], limit: float, work: Callable[[int], tuple[str, str]] = attempt
 ) -> Iterator[tuple[int, str, str]]:
     """Each seed, with its outcome and details. A problem gets ``limit`` seconds."""
-    context, worker = multiprocessing.get_context("spawn"), None
+    context = multiprocessing.get_context("spawn")
+    worker = None
     for seed in seeds:
         if worker is None:
             connection, other_end = context.Pipe()
@@ -146,7 +151,8 @@ def sweep(
         try:
             outcome, details = connection.recv() if connection.poll(limit) else ("hung", "")
         except (EOFError, ConnectionError):
-            outcome, details = "crashed", "the process ended"
+            outcome = "crashed"
+            details = "the process ended"
         if outcome in ("hung", "crashed"):
             worker.kill()
             worker.join()
@@ -162,7 +168,8 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=1000, help="problems to draw")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--limit", type=float, default=60, help="seconds for each problem")
-    options, counts = parser.parse_args(), Counter()
+    options = parser.parse_args()
+    counts = Counter()
     seeds = range(options.first, options.first + options.count)
     for seed, outcome, details in sweep(seeds, options.limit):
         counts[outcome] += 1

@@ -1,4 +1,4 @@
-"""Print the tables of docs/coupling.md.
+"""Print the tables on coupled runs.
 
 Usage: python -m benchmarks.tables.coupled [table ...], with the tables named in TABLES. The table
 ``modflow`` needs FloPy, and MODFLOW 6 on the path.
@@ -55,10 +55,12 @@ def bend(x: Any, y: Any) -> list:
 def calls(only: slice = slice(None)) -> Rows:
     """Milliseconds for a call on 2,048 triangles, with a P2 velocity that changes before each."""
     msh = square(coupled.comm, 32)
-    (velocity, scale), (x, y) = coupled.quadratic_flow(msh, bend), ufl.SpatialCoordinate(msh)
+    (velocity, scale) = coupled.quadratic_flow(msh, bend)
+    (x, y) = ufl.SpatialCoordinate(msh)
     U = fem.functionspace(msh, ("DG", 0))
     data = {"velocity": velocity, "inflow": step(y > 0.4) * step(x < 0.01)}
-    disc = step((x - 0.2) ** 2 + (y - 0.2) ** 2 < 0.1**2)
+    disc = step((x - 0.4) ** 2 + (y - 0.4) ** 2 < 0.2**2)
+    fixed = {"bcs": {3: 0}, "facet_tags": sides(msh)}
 
     def steady() -> Callable[[int], Any]:
         problem = AdvectionReactionProblem(U, diffusion=1e-2, **data)
@@ -74,7 +76,7 @@ def calls(only: slice = slice(None)) -> Rows:
         ("A steady solve with κ = 1e-2", steady),
         (
             "An `advance` with `dispersion`",
-            partial(run, diffusion=dispersion(velocity, 0.01, 0.002)),
+            partial(run, diffusion=dispersion(velocity, 0.01, 0.002), **fixed),
         ),
         ("An `advance` without diffusion", run),
     ][only]:
@@ -87,7 +89,8 @@ def convection() -> Rows:
     msh = square(coupled.comm, 16)
 
     def roll(x: Any, y: Any) -> list:
-        x, y = np.pi * x, np.pi * y
+        x = np.pi * x
+        y = np.pi * y
         return [-60 * np.sin(x) * np.cos(y), 60 * np.cos(x) * np.sin(y)]
 
     velocity, scale = coupled.quadratic_flow(msh, roll)
@@ -109,8 +112,10 @@ def convection() -> Rows:
 
 def flows(only: slice = slice(None)) -> Rows:
     """Seconds for Hill at N = 24 until time 4, in flows that are formulas of the time."""
-    run, first = transient.hill(24), None
-    t, steady = fem.Constant(run.mesh, 0.0), run.data["velocity"]
+    run = transient.hill(24)
+    first = None
+    t = fem.Constant(run.mesh, 0.0)
+    steady = run.data["velocity"]
     transient.hill(4, 1e-2).problem().advance(0.1)
     yield "The flow is", "Seconds", "Over the steady flow"
     for name, factor in [
@@ -158,7 +163,8 @@ def endurance() -> Rows:
     """Three bodies at N = 8, in a flow that changes before each call."""
     run = transient.three_bodies(8)
     velocity, scale = coupled.quadratic_flow(run.mesh, transient.vortex)
-    problem, seconds = run.problem(velocity=velocity), []
+    problem = run.problem(velocity=velocity)
+    seconds = []
     # On so coarse a mesh the interpolant has a divergence, and the mass drifts.
     warnings.filterwarnings("ignore", ".*has drifted")
     yield "Calls", "Seconds a call", "Peak memory in MB"
@@ -209,8 +215,11 @@ def modflow() -> Rows:
     yield "Program", "Cells", "Error", "Seconds"
     for shape in (23, 15), (46, 31):
         yield row("Ours", shape, *timed(partial(coupled.well_in_uniform_flow, shape)))
+    rough = partial(coupled.well_in_uniform_flow, (23, 15), rtol=3e-2)
+    yield row("Ours, `rtol` = 3e-2", (23, 15), *timed(rough))
     for finer in 1, 3:
-        shape, width = (46 * finer, 31 * finer), 10 / finer
+        shape = (46 * finer, 31 * finer)
+        width = 10 / finer
         well = tuple(int(x // width) for x in coupled.WELL)
         i, j = (coupled.OBSERVED.T // width).astype(int)
         values, seconds = mf6.transport(

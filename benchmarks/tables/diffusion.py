@@ -1,4 +1,4 @@
-"""The tables of docs/diffusion.md. Errors are over the best error in DG0, unless absolute."""
+"""The tables on diffusion. Errors are over the best error in DG0, unless absolute."""
 
 import argparse
 import time
@@ -31,7 +31,8 @@ def _timed(solve: Callable[[], Any]) -> tuple[Any, float]:
 def _figures(case: Case, depth: int | None = None, peers: Any = PEERS) -> list[str]:
     problem = case.problem()
     problem.solve()
-    figures, measure = judge(case, problem, depth), case.measure(depth)
+    figures = judge(case, problem, depth)
+    measure = case.measure(depth)
     errors = [measure.error(PEERS[name](case.mesh, **case.data).solve()) for name in peers]
     shares = (
         figures.effectivity,
@@ -94,7 +95,8 @@ def work() -> Rows:
     yield "N", "Recovered", *PEERS
     for n in (16, 32, 64, 128):
         case = cases.bend(1e-6, n)
-        problem, measure = case.problem(), case.measure(5 if n < 64 else 3)
+        problem = case.problem()
+        measure = case.measure(5 if n < 64 else 3)
         seconds = _timed(problem.solve)[1]
         results = [(problem.recovered, seconds)]
         results += [_timed(peer(case.mesh, **case.data).solve) for peer in PEERS.values()]

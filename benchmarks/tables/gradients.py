@@ -1,4 +1,4 @@
-"""Print the tables of docs/gradients.md.
+"""Print the tables on gradients.
 
 Usage: python -m benchmarks.tables.gradients [table ...], with the tables named in TABLES.
 """
@@ -68,7 +68,8 @@ def cost() -> Rows:
         (16, 100, True, {"diffusion": 0.02}),
         (16, 1, True, {}),
     ]:
-        plain = timed(partial(_mass, n, times, is_field, False, **data))[1]
+        # The first run of a size also pays for its memory.
+        plain = min(timed(partial(_mass, n, times, is_field, False, **data))[1] for _ in range(2))
         loss, forward = timed(partial(_mass, n, times, is_field, **data))
         name = ("In time" if times else "Steady") + (", with diffusion" if data else ", traced")
         seconds = (f"{x:.1f}" for x in (plain, forward, timed(loss.backward)[1]))

@@ -179,7 +179,8 @@ def same_mesh(*problems: tuple[str, int | None]) -> list[dict]:
 def drawn(first: int, count: int) -> dict:
     """Time some drawn computed flows and DG2 once each, and then three of them with all peers."""
     warm_up()
-    seconds, ratios = {}, {}
+    seconds = {}
+    ratios = {}
     for seed in range(first, first + count):
         case = random_flow(seed)[0]
         seconds[seed] = timed(partial(ours, case))[0]
@@ -195,7 +196,9 @@ def drawn(first: int, count: int) -> dict:
 def time_step(n: int, steps: int, change: float) -> dict:
     """The mean time of an implicit Euler step for a rotating disc, in DG1 and by upwind DG2."""
     msh = mesh.create_unit_square(COMM, n, n, mesh.CellType.quadrilateral)
-    (x, y), spin, rate = ufl.SpatialCoordinate(msh), fem.Constant(msh, 1.0), 1 / 0.02
+    (x, y) = ufl.SpatialCoordinate(msh)
+    spin = fem.Constant(msh, 1.0)
+    rate = 1 / 0.02
     # The shape of the flow changes with its speed, so that no matrix is a multiple of the last.
     velocity = ufl.as_vector([spin * (0.5 - y), x - 0.5])
     u, v, w = (fem.Function(fem.functionspace(msh, ("DG", degree))) for degree in (1, 2, 2))
@@ -218,7 +221,8 @@ def time_step(n: int, steps: int, change: float) -> dict:
             swept.factorise()
         return swept.solve()
 
-    works, seconds = (our_step, peer.solve, swept_step), []
+    works = (our_step, peer.solve, swept_step)
+    seconds = []
     warm_up()
     for _ in range(1 + steps):
         spin.value += change
@@ -243,8 +247,10 @@ def shapes(kind: str, *counts: int) -> list[float]:
 
 def scattered(kind: str, count: int) -> Case:
     """A flow over 128 triangles, with a source in each of some boxes or discs."""
-    side, msh = round(count**0.5), mesh.create_unit_square(COMM, 8, 8)
-    (x, y), r = ufl.SpatialCoordinate(msh), 0.2 / side
+    side = round(count**0.5)
+    msh = mesh.create_unit_square(COMM, 8, 8)
+    (x, y) = ufl.SpatialCoordinate(msh)
+    r = 0.2 / side
     offsets = np.random.default_rng(0).uniform(0.25, 0.75, (side**2, 2))
     inside = (
         ufl.And(abs(x - p) < r, abs(y - q) < r)
@@ -265,7 +271,8 @@ def large(n: int) -> dict:
         return problem.solve(), problem.recovered
 
     seconds, (u, _) = timed(work)
-    peak, layout = peak_megabytes(), case.mesh.geometry
+    peak = peak_megabytes()
+    layout = case.mesh.geometry
     corners = layout.x[layout.dofmaps[0] if hasattr(layout, "dofmaps") else layout.dofmap]
     middles = corners.mean(1).T
     means = case.exact(middles)
@@ -287,7 +294,8 @@ def time_to_error(target: float, largest: int) -> dict:
     methods = {f"Ours, from DG{p}": partial(recovered, degree=p) for p in (0, 1)}
     found = {}
     for label, method in ({"Upwind DG2": partial(upwind, degree=2)} | methods).items():
-        runs, n = [], 4
+        runs = []
+        n = 4
         while n <= largest and (not runs or runs[-1][1] > target):
             case = make_case("Smooth", n)
             # One Gauss rule on each cell is enough.
@@ -305,12 +313,15 @@ def work_precision(name: str, largest: int) -> dict:
     """For each method, the cells, seconds and error of ever finer runs, up to N = ``largest``."""
     if name == "Wells":
         reservoir = Reservoir(min(32, largest))
-        case_on, traced = reservoir.on, strong.traced_reservoir(reservoir)
-        coarsest, cell_type = reservoir.grid.shape[0], mesh.CellType.quadrilateral
+        case_on = reservoir.on
+        traced = strong.traced_reservoir(reservoir)
+        coarsest = reservoir.grid.shape[0]
+        cell_type = mesh.CellType.quadrilateral
     else:
         case_on = {"Rotating": rotating_on, "Smooth": smooth_on}[name]
         traced = strong.traced_rotation(make_case(name, 1).exact)
-        coarsest, cell_type = 8, mesh.CellType.triangle
+        coarsest = 8
+        cell_type = mesh.CellType.triangle
 
     def point(case: Case, answer: Any, seconds: float) -> tuple[int, float, float]:
         return case.mesh.topology.index_map(2).size_global, seconds, relative_error(case, answer)
@@ -333,10 +344,13 @@ def work_precision(name: str, largest: int) -> dict:
 
     start = partial(mesh.create_unit_square, COMM, coarsest, coarsest)
     list(itertools.islice(strong.adaptive_dg2(case_on, start()), 2))
-    loop, total, points = strong.adaptive_dg2(case_on, start()), 0.0, []
+    loop = strong.adaptive_dg2(case_on, start())
+    total = 0.0
+    points = []
     while not points or points[-1][0] < 2 * largest**2:
         seconds, (case, u) = timed(partial(next, loop))
-        total, cells = total + seconds, case.mesh.topology.index_map(2).size_global
+        total = total + seconds
+        cells = case.mesh.topology.index_map(2).size_global
         if not points or cells >= min(4 * points[-1][0], 2 * largest**2):
             points.append(point(case, u, total))
     return found | {"Adaptive upwind DG2, whole loop": points}
@@ -373,7 +387,8 @@ def solve_again(name: str, n: int) -> dict:
 def evaluate(name: str, n: int, count: int) -> dict:
     """Time the recovered solution, and a P3 Function, at random points."""
     case = make_case(name, n)
-    recovered, msh = ours(case), case.mesh
+    recovered = ours(case)
+    msh = case.mesh
     cubic = fem.Function(fem.functionspace(msh, ("Lagrange", 3)))
     points = np.random.default_rng(0).random((count, 3)) * [1, 1, 0]
 
@@ -388,9 +403,11 @@ def evaluate(name: str, n: int, count: int) -> dict:
 def time_loop(name: str, n: int) -> dict:
     """Peak memory during 200 implicit Euler steps, whose length changes every tenth step."""
     case = make_case(name, n)
-    u, rate = fem.Function(fem.functionspace(case.mesh, ("DG", 0))), fem.Constant(case.mesh, 1.0)
+    u = fem.Function(fem.functionspace(case.mesh, ("DG", 0)))
+    rate = fem.Constant(case.mesh, 1.0)
     data = case.data | {"reaction": rate, "source": rate * u}
-    problem, peaks = AdvectionReactionProblem(u.function_space, **data, u=u), {}
+    problem = AdvectionReactionProblem(u.function_space, **data, u=u)
+    peaks = {}
     for number in range(1, 201):
         rate.value = 20.0 + number // 10 % 2
         problem.solve()
@@ -416,7 +433,8 @@ def logged_counts(word: str) -> list[int]:
 def schwarz(name: str, n: int | None) -> dict:
     """The most CG iterations of a Gram solve with overlapping Schwarz, and the bound's change."""
     counts = logged_counts("Gram")
-    case, norms = make_case(name, n), []
+    case = make_case(name, n)
+    norms = []
     for options in ({}, SCHWARZ):
         problem = case.problem(petsc_options=options)
         problem.solve()
@@ -427,7 +445,8 @@ def schwarz(name: str, n: int | None) -> dict:
 def on_given_mesh(name: str, n: int | None) -> dict:
     """The median time of the constructor, the solve and the recovered solution, and the memory."""
     warm_up()
-    imports, case = peak_megabytes(), make_case(name, n)
+    imports = peak_megabytes()
+    case = make_case(name, n)
     ours(case)
     memory = max(COMM.allgather(peak_megabytes() - imports))
     return {"seconds": in_turn(partial(ours, case))[0], "memory": memory}
@@ -436,7 +455,8 @@ def on_given_mesh(name: str, n: int | None) -> dict:
 def messages(name: str, n: int | None) -> dict:
     """Count the rounds of communication in a default solve, and compare it with one rank's."""
     alone = solved(make_case(name, n, MPI.COMM_SELF)) if COMM.rank == 0 else None
-    case, sweeps = make_case(name, n), logged_counts("sweeps")
+    case = make_case(name, n)
+    sweeps = logged_counts("sweeps")
     with cProfile.Profile() as profile:
         problem = solved(case)
     stats = pstats.Stats(profile).strip_dirs().stats

@@ -21,7 +21,7 @@ from benchmarks.problems.grid import Grid
 from benchmarks.problems.real_flows import lattice
 from benchmarks.problems.textbook import PROBLEMS, Case, judge
 from benchmarks.tables.markdown import print_table
-from dolfinx_nnminres.transport import policy
+from dolfinx_nnminres.streamlines import policy
 
 #: The value that switches off the heuristic behind a constant, where there is one.
 OFF = {
@@ -54,7 +54,8 @@ class Run(NamedTuple):
 
 def run(case: Case, known: Run | None = None) -> Run:
     """Solve, and measure the ratio, effectivity and recovered error unless they are known."""
-    start, problem = time.process_time(), case.problem()
+    start = time.process_time()
+    problem = case.problem()
     problem.solve()
     seconds = time.process_time() - start
     signature = (problem.residual.norm, problem.residual.error)
@@ -91,7 +92,8 @@ def rows(cases: list[Case], names: list[str]) -> Iterator[tuple]:
             caveats = sum(bool(new.caveat) - bool(old.caveat) for new, old in pairs)
             seconds = np.sum([[new.seconds, old.seconds] for new, old in pairs], axis=0)
             figures = f"{largest[0]:+.4f}", *(f"{change:+.3f}" for change in largest[1:])
-            changed, cost = changes.any(1).sum(), f"{seconds[0] / seconds[1]:.2f}×"
+            changed = changes.any(1).sum()
+            cost = f"{seconds[0] / seconds[1]:.2f}×"
             yield name, f"{value:g}", changed, *figures, f"{caveats:+d}", cost
 
 

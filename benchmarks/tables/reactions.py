@@ -1,4 +1,4 @@
-"""Print the tables of docs/species.md.
+"""Print the tables on species and reactions.
 
 Usage: python -m benchmarks.tables.reactions [table ...], with the tables named in TABLES. The table
 ``modflow`` needs FloPy, and MODFLOW 6 on the path.
@@ -24,7 +24,8 @@ from dolfinx_nnminres import TransientProblem
 
 def _over_best(case: Reacting, species: int, error: Callable[[Measure], float]) -> float:
     """An error of one species, over its best error in DG0."""
-    msh, exact = case.space.mesh, case.reference()
+    msh = case.space.mesh
+    exact = case.reference()
     depth = 4 if msh.topology.dim == 2 else None
     measure = Measure(msh, lambda p: np.atleast_2d(exact(p))[species], depth)
     return error(measure) / measure.best(fem.functionspace(msh, ("DG", 0)))
@@ -87,11 +88,10 @@ def modflow() -> Rows:
     }
     yield "Problem", "50 cells", "Seconds", "500 cells", "Seconds"
     for name, run in problems.items():
-        case, row = REACTIONS[name](), []
-        length, (stop, given) = (
-            case.space.mesh.geometry.x.max(),
-            (100, 1) if "Dual" in name else (160, 0.05),
-        )
+        case = REACTIONS[name]()
+        row = []
+        length = case.space.mesh.geometry.x.max()
+        (stop, given) = (100, 1) if "Dual" in name else (160, 0.05)
         for n in 50, 500:
             periods = [(stop, 2 * n, given), (case.end - stop, 2 * n, 0)]
             try:

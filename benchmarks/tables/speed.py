@@ -1,16 +1,12 @@
-"""Print the tables of docs/performance.md, and draw its plot. Run it on an idle machine.
+"""Print the tables of time and memory of steady advection. Run it on an idle machine.
 
-Usage: python -m benchmarks.tables.speed [--repeats N] [--quick] [--update] [table ...], with the
+Usage: python -m benchmarks.tables.speed [--repeats N] [--quick] [table ...], with the
 tables named in TABLES. The SPE10 rows need their permeabilities, in the folder SPE10_DIR.
 """
 
 import argparse
-import contextlib
-import io
 import json
 import os
-import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -24,7 +20,6 @@ from benchmarks.tables.markdown import parse_tables, print_table
 
 Rows = Iterator[tuple]
 PLOT = Path("output/work-precision.png")
-PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 QUICK = False
 #: How often one rank and two take turns, since the speed of a shared machine drifts.
 TURNS = 5
@@ -70,7 +65,8 @@ def times(upper: dict, lower: dict, key: str = "seconds") -> str:
 
 def against_peer(figures: dict) -> tuple[str, str, str]:
     """Our time, the peer's, and their ratio."""
-    ours, peer = figures["seconds"], figures["peer"]
+    ours = figures["seconds"]
+    peer = figures["peer"]
     return f"{ours:.3g} s", f"{peer:.3g} s", f"{ours / peer:.2f}×"
 
 
@@ -154,7 +150,8 @@ def ranks() -> Rows:
     for name, n in [("Rotating", size(256)), *large_flows()]:
         pairs = [[run("on_given_mesh", name, n, ranks=r) for r in (1, 2)] for _ in range(TURNS)]
         pairs.sort(key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])
-        (one, two), extremes = pairs[TURNS // 2], (times(*pairs[i]) for i in (0, -1))
+        (one, two) = pairs[TURNS // 2]
+        extremes = (times(*pairs[i]) for i in (0, -1))
         yield label(name, n), times(one, two), " to ".join(extremes), times(two, one, "memory")
 
 
@@ -171,7 +168,8 @@ def peers() -> Rows:
     """Against other methods."""
     yield "Problem", "Ours", "Peer", "The peer's figures", "Ours is"
     for name in ("Rotating", "HRS", "Decaying")[: size(3, 1)]:
-        ours, dg = run("judge", "ours", name, size(32)), run("judge", "upwind", name, size(256), 2)
+        ours = run("judge", "ours", name, size(32))
+        dg = run("judge", "upwind", name, size(256), 2)
         verdict = f"{times(dg, ours, 'error')} as accurate, {times(dg, ours)} as fast"
         yield f"{name}, N = 32", cost(ours), "DG2, N = 256", cost(dg), verdict
     ours, mixed = (run("solve", method, "Rotating", size(256)) for method in ("ours", "mixed"))
@@ -262,30 +260,20 @@ def work_precision() -> Rows:
     figure.savefig(PLOT, dpi=100)
 
 
-def update_page(name: str, printed: str) -> None:
-    """Put a printed table in place of the one that follows its name on the page, or its plot."""
-    if name == "work_precision":
-        shutil.copy(PLOT, PAGE.with_name(PLOT.name))
-        return
-    rows = printed[printed.index("\n|") + 1 :]
-    place = rf"(Table `{name}`.*?\n\n)(?:\|[^\n]*\n)+"
-    PAGE.write_text(re.sub(place, lambda m: m[1] + rows, PAGE.read_text(), count=1, flags=re.S))
-
-
-ON_THE_PAGE = same_mesh, drawn, time_steps, verify, shapes, first_run, million, ranks
-ON_THE_PAGE += work_precision, messages, schwarz
-TABLES = {t.__name__: t for t in (*ON_THE_PAGE, smooth, peers, scaling, paper, nelder_mead)}
+TABLES = {
+    table.__name__: table
+    for table in (
+        *(same_mesh, drawn, time_steps, verify, shapes, first_run, million, ranks, messages),
+        *(work_precision, schwarz, smooth, peers, scaling, paper, nelder_mead),
+    )
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3, help="the most runs behind a median")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it works")
-    parser.add_argument("--update", action="store_true", help=f"write the tables into {PAGE.name}")
     arguments = parse_tables(parser, TABLES)
-    QUICK, os.environ["BENCHMARK_REPEATS"] = arguments.quick, str(arguments.repeats)
+    QUICK = arguments.quick
+    os.environ["BENCHMARK_REPEATS"] = str(arguments.repeats)
     for name in arguments.tables:
-        with contextlib.redirect_stdout(io.StringIO() if arguments.update else sys.stdout) as out:
-            print_table(TABLES[name].__doc__, TABLES[name]())
-        if arguments.update:
-            print(out.getvalue(), flush=True)
-            update_page(name, out.getvalue())
+        print_table(TABLES[name].__doc__, TABLES[name]())

@@ -49,12 +49,14 @@ def figures(case: Case | Interface, test_space: Any) -> tuple[float, float, int,
     """The ratio, the effectivity, the number of outer weights, and the processor time."""
     start = time.process_time()
     problem = case.problem(test_space=test_space)
-    u, seconds = problem.solve(), time.process_time() - start
+    u = problem.solve()
+    seconds = time.process_time() - start
     if isinstance(case, Interface):
         # Every test space contains P1, so u_h is the best approximation in the energy norm.
         error = best = case.error(u)
     else:
-        error, best = case.measure().error(u), case.measure().best(u.function_space)
+        error = case.measure().error(u)
+        best = case.measure().best(u.function_space)
     span = problem._span
     assert span is not None
     unknowns = np.count_nonzero(span.riesz(np.random.default_rng(0).random(len(span.load))))

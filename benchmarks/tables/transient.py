@@ -1,4 +1,4 @@
-"""Print the tables of docs/time.md.
+"""Print the tables on runs in time.
 
 Usage: python -m benchmarks.tables.transient [table ...], with the tables named in TABLES. Each
 takes about a minute. Slug reads its permeabilities from the folder that SPE10_DIR names.
@@ -108,9 +108,12 @@ def drawn() -> Rows:
 def coupled() -> Rows:
     """Three bodies at N = 16, whose velocity Function changes before each call."""
     yield "Calls", *TITLES, "Seconds a call", "Saved state in MB"
-    run, calls = transient.three_bodies(16), 500
+    run = transient.three_bodies(16)
+    calls = 500
     velocity = fem.Function(fem.functionspace(run.mesh, ("Lagrange", 1, (2,))))
-    problem, step, times = run.problem(velocity=velocity), 4 * np.pi / calls, []
+    problem = run.problem(velocity=velocity)
+    step = 4 * np.pi / calls
+    times = []
     for call in range(1, calls + 1):
         speed = 1 + 0.5 * (-1) ** call
         velocity.interpolate(lambda x, a=speed: a * np.array([0.5 - x[1], x[0] - 0.5]))
@@ -148,7 +151,8 @@ def ranks() -> Rows:
     """Three bodies at N = 64. Run it on one rank, and again under mpirun."""
     yield "Ranks", "Seconds", "Norm of u_h"
     _outputs(transient.three_bodies(4), 1)
-    run, problems = transient.three_bodies(64), []
+    run = transient.three_bodies(64)
+    problems = []
     seconds = _seconds(lambda: problems.append(run.problem().advance(run.times[-1])))
     norm = comm.allreduce(fem.assemble_scalar(fem.form(problems[0] ** 2 * ufl.dx))) ** 0.5
     yield comm.size, f"{seconds:.2f}", f"{norm:.10f}"

@@ -132,7 +132,8 @@ def features(seeds: int) -> Rows:
         for seed in range(seeds):
             feature = Feature(FIRST_FEATURE + seed * len(SHAPES) + index, 6)
             problem = feature.case.problem()
-            error, interval = feature.error(problem.solve()), problem.verify()
+            error = feature.error(problem.solve())
+            interval = problem.verify()
             truth = error * (1 - MEASURE_ERROR), error * (1 + MEASURE_ERROR)
             results.append((holds(interval, truth), spread(interval), interval.upper / error))
         held, spreads, excess = np.array(results).T
@@ -152,7 +153,8 @@ def cost(seeds: int) -> Rows:
     named = ((name, make(72)) for name, make in PROBLEMS.items() if name != "Vertical")
     for name, case in chain(named, real_cases()):
         problem = case.problem()
-        (_, solving), (interval, verifying) = _timed(problem.solve), _timed(problem.verify)
+        (_, solving) = _timed(problem.solve)
+        (interval, verifying) = _timed(problem.verify)
         cells = case.mesh.topology.index_map(2).size_global
         row = f"{solving:.1f}", f"{verifying / solving:.2f}", interval.samples
         peer = problem.verify(upwind_dg(case.mesh, 1, **case.data))
@@ -162,8 +164,10 @@ def cost(seeds: int) -> Rows:
 
 def _imbalance(case: Case) -> float:
     """What leaves, less what enters and is made, over the larger of the two."""
-    problem, data = case.problem(), case.data
-    u, beta = problem.solve(), as_ufl(case.mesh, data["velocity"])
+    problem = case.problem()
+    data = case.data
+    u = problem.solve()
+    beta = as_ufl(case.mesh, data["velocity"])
     flux = ufl.dot(beta, ufl.FacetNormal(case.mesh))
     loss = as_ufl(case.mesh, data.get("reaction", 0))
     if not data.get("conservative") and not isinstance(beta, fem.Constant):
@@ -182,7 +186,8 @@ def functionals(_: int) -> Rows:
     weight = step(y > 1 - 1e-12) * (1 + y) * ufl.sin(np.pi * x / 2)
     error = abs(problem.assemble(weight * problem.solve() * ufl.ds) - HRS_FUNCTIONAL)
     yield "The published outflow functional of HRS, N = 32", f"{error:.0e}"
-    problem, exact = PROBLEMS["Decaying"](24).problem(), (0.74**2 - 0.37**2) * -np.expm1(-np.pi) / 4
+    problem = PROBLEMS["Decaying"](24).problem()
+    exact = (0.74**2 - 0.37**2) * -np.expm1(-np.pi) / 4
     error = abs(problem.assemble(problem.solve() ** 2 * ufl.dx) / exact - 1)
     yield "∫u² of Decaying, N = 24, relative", f"{error:.0e}"
     for name, case in real_cases():

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .compiled import kernel
-from .coupled_blocks import Blocks, GeneralSystem
+from .coupled_blocks import GeneralSystem, Pattern
 from .dense_blocks import invert, times
-from .linear import petsc_comm
+from .linear import SolverOptions, petsc_comm
 from .parallel import anywhere
 from .ragged import Indices, offsets
 
@@ -24,7 +24,9 @@ logger = logging.getLogger(__package__)
 Array = NDArray[np.float64]
 
 # GMRES settles what a sweep cannot know to this tolerance, within so many sweeps, and restarts.
-_TOLERANCE, _MOST_SWEEPS, _RESTART = 1e-13, 200, 100
+_TOLERANCE = 1e-13
+_MOST_SWEEPS = 200
+_RESTART = 100
 _FAILURE = "Sweeps with the upwind matrix do not converge."
 
 
@@ -78,7 +80,9 @@ def _sweep(
         for i in range(n):
             left[i] = rhs[rows[place], i] if len(rhs) else 0.0
         for link in range(starts[place], starts[place + 1]):
-            own, across, column = links[link, 0], links[link, 1], links[link, 2]
+            own = links[link, 0]
+            across = links[link, 1]
+            column = links[link, 2]
             for q in range(factors.shape[1]):
                 trace = 0.0
                 for j in range(n):
@@ -117,9 +121,11 @@ class _Sweeps:
         columns: Indices,
         blocks: Traces,
     ) -> None:
-        (count, n), first = inverses.shape[:2], comm.exscan(len(places)) or 0
+        (count, n) = inverses.shape[:2]
+        first = comm.exscan(len(places)) or 0
         order = np.argsort(places[rows], kind="stable")
-        rows, columns = places[rows[order]], columns[order] - first
+        rows = places[rows[order]]
+        columns = columns[order] - first
         is_lagged = (columns < 0) | (columns >= rows)
         lagged, slots = np.unique(columns[is_lagged] + first, return_inverse=True)
         columns[is_lagged] = count + slots
@@ -128,8 +134,12 @@ class _Sweeps:
         links = np.column_stack([blocks.pairs[order], columns])
         arrays = by_place, offsets(rows, count), links, inverses, blocks.tables
         self._matrix = list(map(np.ascontiguousarray, (*arrays, blocks.factors[order])))
-        self._x, self._count, self._comm = np.zeros((count + len(lagged), n)), count, comm
-        self._places, self._scatter, self._last = places, None, np.arange(count)
+        self._x = np.zeros((count + len(lagged), n))
+        self._count = count
+        self._comm = comm
+        self._places = places
+        self._scatter = None
+        self._last = np.arange(count)
         if anywhere(comm, len(lagged)):
             shared = petsc_comm(comm)
             self._solution = PETSc.Vec().createWithArray(self._x[:count].ravel(), comm=shared)
@@ -142,10 +152,12 @@ class _Sweeps:
         """Find the places to sweep before GMRES, within it, and after it."""
         self._lagged.set(1)
         scatter.scatter(self._lagged, self._solution, addv=True, mode=True)
-        feeds, depends = self._x[:, 0] > 0, np.arange(len(self._x)) >= self._count
+        feeds = self._x[:, 0] > 0
+        depends = np.arange(len(self._x)) >= self._count
         _spread(rows[::-1].copy(), columns[::-1].copy(), feeds)
         _spread(columns, rows, depends)
-        feeds, depends = feeds[: self._count], depends[: self._count]
+        feeds = feeds[: self._count]
+        depends = depends[: self._count]
         stages = feeds, feeds & depends, ~feeds | depends
         self._first, self._repeated, self._last = map(np.flatnonzero, stages)
 
@@ -174,7 +186,8 @@ class _Sweeps:
         scatter.scatter(self._solution, self._lagged)
         solved = self._x.copy()
         self._x.fill(0)
-        sizes, comm = (self._lagged.getSizes(),) * 2, self._lagged.comm
+        sizes = (self._lagged.getSizes(),) * 2
+        comm = self._lagged.comm
         matrix = PETSc.Mat().createPython(sizes, SimpleNamespace(mult=self._misfit), comm)
         ksp = PETSc.KSP().create(comm)
         try:
@@ -211,11 +224,14 @@ class _Assembled:
         blocks: Traces,
         prefix: str,
     ) -> None:
-        self._inverses, self._places = torch.from_numpy(inverses), places
+        self._inverses = torch.from_numpy(inverses)
+        self._places = places
         # With a unit diagonal, rows of any scale weigh alike in the residual.
         values = (self._inverses[rows] @ blocks.dense()).numpy()
-        scaled = Blocks(places[rows] + (comm.exscan(len(places)) or 0), columns, values)
-        self._solver = GeneralSystem(comm, len(places), scaled, prefix, "pivots")
+        rows = places[rows] + (comm.exscan(len(places)) or 0)
+        pattern = Pattern(comm, len(places), rows, columns)
+        self._solver = GeneralSystem(pattern, SolverOptions(prefix, {}), "pivots")
+        self._solver.factorise(values)
 
     def solve(self, rhs: Array) -> Array:
         """The solution, for a right-hand side of shape (rows, n)."""

@@ -36,3 +36,14 @@ def adjacency_list(links: NDArray[np.int32]) -> Any:
 def cpp_space(bc: fem.DirichletBC) -> Any:
     """The C++ function space that a boundary condition constrains."""
     return getattr(bc.function_space, "_cpp_object", bc.function_space)
+
+
+def share_values(a: Any, b: Any) -> bool:
+    """Whether two terminals are Functions on one array, as a Function and its ``sub`` are."""
+    are_functions = isinstance(a, fem.Function) and isinstance(b, fem.Function)
+    return are_functions and a.x._cpp_object is b.x._cpp_object
+
+
+def is_value_of(terminal: Any, bc: fem.DirichletBC) -> bool:
+    """Whether a Constant or a Function holds the values of a boundary condition."""
+    return terminal._cpp_object is getattr(bc.g, "_cpp_object", bc.g)

@@ -2,11 +2,14 @@
 
 import hashlib
 import inspect
+import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache, wraps
 from types import ModuleType
 from typing import Any
+
+logger = logging.getLogger(__package__)
 
 # Sums may be vectorised. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
@@ -14,59 +17,89 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "re
 _pending: list[Callable] = []
 
 
+def _cache_of(function: Callable, digest: str) -> Any:
+    """A cache whose keys hold a digest too. It builds on private parts of numba."""
+    from numba.core.caching import FunctionCache
+
+    class Cache(FunctionCache):
+        # If numba stops asking for the key, an entry could be stale, so none is used.
+        has_digest = False
+
+        def _index_key(self, *arguments: Any, **options: Any) -> tuple:
+            self.has_digest = True
+            return *super()._index_key(*arguments, **options), digest
+
+        def load_overload(self, *arguments: Any, **options: Any) -> Any:
+            try:
+                found = super().load_overload(*arguments, **options)
+            except Exception:
+                with suppress(Exception):
+                    self.flush()
+                return None
+            return found if self.has_digest else None
+
+        def save_overload(self, *arguments: Any, **options: Any) -> None:
+            if self.has_digest:
+                with suppress(Exception):
+                    super().save_overload(*arguments, **options)
+
+    for name in "_index_key", "load_overload", "save_overload":
+        if not hasattr(FunctionCache, name):
+            raise AttributeError(f"numba's cache has no {name}")
+    return Cache(function)
+
+
 def cached_jit(function: Callable, watched: Sequence[ModuleType] = (), **options: Any) -> Callable:
     """``numba.njit`` with a cache that only ever saves time.
 
     numba watches the function's own file alone, so the key also holds the source of the
-    ``watched`` modules. An entry that cannot be read or written is compiled instead.
+    ``watched`` modules. The function is compiled anew if an entry cannot be read or written, if no
+    folder takes a cache, or if numba's cache is not what it was.
     """
     # Importing numba takes time, which a solve that needs no kernel should not pay.
     import numba
-    from numba.core.caching import FunctionCache
-
-    digest = hashlib.sha256("".join(map(inspect.getsource, watched)).encode()).hexdigest()
-
-    class Cache(FunctionCache):
-        def _index_key(self, *arguments: Any) -> tuple:
-            return *super()._index_key(*arguments), digest
-
-        def load_overload(self, *arguments: Any) -> Any:
-            try:
-                return super().load_overload(*arguments)
-            except Exception:
-                with suppress(OSError):
-                    self.flush()
-                return None
-
-        def save_overload(self, *arguments: Any) -> None:
-            with suppress(Exception):
-                super().save_overload(*arguments)
 
     compiled = numba.njit(**options)(function)
-    # Neither the package's folder nor the user's may take a cache.
-    with suppress(RuntimeError, OSError):
-        compiled._cache = Cache(function)
+    try:
+        digest = hashlib.sha256("".join(map(inspect.getsource, watched)).encode()).hexdigest()
+        compiled._cache = _cache_of(function, digest)
+    except Exception as error:
+        logger.info("%s is compiled without a cache: %s", function.__name__, error)
     return compiled
 
 
 def inlined(function: Callable) -> Callable:
-    """Let the kernels of the same file call a function."""
+    """Let kernels call a function. Those of other files must watch its module."""
     _pending.append(function)
     return function
 
 
-def kernel(function: Callable) -> Callable:
+@cache
+def _allow_where() -> None:
+    """Let ``inlined`` functions call ``torch.where``, so that tensors can go through them too."""
+    import torch
+    from numba.extending import overload
+
+    overload(torch.where, strict=False)(lambda *_: lambda holds, a, b: a if holds else b)
+
+
+def kernel(function: Callable, watched: Sequence[ModuleType] = ()) -> Callable:
     """Compile a function that calls no other of the package, but for ``inlined`` ones.
 
     It must always get the same types, so that ranks which compile at once write the same cache.
+
+    Args:
+        function: The function.
+        watched: Any other modules whose functions or constants it reads.
     """
 
     @cache
     def compiled() -> Callable:
         from numba.extending import register_jitable
 
+        _allow_where()
         while _pending:
             register_jitable(forceinline=True, **_OPTIONS)(_pending.pop())
-        return cached_jit(function, **_OPTIONS)
+        return cached_jit(function, watched, **_OPTIONS)
 
     return wraps(function)(lambda *arguments: compiled()(*arguments))

@@ -23,7 +23,9 @@ SHIFT = 1e-12
 # On one rank, PETSc's own factors solve five times as fast as those of MUMPS, if it has unrolled
 # loops for the blocks. They take longer to make, which pays up to so many unknowns, or for many
 # solves up to the last number.
-_UNROLLED, _SMALL, _REUSED = 7, 50_000, 150_000
+_UNROLLED = 7
+_SMALL = 50_000
+_REUSED = 150_000
 # More iterations than these would cost more than a factorisation.
 _INCOMPLETE = {
     "ksp_type": "gmres",
@@ -51,31 +53,73 @@ class Blocks(NamedTuple):
     values: Array
 
 
-def _matrix(comm: MPI.Intracomm, count: int, blocks: Blocks, is_upper: bool) -> PETSc.Mat:
-    ends, n = np.cumsum(comm.allgather(count)), blocks.values.shape[1]
-    width, first = ends[-1], ends[comm.rank] - count
-    if comm.size > 1:
-        ranks = ends.searchsorted(blocks.rows, "right")
-        away = ranks != comm.rank
-        parts = (np.concatenate([a[~away], send(comm, ranks[away], a[away])]) for a in blocks)
-        blocks = Blocks(*parts)
-    own = np.arange(count) * (width + 1) + first
-    keys = np.append(own, (blocks.rows - first) * width + blocks.columns)
-    keys, slots = np.unique(keys, return_inverse=True)
-    values = np.zeros((len(keys), n, n))
-    values[slots[:count]] = (1 + is_upper * SHIFT) * np.eye(n)
-    torch.from_numpy(values).index_add_(0, *map(torch.from_numpy, (slots[count:], blocks.values)))
-    pattern = offsets(keys // width, count), keys % width
-    csr = *(part.astype(PETSc.IntType) for part in pattern), values
-    create = PETSc.Mat().createSBAIJ if is_upper else PETSc.Mat().createBAIJ
-    return create(((count * n, width * n),) * 2, n, csr=csr, comm=petsc_comm(comm))
+class Pattern:
+    """The places of the blocks that are added to the identity. All methods are collective.
+
+    Args:
+        comm: The communicator.
+        count: The number of this rank's rows of blocks.
+        rows: As in ``Blocks``.
+        columns: As in ``Blocks``.
+
+    Attributes:
+        size: The number of this rank's blocks.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, count: int, rows: Indices, columns: Indices) -> None:
+        self.comm = comm
+        self.size = len(rows)
+        ends = np.cumsum(comm.allgather(count))
+        width = ends[-1]
+        first = ends[comm.rank] - count
+        self._counts = count, width
+        self._ranks = ends.searchsorted(rows, "right")
+        own = np.arange(count) * (width + 1) + first
+        keys = (self._to_owners(rows) - first) * width + self._to_owners(columns)
+        keys, slots = np.unique(np.append(own, keys), return_inverse=True)
+        self._diagonal = slots[:count]
+        self._slots = torch.from_numpy(slots[count:])
+        self._starts = offsets(keys // max(width, 1), count).astype(PETSc.IntType)
+        self._columns = (keys % max(width, 1)).astype(PETSc.IntType)
+
+    def _to_owners(self, values: np.ndarray) -> np.ndarray:
+        if self.comm.size == 1:
+            return values
+        is_away = self._ranks != self.comm.rank
+        received = send(self.comm, self._ranks[is_away], values[is_away])
+        return np.concatenate([values[~is_away], received])
+
+    def _summed(self, blocks: Array, diagonal: float) -> Array:
+        n = blocks.shape[1]
+        values = np.zeros((len(self._columns), n, n))
+        values[self._diagonal] = diagonal * np.eye(n)
+        torch.from_numpy(values).index_add_(
+            0, self._slots, torch.from_numpy(self._to_owners(blocks))
+        )
+        return values
+
+    def matrix(self, blocks: Array, is_upper: bool = False) -> PETSc.Mat:
+        """The matrix with some blocks."""
+        n = blocks.shape[1]
+        csr = self._starts, self._columns, self._summed(blocks, 1 + is_upper * SHIFT)
+        sizes = tuple(count * n for count in self._counts)
+        create = PETSc.Mat().createSBAIJ if is_upper else PETSc.Mat().createBAIJ
+        return create((sizes, sizes), n, csr=csr, comm=petsc_comm(self.comm))
+
+    def refill(self, matrix: PETSc.Mat, blocks: Array) -> None:
+        """Give such a matrix other blocks."""
+        # Only by columns does each block of a row lie in one piece.
+        matrix.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)
+        values = self._summed(blocks, 1).swapaxes(1, 2).ravel()
+        matrix.setValuesBlockedCSR(self._starts, self._columns, values)
+        matrix.assemble()
 
 
 def definite_solver(
     comm: MPI.Intracomm, count: int, blocks: Blocks, options: SolverOptions
 ) -> LinearSolver:
     """Factorise a definite matrix, given by the blocks above its diagonal. Collective."""
-    matrix = _matrix(comm, count, blocks, is_upper=True)
+    matrix = Pattern(comm, count, blocks.rows, blocks.columns).matrix(blocks.values, True)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     # PETSc's own Cholesky cannot reorder blocks.
     defaults = direct_solver(comm, 2**62) | {"mat_mumps_icntl_15": -blocks.values.shape[1]}
@@ -89,23 +133,31 @@ class GeneralSystem:
     """An unsymmetric matrix. All methods are collective.
 
     Args:
-        comm: The communicator.
-        count: The number of this rank's rows of blocks.
-        blocks: Its blocks.
-        prefix: That of the PETSc options.
+        pattern: The places of its blocks.
+        options: The user's options of its solver.
         use: Whether it needs "pivots" between its blocks, serves "few" or "many" solves, or is
             so close to "triangular" that an incomplete factorisation may serve a few.
     """
 
-    def __init__(
-        self, comm: MPI.Intracomm, count: int, blocks: Blocks, prefix: str, use: Use
-    ) -> None:
-        self._matrix, self._prefix, self.use = _matrix(comm, count, blocks, False), prefix, use
-        self._solver = self._set_up()
+    def __init__(self, pattern: Pattern, options: SolverOptions, use: Use) -> None:
+        self._pattern = pattern
+        self._options = options
+        self.use = use
+        self._solver: LinearSolver | None = None
+
+    def factorise(self, blocks: Array) -> None:
+        """Take the values of its blocks. PETSc's analysis of any earlier ones serves again."""
+        if self._solver is None:
+            self._matrix = self._pattern.matrix(blocks)
+            self._solver = self._set_up()
+        else:
+            self._pattern.refill(self._matrix, blocks)
 
     def _set_up(self) -> LinearSolver:
-        matrix, has = self._matrix, PETSc.Sys.hasExternalPackage
-        n, limit = matrix.getBlockSize(), {"few": _SMALL, "many": _REUSED}.get(self.use, -1)
+        matrix = self._matrix
+        has = PETSc.Sys.hasExternalPackage
+        n = matrix.getBlockSize()
+        limit = {"few": _SMALL, "many": _REUSED}.get(self.use, -1)
         defaults: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
         if self.use == "triangular":
             defaults = _INCOMPLETE
@@ -115,11 +167,12 @@ class GeneralSystem:
             defaults["pc_factor_mat_solver_type"] = "mumps"
         else:
             defaults["pc_factor_mat_ordering_type"] = ordering()
-        options = with_defaults(SolverOptions(self._prefix, {}), defaults, krylov="gmres")
+        options = with_defaults(self._options, defaults, krylov="gmres")
         return LinearSolver(matrix, "the DG matrix", options, symmetric=False)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         """Solve for a right-hand side of shape (rows, n)."""
+        assert self._solver is not None
         try:
             return self._solver.solve(rhs.ravel(), transposed).reshape(rhs.shape)
         except RuntimeError as failure:
@@ -132,4 +185,6 @@ class GeneralSystem:
 
     def destroy(self) -> None:
         """Free the matrix and its factors now."""
-        self._solver.destroy()
+        if self._solver is not None:
+            self._solver.destroy()
+        self._solver = None

@@ -22,7 +22,8 @@ def invert(blocks: Array) -> None:
             for i in range(k + 1, n):
                 if abs(blocks[b, i, k]) > abs(blocks[b, pivot, k]):
                     pivot = i
-            pivots[k], scale = pivot, 1 / blocks[b, pivot, k]
+            pivots[k] = pivot
+            scale = 1 / blocks[b, pivot, k]
             blocks[b, pivot, k] = 1
             for j in range(n):
                 scaled = blocks[b, pivot, j] * scale
@@ -30,7 +31,8 @@ def invert(blocks: Array) -> None:
                 blocks[b, k, j] = scaled
             for i in range(n):
                 if i != k:
-                    factor, blocks[b, i, k] = blocks[b, i, k], 0
+                    factor = blocks[b, i, k]
+                    blocks[b, i, k] = 0
                     for j in range(n):
                         blocks[b, i, j] -= factor * blocks[b, k, j]
         for k in range(n - 1, -1, -1):
@@ -80,6 +82,23 @@ def _add_transposed(matrices: Array, rows: Indices, vectors: Array, sums: Array)
             for i in range(vectors.shape[1]):
                 entry += matrices[block, i, j] * vectors[block, i]
             sums[row, j] += entry
+
+
+@kernel
+def _each_times(matrices: Array, vectors: Array, result: Array) -> None:
+    for k in range(len(vectors)):
+        for block in range(len(matrices)):
+            for i in range(matrices.shape[1]):
+                entry = 0.0
+                for j in range(matrices.shape[2]):
+                    entry += matrices[block, i, j] * vectors[k, block, j]
+                result[k, block, i] = entry
+
+
+def each_times(matrices: Array, vectors: Array) -> Array:
+    """Matrices of shape (blocks, m, n) times several sets of vectors, of shape (k, blocks, n)."""
+    _each_times(matrices, vectors, result := np.empty((len(vectors), *matrices.shape[:2])))
+    return result
 
 
 def _arrays(matrices: Tensor, rows: Tensor | None, vectors: Tensor) -> list[np.ndarray]:

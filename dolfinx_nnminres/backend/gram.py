@@ -95,7 +95,8 @@ class SparseGram:
             dofs.shape[1] * np.bincount(part.ravel(), minlength=len(owners))
             for part in (dofs, shared)
         )
-        size, width = self._size, self._starts[-1]
+        size = self._size
+        width = self._starts[-1]
         room = (self._sum(entries) + 1).clip(max=size), self._sum(foreign).clip(max=width - size)
         matrix = PETSc.Mat().create(self._comm)
         matrix.setSizes(((size, width),) * 2, bsize=1)
@@ -122,7 +123,8 @@ class SparseGram:
             matrix.setValuesRCV(diagonal, diagonal, np.zeros(diagonal.shape), add)
         count = _BATCH // indices.shape[1] ** 2
         for start in range(0, len(indices), count):
-            rows, values = indices[start : start + count], matrices[start : start + count]
+            rows = indices[start : start + count]
+            values = matrices[start : start + count]
             matrix.setValuesRCV(rows, rows, values.reshape(len(rows), -1), add)
         matrix.assemble()
 

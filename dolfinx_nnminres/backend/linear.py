@@ -12,24 +12,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .parallel import anywhere, total
+from .rounding import NOISE, ROUNDING
 
 logger = logging.getLogger(__package__)
 
 # Up to this size, PETSc's own Cholesky makes up in its solves what MUMPS gains in factorising.
 _SMALL = 5000
 _FACTORISATIONS = ("lu", "cholesky")
-# An iterative solve must bring the true residual below this fraction of the right-hand side,
-_ACCURACY = 1e-9
-# or below this fraction of ‖A‖ ‖x‖, which is what rounding leaves.
-_ROUNDING = 1e-14
 # A looser solver is applied again, as long as that shrinks the residual by this factor.
 _CONTRACTION = 0.5
+# The errors of MUMPS for a workspace that is too small or not to be had. PETSc knows only some.
+_MUMPS_LACKS_MEMORY = (-5, -7, -8, -9, -11, -12, -13, -14, -15, -17, -19, -20)
 
 _communicators: list[MPI.Comm] = []
 
 
 class SingularError(RuntimeError):
     """A direct solve has no finite result. Any other failure of PETSc is a plain RuntimeError."""
+
+
+class OutOfMemoryError(MemoryError, RuntimeError):
+    """A factorisation lacks memory. That says nothing of the matrix."""
 
 
 def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
@@ -68,6 +71,11 @@ class SolverOptions:
         """The value that PETSc will see, or None. The database, with the command line, wins."""
         database = PETSc.Options(self.prefix)
         return database.getString(key) if database.hasName(key) else self.options.get(key)
+
+    def part(self, name: str) -> "SolverOptions":
+        """Those that start with a name, under the longer prefix."""
+        own = {k.removeprefix(name): v for k, v in self.options.items() if k.startswith(name)}
+        return SolverOptions(self.prefix + name, own)
 
 
 def with_defaults(
@@ -109,7 +117,9 @@ class LinearSolver:
     def __init__(
         self, matrix: PETSc.Mat, name: str, options: SolverOptions, symmetric: bool = True
     ) -> None:
-        self._name, self._matrix, self._comm = name, matrix, matrix.comm.tompi4py()
+        self._name = name
+        self._matrix = matrix
+        self._comm = matrix.comm.tompi4py()
         self._solution, self._rhs = matrix.createVecs()
         self._ksp = PETSc.KSP().create(matrix.comm)
         if symmetric:
@@ -138,27 +148,45 @@ class LinearSolver:
         PETSc calls any single application of a preconditioner converged. So all but a direct
         solve is checked by its residual, and improved by iterative refinement.
         """
-        solution, previous = self._apply(rhs, transposed), np.inf
+        solution = self._apply(rhs, transposed)
+        previous = np.inf
         while not self._is_direct:
             residual = rhs - self.multiply(solution, transposed)
             squares = [vector @ vector for vector in (residual, rhs, solution)]
             left, given, size = np.sqrt(total(self._comm, squares))
-            if left <= _ACCURACY * given + _ROUNDING * self._norm * size:
+            if left <= NOISE * given + ROUNDING * self._norm * size:
                 break
             if not left < _CONTRACTION * min(previous, given):
                 raise self._failure(f"it leaves a relative residual of {left / given:.1e}")
-            solution, previous = solution + self._apply(residual, transposed), left
+            solution = solution + self._apply(residual, transposed)
+            previous = left
         return solution
 
     def _apply(self, rhs: NDArray[np.float64], transposed: bool) -> NDArray[np.float64]:
         self._rhs.array[:] = rhs
         (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._rhs, self._solution)
-        solution, reason = self._solution.array_r.copy(), self._ksp.getConvergedReason()
+        solution = self._solution.array_r.copy()
+        reason = self._ksp.getConvergedReason()
         if not self._is_direct:
             logger.debug("%d iterations with %s", self._ksp.getIterationNumber(), self._name)
         if anywhere(self._comm, reason < 0 or not np.isfinite(solution).all()):
+            self._check_memory()
             raise self._failure(f"KSPConvergedReason {reason}")
         return solution
+
+    def _check_memory(self) -> None:
+        """Raise if the preconditioner has failed for lack of memory, and not at a pivot."""
+        preconditioner = self._ksp.getPC()
+        reason = preconditioner.getFailedReason()
+        is_short = reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+        if reason and preconditioner.getFactorSolverType() == "mumps":
+            is_short |= preconditioner.getFactorMatrix().getMumpsInfog(1) in _MUMPS_LACKS_MEMORY
+        if anywhere(self._comm, is_short):
+            raise OutOfMemoryError(
+                f"PETSc has run out of memory in factorising {self._name}. Use more ranks or fewer "
+                "cells, choose an iterative solver, or give MUMPS more by mat_mumps_icntl_14 and "
+                f"mat_mumps_icntl_23, under the prefix '{self._ksp.getOptionsPrefix()}'."
+            )
 
     def _failure(self, cause: str) -> RuntimeError:
         return (SingularError if self._is_direct else RuntimeError)(

@@ -28,7 +28,7 @@ def largest(comm: MPI.Comm, values: ArrayLike) -> float:
 
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:
     """Whether a condition holds on at least one rank."""
-    return bool(total(comm, bool(condition)))
+    return bool(condition) if comm.size == 1 else bool(total(comm, bool(condition)))
 
 
 def require(comm: MPI.Comm, condition: Any, message: str) -> None:
@@ -81,7 +81,8 @@ def ask(
 
 def min_over_sharers(comm: MPI.Comm, index_map: Any, values: NDArray) -> NDArray[np.float64]:
     """The least value on any rank, for each owned or ghost entry of an index map."""
-    result, first = values.astype(np.float64), index_map.local_range[0]
+    result = values.astype(np.float64)
+    first = index_map.local_range[0]
     ghosts = result[index_map.size_local :]
 
     def answer(offers: NDArray) -> NDArray:
@@ -144,6 +145,12 @@ def users_torch() -> AbstractContextManager[None]:
     """Go back to the user's settings of torch, to run the user's code."""
     callers = _callers.get()
     return nullcontext() if callers is None else _switched(callers, None)
+
+
+def users_grad_is_enabled() -> bool:
+    """Whether the user's code runs outside ``no_grad`` and ``inference_mode``."""
+    callers = _callers.get() or _TorchSettings.present()
+    return callers.grad and not callers.inference
 
 
 @contextmanager

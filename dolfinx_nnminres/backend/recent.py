@@ -8,7 +8,9 @@ from mpi4py import MPI
 from .parallel import anywhere, total
 
 # A solve may factorise several times. All sets are kept while they hold fewer cells than this.
-_KEPT_CELLS, _MOST_KEPT = 30_000, 8
+_KEPT_CELLS = 30_000
+# On a small mesh, no solve needs more sets than this.
+_MOST_KEPT = 8
 
 
 class _Factors(Protocol):

@@ -5,12 +5,14 @@ import inspect
 import warnings
 from pathlib import Path
 
-_OURS = str(Path(__file__).parents[1]) + "/", contextlib.__file__
+_OURS = str(Path(__file__).parent.parent) + "/", contextlib.__file__
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """Issue a warning from the nearest frame outside this package."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_OURS):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -24,7 +24,8 @@ class Part(NamedTuple):
 @cache
 def parts(element: Element) -> list[Part]:
     """Split a mixed, vector or tensor element into the elements that it is made of."""
-    dofs, children = np.arange(element.dim), element.sub_elements
+    dofs = np.arange(element.dim)
+    children = element.sub_elements
     if not children:
         return [Part(element, dofs)]
     if element.is_mixed:

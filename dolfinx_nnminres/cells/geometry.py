@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ..backend import compat
 from ..backend.parallel import anywhere, ask, largest, require, sum_over_sharers, total
+from ..backend.rounding import ROUNDING
 
 _CELL_TYPES = ("interval", "triangle", "quadrilateral")
 #: Points per batch: enough to hide torch's overhead, few enough to stay in cache.
@@ -28,11 +29,8 @@ BATCH = 30_000
 _AFFINE_TOLERANCE = {1: 1e-8, 2: 1e-12}
 # Rounding in the coordinates, in units in the last place, that a sum of four nodes collects.
 _NODE_ROUNDING = 4
-# Positions differ only by rounding below these fractions of the mesh's diameter, for computed
-# points, and of its distance from the origin, for stored ones.
-_SLACK_OF_DIAMETER, _SLACK_OF_OFFSET = 1e-12, 1e-14
-# A curved cell's determinant, of up to twice the map's degree, is sampled twice as finely again.
-_SAMPLES_PER_DEGREE = 4
+# Computed positions differ only by rounding below this fraction of the mesh's diameter.
+_SLACK = 1e-12
 
 
 def batches(count: int, points_each: int) -> Iterator[slice]:
@@ -66,7 +64,8 @@ def exponents(cell_type: basix.CellType, degree: int) -> list[tuple[int, ...]]:
 
 def lattice(cell_type: basix.CellType, degree: int) -> np.ndarray:
     """Good interpolation points for the Lagrange space of a degree, shape (n, tdim)."""
-    kind, method = basix.LatticeType.gll, basix.LatticeSimplexMethod.warp
+    kind = basix.LatticeType.gll
+    method = basix.LatticeSimplexMethod.warp
     return np.array(basix.create_lattice(cell_type, degree, kind, True, method))
 
 
@@ -102,7 +101,9 @@ class Geometry:
 
     def __init__(self, msh: dolfinx.mesh.Mesh) -> None:
         _check_mesh(msh)
-        self.mesh, self.comm, self.tdim = msh, msh.comm, msh.topology.dim
+        self.mesh = msh
+        self.comm = msh.comm
+        self.tdim = msh.topology.dim
         self.gdim = msh.ufl_domain().ufl_coordinate_element().reference_value_size
         self.cell_type = basix.CellType[msh.topology.cell_name()]
         self.num_cells = msh.topology.index_map(self.tdim).size_local
@@ -155,7 +156,8 @@ class Geometry:
         offset = np.abs([self.lower, self.upper])[:, self.axes].max(0)
         allowed = _AFFINE_TOLERANCE[self.tdim] * self.cell_sizes.numpy()[:, None] * self.scale
         allowed += _NODE_ROUNDING * np.spacing(offset)
-        self.degree, self.bulge = 1, 0.0
+        self.degree = 1
+        self.bulge = 0.0
         self.higher_terms: dict[tuple[int, ...], Tensor] = {}
         if self.cell_type == basix.CellType.quadrilateral:
             twist = (corner[:, 3] - corner[:, 2]) - self.edges[:, 0]
@@ -184,7 +186,8 @@ class Geometry:
         if not anywhere(self.comm, (distances > allowed[:, None]).any()):
             return
         # Between the points, distances grow by the Lebesgue constant, which is below degree².
-        self.degree, self.bulge = degree, degree**2 * largest(self.comm, distances)
+        self.degree = degree
+        self.bulge = degree**2 * largest(self.comm, distances)
         powers = exponents(self.cell_type, degree)
         table = np.prod(points[:, None] ** np.array(powers), axis=2)
         terms = torch.from_numpy(np.linalg.inv(table) @ positions).permute(1, 2, 0)
@@ -198,11 +201,11 @@ class Geometry:
                 "The mesh has higher-order intervals with unevenly spaced nodes; use "
                 "first-order intervals."
             )
-        # The determinant of a bilinear map is affine, so the corners decide for it.
-        points = lattice(
-            self.cell_type, 1 if self.degree == 1 else _SAMPLES_PER_DEGREE * self.degree
-        )
-        cells, valid = torch.arange(self.num_cells), True
+        # The determinant of a bilinear map is affine, so the corners decide for it. That of a
+        # curved cell has up to twice the map's degree, and is sampled twice as finely again.
+        points = lattice(self.cell_type, 1 if self.degree == 1 else 4 * self.degree)
+        cells = torch.arange(self.num_cells)
+        valid = True
         for batch in batches(self.num_cells, len(points)):
             signed = Points(self, cells[batch], torch.from_numpy(points).T[:, None]).determinant
             valid &= bool((signed * signed[:, :1] > 0).all())
@@ -285,13 +288,13 @@ class Geometry:
     def slack(self) -> float:
         """The distance below which two positions differ only by rounding."""
         offset = float(np.abs([self.lower, self.upper]).max())
-        return _SLACK_OF_DIAMETER * self.diameter + _SLACK_OF_OFFSET * offset
+        return _SLACK * self.diameter + ROUNDING * offset
 
     @cached_property
     def slacks(self) -> np.ndarray:
         """The same along each of ``axes``."""
         offsets = np.abs([self.lower, self.upper])[:, self.axes].max(0)
-        return _SLACK_OF_DIAMETER * self.scale + _SLACK_OF_OFFSET * offsets
+        return _SLACK * self.scale + ROUNDING * offsets
 
     @cached_property
     def search_tree(self) -> dolfinx.geometry.BoundingBoxTree:
@@ -361,7 +364,8 @@ class Points:
     @cached_property
     def x(self) -> Tensor:
         """Physical coordinates, shape (tdim, P, Q)."""
-        geometry, X = self.geometry, self.reference
+        geometry = self.geometry
+        X = self.reference
         edges = self._edges
         x = self._of_cells(geometry.origin)
         for r in range(geometry.tdim):

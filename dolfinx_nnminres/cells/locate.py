@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from ..backend.parallel import ask, largest, require, total
+from ..backend.rounding import NOISE
 from .geometry import Geometry, Points, batches
 
 # Newton's method takes about five steps on a strongly curved cell.
 _MAX_NEWTON_STEPS = 20
-# It converges quadratically, so a step this short leaves only rounding.
-_LAST_STEP = 1e-9
 
 
 def _pull_back(geometry: Geometry, cells: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,7 +28,8 @@ def _pull_back(geometry: Geometry, cells: Tensor, x: Tensor) -> tuple[Tensor, Te
         if len(geometry.corners) == 3:
             inside = inside / inside.sum(0).clamp(min=1)
         reference[:, active] = inside
-        active = active[(inside - points.reference).abs().amax((0, 2)) > _LAST_STEP]
+        # Convergence is quadratic, so a step this short leaves only rounding.
+        active = active[(inside - points.reference).abs().amax((0, 2)) > NOISE]
         if not len(active):
             break
     gaps = (Points(geometry, cells, reference).x[:, :, 0] - x).abs()
@@ -43,7 +43,8 @@ def find_cells(geometry: Geometry, x: NDArray[np.float64]) -> tuple[Tensor, Poin
         The indices of the points found, those points, and the names of their cells.
         A point that cells share goes to the lowest name, whatever the partition.
     """
-    indices, cells = [torch.zeros(0, dtype=torch.long)], [torch.zeros(0, dtype=torch.long)]
+    indices = [torch.zeros(0, dtype=torch.long)]
+    cells = [torch.zeros(0, dtype=torch.long)]
     references = [torch.zeros(geometry.tdim, 0)]
     original = geometry.cell_names
     for batch in batches(len(x) if geometry.num_cells else 0, 1):
@@ -67,14 +68,16 @@ def as_coordinates(geometry: Geometry, points: ArrayLike, name: str) -> NDArray[
     """Check points of shape (n, gdim) or (n, 3), and pad them to (n, 3). Collective."""
     gdim = geometry.gdim
     try:
-        x = np.asarray(points, dtype=np.float64)
+        x = np.ma.filled(np.ma.asarray(points, dtype=np.float64), np.nan)
     except (TypeError, ValueError):
         x = np.zeros((1, 0))
     if x.ndim == 1 and (gdim == 1 or x.size == 0):
         x = x.reshape(-1, gdim)
     valid = x.ndim == 2 and x.shape[1] in (geometry.tdim, gdim, 3)
     require(geometry.comm, valid, f"{name} must have shape (n, {gdim}) or (n, 3).")
-    require(geometry.comm, np.isfinite(x).all(), f"{name} contains NaN or infinity.")
+    require(
+        geometry.comm, np.isfinite(x).all(), f"{name} contains NaN, infinity or a masked entry."
+    )
     padded = np.tile(geometry.lower, (len(x), 1))
     padded[:, geometry.axes if x.shape[1] == geometry.tdim else slice(x.shape[1])] = x
     return padded
@@ -99,7 +102,8 @@ def evaluate_at(
         Values of shape (k, n).
     """
     require_unmoved(geometry)
-    comm, x = geometry.comm, as_coordinates(geometry, points, "points")
+    comm = geometry.comm
+    x = as_coordinates(geometry, points, "points")
 
     def answer(questions: NDArray) -> NDArray:
         indices, found, priority = find_cells(geometry, questions)
@@ -115,7 +119,8 @@ def evaluate_at(
         own = geometry.vertices.flatten(0, 1).numpy()
         box = own.min(axis=0, initial=np.inf), own.max(axis=0, initial=-np.inf)
         lower, upper = np.array(comm.allgather(box)).transpose(1, 0, 2)[:, :, None]
-        position, slack = x[:, geometry.axes], geometry.slack + geometry.bulge
+        position = x[:, geometry.axes]
+        slack = geometry.slack + geometry.bulge
         ranks, asked = np.nonzero(
             ((position >= lower - slack) & (position <= upper + slack)).all(2)
         )
@@ -124,7 +129,8 @@ def evaluate_at(
         np.minimum.at(answers[:, 0], asked, replies[:, 0])
         chosen = replies[:, 0] == answers[asked, 0]
         answers[asked[chosen]] = replies[chosen]
-    if total(comm, (outside := np.isinf(answers[:, 0])).sum()):
+    outside = np.isinf(answers[:, 0])
+    if total(comm, outside.sum()):
         example = next(part[0] for part in comm.allgather(x[outside][:1]) if len(part))
         raise ValueError(f"points: {example.tolist()} lies outside the mesh.")
     return answers[:, 1:].T

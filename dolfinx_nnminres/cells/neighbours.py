@@ -24,7 +24,8 @@ def _partners(keys: NDArray) -> Indices:
     order = np.argsort(keys, kind="stable")
     first = np.flatnonzero(np.diff(keys[order]) == 0)
     result = np.full(len(keys), -1)
-    result[order[first]], result[order[first + 1]] = order[first + 1], order[first]
+    result[order[first]] = order[first + 1]
+    result[order[first + 1]] = order[first]
     return result
 
 
@@ -43,9 +44,12 @@ class Neighbours:
     """
 
     def __init__(self, geometry: Geometry) -> None:
-        topology, comm, tdim = geometry.mesh.topology, geometry.comm, geometry.tdim
+        topology = geometry.mesh.topology
+        comm = geometry.comm
+        tdim = geometry.tdim
         corners = geometry.facet_corners.numpy()
-        self.per_cell, self._ends = len(corners), geometry.corners.numpy()[corners[:, [0, -1]]]
+        self.per_cell = len(corners)
+        self._ends = geometry.corners.numpy()[corners[:, [0, -1]]]
         vertices = topology.connectivity(tdim, 0).array.reshape(-1, len(geometry.corners))
         self.vertices = vertices[: geometry.num_cells]
         self.vertex_names, self.vertex_owners = _names_and_owners(

@@ -10,13 +10,12 @@ import torch
 from dolfinx import fem
 from torch import Tensor
 
+from ..backend.rounding import ROUNDING
 from . import elements
 from .geometry import Geometry, Points, exponents, lattice
 
 #: By dimension: the highest degree at which monomials keep six digits.
 MAX_DEGREE = {1: 28, 2: 16}
-# Of a linear shape function, a coefficient below this fraction of the largest is a rounding error.
-_ROUNDING = 1e-14
 # Up to so many monomials are summed sooner one by one than by a batch of matrix products.
 _FEW = 6
 
@@ -99,7 +98,8 @@ monomials = cache(Monomials)
 
 def monomials_of_size(cell_type: basix.CellType, size: int) -> Monomials:
     """The monomials that some coefficients belong to."""
-    return next(m for degree in count() if (m := monomials(cell_type, degree)).size >= size)
+    candidates = (monomials(cell_type, degree) for degree in count())
+    return next(found for found in candidates if found.size >= size)
 
 
 def physical_jet(reference_jet: Tensor, points: Points) -> Tensor:
@@ -177,11 +177,11 @@ def _shape_coefficients(
         return span, torch.eye(element.dim)[:, :, None]
     values = torch.from_numpy(element.basix_element.tabulate(0, nodes)[0]).permute(2, 1, 0)
     coefficients = values @ span.from_values
+    if span.degree != 1:
+        return span, coefficients
     # With exact zeros, a derivative that is constant shows as one.
     sizes = coefficients.abs()
-    return span, coefficients.where(
-        sizes > _ROUNDING * sizes.amax((0, 2), keepdim=True), 0
-    ) if span.degree == 1 else coefficients
+    return span, coefficients.where(sizes > ROUNDING * sizes.amax((0, 2), keepdim=True), 0)
 
 
 def is_lagrange(element: basix.ufl._ElementBase) -> bool:

@@ -31,7 +31,9 @@ class Shapes:
     """The shape functions of a scalar element."""
 
     def __init__(self, element: basix.finite_element.FiniteElement) -> None:
-        self.element, self.degree, self.size = element, element.embedded_superdegree, element.dim
+        self.element = element
+        self.degree = element.embedded_superdegree
+        self.size = element.dim
         self.monomials = monomials(element.cell_type, self.degree)
         values = element.tabulate(0, self.monomials.nodes[:, 0].T.contiguous().numpy())
         self._coefficients = torch.from_numpy(values[0, :, :, 0]).T @ self.monomials.from_values
@@ -55,7 +57,8 @@ class Shapes:
 
     def evaluate(self, weights: Tensor, points: Points, entries: int = 1) -> Tensor:
         """The first entries of the reference jets of functions with weights of shape (P, size)."""
-        coefficients, table = weights @ self._jet_coefficients[:entries], self.monomials.at(points)
+        coefficients = weights @ self._jet_coefficients[:entries]
+        table = self.monomials.at(points)
         if table.shape[1] == 1:
             return coefficients @ table[:, 0]
         return torch.bmm(coefficients.transpose(0, 1), table.transpose(0, 1)).transpose(0, 1)
@@ -90,7 +93,8 @@ class Basis(Shapes):
 
     def __init__(self, space: fem.FunctionSpace, geometry: Geometry) -> None:
         super().__init__(space.ufl_element().basix_element)
-        self.space, self.geometry = space, geometry
+        self.space = space
+        self.geometry = geometry
         self.dofmap = space.dofmap.list[: geometry.num_cells]
 
     def integrals(self, samples: Iterable[tuple[Any, Tensor]]) -> Tensor:

@@ -14,14 +14,15 @@ from ..cells.shapes import half_planes
 #: Real, or complex where a point (s, t) is written s + it.
 Array = NDArray[Any]
 
+#: Positions in a cell that are closer than this are the same.
+SHORTEST = 1e-12
 #: The most crossings of one cell: each takes a bit of an integer.
 MAX_CROSSINGS = 60
 # Directions to choose a cell's frame from. None is parallel to a facet.
 _ANGLES = (np.arange(24) + 0.5) * np.pi / 24
 # Where an arc is looked at for sign changes.
 _SAMPLES = np.linspace(0, 1, 5)
-# The rounding error of a reference coordinate.
-_ROUNDING = 3e-16
+_EPSILON = np.finfo(float).eps
 
 
 def horner(coefficients: Array, at: Array | float) -> Array:
@@ -41,25 +42,32 @@ def _crossings(paths: Array, ends: Array, rows: Indices, levels: Array, found: A
         found: Gets the imaginary part there, with the shape of ``levels``.
     """
     for i in range(len(rows)):
-        row, first, last = rows[i], 0.0, 0.0
+        row = rows[i]
+        first = 0.0
+        last = 0.0
         for k in range(paths.shape[1] - 1, -1, -1):
             first = first * ends[row, 0] + paths[row, k].real
             last = last * ends[row, 1] + paths[row, k].real
         for j in range(levels.shape[1]):
-            low, high, share = ends[row, 0], ends[row, 1], (levels[i, j] - first) / (last - first)
+            low = ends[row, 0]
+            high = ends[row, 1]
+            share = (levels[i, j] - first) / (last - first)
             at = low + (high - low) * (min(share, 1.0) if share > 0 else 0.0)
             for _ in range(30):
-                value, slope = 0.0, 0.0
+                value = 0.0
+                slope = 0.0
                 for k in range(paths.shape[1] - 1, -1, -1):
-                    value, slope = value * at + paths[row, k].real, slope * at + value
+                    slope = slope * at + value
+                    value = value * at + paths[row, k].real
                 # On a short arc, rounding would keep the steps from getting small.
-                if abs(value - levels[i, j]) < _ROUNDING:
+                if abs(value - levels[i, j]) < _EPSILON:
                     break
                 if (value > levels[i, j]) == (first > last):
                     low = at
                 else:
                     high = at
-                previous, at = at, at - (value - levels[i, j]) / slope
+                previous = at
+                at = at - (value - levels[i, j]) / slope
                 if not (at - low) * (at - high) <= 0:
                     at = (low + high) / 2
                 if abs(at - previous) < 1e-9:
@@ -85,12 +93,13 @@ def zeros(coefficients: Array, low: Array, high: Array) -> tuple[Indices, Array]
     # With τ as its imaginary part, a path's height is the root.
     paths = np.pad(coefficients.T[columns], [(0, 0), (0, 1)]) + 0j
     paths[:, 1] += 1j
-    ends, every = grid[rows[:, None] + [0, 1], columns[:, None]], np.arange(len(rows))
+    ends = grid[rows[:, None] + [0, 1], columns[:, None]]
+    every = np.arange(len(rows))
     return columns, _heights(paths, ends, every, np.zeros((len(rows), 1)))[:, 0]
 
 
 class Curves:
-    """Crossings of cells, each a chain of polynomial arcs in reference coordinates.
+    """Crossings of cells, each a sequence of polynomial arcs in reference coordinates.
 
     Each cell gets a frame (s, t) in which its arcs are as flat as possible. They are then split
     into *branches*, on each of which t is a function of s.
@@ -107,12 +116,15 @@ class Curves:
         frames: s + it = (X₀ + iX₁) × frame, for each cell.
         branches: Coefficients of s + it, shape (powers, branches).
         taus: The ends of each branch, in the order of rising s, shape (2, branches).
-        spans: s at those ends.
+        ranges: s at those ends.
         branch_starts: The first branch of each cell, shape (cells + 1,).
     """
 
     def __init__(self, geometry: Geometry, cells: Indices, crossings: Indices, arcs: Array) -> None:
-        self.geometry, self.cells, self.crossings, self.arcs = geometry, cells, crossings, arcs
+        self.geometry = geometry
+        self.cells = cells
+        self.crossings = crossings
+        self.arcs = arcs
         self.starts = offsets(cells, geometry.num_cells)
         first = offsets(crossings, len(cells))
         self.ends = np.stack([arcs[first[:-1], :, 0], arcs[first[1:] - 1].sum(2)])
@@ -142,14 +154,18 @@ class Curves:
     def _split(self, paths: NDArray) -> None:
         every = np.arange(paths.shape[1])
         turning, at = zeros(polynomial.polyder(paths.real), 0.0 * every, 1.0 + 0 * every)
-        arcs, taus = np.r_[every, turning, every], np.r_[0 * every, at, 1 + 0 * every]
+        arcs = np.r_[every, turning, every]
+        taus = np.r_[0 * every, at, 1 + 0 * every]
         order = np.lexsort((taus, arcs))
-        arcs, taus = arcs[order], taus[order]
+        arcs = arcs[order]
+        taus = taus[order]
         first = np.flatnonzero(arcs[1:] == arcs[:-1])
-        self.branches, taus = paths.T[arcs[first]].T, np.stack([taus[first], taus[first + 1]])
-        spans = horner(self.branches.real[:, None], taus)
-        self.taus = np.where(spans[0] <= spans[1], taus, taus[::-1])
-        self.spans, self._branch_crossings = np.sort(spans, axis=0), self.crossings[arcs[first]]
+        self.branches = paths.T[arcs[first]].T
+        taus = np.stack([taus[first], taus[first + 1]])
+        ranges = horner(self.branches.real[:, None], taus)
+        self.taus = np.where(ranges[0] <= ranges[1], taus, taus[::-1])
+        self.ranges = np.sort(ranges, axis=0)
+        self._branch_crossings = self.crossings[arcs[first]]
         self.branch_starts = offsets(self.cells[self._branch_crossings], self.geometry.num_cells)
 
     def heights(self, branches: Indices, s: Array) -> Array:
@@ -167,7 +183,8 @@ class Curves:
         This is decided by their order around the cell, so it is exact for the thinnest sliver.
         """
         start, end = self._angles(self.ends)
-        turn, whole = self._angles(points)[rows] - start[crossings], (end - start) % (2 * np.pi)
+        turn = self._angles(points)[rows] - start[crossings]
+        whole = (end - start) % (2 * np.pi)
         return turn + (turn < 0) * (2 * np.pi) < whole[crossings]
 
     def boundary_codes(self, cells: Indices, points: Array) -> Indices:
@@ -185,21 +202,23 @@ class Curves:
             Where the distances of each point start, shape (n + 1,), and the distances.
         """
         # A point on the boundary has no ray of its own.
-        points = points + 1e-12 * (self._centre - points)
+        points = points + SHORTEST * (self._centre - points)
         rows, crossings = members(self.starts, cells)
-        starts, frames = offsets(rows, len(cells)), self.frames[cells]
+        starts = offsets(rows, len(cells))
+        frames = self.frames[cells]
         position = (points[:, 0] + 1j * points[:, 1]) * frames
 
         # Follow a ray up to the boundary, and count the branches that it meets.
         normals, limits = half_planes(self.geometry.cell_type)
         up = np.column_stack([frames.imag, frames.real])
         rates = up @ normals.T
-        reach = np.where(rates > 0, (limits - points @ normals.T) / rates, np.inf).min(1)
-        is_right = self._is_right(crossings, points + reach[:, None] * up, rows)
+        way = np.where(rates > 0, (limits - points @ normals.T) / rates, np.inf).min(1)
+        is_right = self._is_right(crossings, points + way[:, None] * up, rows)
         owners, branches = members(self.branch_starts, cells)
         s = position.real[owners]
-        over = (self.spans[0, branches] <= s) & (s < self.spans[1, branches])
-        owners, branches = owners[over], branches[over]
+        over = (self.ranges[0, branches] <= s) & (s < self.ranges[1, branches])
+        owners = owners[over]
+        branches = branches[over]
         gaps = self.heights(branches, s[over]) - position.imag[owners]
         slots = starts[owners] + self._branch_crossings[branches] - self.starts[cells[owners]]
         is_right ^= np.bincount(slots[gaps > 0], minlength=len(rows)) % 2 == 1

@@ -15,13 +15,10 @@ from ..backend.ragged import Indices, successors
 from ..cells.geometry import Geometry, Points, batches
 from ..cells.neighbours import neighbours
 from ..cells.shapes import Shapes, half_planes
-from .curves import Array, Curves
+from .curves import SHORTEST, Array, Curves
 from .pieces import Pieces, gauss
 from .subcells import Subcells
 from .twins import Twins
-
-#: Positions on a facet that are closer than this are the same.
-SHORTEST = 1e-12
 
 
 class FaceRule(NamedTuple):
@@ -73,7 +70,8 @@ class Faces:
         self.cells, self.facets = np.divmod(self.sides, known.per_cell)
         self.is_exterior = known.ranks[self.sides] < 0
         twins = Twins(geometry.comm, self.sides, known.ranks, known.sides)
-        self.order, self.across = twins.order, twins.across
+        self.order = twins.order
+        self.across = twins.across
 
         cut = np.flatnonzero(np.diff(curves.starts)[self.cells])
         pairs = np.zeros((0, 2), np.int64)
@@ -84,12 +82,15 @@ class Faces:
             pairs = np.column_stack([self.cells[cut], codes])
             pairs, inverse = np.unique(pairs, axis=0, return_inverse=True)
         counts = np.bincount(pairs[:, 0], minlength=geometry.num_cells).clip(1)
-        cells, starts = np.repeat(np.arange(len(counts)), counts), counts.cumsum() - counts
+        cells = np.repeat(np.arange(len(counts)), counts)
+        starts = counts.cumsum() - counts
         numbers = (
             starts[pairs[:, 0]] + np.arange(len(pairs)) - pairs[:, 0].searchsorted(pairs[:, 0])
         )
-        codes, self.owners = np.zeros(len(cells), np.int64), starts[self.cells]
-        codes[numbers], self.owners[cut] = pairs[:, 1], numbers[inverse.ravel()]
+        codes = np.zeros(len(cells), np.int64)
+        self.owners = starts[self.cells]
+        codes[numbers] = pairs[:, 1]
+        self.owners[cut] = numbers[inverse.ravel()]
         self.subcells = Subcells(curves, cells, codes)
 
     @classmethod
@@ -103,10 +104,13 @@ class Faces:
 
     def _breaks(self, curves: Curves, pieces: Pieces | None) -> tuple[Indices, Array]:
         """All places at which facets are divided, on both their sides."""
-        known, sides, positions = self.neighbours, np.zeros(0, np.int64), np.zeros(0)
+        known = self.neighbours
+        sides = np.zeros(0, np.int64)
+        positions = np.zeros(0)
         if pieces is not None:
             sides, ends = facet_ends(pieces)
-            sides, positions = sides.repeat(2), ends.ravel()
+            sides = sides.repeat(2)
+            positions = ends.ravel()
         if len(curves.cells):
             normals, limits = half_planes(self.geometry.cell_type)
             ends = curves.ends.reshape(-1, 2)
@@ -114,7 +118,8 @@ class Faces:
             sides = np.append(sides, met)
             positions = np.append(positions, known.positions(met, ends))
         inside = np.abs(positions - 0.5) < 0.5 - SHORTEST
-        sides, positions = sides[inside], positions[inside]
+        sides = sides[inside]
+        positions = positions[inside]
         shared = known.ranks[sides] >= 0
         rows = np.column_stack([known.sides[sides], positions])[shared]
         mirrored = send(self.geometry.comm, known.ranks[sides[shared]], rows)
@@ -124,10 +129,12 @@ class Faces:
 
     def _divide(self, sides: Indices, positions: Array) -> None:
         order = np.lexsort((positions, sides))
-        sides, positions = sides[order], positions[order]
+        sides = sides[order]
+        positions = positions[order]
         repeated = successors(sides)
         repeated = repeated[positions[repeated + 1] - positions[repeated] < SHORTEST] + 1
-        sides, positions = np.delete(sides, repeated), np.delete(positions, repeated)
+        sides = np.delete(sides, repeated)
+        positions = np.delete(positions, repeated)
         counts = 1 + np.bincount(sides, minlength=len(self.neighbours.sides))
         self.sides = np.repeat(np.arange(len(counts)), counts)
         self.ends = np.repeat([[0.0], [1.0]], len(self.sides), axis=1)
@@ -196,7 +203,8 @@ class Faces:
 @cache
 def facet_points(cell_type: basix.CellType, degree: int) -> Tensor:
     """Gauss points on each facet, forwards and then backwards, shape (tdim, 2 × facets, Q)."""
-    corners, along = basix.geometry(cell_type), gauss(basix.CellType.interval, degree)[0][:, 0]
+    corners = basix.geometry(cell_type)
+    along = gauss(basix.CellType.interval, degree)[0][:, 0]
     facets = np.array(basix.topology(cell_type)[corners.shape[1] - 1])
     start, end = torch.tensor(corners[facets[:, [0, -1]]].T).unbind(1)
     positions = torch.stack([along, 1 - along])

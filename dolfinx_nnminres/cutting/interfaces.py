@@ -34,7 +34,8 @@ class FacePoints(LocalPoints):
     def __init__(self, polygons: Polygons, owners: Tensor, points: Points, normals: Tensor) -> None:
         """Take reference normals, times the weights of the points, of shape (tdim, F, Q)."""
         super().__init__(polygons, points, owners)
-        normals, points.tables[polygons] = normals * points.determinant.abs(), owners
+        normals = normals * points.determinant.abs()
+        points.tables[polygons] = owners
         self.areas = points.to_physical(normals)
         offsets = points.reference - polygons.centres[owners].T[:, :, None]
         self.volumes = (normals * offsets).sum(0).abs()
@@ -66,16 +67,20 @@ class Interfaces:
     """
 
     def __init__(self, polygons: Polygons, pieces: Pieces | None = None) -> None:
-        self.polygons, geometry = polygons, polygons.geometry
-        known, self._comm = neighbours(geometry), geometry.comm
-        self._known, self._facets = known, len(known.sides)
+        self.polygons = polygons
+        geometry = polygons.geometry
+        known = neighbours(geometry)
+        self._comm = geometry.comm
+        self._known = known
+        self._facets = len(known.sides)
         cuts = np.arange(2 * len(polygons.parents))
         ranks = np.append(known.ranks, np.full(len(cuts), self._comm.rank))
         twins = np.append(known.sides, self._facets + (cuts ^ 1))
         owners, sides, first, last = polygons.edges()
         ends = np.stack([self._positions(sides, first), self._positions(sides, last)])
         if geometry.tdim == 1:
-            self.sides, self._ends = np.sort(sides), np.tile([[0.0], [1.0]], len(sides))
+            self.sides = np.sort(sides)
+            self._ends = np.tile([[0.0], [1.0]], len(sides))
             self._owners = owners[np.argsort(sides)]
         else:
             more = (sides[:0], ends[:0]) if pieces is None else facet_ends(pieces)
@@ -90,9 +95,11 @@ class Interfaces:
 
         is_outer = ranks[self.sides] < 0
         order = np.argsort(is_outer, kind="stable")
-        self.sides, self._ends = self.sides[order], self._ends[:, order]
-        self._owners, self.count = self._owners[order], int((~is_outer).sum())
-        self._twins = Twins(self._comm, self.sides[: self.count], ranks, twins)
+        self.sides = self.sides[order]
+        self._ends = self._ends[:, order]
+        self._owners = self._owners[order]
+        self.count = int((~is_outer).sum())
+        self.twins = Twins(self._comm, self.sides[: self.count], ranks, twins)
 
     @cached_property
     def _lines(self) -> Array:
@@ -112,23 +119,27 @@ class Interfaces:
     def _divide(self, sides: Indices, positions: Array, ranks: Indices, twins: Indices) -> None:
         """Divide both sides of each line at the corners of either."""
         is_end = (sides < self._facets) & (np.abs(positions - 0.5) >= 0.5)
-        sides, positions = sides[~is_end], positions[~is_end]
+        sides = sides[~is_end]
+        positions = positions[~is_end]
         shared = ranks[sides] >= 0
         rows = np.column_stack([twins[sides], positions])[shared]
-        mirrored, facets = send(self._comm, ranks[sides[shared]], rows), np.arange(self._facets)
+        mirrored = send(self._comm, ranks[sides[shared]], rows)
+        facets = np.arange(self._facets)
         sides = np.r_[facets, facets, sides, mirrored[:, 0].astype(np.int64)]
         positions = np.r_[0 * facets, 1 + 0 * facets, positions, mirrored[:, 1]]
         order = np.lexsort((positions, sides))
-        sides, positions = sides[order], positions[order]
+        sides = sides[order]
+        positions = positions[order]
         first = successors(sides)
         first = first[positions[first + 1] - positions[first] > _SHORTEST]
-        self.sides, self._ends = sides[first], positions[np.stack([first, first + 1])]
+        self.sides = sides[first]
+        self._ends = positions[np.stack([first, first + 1])]
 
     def across(self, values: Tensor) -> Tensor:
         """For each inner face, its twin's row of some values. Autograd can follow it."""
         if values.requires_grad:
             return linear_map(values, self.across, self.across)
-        return torch.from_numpy(self._twins.across(values.numpy()))
+        return torch.from_numpy(self.twins.across(values.numpy()))
 
     @cached_property
     def leaders(self) -> Indices:
@@ -147,20 +158,25 @@ class Interfaces:
 
     def outer(self, pieces: Pieces, degree: int) -> FacePoints:
         """A Gauss rule on the faces of the boundary, divided at the ends of some pieces."""
-        faces, ends = np.arange(self.count, len(self.sides)), self._ends[:, self.count :]
+        faces = np.arange(self.count, len(self.sides))
+        ends = self._ends[:, self.count :]
         if pieces.dim:
-            (sides, positions), own = facet_ends(pieces), self.sides[faces]
+            (sides, positions) = facet_ends(pieces)
+            own = self.sides[faces]
             breaks = np.append(ends, positions.clip(0, 1))
             sides, parts = intervals(np.r_[own, own, sides.repeat(2)], breaks)
             is_long = np.diff(parts)[:, 0] > _SHORTEST
             found = (own + 1j * ends[0]).searchsorted((sides + 1j * parts.mean(1))[is_long]) - 1
-            faces, ends = faces[found], parts[is_long].T
+            faces = faces[found]
+            ends = parts[is_long].T
         return self._rule(faces, ends, degree)
 
     def _rule(self, faces: Indices, ends: Array, degree: int) -> FacePoints:
-        polygons, tdim = self.polygons, self.polygons.geometry.tdim
+        polygons = self.polygons
+        tdim = self.polygons.geometry.tdim
         nodes, weights = gauss(basix.CellType.interval, degree * (tdim - 1))
-        sides, owners = self.sides[faces], torch.from_numpy(self._owners[faces])
+        sides = self.sides[faces]
+        owners = torch.from_numpy(self._owners[faces])
         low, high = torch.from_numpy(ends[:, :, None])
         origins, steps = torch.from_numpy(self._lines.take(sides, 2))[..., None]
         reference = torch.addcmul(origins, steps, low + (high - low) * nodes[:, 0])[:tdim]

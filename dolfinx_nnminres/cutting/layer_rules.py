@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from ..backend.ragged import Indices, members, offsets
+from ..backend.rounding import NOISE
 from ..cells.geometry import batches
 from .curves import Array
 from .sweep import Layers
 
 # A curve raises the degree of an integrand along it.
 _CURVATURE_DEGREE = 3
-# The error that a layer may add to an integral over its subcell, relative to that integral.
-_TOLERANCE = 1e-9
 # On a fraction δ of a polygon, n points miss about (δ × degree / this)²ⁿ of a polynomial's size.
 _SMOOTHNESS = 8
 
@@ -43,12 +42,15 @@ class LayerRules:
         s, bottom, top = layers.lines(every, np.array([0, 0.5, 1]))
         subcells = locate(layers.cells, layers.reference(every, s, (bottom + top) / 2)[:, :, 1].T)
         areas = (top - bottom) @ [1, 4, 1] * (s[:, 2] - s[:, 0])
-        allowed = _TOLERANCE * np.bincount(subcells, areas)[subcells]
+        # The error that a layer may add to the integral over its subcell.
+        allowed = NOISE * np.bincount(subcells, areas)[subcells]
         kept = np.flatnonzero(areas > allowed)
         # The largest layer comes first, so that a group's first point is safely inside its subcell.
         kept = kept[np.lexsort((-areas[kept], subcells[kept]))]
         extents = np.stack([np.ptp([s, bottom, top], axis=2).max(0), (top - bottom).max(1)])
-        self._layers, self._kept, self._subcells = layers, kept, subcells[kept]
+        self._layers = layers
+        self._kept = kept
+        self._subcells = subcells[kept]
         self._extents = (extents / layers.polygon_sizes)[:, kept]
         self._tolerances = allowed[kept] / areas[kept]
         self._rules: dict[int, list[tuple[Tensor, ...]]] = {}
@@ -71,7 +73,7 @@ class LayerRules:
         chosen = self._kept[rows]
         s, bottom, top = self._layers.lines(chosen, nodes[outer, None])
         ends = self._layers.reference(chosen, s, np.hstack([bottom, top]))
-        areas = np.diff(self._layers.spans, axis=0)[0, chosen] * (top - bottom)[:, 0]
+        areas = np.diff(self._layers.ranges, axis=0)[0, chosen] * (top - bottom)[:, 0]
         lines, inner = members(starts, across[rows])
         start, end = (ends[:, :, i].take(lines, 1) for i in range(2))
         reference = start + (end - start) * nodes[inner]
@@ -84,8 +86,10 @@ class LayerRules:
         starts = offsets(self._subcells[rows], 0)
         subcells = np.repeat(np.arange(len(starts) - 1), -(-np.diff(starts) // size))
         places = np.arange(len(subcells)) - subcells.searchsorted(subcells)
-        first, ends = starts[subcells] + size * places, starts[subcells + 1]
-        cells, result = self._layers.cells[self._kept[rows[first]]], []
+        first = starts[subcells] + size * places
+        ends = starts[subcells + 1]
+        cells = self._layers.cells[self._kept[rows[first]]]
+        result = []
         for batch in batches(len(first), size):
             wanted = first[batch, None] + np.arange(size)
             taken = np.minimum(wanted, ends[batch, None] - 1)

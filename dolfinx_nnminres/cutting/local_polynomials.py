@@ -29,7 +29,8 @@ def degree_of(tdim: int, size: int) -> int:
 @cache
 def _expansion(tdim: int, size: int, entries: int) -> tuple[Indices, Indices]:
     """The ``lowered`` and ``terms`` of ``monomial_loops``, for so many entries of jets."""
-    listed, lowered = exponents(tdim, degree_of(tdim, size)), np.zeros((size, 2), np.int64)
+    listed = exponents(tdim, degree_of(tdim, size))
+    lowered = np.zeros((size, 2), np.int64)
     for i, exponent in enumerate(listed[1:], 1):
         axis = np.argmax(exponent)
         lowered[i] = listed.index(tuple(exponent - np.eye(tdim)[axis])), axis
@@ -71,7 +72,9 @@ class LocalPoints:
     """
 
     def __init__(self, polygons: Polygons, points: Points, owners: Tensor) -> None:
-        self.polygons, self.points, self.owners = polygons, points, owners.contiguous()
+        self.polygons = polygons
+        self.points = points
+        self.owners = owners.contiguous()
         self._tdim = polygons.geometry.tdim
 
     @cached_property
@@ -118,7 +121,8 @@ class LocalPoints:
         """Add the transpose of ``apply``, or by default of ``jets``, to some sums. Return them."""
         if operators is not None and _is_followed(operators):
             return self.add_moments(sums, (operators * densities[:, :, None]).sum(1))
-        shape, entries = sums.shape, (densities if operators is None else operators).shape[1]
+        shape = sums.shape
+        entries = (densities if operators is None else operators).shape[1]
         if _is_followed(densities) or sums.requires_grad:
             added = linear_map(
                 densities.expand(-1, -1, *self.points.shape),
@@ -174,7 +178,8 @@ class PolygonFunction:
     """A polynomial on each polygon, with coefficients of shape (polygons, monomials)."""
 
     def __init__(self, polygons: Polygons, coefficients: Tensor) -> None:
-        self.polygons, self.coefficients = polygons, coefficients
+        self.polygons = polygons
+        self.coefficients = coefficients
         self.degree = degree_of(polygons.geometry.tdim, coefficients.shape[1])
 
     def on(self, place: LocalPoints, entries: int = 1) -> Tensor:
@@ -185,7 +190,8 @@ class PolygonFunction:
         return torch.cat([jet[:1], apply(place.inverse.transpose(0, 1), jet[1:])])
 
     def _evaluate(self, points: Points, entries: int) -> Tensor:
-        polygons, found = self.polygons, points.tables.get(self.polygons)
+        polygons = self.polygons
+        found = points.tables.get(self.polygons)
         if found is not None or polygons.is_whole[points.cells.numpy()].all():
             owners = points.cells if found is None else found
             return self.on(LocalPoints(polygons, points, owners), entries)

@@ -24,7 +24,8 @@ _index = np.uint64
 @inlined
 def _gather(values: Array, first: int, count: int, q: int, lanes: Array) -> None:
     """Copy point q of some groups from shape (k, P, Q) to shape (k, lanes)."""
-    step, at = _index(values.shape[1] > 1), _index(min(q, values.shape[2] - 1))
+    step = _index(values.shape[1] > 1)
+    at = _index(min(q, values.shape[2] - 1))
     for k in range(len(values)):
         for lane in range(count):
             lanes[k, lane] = values[k, _index(first + lane) * step, at]
@@ -34,7 +35,9 @@ def _gather(values: Array, first: int, count: int, q: int, lanes: Array) -> None
 def _monomials(lowered: Indices, x: Array, table: Array) -> None:
     """Fill all rows but the first, which holds ones."""
     for i in range(1, len(table)):
-        row, lower, axis = _index(i), _index(lowered[i, 0]), _index(lowered[i, 1])
+        row = _index(i)
+        lower = _index(lowered[i, 0])
+        axis = _index(lowered[i, 1])
         for lane in range(_LANES):
             table[row, lane] = table[lower, lane] * x[axis, lane]
 
@@ -46,7 +49,9 @@ def _images(terms: Indices, table: Array, factors: Array, images: Array) -> None
         for lane in range(_LANES):
             images[i, lane] = factors[0, lane] * table[i, lane]
     for t in range(len(images), len(terms)):
-        entry, monomial, row = _index(terms[t, 0]), _index(terms[t, 1]), _index(terms[t, 2])
+        entry = _index(terms[t, 0])
+        monomial = _index(terms[t, 1])
+        row = _index(terms[t, 2])
         factor = float(terms[t, 3])
         for lane in range(_LANES):
             images[row, lane] += factor * factors[entry, lane] * table[monomial, lane]
@@ -63,9 +68,12 @@ def evaluate(
     result: Array,
 ) -> None:
     """Apply operators (A, D, P, Q) to functions (k, polygons, n), for a result (k, A, P, Q)."""
-    n, entries = len(lowered), operators.shape[1]
-    x, table = np.zeros((len(local), _LANES)), np.ones((n, _LANES))
-    given, (jets, factors) = np.zeros((n, _LANES)), np.zeros((2, entries, _LANES))
+    n = len(lowered)
+    entries = operators.shape[1]
+    x = np.zeros((len(local), _LANES))
+    table = np.ones((n, _LANES))
+    given = np.zeros((n, _LANES))
+    (jets, factors) = np.zeros((2, entries, _LANES))
     for first in range(0, len(rows), _LANES):
         count = min(_LANES, len(rows) - first)
         for k in range(len(weights)):
@@ -77,8 +85,10 @@ def evaluate(
                 _monomials(lowered, x, table)
                 jets.fill(0)
                 for t in range(len(terms)):
-                    entry, monomial = _index(terms[t, 0]), _index(terms[t, 1])
-                    weight, factor = _index(terms[t, 2]), float(terms[t, 3])
+                    entry = _index(terms[t, 0])
+                    monomial = _index(terms[t, 1])
+                    weight = _index(terms[t, 2])
+                    factor = float(terms[t, 3])
                     for lane in range(_LANES):
                         jets[entry, lane] += factor * given[weight, lane] * table[monomial, lane]
                 for a in range(len(operators)):
@@ -101,9 +111,12 @@ def add_moments(
     sums: Array,
 ) -> None:
     """The transpose of ``evaluate``, added to some sums. No operators stand for the identity."""
-    n, entries = len(lowered), operators.shape[1]
-    x, table = np.zeros((len(local), _LANES)), np.ones((n, _LANES))
-    given, (jets, factors) = np.zeros((len(operators), _LANES)), np.zeros((2, entries, _LANES))
+    n = len(lowered)
+    entries = operators.shape[1]
+    x = np.zeros((len(local), _LANES))
+    table = np.ones((n, _LANES))
+    given = np.zeros((len(operators), _LANES))
+    (jets, factors) = np.zeros((2, entries, _LANES))
     for first in range(0, len(rows), _LANES):
         count = min(_LANES, len(rows) - first)
         for k in range(len(sums)):
@@ -120,8 +133,10 @@ def add_moments(
                         for lane in range(_LANES):
                             jets[d, lane] += factors[d, lane] * given[a, lane]
                 for t in range(len(terms)):
-                    entry, monomial = _index(terms[t, 0]), _index(terms[t, 1])
-                    weight, factor = _index(terms[t, 2]), float(terms[t, 3])
+                    entry = _index(terms[t, 0])
+                    monomial = _index(terms[t, 1])
+                    weight = _index(terms[t, 2])
+                    factor = float(terms[t, 3])
                     for lane in range(_LANES):
                         found[weight, lane] += factor * jets[entry, lane] * table[monomial, lane]
             for lane in range(count):
@@ -135,8 +150,10 @@ def tabulate(
 ) -> None:
     """Write the monomials under operators of shape (k, D, P, Q) into a result (k, P, Q, n)."""
     _, groups, points, n = result.shape
-    x, table = np.zeros((len(local), _LANES)), np.ones((n, _LANES))
-    factors, images = np.zeros((operators.shape[1], _LANES)), np.zeros((n, _LANES))
+    x = np.zeros((len(local), _LANES))
+    table = np.ones((n, _LANES))
+    factors = np.zeros((operators.shape[1], _LANES))
+    images = np.zeros((n, _LANES))
     for first in range(0, groups, _LANES):
         count = min(_LANES, groups - first)
         for q in range(points):
@@ -161,11 +178,15 @@ def add_products(
     sums: Array,
 ) -> None:
     """Add to sums (polygons, n, n) the products of the monomials under pairs of such operators."""
-    n, pairs = len(lowered), len(tests) * local.shape[2]
-    x, table = np.zeros((len(local), _LANES)), np.ones((n, _LANES))
-    factors, (a, b) = np.zeros((tests.shape[1], _LANES)), np.zeros((2, 4, n, _LANES))
+    n = len(lowered)
+    pairs = len(tests) * local.shape[2]
+    x = np.zeros((len(local), _LANES))
+    table = np.ones((n, _LANES))
+    factors = np.zeros((tests.shape[1], _LANES))
+    (a, b) = np.zeros((2, 4, n, _LANES))
     for first in range(0, len(rows), _LANES):
-        count, own = min(_LANES, len(rows) - first), np.zeros((n, n, _LANES))
+        count = min(_LANES, len(rows) - first)
+        own = np.zeros((n, n, _LANES))
         for pair in range(pairs):
             q, k = divmod(pair, len(tests))
             if k == 0:

@@ -12,7 +12,6 @@ from torch import Tensor
 from ..cells.geometry import Geometry, Points, batches
 
 # Children by their corners, numbered as the vertices followed by the edge midpoints.
-_EDGES = {1: [[0, 1]], 2: [[1, 2], [0, 2], [0, 1]]}
 _CHILDREN = {1: [[0, 2], [2, 1]], 2: [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]}
 SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle}
 # A cut that would take less than this fraction off an edge is rounding, and is not made.
@@ -27,7 +26,8 @@ class Rule(Points):
 
     def __getitem__(self, groups: Tensor | slice) -> "Rule":
         """The selected groups."""
-        some, weights = super().__getitem__(groups), self.weights.expand(self.shape)[groups]
+        some = super().__getitem__(groups)
+        weights = self.weights.expand(self.shape)[groups]
         return Rule(self.geometry, some.cells, some.reference, some.labels, weights=weights)
 
     @classmethod
@@ -36,7 +36,8 @@ class Rule(Points):
         integers = torch.zeros(0, dtype=torch.long)
         rows = [(integers, torch.zeros(0, geometry.tdim, 1), integers, torch.zeros(0))]
         for rule in rules:
-            points, weights = rule.singles(), rule.weights.expand(rule.shape).flatten()
+            points = rule.singles()
+            weights = rule.weights.expand(rule.shape).flatten()
             labels = 0 * rule.cells if rule.labels is None else rule.labels
             labels = labels.repeat_interleave(rule.shape[1])
             rows.append((points.cells, points.reference.transpose(0, 1), labels, weights))
@@ -170,7 +171,7 @@ class Pieces:
 
     def refine(self) -> "Pieces":
         """Halve every edge."""
-        midpoints = self.vertices[:, torch.tensor(_EDGES[self.dim])].mean(2)
+        midpoints = self.vertices[:, torch.tensor(basix.topology(SIMPLEX[self.dim])[1])].mean(2)
         return self._parts(torch.cat([self.vertices, midpoints], dim=1), _CHILDREN[self.dim])
 
     def clip(self, values: Tensor) -> "Pieces":
@@ -179,11 +180,13 @@ class Pieces:
         The new vertices are differentiable in the function's vertex values, which have shape
         (P, dim + 1).
         """
-        low, high = values.amin(1), values.amax(1)
+        low = values.amin(1)
+        high = values.amax(1)
         crossed = (low < -_SLIVER * high) & (high > -_SLIVER * low)
         if not crossed.any():
             return self
-        cut, values = self[crossed], values[crossed]
+        cut = self[crossed]
+        values = values[crossed]
         # Put first the vertex that is alone on its side.
         positive = values > 0
         alone = (positive == (positive.sum(1, keepdim=True) == 1)).int().argmax(1, keepdim=True)
@@ -209,7 +212,7 @@ def _simplex_rule(dim: int, degree: int) -> tuple[Tensor, Tensor]:
 def probe_points(dim: int) -> Tensor:
     """Barycentric coordinates of the centroid, then the vertices, then the edge midpoints."""
     vertices = torch.eye(dim + 1)
-    midpoints = vertices[torch.tensor(_EDGES[dim])].mean(1)
+    midpoints = vertices[torch.tensor(basix.topology(SIMPLEX[dim])[1])].mean(1)
     return torch.cat([vertices.mean(0, keepdim=True), vertices, midpoints])
 
 

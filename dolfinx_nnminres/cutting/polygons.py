@@ -13,7 +13,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..backend.compiled import kernel
 from ..backend.ragged import Indices, successors
+from ..backend.rounding import ROUNDING
 from ..cells.geometry import Geometry, Points
 from .pieces import Pieces
 
@@ -29,8 +31,6 @@ _OUTLINES = {
 THINNEST = 1e-13
 # A cut passes through a corner that it misses by less than this fraction of the polygon's width.
 _SNAP = 1e-9
-# And it takes nothing off a piece that it crosses by less than this fraction, which is rounding.
-_SLIVER = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +71,16 @@ class Polygons:
 
         It stops at any that misses its polygon.
         """
-        result, start, order = cls.whole(geometry), 0, np.argsort(parents, kind="stable")
+        result = cls.whole(geometry)
+        start = 0
+        order = np.argsort(parents, kind="stable")
         needs = parents - geometry.num_cells
         repeated = successors(parents[order])
         needs[order[repeated + 1]] = order[repeated]
         while start == len(result.parents) and start < len(parents):
             end = start + int(np.append(needs[start:] >= start, True).argmax())
-            result, start = result.cut(parents[start:end], planes[start:end])[0], end
+            result = result.cut(parents[start:end], planes[start:end])[0]
+            start = end
         return result
 
     def __len__(self) -> int:
@@ -103,10 +106,8 @@ class Polygons:
             That is the polygon itself if it was not cut.
         """
         # A plane that is scaled already must stay as it is, to the last bit.
-        planes = (
-            planes
-            / np.where(np.abs((norms := np.hypot(*planes.T[:2])) - 1) < 1e-14, 1, norms)[:, None]
-        )
+        norms = np.hypot(*planes.T[:2])
+        planes = planes / np.where(np.abs(norms - 1) < ROUNDING, 1, norms)[:, None]
         levels = levels_of(planes, self.corners[chosen])
         near = np.maximum(_SNAP * np.ptp(levels, axis=1), THINNEST)
         levels[np.abs(levels) <= near[:, None]] = 0
@@ -114,7 +115,9 @@ class Polygons:
         positive = np.where(crossed, len(self) + crossed.cumsum() - 1, chosen)
         if not crossed.any():
             return self, positive
-        chosen, planes, levels = chosen[crossed], planes[crossed], levels[crossed]
+        chosen = chosen[crossed]
+        planes = planes[crossed]
+        levels = levels[crossed]
         first = self.geometry.exterior.numel() + 2 * (len(self.parents) + np.arange(len(chosen)))
         halves = [
             _clip(self.corners[chosen], self.sides[chosen], sign * levels, first + (sign < 0))
@@ -126,41 +129,37 @@ class Polygons:
         )
         corners, sides = (np.concatenate(pair) for pair in zip(old, above, strict=True))
         corners[chosen], sides[chosen] = below
-        cells, parents = np.append(self.cells, self.cells[chosen]), np.append(self.parents, chosen)
+        cells = np.append(self.cells, self.cells[chosen])
+        parents = np.append(self.parents, chosen)
         planes = np.vstack([self.planes, planes])
         return Polygons(self.geometry, cells, corners, sides, parents, planes), positive
 
     def ancestors(self, count: int) -> Indices:
         """The polygon that held each one when there were only ``count``."""
         result = np.arange(len(self))
-        while len(late := np.flatnonzero(result >= count)):
+        while (result >= count).any():
+            late = result >= count
             result[late] = self.parents[result[late] - self.geometry.num_cells]
         return result
 
     @cached_property
-    def _order_of_cuts(self) -> tuple[Tensor, Tensor]:
+    def _order_of_cuts(self) -> tuple[Indices, Indices]:
         """The first cut of each polygon, and the next of the same one after each cut, or −1."""
-        first, following = np.full(len(self), -1), np.full(len(self.parents), -1)
+        first = np.full(len(self), -1)
+        following = np.full(len(self.parents), -1)
         order = np.argsort(self.parents, kind="stable")
         same = np.diff(self.parents[order], prepend=-1) == 0
         first[self.parents[order[~same]]] = order[~same]
         following[order[np.flatnonzero(same) - 1]] = order[same]
-        return torch.from_numpy(first), torch.from_numpy(following)
+        return first, following
 
     def locate(self, cells: Tensor, reference: Tensor) -> Tensor:
         """The polygons that hold points of shape (tdim, n). Each cut is a ReLU neuron's gate."""
-        (first, following), planes = self._order_of_cuts, torch.from_numpy(self.planes)
-        found, cuts = cells.clone(), first[cells]
-        active = (cuts >= 0).nonzero()[:, 0]
-        cuts = cuts[active]
-        while len(active):
-            plane = planes[cuts].T
-            level = (plane[: len(reference)] * reference[:, active]).sum(0) + plane[2]
-            fires, new = torch.relu(level) > 0, self.geometry.num_cells + cuts
-            found[active[fires]] = new[fires]
-            cuts = torch.where(fires, first[new], following[cuts])
-            active, cuts = active[cuts >= 0], cuts[cuts >= 0]
-        return found
+        found = cells.numpy().astype(np.int64)
+        points = np.ascontiguousarray(reference.expand(-1, len(cells)).numpy(force=True))
+        planes = np.ascontiguousarray(self.planes)
+        _descend(found, points, planes, *self._order_of_cuts, self.geometry.num_cells)
+        return torch.from_numpy(found)
 
     def assign(self, points: Points) -> None:
         """Let each group of points count to the polygon of its centre, as if it lay inside."""
@@ -171,29 +170,31 @@ class Polygons:
         """Clip pieces of cells or facets to the polygons. Also return the polygon of each part."""
         if not pieces.dim:
             return pieces, self.locate(pieces.cells, pieces.vertices[:, 0].T)
-        first, following = (order.numpy() for order in self._order_of_cuts)
-        tdim, found = self.geometry.tdim, pieces.cells.numpy()
-        is_cut = torch.from_numpy(first[found] >= 0)
-        done, owners, rows = [pieces[~is_cut]], [pieces.cells[~is_cut]], np.flatnonzero(is_cut)
+        first, following = self._order_of_cuts
+        tdim = self.geometry.tdim
+        is_cut = torch.from_numpy(first[pieces.cells.numpy()] >= 0)
+        done = [pieces[~is_cut]]
+        owners = [pieces.cells[~is_cut]]
         # Parts stay convex polygons until their last cut, since triangles would multiply.
         corners = np.pad(pieces.vertices[is_cut].numpy(), [(0, 0), (0, 0), (0, 2 - tdim)])
-        found, cuts = found[rows], first[found[rows]]
+        sides = np.zeros(corners.shape[:2], np.int64)
+        rows = np.flatnonzero(is_cut)
+        found = pieces.cells.numpy()[rows]
+        cuts = first[found]
         while len(rows):
-            levels, new = levels_of(self.planes[cuts], corners), self.geometry.num_cells + cuts
-            levels[np.abs(levels) < _SLIVER * np.ptp(levels, axis=1, keepdims=True)] = 0
-            above = np.flatnonzero(levels.max(1) > 0)
-            below = np.flatnonzero((levels.min(1) < 0) | (levels.max(1) <= 0))
-            both, levels = np.append(below, above), np.vstack([levels[below], -levels[above]])
-            corners, sides = _clip(corners[both], np.zeros(levels.shape, int), levels, 0 * both)
-            rows, found = rows[both], np.append(found[below], new[above])
-            cuts = np.append(following[cuts[below]], first[new[above]])
+            origins, is_above, corners, sides = _divided(corners, sides, self.planes[cuts])
+            rows = rows[origins]
+            cuts = cuts[origins]
+            found = np.where(is_above, self.geometry.num_cells + cuts, found[origins])
+            cuts = np.where(is_above, first[found], following[cuts])
             ready = np.flatnonzero(cuts < 0)
             parts, vertices = _fans(corners[ready], sides[ready], pieces.dim)
-            parts, fans = ready[parts], torch.from_numpy(vertices[:, :, :tdim])
-            done.append(replace(pieces[torch.from_numpy(rows[parts])], vertices=fans))
-            owners.append(torch.from_numpy(found[parts]))
-            left = cuts >= 0
-            corners, rows, found, cuts = corners[left], rows[left], found[left], cuts[left]
+            fans = torch.from_numpy(vertices[:, :, :tdim])
+            done.append(replace(pieces[torch.from_numpy(rows[ready[parts]])], vertices=fans))
+            owners.append(torch.from_numpy(found[ready[parts]]))
+            corners, sides, rows, found, cuts = (
+                x[cuts >= 0] for x in (corners, sides, rows, found, cuts)
+            )
         result = Pieces.join(done)
         return result[result.sizes > 0], torch.cat(owners)[result.sizes > 0]
 
@@ -210,7 +211,8 @@ class Polygons:
         # Uncut cells are all alike, so the first stands for them.
         names = np.where(self.is_whole, -1, np.arange(len(self)))
         _, distinct, places = np.unique(names, return_index=True, return_inverse=True)
-        corners, tdim = self.corners[distinct], self.geometry.tdim
+        corners = self.corners[distinct]
+        tdim = self.geometry.tdim
         origin = corners[:, :1]
         # A sliver's moments keep their digits only in axes along it.
         edges = (np.roll(corners, -1, 1) - corners) @ [1, 1j]
@@ -223,12 +225,15 @@ class Polygons:
         areas /= areas.sum(1, keepdims=True)
         centre = (areas * (a + b)).sum(1) / 3
         parts = np.concatenate([a, b, a + b], axis=1)
-        weights, (s, t) = np.tile(areas, 3) / 12, (parts.real, parts.imag)
+        weights = np.tile(areas, 3) / 12
+        s = parts.real
+        t = parts.imag
         ss = (weights * s * s).sum(1) - centre.real**2
         slope = ((weights * s * t).sum(1) - centre.real * centre.imag) / ss
         tt = (weights * t * t).sum(1) - centre.imag**2 - slope**2 * ss
         rows = np.column_stack([turn / np.sqrt(ss), turn * (1j - slope) / np.sqrt(tt)]) / 2
-        maps, centre = np.stack([rows.real, rows.imag], axis=2), centre * turn
+        maps = np.stack([rows.real, rows.imag], axis=2)
+        centre = centre * turn
         centres = origin[:, 0] + np.column_stack([centre.real, centre.imag])
         return torch.tensor(centres[places, :tdim]), torch.tensor(maps[places, :tdim, :tdim])
 
@@ -263,7 +268,8 @@ class Polygons:
         maps = self.maps[chosen]
         if self.geometry.tdim == 1:
             return vectors / maps[:, 0]
-        (a, b, c, d), (s, t) = maps.flatten(1).T, vectors.T
+        a, b, c, d = maps.flatten(1).T
+        s, t = vectors.T
         return (torch.stack([d * s - b * t, a * t - c * s]) / (a * d - b * c)).T
 
     def planes_of(self, chosen: Indices, normals: Array, levels: Array | float) -> Array:
@@ -276,7 +282,8 @@ class Polygons:
 
     def with_centres(self, points: Points, found: Tensor) -> Points:
         """Each group of points, led by its polygon's centre, whose branches of data it takes."""
-        centres, reference = self.centres[found].T[:, :, None], points.reference
+        centres = self.centres[found].T[:, :, None]
+        reference = points.reference
         reference = torch.cat([centres, reference.expand(-1, len(found), -1)], dim=2)
         result = Points(self.geometry, points.cells, reference)
         result.tables[self] = found
@@ -289,14 +296,33 @@ class Polygons:
         yield self.corners[rows, (columns + 1) % self.sides.shape[1]]
 
 
+@kernel
+def _descend(
+    found: Indices, points: Array, planes: Array, first: Indices, following: Indices, cells: int
+) -> None:
+    """Take each of some points (tdim, n) from its cell through the cuts to its polygon."""
+    for i in range(len(found)):
+        cut = first[found[i]]
+        while cut >= 0:
+            level = planes[cut, 2]
+            for axis in range(len(points)):
+                level += planes[cut, axis] * points[axis, i]
+            if level > 0:
+                found[i] = cells + cut
+                cut = first[found[i]]
+            else:
+                cut = following[cut]
+
+
 def levels_of(planes: Array, points: Array) -> Array:
     """The levels of planes of shape (n, 3), each at its points of shape (n, V, 2)."""
-    return (points * planes[:, None, :2]).sum(2) + planes[:, 2:]
+    return points[:, :, 0] * planes[:, :1] + points[:, :, 1] * planes[:, 1:2] + planes[:, 2:]
 
 
 def _clip(corners: Array, sides: Indices, levels: Array, new: Indices) -> tuple[Array, Indices]:
     """The parts of polygons in which some levels are negative. Their new edges lie on ``new``."""
-    following, ahead = np.roll(corners, -1, 1), np.roll(levels, -1, 1)
+    following = np.roll(corners, -1, 1)
+    ahead = np.roll(levels, -1, 1)
     crosses = levels * ahead < 0
     fractions = levels / np.where(crosses, levels - ahead, 1)
     meetings = corners + (fractions * crosses)[:, :, None] * (following - corners)
@@ -307,8 +333,35 @@ def _clip(corners: Array, sides: Indices, levels: Array, new: Indices) -> tuple[
     points = np.stack([corners, meetings], axis=2).reshape(len(new), -1, 2)
     order = np.argsort(~kept, axis=1, kind="stable")[:, : kept.sum(1).max(initial=2)]
     rows = np.arange(len(new))[:, None]
-    kept, points = kept[rows, order], points[rows, order]
+    kept = kept[rows, order]
+    points = points[rows, order]
     return np.where(kept[:, :, None], points, points[:, :1]), np.where(kept, sides[rows, order], -1)
+
+
+def _divided(
+    corners: Array, sides: Indices, planes: Array
+) -> tuple[Indices, NDArray[np.bool_], Array, Indices]:
+    """The parts of polygons on either side of their planes.
+
+    Returns:
+        The polygon of each part, whether it is on the positive side, its corners and its sides.
+    """
+    levels = levels_of(planes, corners)
+    noise = np.maximum(ROUNDING * np.ptp(levels, axis=1, keepdims=True), THINNEST / 100)
+    levels[np.abs(levels) < noise] = 0
+    is_above = levels.max(1) > 0
+    is_crossed = is_above & (levels.min(1) < 0)
+    kept = np.flatnonzero(~is_crossed)
+    both = np.tile(np.flatnonzero(is_crossed), 2)
+    if not len(both):
+        return kept, is_above, corners, sides
+    signs = np.repeat([1, -1], len(both) // 2)
+    parts = _clip(corners[both], sides[both], signs[:, None] * levels[both], 0 * both)
+    width = max(int((sides[kept] >= 0).sum(1).max(initial=0)), parts[1].shape[1])
+    old = _padded(corners[kept, :width], sides[kept, :width], width)
+    new = _padded(*parts, width)
+    is_above = np.append(is_above[kept], signs < 0)
+    return np.append(kept, both), is_above, np.vstack([old[0], new[0]]), np.vstack([old[1], new[1]])
 
 
 def _fans(corners: Array, sides: Indices, dim: int) -> tuple[Indices, Array]:

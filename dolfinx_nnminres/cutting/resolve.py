@@ -1,5 +1,6 @@
 """Subdivide pieces until a Gauss rule can integrate the data on each."""
 
+import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,38 +16,46 @@ from torch import Tensor
 
 from ..backend.parallel import anywhere, largest, total
 from ..backend.ragged import offsets
+from ..backend.rounding import NOISE, ROUNDING
 from ..cells.geometry import Points, batches, lattice
 from .pieces import SIMPLEX, Pieces, barycentric, bend, probe_points
 
 #: By dimension of the pieces: the polynomial degree that stands in for smooth data.
 FIT_DEGREE = {0: 0, 1: 8, 2: 4}
-# By dimension: the relative misfit allowed, and the number of halvings spent on it.
-_FIT_TOLERANCE = {1: 1e-9, 2: 1e-4}
+#: Data of which more than this fraction is left unresolved put an answer in doubt.
+UNRESOLVED = 1e-2
+#: A root is bracketed among this many sections at once. Fewer would cost as much in torch.
+SECTIONS = 32
+#: Interval arithmetic may overestimate the change of a smooth function by this factor.
+OVERESTIMATE = 4
+#: More level sets than this are kept apart before they cut a piece, since k make k² parts.
+CROWDED = 12
+
+# By dimension: the relative misfit of that polynomial. Segments are cheap to halve.
+_FIT_TOLERANCE = {1: NOISE, 2: 1e-4}
+# By dimension: how often a piece is halved at most. Each halving along a curve doubles its pieces.
 _MAX_DEPTH = {1: 40, 2: 6}
-# A small spot, such as a well, is halved more often, while that adds so few pieces each time.
-_SPOT_DEPTH, _SPOT_PIECES = 18, 2000
-# By dimension: data are first sampled on pieces of at most this fraction of the domain.
-_SAMPLING = {1: 1 / 128, 2: 1 / 12}
+# A small spot, such as a well, is halved up to this many times,
+_SPOT_DEPTH = 18
+# as long as each halving adds no more pieces than this.
+_SPOT_PIECES = 2000
+# By dimension: data are first sampled on pieces of at most this fraction of the domain. It is no
+# round fraction, so that rounding does not decide on the pieces of a uniform mesh.
+_SAMPLING = {1: 1.001 / 128, 2: 1.001 / 12}
 # A curved switch is followed to this fraction of a cell.
 _CURVE_TOLERANCE = 5e-4
-# Refinement stops here, plus a few pieces per cell, so that noise cannot exhaust memory.
+# Refinement stops at this many pieces, so that noise cannot exhaust memory.
 _PIECE_BUDGET = 400_000
+# On a large mesh, that budget grows by this many for each cell.
 _SPARE_PIECES_PER_CELL = 4
-# Values of a level set below this fraction of its largest are rounding errors.
-_NOISE = 1e-14
+# Cutting along switches is refused beyond this many pieces.
+_MAX_PIECES = 1_000_000
+# On a large mesh, that limit grows by this many for each piece that cutting starts from.
+_MAX_PIECES_EACH = 20
 # A level set that is this close to affine, relative to its range on a piece, is monotone there.
 _MONOTONE = 0.1
-# A root is bracketed among this many sections at once, so often at most. That ends at rounding.
-_SECTIONS, _SECTION_STEPS = 32, 12
 # Samples keep this far inside a piece, where data that are singular on its edge are finite.
 _INSET = 1e-6
-# Keeps rounding from deciding on the pieces of a uniform mesh whose size is just the limit.
-_SIZE_MARGIN = 1.001
-# A piece is halved, up to so many times, before more level sets than this cut it through.
-_CROWDED_DEPTH, _CROWDED = 6, 12
-# Cutting is refused beyond so many pieces, and so many more for each that it started from.
-_MAX_PIECES, _MAX_PIECES_EACH = 1_000_000, 20
-
 # Limits that exceed the samples by this fraction of a function's size may hide a feature.
 _HIDDEN = 0.05
 
@@ -56,6 +65,11 @@ Enclosure = Callable[[Pieces], Tensor]
 #: For some pieces: the pairs of a level set and a piece that it may have to cut, shape (n, 2), and
 #: the size of each level set, by which its rounding errors are judged.
 Needs = Callable[[Pieces], tuple[Tensor, Tensor]]
+
+
+def rounds_to(width: float) -> int:
+    """How often a bracket is divided into ``SECTIONS`` until it has some fraction of its width."""
+    return math.ceil(-math.log(width, SECTIONS))
 
 
 def _sample(function: LevelSet, pieces: Pieces, coordinates: Tensor) -> Tensor:
@@ -71,7 +85,8 @@ def _refine_while(
     spot_depth: int = 0,
 ) -> Pieces:
     """Refine the pieces that ``is_coarse`` marks, and test their parts in turn. Collective."""
-    comm, done = pieces.geometry.comm, []
+    comm = pieces.geometry.comm
+    done = []
     budget += _SPARE_PIECES_PER_CELL * float(total(comm, len(pieces)))
     for depth in range(max(_MAX_DEPTH[pieces.dim], spot_depth)):
         coarse = is_coarse(pieces)
@@ -93,9 +108,11 @@ def _segment_roots(level_set: LevelSet, segments: Pieces, ends: Tensor, noise: f
         return level_set(segments.at(torch.stack([1 - t, t], dim=2)))[:, 1:]
 
     # Each round samples the bracket evenly, and ever more closely around the secant's root.
-    even, near = torch.linspace(0, 1, _SECTIONS + 1)[1:-1], 0.1 ** torch.arange(1.0, 17, 2)
-    bracket, near = torch.tensor([0.0, 1]).expand_as(ends), torch.cat([-near, near])
-    for turn in range(_SECTION_STEPS):
+    even = torch.linspace(0, 1, SECTIONS + 1)[1:-1]
+    near = 0.1 ** torch.arange(1.0, 17, 2)
+    bracket = torch.tensor([0.0, 1]).expand_as(ends)
+    near = torch.cat([-near, near])
+    for turn in range(rounds_to(sys.float_info.epsilon) + 1):
         share = (ends[:, :1] / -ends.diff()).nan_to_num(0.5)
         root = torch.lerp(bracket[:, :1], bracket[:, 1:], share)
         if (bracket.diff() < 3e-16 if turn else values_at(root).abs() <= noise).all():
@@ -119,9 +136,10 @@ def cut_along(
     Triangles on a curve are refined first, into about ``budget`` pieces at most. ``size`` is that
     of the function's terms, if it is larger than its values on these pieces.
     """
-    dim, probes = pieces.dim, probe_points(pieces.dim)
+    dim = pieces.dim
+    probes = probe_points(pieces.dim)
     values = _sample(level_set, pieces, probes).nan_to_num(0, 0, 0)
-    noise = _NOISE * max(size, largest(pieces.geometry.comm, values.abs()))
+    noise = ROUNDING * max(size, largest(pieces.geometry.comm, values.abs()))
 
     def is_near(values: Tensor) -> Tensor:
         # Between the probes, the level set may bend about as much again.
@@ -130,20 +148,24 @@ def cut_along(
 
     def is_curved(candidates: Pieces, values: Tensor | None = None) -> Tensor:
         values = _sample(level_set, candidates, probes) if values is None else values
-        spread, defect = values.amax(1) - values.amin(1), bend(values, dim)
+        spread = values.amax(1) - values.amin(1)
+        defect = bend(values, dim)
         # A segment need only be monotone, since its root is then found exactly.
         accurate = (_CURVE_TOLERANCE / candidates.sizes.sqrt()).clamp(max=_MONOTONE)
         allowed = _MONOTONE if dim == 1 else accurate
         return is_near(values) & (defect > allowed * spread + noise)
 
     near = is_near(values)
-    far, pieces, values = pieces[~near], pieces[near], values[near]
+    far = pieces[~near]
+    pieces = pieces[near]
+    values = values[near]
     if anywhere(pieces.geometry.comm, is_curved(pieces, values).any()):
         pieces = _refine_while(pieces, is_curved, budget, _SPOT_DEPTH)
         values = _sample(level_set, pieces, probes).nan_to_num(0)
     values = values[:, 1 : dim + 2]
     values = values.where(values.abs() > noise, 0)
-    if dim == 1 and (crossed := values[:, 0].sign() * values[:, 1].sign() < 0).any():
+    crossed = values[:, 0].sign() * values[:, 1].sign() < 0
+    if dim == 1 and crossed.any():
         roots = _segment_roots(level_set, pieces[crossed], values[crossed], noise)
         values[crossed] = torch.cat([-roots, 1 - roots], dim=1)
     return Pieces.join([far, pieces.clip(values)])
@@ -155,14 +177,18 @@ def _spread_out(pieces: Pieces, needs: Needs) -> tuple[Pieces, Pieces, Tensor, T
     Level sets cut a piece from edge to edge, so k of them make k² parts. Halving a crowded piece
     first sets its shapes apart.
     """
-    comm, free, kept, pairs, count = pieces.geometry.comm, [], [], [], 0
+    comm = pieces.geometry.comm
+    free = []
+    kept = []
+    pairs = []
+    count = 0
     found, sizes = needs(pieces)
-    for depth in range(_CROWDED_DEPTH + 1):
+    for depth in range(_MAX_DEPTH[2] + 1):
         counts = found[:, 1].bincount(minlength=len(pieces))
-        crowded = counts > _CROWDED
+        crowded = counts > CROWDED
         # Shapes that overlap everywhere cannot be set apart.
         links = total(comm, int(counts[crowded].sum()))
-        goes_on = bool(depth < _CROWDED_DEPTH and 0 < links < _PIECE_BUDGET / 4)
+        goes_on = bool(depth < _MAX_DEPTH[2] and 0 < links < _PIECE_BUDGET / 4)
         crowded &= goes_on
         stays = (counts > 0) & ~crowded
         found = found[stays[found[:, 1]]]
@@ -184,17 +210,18 @@ def _cut_where_needed(pieces: Pieces, level_sets: Sequence[LevelSet], needs: Nee
     room = _MAX_PIECES + _MAX_PIECES_EACH * total(comm, len(pieces))
     free, pieces, pairs, sizes = _spread_out(pieces, needs)
     levels, rows = pairs[pairs[:, 0].argsort()].T
-    starts, count = offsets(levels.numpy(), len(level_sets)), len(pieces)
+    starts = offsets(levels.numpy(), len(level_sets))
+    count = len(pieces)
     last = torch.zeros(count, dtype=torch.long).scatter_reduce(0, rows, levels, "amax")
-    # A further column of the vertices tells each part which piece it came from.
-    names = torch.arange(count)[:, None, None].expand(-1, pieces.dim + 1, 1)
-    pieces, done = replace(pieces, vertices=torch.cat([pieces.vertices, names], dim=2)), [free]
+    pieces = _numbered(pieces)
+    done = [free]
     for level in np.flatnonzero(total(comm, np.diff(starts))).tolist():
         is_needed = torch.zeros(count, dtype=torch.bool)
         is_needed[rows[starts[level] : starts[level + 1]]] = True
         chosen = is_needed[pieces.vertices[:, 0, -1].long()]
         parts = cut_along(pieces[chosen], level_sets[level], size=float(sizes[level]))
-        if (room := room - total(comm, len(parts) - int(chosen.sum()))) < 0:
+        room -= total(comm, len(parts) - int(chosen.sum()))
+        if room < 0:
             raise ValueError(
                 f"The switches of the data cut the mesh into over {_MAX_PIECES:,} pieces, which is "
                 "the limit; interpolate the data into Functions on a fine mesh."
@@ -217,44 +244,78 @@ def _misfit_operator(dim: int) -> tuple[Tensor, Tensor]:
     return barycentric(torch.from_numpy(points)), torch.from_numpy(misfit)
 
 
-def may_hide(values: Tensor, limits: Tensor, size: Tensor | float) -> Tensor:
-    """Whether samples of shape (..., Q) may miss a feature of a function of some size.
+def _may_hide(values: Tensor, limits: Tensor, size: float) -> Tensor:
+    """Whether samples of shape (P, Q) may miss a feature of a function of some size."""
+    excess = (limits[1] - limits[0]) - OVERESTIMATE * (values.amax(1) - values.amin(1))
+    return excess > _HIDDEN * size
 
-    Limits are always too wide by a multiple of the function's range, which is allowed for.
+
+def _numbered(pieces: Pieces) -> Pieces:
+    """The same with a further column of the vertices, which tells each part its piece."""
+    names = torch.arange(len(pieces))[:, None, None].expand(-1, pieces.dim + 1, 1)
+    return replace(pieces, vertices=torch.cat([pieces.vertices, names], dim=2))
+
+
+def _do_hide(
+    pieces: Pieces, values: Tensor, function: LevelSet, enclosure: Enclosure, size: float
+) -> Tensor:
+    """Which pieces still may hide a feature from their samples once their parts have been seen.
+
+    Limits that are merely wide close in on smaller parts, and those need not be kept.
     """
-    low, high = values.amin(-1), values.amax(-1)
-    return (limits[1] - limits[0]) - 4 * (high - low) > _HIDDEN * size
+    coordinates = _misfit_operator(pieces.dim)[0]
+    low, high = values.aminmax(dim=1)
+    margin = (high - low) + _HIDDEN * size
+    hides = torch.zeros(len(pieces), dtype=torch.bool)
+    parts = _numbered(pieces)
+    for _ in range(_MAX_DEPTH[pieces.dim]):
+        if not 0 < len(parts) * 2**pieces.dim <= _PIECE_BUDGET:
+            break
+        parts = parts.refine()
+        owners = parts.vertices[:, 0, -1].long()
+        plain = replace(parts, vertices=parts.vertices[:, :, :-1])
+        seen = _sample(function, plain, coordinates)
+        beyond = torch.maximum(seen.amax(1) - high[owners], low[owners] - seen.amin(1))
+        hides[owners[~(beyond <= margin[owners])]] = True
+        parts = parts[_may_hide(seen, enclosure(plain), size) & ~hides[owners]]
+    hides[parts.vertices[:, 0, -1].long()] = True
+    return hides
 
 
 def _resolve_layers(
     pieces: Pieces, function: LevelSet, enclosure: Enclosure | None
 ) -> tuple[Pieces, float]:
     """Refine until a function is nearly polynomial. Also return the relative misfit left."""
-    comm, dim = pieces.geometry.comm, pieces.dim
+    comm = pieces.geometry.comm
+    dim = pieces.dim
     coordinates, misfit = _misfit_operator(dim)
     volume = max(float(total(comm, pieces.sizes.sum())), sys.float_info.min)
-    mean, left, peak = 0.0, 0.0, 0.0
+    mean = 0.0
+    left = 0.0
+    peak = 0.0
     rounding = 1e-3 * float(np.max(pieces.geometry.slacks / pieces.geometry.scale))
 
     def is_rough(candidates: Pieces) -> Tensor:
         nonlocal mean, left, peak
         # A branch that is not taken may be undefined.
-        values = _sample(function, candidates, coordinates).nan_to_num(
-            torch.nan, torch.nan, torch.nan
-        )
+        values = _sample(function, candidates, coordinates)
+        values = values.where(values.isfinite(), torch.nan)
         size = values.abs().median(1).values.nan_to_num(0)
         mean = max(mean, float(total(comm, size @ candidates.sizes)) / volume)
         error = (values @ misfit).abs().mean(1).nan_to_num(0)
         # Beside a singular point, the rounding of the positions alone exceeds the tolerance.
-        rough = error > (_FIT_TOLERANCE[dim] + rounding / candidates.diameters()) * size.clamp(
-            min=mean
-        )
+        tolerance = _FIT_TOLERANCE[dim] + rounding / candidates.diameters()
+        rough = error > tolerance * size.clamp(min=mean)
         if enclosure is not None:
             peak = max(peak, largest(comm, values.abs().nan_to_num(0)))
-            limits = enclosure(candidates).nan_to_num(torch.nan, torch.nan, torch.nan)
-            # A peak that no sample has met counts with its full height.
-            hides = may_hide(values, limits, peak) & ~rough
-            error, rough = error.where(~hides, limits[1] - limits[0]), rough | hides
+            limits = enclosure(candidates)
+            hides = _may_hide(values, limits, peak) & ~rough
+            if dim == 2 and hides.any():
+                rows = hides.nonzero()[:, 0]
+                hides[rows] = _do_hide(candidates[rows], values[rows], function, enclosure, peak)
+            # A peak that no sample has met counts with its full height, if that is known.
+            error = error.where(~hides, (limits[1] - limits[0]).nan_to_num(posinf=peak))
+            rough = rough | hides
         left = float(error[rough] @ candidates.sizes[rough])
         return rough
 
@@ -292,7 +353,7 @@ def cut_to_resolve(
     if pieces.dim == 0:
         return pieces, 0.0
     if smooth or (level_sets and not quadratic):
-        limit = _SIZE_MARGIN * _SAMPLING[pieces.dim]
+        limit = _SAMPLING[pieces.dim]
         pieces = _refine_while(pieces, lambda candidates: candidates.diameters() > limit)
     if needs is None:
         pieces = reduce(cut_along, level_sets, pieces)

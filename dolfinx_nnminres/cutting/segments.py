@@ -38,12 +38,16 @@ class Segments:
     """
 
     def __init__(self, pieces: Pieces) -> None:
-        self._pieces, self.cells = pieces, pieces.cells
+        self._pieces = pieces
+        self.cells = pieces.cells
         # This form gives the mesh nodes back exactly.
         nodes = pieces.geometry.vertices[self.cells, :, 0]
         ends = torch.lerp(nodes[:, :1], nodes[:, 1:], pieces.vertices[:, :, 0])
-        self.ends, self.low, self.high = ends, ends.amin(1), ends.amax(1)
-        self._origin, self._length = nodes[:, 0], nodes[:, 1] - nodes[:, 0]
+        self.ends = ends
+        self.low = ends.amin(1)
+        self.high = ends.amax(1)
+        self._origin = nodes[:, 0]
+        self._length = nodes[:, 1] - nodes[:, 0]
 
     def cut(self, cuts: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The parent segment of each part, its interval among the cuts, and its two ends."""

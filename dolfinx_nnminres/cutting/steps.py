@@ -15,11 +15,13 @@ def steepest(values: Array, at: Array) -> tuple[Array, Array, NDArray[np.bool_]]
         values: Samples, shape (lines, Q).
         at: Their rising positions, of the same shape.
     """
-    steps, lengths = np.diff(values), np.diff(at)
+    steps = np.diff(values)
+    lengths = np.diff(at)
     slopes = np.divide(steps, lengths, out=np.zeros_like(steps), where=lengths > 0)
     excess = np.abs(steps - np.median(slopes, 1, keepdims=True) * lengths)
     # The tilt decides between mirror images, which rounding would order at random.
-    index, rows = (excess * (1 + 1e-6 * np.arange(excess.shape[1]))).argmax(1), np.arange(len(at))
+    index = (excess * (1 + 1e-6 * np.arange(excess.shape[1]))).argmax(1)
+    rows = np.arange(len(at))
     return at[rows, index], at[rows, index + 1], 2 * excess.max(1) > np.abs(steps).sum(1)
 
 

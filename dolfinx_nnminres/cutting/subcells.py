@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..backend.compiled import kernel
 from ..backend.ragged import Indices, intervals, members, offsets
+from ..backend.rounding import NOISE
 from ..cells.geometry import Points
 from ..cells.polynomials import CellPolynomial, monomials
 from .curves import Array, Curves
@@ -24,11 +25,16 @@ _CHORDS = 3
 def _count_mismatches(
     points: Indices, codes: Indices, starts: Indices, sides: Array, counts: Array
 ) -> None:
-    point, code, is_sharp = -1, 0, True
+    point = -1
+    code = 0
+    is_sharp = True
     for pair in range(len(points)):
-        first, count = starts[points[pair]], starts[points[pair] + 1] - starts[points[pair]]
+        first = starts[points[pair]]
+        count = starts[points[pair] + 1] - starts[points[pair]]
         if points[pair] != point:
-            point, code, is_sharp = points[pair], 0, True
+            point = points[pair]
+            code = 0
+            is_sharp = True
             for bit in range(count):
                 code |= (sides[first + bit] == 1) << bit
                 is_sharp &= sides[first + bit] == 0 or sides[first + bit] == 1
@@ -57,7 +63,10 @@ class Subcells:
     """
 
     def __init__(self, curves: Curves, cells: Indices, codes: Indices) -> None:
-        self.curves, self.geometry, self.cells, self.codes = curves, curves.geometry, cells, codes
+        self.curves = curves
+        self.geometry = curves.geometry
+        self.cells = cells
+        self.codes = codes
         self.starts = offsets(cells, self.geometry.num_cells)
         self.is_cut = np.diff(self.starts) > 1
         # By whether triangles stand in for some cells.
@@ -111,11 +120,13 @@ class Subcells:
     def assign(self, points: Points) -> None:
         """Let each group of points count to the subcell of its centre, as if it lay inside."""
         cells = points.cells.numpy()
-        subcells, cut = self.starts[cells], self.is_cut[cells]
+        subcells = self.starts[cells]
+        cut = self.is_cut[cells]
         centres = points.reference.mean(2).expand(-1, len(cells))
         if cut.any():
             subcells[cut] = self.locate(cells[cut], centres.T.numpy()[cut])
-        points.tables[self], points.tables[self, "anchors"] = torch.from_numpy(subcells), centres
+        points.tables[self] = torch.from_numpy(subcells)
+        points.tables[self, "anchors"] = centres
 
     def _layers(self, whole: Tensor, pieces: Pieces) -> Layers:
         """The layers of some whole cells and some triangles."""
@@ -148,7 +159,8 @@ class Subcells:
         rules = self._layer_rules(pieces[torch.from_numpy(self.is_cut)[pieces.cells]])
         for cells, subcells, reference, weights in rules.of_degree(degree):
             rule = Rule(self.geometry, cells, reference, weights=weights)
-            rule.weights, rule.tables[self] = weights * rule.determinant.abs(), subcells
+            rule.weights = weights * rule.determinant.abs()
+            rule.tables[self] = subcells
             yield rule, subcells
 
     def with_subcells(self, rules: Iterable[Rule]) -> Iterator[tuple[Rule, Tensor]]:
@@ -157,8 +169,10 @@ class Subcells:
 
     def polynomial_rules(self, degree: int) -> Iterator[tuple[Rule, Tensor]]:
         """Rules on all subcells for products of two polynomials of a degree."""
-        geometry, uncut = self.geometry, torch.from_numpy(np.flatnonzero(~self.is_cut))
-        extra, total = geometry.extra_degree, monomials(geometry.cell_type, degree).total_degree
+        geometry = self.geometry
+        uncut = torch.from_numpy(np.flatnonzero(~self.is_cut))
+        extra = geometry.extra_degree
+        total = monomials(geometry.cell_type, degree).total_degree
         yield from self.with_subcells(cell_rules(geometry, uncut, 2 * degree + extra))
         yield from self.cut_rules(None, 2 * total + extra)
 
@@ -184,13 +198,15 @@ class Subcells:
     def _split_segments(self, pieces: Pieces) -> Pieces:
         rows, crossings = members(self.curves.starts, pieces.cells.numpy())
         start, end = pieces.vertices.numpy().transpose(1, 0, 2)
-        offset, edge = self.curves.ends[:, crossings] - start[rows], (end - start)[rows]
+        offset = self.curves.ends[:, crossings] - start[rows]
+        edge = (end - start)[rows]
         along = (offset * edge).sum(2) / (edge * edge).sum(1)
-        is_on = np.abs(offset - along[..., None] * edge).max(2) < 1e-9
+        is_on = np.abs(offset - along[..., None] * edge).max(2) < NOISE
         every = np.arange(len(pieces))
         owners = np.concatenate([every, every, np.tile(rows, (2, 1))[is_on]])
         rows, ends = intervals(owners, np.r_[0 * every, 1 + 0 * every, along[is_on].clip(0, 1)])
-        parts, fractions = pieces[torch.from_numpy(rows)], torch.from_numpy(ends)[:, :, None]
+        parts = pieces[torch.from_numpy(rows)]
+        fractions = torch.from_numpy(ends)[:, :, None]
         vertices = torch.lerp(parts.vertices[:, :1], parts.vertices[:, 1:], fractions)
         return replace(parts, vertices=vertices)
 
@@ -199,7 +215,9 @@ class SubcellFunction:
     """A polynomial on each subcell."""
 
     def __init__(self, subcells: Subcells, polynomial: CellPolynomial) -> None:
-        self.subcells, self.polynomial = subcells, polynomial
+        self.subcells = subcells
+        self.polynomial = polynomial
+        self.degree = polynomial.monomials.degree
 
     def _evaluate(self, points: Points, method: Callable[[Points, Tensor], Tensor]) -> Tensor:
         subcells = self.subcells
@@ -207,7 +225,8 @@ class SubcellFunction:
             return method(points, known)
         if not subcells.is_cut[points.cells.numpy()].any():
             return method(points, torch.from_numpy(subcells.starts)[points.cells])
-        subcells.assign(singles := points.singles())
+        singles = points.singles()
+        subcells.assign(singles)
         return method(singles, singles.tables[subcells])[..., 0].unflatten(-1, points.shape)
 
     def __call__(self, points: Points) -> Tensor:

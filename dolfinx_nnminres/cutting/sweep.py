@@ -9,15 +9,12 @@ sliver is semi-definite.
 import numpy as np
 
 from ..backend.ragged import Indices, members, offsets, successors
-from .curves import Array, Curves, horner, zeros
-
-# Strips and layers thinner than this, in reference coordinates, are rounding errors.
-_THINNEST = 1e-12
+from .curves import SHORTEST, Array, Curves, horner, zeros
 
 
 def _passes_by(curves: Curves, corners: Array, branches: Indices) -> Array:
     """Whether branches stay well above or below their polygons, as most do with small ones."""
-    low, high = np.clip([corners.real.min(1), corners.real.max(1)], *curves.spans[:, branches])
+    low, high = np.clip([corners.real.min(1), corners.real.max(1)], *curves.ranges[:, branches])
     heights = curves.heights(branches, np.column_stack([low, (low + high) / 2, high]))
     gaps = np.maximum(heights.min(1) - corners.imag.max(1), corners.imag.min(1) - heights.max(1))
     return gaps > np.ptp(heights, axis=1) + (high - low)
@@ -25,7 +22,8 @@ def _passes_by(curves: Curves, corners: Array, branches: Indices) -> Array:
 
 def _meetings(curves: Curves, corners: Array, branches: Indices) -> tuple[Indices, Array]:
     """Where branches meet the lines through the edges of their polygons: which, and at what s."""
-    start, edge = corners.ravel(), (np.roll(corners, -1, 1) - corners).ravel()
+    start = corners.ravel()
+    edge = (np.roll(corners, -1, 1) - corners).ravel()
     each = np.repeat(branches, corners.shape[1])
     paths = curves.branches[:, each]
     across = (paths * edge.conj()).imag
@@ -45,7 +43,7 @@ class Layers:
 
     Attributes:
         cells: The cell of each layer.
-        spans: Its first and last s, shape (2, layers).
+        ranges: Its first and last s, shape (2, layers).
         polygon_sizes: About the diameter of its polygon, as a fraction of the cell's.
     """
 
@@ -54,22 +52,26 @@ class Layers:
         self._corners = (polygons[..., 0] + 1j * polygons[..., 1]) * curves.frames[cells, None]
         s = self._corners.real
         owners, branches = members(curves.branch_starts, cells)
-        near = (curves.spans[0, branches] < s.max(1)[owners]) & (
-            curves.spans[1, branches] > s.min(1)[owners]
+        near = (curves.ranges[0, branches] < s.max(1)[owners]) & (
+            curves.ranges[1, branches] > s.min(1)[owners]
         )
-        owners, branches = owners[near], branches[near]
+        owners = owners[near]
+        branches = branches[near]
         partial = np.flatnonzero(owners >= whole)
         far = partial[_passes_by(curves, self._corners[owners[partial]], branches[partial])]
-        owners, branches = np.delete(owners, far), np.delete(branches, far)
-        strips, spans = self._strips(owners, branches, whole)
-        rows, bounds = self._stack(strips, spans.mean(0), offsets(owners, len(cells)), branches)
+        owners = np.delete(owners, far)
+        branches = np.delete(branches, far)
+        strips, ranges = self._strips(owners, branches, whole)
+        rows, bounds = self._stack(strips, ranges.mean(0), offsets(owners, len(cells)), branches)
 
         order = np.lexsort((rows, *bounds, strips[rows]))
-        rows, bounds = rows[order], bounds[:, order]
+        rows = rows[order]
+        bounds = bounds[:, order]
         is_first = np.ones(len(rows), dtype=bool)
         is_first[1:] = (np.diff(rows) > 1) | (np.diff(strips[rows]) > 0) | np.diff(bounds).any(0)
-        self._polygons, self._bounds = strips[rows[is_first]], bounds[:, is_first]
-        self.spans = np.stack([spans[0, rows[is_first]], spans[1, rows[np.roll(is_first, -1)]]])
+        self._polygons = strips[rows[is_first]]
+        self._bounds = bounds[:, is_first]
+        self.ranges = np.stack([ranges[0, rows[is_first]], ranges[1, rows[np.roll(is_first, -1)]]])
         self.cells = cells[self._polygons]
         self.polygon_sizes = (
             np.abs(self._corners - self._corners[:, :1]).max(1).clip(max=1)[self._polygons]
@@ -77,41 +79,50 @@ class Layers:
 
     def _strips(self, owners: Indices, branches: Indices, whole: int) -> tuple[Indices, Array]:
         """The polygon of each strip, and its first and last s, given the polygons' branches."""
-        s, partial = self._corners.real, owners >= whole
+        s = self._corners.real
+        partial = owners >= whole
         met, meetings = _meetings(self._curves, self._corners[owners[partial]], branches[partial])
         every = np.repeat(np.arange(len(s)), s.shape[1])
         polygons = np.concatenate([every, owners, owners, owners[partial][met]])
-        cuts = np.concatenate([s.ravel(), *self._curves.spans[:, branches], meetings])
+        cuts = np.concatenate([s.ravel(), *self._curves.ranges[:, branches], meetings])
         cuts = cuts.clip(s.min(1)[polygons], s.max(1)[polygons])
         order = np.lexsort((cuts, polygons))
-        polygons, cuts = polygons[order], cuts[order]
+        polygons = polygons[order]
+        cuts = cuts[order]
         first = successors(polygons)
-        first = first[cuts[first + 1] - cuts[first] > _THINNEST]
+        first = first[cuts[first + 1] - cuts[first] > SHORTEST]
         return polygons[first], np.stack([cuts[first], cuts[first + 1]])
 
     def _stack(
         self, strips: Indices, middles: Array, starts: Indices, branches: Indices
     ) -> tuple[Indices, Indices]:
         """The strip of each layer, and its two bounds: a branch, or −1 less an edge."""
-        corners, curves, every = self._corners[strips], self._curves, np.arange(len(strips))
-        start, end = corners, np.roll(corners, -1, 1)
+        corners = self._corners[strips]
+        curves = self._curves
+        every = np.arange(len(strips))
+        start = corners
+        end = np.roll(corners, -1, 1)
         spanning = (start.real < middles[:, None]) != (end.real < middles[:, None])
         t = _on_edges(start, end, middles[:, None])
         lowest = np.where(spanning, t, np.inf).argmin(1)
         highest = np.where(spanning, t, -np.inf).argmax(1)
-        bottom, top = t[every, lowest], t[every, highest]
+        bottom = t[every, lowest]
+        top = t[every, highest]
 
         rows, pairs = members(starts, strips)
-        s, branches = middles[rows], branches[pairs]
-        over = (curves.spans[0, branches] < s) & (s < curves.spans[1, branches])
-        rows, branches = rows[over], branches[over]
+        s = middles[rows]
+        branches = branches[pairs]
+        over = (curves.ranges[0, branches] < s) & (s < curves.ranges[1, branches])
+        rows = rows[over]
+        branches = branches[over]
         heights = curves.heights(branches, s[over])
         inside = (bottom[rows] < heights) & (heights < top[rows])
-        rows, heights = np.r_[every, rows[inside], every], np.r_[bottom, heights[inside], top]
+        rows = np.r_[every, rows[inside], every]
+        heights = np.r_[bottom, heights[inside], top]
         order = np.lexsort((heights, rows))
         bounds = np.r_[-1 - lowest, branches[inside], -1 - highest][order]
         first = successors(rows[order])
-        first = first[np.diff(heights[order])[first] > _THINNEST]
+        first = first[np.diff(heights[order])[first] > SHORTEST]
         return rows[order][first], np.stack([bounds[first], bounds[first + 1]])
 
     def lines(self, layers: Indices, fractions: Array) -> tuple[Array, Array, Array]:
@@ -119,9 +130,12 @@ class Layers:
 
         Each has shape (layers, fractions).
         """
-        (left, right), corners = self.spans[:, layers, None], self._corners[self._polygons[layers]]
-        s, bounds = left + (right - left) * fractions, self._bounds[:, layers]
-        edges, every = (-1 - bounds).clip(0), np.arange(len(layers))
+        left, right = self.ranges[:, layers, None]
+        corners = self._corners[self._polygons[layers]]
+        s = left + (right - left) * fractions
+        bounds = self._bounds[:, layers]
+        edges = (-1 - bounds).clip(0)
+        every = np.arange(len(layers))
         start, end = (corners[every, (edges + i) % corners.shape[1], None] for i in (0, 1))
         t = _on_edges(start, end, s)
         sides, rows = np.nonzero(bounds >= 0)

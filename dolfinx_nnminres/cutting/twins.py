@@ -23,9 +23,12 @@ class Twins:
     """
 
     def __init__(self, comm: MPI.Comm, sides: Indices, ranks: NDArray, opposites: Indices) -> None:
-        self._comm, self._rows = comm, np.arange(len(sides), dtype=np.int32)
+        self._comm = comm
+        self._rows = np.arange(len(sides), dtype=np.int32)
         starts = offsets(sides, len(ranks)).astype(np.int32)
-        self.order, ranks, opposites = self._rows - starts[sides], ranks[sides], opposites[sides]
+        self.order = self._rows - starts[sides]
+        ranks = ranks[sides]
+        opposites = opposites[sides]
         is_local = ranks == comm.rank
         self._rows[is_local] = starts[opposites[is_local]] + self.order[is_local]
         self._sent = np.flatnonzero(~is_local & (ranks >= 0))

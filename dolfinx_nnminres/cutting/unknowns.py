@@ -1,5 +1,7 @@
 """The unknowns of Lagrange functions that are continuous across faces, and only there."""
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse.csgraph
 from numpy.typing import NDArray
@@ -16,11 +18,14 @@ _MAX_COPIES = 4096
 
 def _nodes(faces: Faces, shapes: Shapes, cells: Indices) -> tuple[Indices, Indices]:
     """The global name and the owner of each node on the boundary of some cells, (cells, nodes)."""
-    known, geometry = faces.neighbours, faces.geometry
-    names, owners = known.vertex_names[cells], known.vertex_owners[cells]
+    known = faces.neighbours
+    geometry = faces.geometry
+    names = known.vertex_names[cells]
+    owners = known.vertex_owners[cells]
     if geometry.tdim == 1:
         return names, owners
-    count, first = shapes.degree - 1, geometry.mesh.topology.index_map(0).size_global
+    count = shapes.degree - 1
+    first = geometry.mesh.topology.index_map(0).size_global
     is_reversed = known.is_reversed.reshape(-1, known.per_cell, 1)[cells]
     along = np.where(is_reversed, np.arange(count)[::-1], np.arange(count))
     on_facets = first + count * known.facet_names[cells, :, None] + along
@@ -44,7 +49,8 @@ def _connected_copies(rows: Indices) -> Indices:
     Each row has a node, a subcell and a face that joins it to another, or −1 for none.
     """
     nodes, subcells, faces = rows.T
-    parts, joined = _ranks_of(nodes, subcells), faces >= 0
+    parts = _ranks_of(nodes, subcells)
+    joined = faces >= 0
     links = len(rows) + _ranks_of(nodes[joined], faces[joined])
     shape = (len(rows) + len(links),) * 2
     graph = scipy.sparse.coo_array((np.ones(len(links)), (parts[joined], links)), shape=shape)
@@ -53,6 +59,18 @@ def _connected_copies(rows: Indices) -> Indices:
     first = np.full(len(distinct), len(rows))
     np.minimum.at(first, inverse, copies)
     return copies - first[inverse]
+
+
+def _marked_on_any_rank(comm: MPI.Comm, names: Indices, owners: Indices, marks: NDArray) -> NDArray:
+    """Which of some nodes, given by their global names, are marked anywhere. Collective."""
+
+    def answer(rows: Indices) -> NDArray[np.bool_]:
+        return np.isin(rows[:, 0], rows[rows[:, 1] > 0, 0])
+
+    distinct, first, inverse = np.unique(names, return_index=True, return_inverse=True)
+    inverse = inverse.reshape(names.shape)
+    rows = np.column_stack([distinct, np.bincount(inverse[marks], minlength=len(distinct))])
+    return ask(comm, owners.ravel()[first], rows, answer)[inverse]
 
 
 def number_unknowns(
@@ -70,24 +88,21 @@ def number_unknowns(
     Returns:
         The unknowns, and the one of each such shape function, shape (subcells, nodes).
     """
-    geometry, comm, cells = faces.geometry, faces.geometry.comm, faces.subcells.cells[subcells]
+    geometry = faces.geometry
+    comm = faces.geometry.comm
+    cells = faces.subcells.cells[subcells]
     names, owners = _nodes(faces, shapes, cells)
     closures = np.array(shapes.element.entity_closure_dofs[geometry.tdim - 1])
     rows = np.full(len(faces.subcells), -1)
     rows[subcells] = np.arange(len(subcells))
     used = np.flatnonzero(rows[faces.owners] >= 0)
-    rows, columns = rows[faces.owners[used], None], closures[faces.facets[used]]
+    rows = rows[faces.owners[used], None]
+    columns = closures[faces.facets[used]]
 
     # Only a node beside a cut or a broken face can have several copies, but any rank may see it.
     is_marked = faces.subcells.is_cut[cells, None].repeat(names.shape[1], 1)
     is_marked[rows[broken[used]], columns[broken[used]]] = True
-    distinct, first, inverse = np.unique(names, return_index=True, return_inverse=True)
-    inverse = inverse.reshape(names.shape)
-    marks = np.column_stack([distinct, np.bincount(inverse[is_marked], minlength=len(distinct))])
-    is_split = ask(
-        comm, owners.ravel()[first], marks, lambda m: np.isin(m[:, 0], m[m[:, 1] > 0, 0])
-    )
-    is_split = is_split[inverse]
+    is_split = _marked_on_any_rank(comm, names, owners, is_marked)
 
     slots = np.column_stack(np.nonzero(is_split))
     joins, places = np.nonzero(is_split[rows, columns] & ~broken[used, None])
@@ -102,6 +117,7 @@ def number_unknowns(
     keys[at] = names[at] * _MAX_COPIES + ask(comm, owners[at], questions, _connected_copies)
 
     keys, first, dofs = np.unique(keys, return_index=True, return_inverse=True)
-    dofs, is_fixed = dofs.reshape(names.shape), np.zeros(len(keys), dtype=bool)
+    dofs = dofs.reshape(names.shape)
+    is_fixed = np.zeros(len(keys), dtype=bool)
     is_fixed[dofs[rows[fixed[used]], columns[fixed[used]]]] = True
     return Unknowns(keys, owners.ravel()[first], is_fixed), dofs

@@ -4,73 +4,86 @@ They are computed apart from the solution's mass, so the balance of the two is a
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from torch import Tensor
+import torch
 
-from ..forms.walls import WALL
+from ..backend.dense_blocks import Array
 from ..model.model import Model
-from .newton import Root, combination
+from ..runs.state import BY_TAG, ENTERED, LEFT, REACTED, SPREAD, no_masses
 from .operator import Operator
-
-# The columns of the result are entered, left and reacted, then each tag, then each point source.
-_ENTERED, _REACTED, _BY_TAG = 0, 2, 3
+from .stage import Root
 
 
-def _outflows(operator: Operator, w: Tensor, has_load: bool, is_inner: bool = False) -> np.ndarray:
-    """The flux out of each face's polygon, on the boundary or inside."""
-    side = operator.inner if is_inner else operator.outer
-    u, slopes = side.traces(w[None])
-    flux = side.fluxes(u, slopes, has_load)[0]
-    flux = flux if operator.coefficients.conservative else flux + side.flow * u
-    return flux[0].sum(1).numpy()
+def _outflows(operator: Operator, w: Array, has_load: bool) -> Array:
+    """The flux out of each face on the boundary, for functions of shape (polygons, n)."""
+    rows = w.take(operator.space.outer.owners.numpy(), 0)
+    outflows = np.einsum("fi,fi->f", operator.outflow_table, rows)
+    return outflows + operator.given_outflows if has_load else outflows
 
 
-def _over_free_polygons(operator: Operator, values: Tensor) -> float:
-    """A sum over the polygons that have no fixed value."""
-    inside, cells = operator.coefficients.inside, operator.space.polygons.cells
-    return float((values.numpy()[~inside.cells[cells]] if inside else values).sum())
+def _from_held_facets(operator: Operator, w: Array, has_load: bool) -> float:
+    """What enters through the inner facets that have a fixed value."""
+    side = operator.inner
+    if side.is_held is None:
+        return 0.0
+    outflows = operator.outflows(side, torch.from_numpy(w)[None], has_load)
+    return -float(outflows[side.is_held[:, 0]].sum())
 
 
-def _transported(operator: Operator, w: Tensor, has_load: bool, model: Model) -> np.ndarray:
-    """The rates of one operator for one function, apart from its sources."""
-    outer, outflows = operator.outer, _outflows(operator, w, has_load)
-    flow, points = outer.flow.numpy().sum(1), outer.face.points
-    is_wall = np.abs(flow) <= WALL * outer.stiffness.numpy().sum(1)
-    enters = np.where(is_wall | outer.is_total.numpy()[:, 0], outflows < 0, flow < 0)
-    entered = -outflows[enters].sum()
-    if operator.inner.is_held is not None:
-        entered -= _outflows(operator, w, has_load, True)[operator.inner.is_held[:, 0]].sum()
-    reacted = _over_free_polygons(operator, (operator.losses * w).sum(1))
-    assert points.labels is not None
-    tags = model.tag_indices[points.cells.numpy(), points.labels.numpy()]
-    by_tag = -np.bincount(tags + 1, outflows, len(model.tags) + 1)[1:]
-    return np.array([entered, outflows[~enters].sum(), reacted, *by_tag])
+def _rates(root: Root, index: int, model: Model, row: Array) -> None:
+    """Write the rates of one species into its row of a table of masses."""
+    operator = root.operators[index]
+    parts = [(operator, root.w.numpy()[index], True)]
+    known: Any = None
+    if root.last:
+        # The last update met the matrix of its factors, whatever the operator is by now.
+        start, change, known = (part[index] for part in root.last)
+        parts = [(operator, start, True), (root.jacobian.factors.operators[index], change, False)]
+    outflows = _outflows(*parts[0]) if known is None else known
+    if root.last:
+        # Factors outlive a change of the data, which may cut the boundary into other faces.
+        has_faces = len(parts[1][0].outflow_table) == len(outflows)
+        outflows = outflows + _outflows(parts[has_faces][0], *parts[1][1:])
+    is_inlet, is_undirected = operator.directions
+    enters = np.where(is_undirected, outflows < 0, is_inlet)
+    is_free = root.system.is_free
+    free = slice(None) if is_free is None else is_free[index, :, 0].numpy()
+    row[ENTERED] = operator.sources.numpy()[free, 0].sum() - outflows @ enters
+    row[ENTERED] += sum(_from_held_facets(*part) for part in parts)
+    row[LEFT] = outflows @ ~enters
+    row[REACTED] = sum(np.vdot(own.losses.numpy()[free], w[free]) for own, w, _ in parts)
+    if root.system.produces:
+        row[REACTED] -= root.production[index, free, 0].sum()
+    if not model.conservative:
+        row[SPREAD] = sum(np.vdot(own.expansion[free], w[free]) for own, w, _ in parts)
+    end = BY_TAG + len(model.tags)
+    if model.tags:
+        points = operator.space.outer.points
+        assert points.labels is not None
+        tags = model.tag_indices[points.cells.numpy(), points.labels.numpy()]
+        row[BY_TAG:end] = -np.bincount(tags + 1, outflows, len(model.tags) + 1)[1:]
+    if (data := operator.coefficients).positions is not None:
+        row[end + data.positions.labels.numpy()] = data.magnitudes.numpy()
 
 
-def mean_rates(roots: Sequence[Root], weights: np.ndarray, model: Model) -> np.ndarray:
-    """This rank's share of the rates of each species, averaged over the stages of a step."""
-    end = _BY_TAG + len(model.tags)
-    result = np.zeros((len(model.species), end + len(model.point_sources)))
-    for i, row in enumerate(result):
-        # Fluxes are affine in the function, so stages with the same ones are evaluated together.
-        groups: dict[tuple[int, bool], list[tuple[Operator, float, Tensor]]] = {}
-        for root, weight in zip(roots, weights.tolist(), strict=True):
-            operator = root.operators[i]
-            parts = [(operator, True, root.last[0] if root.last else root.w)]
-            if root.last:
-                # The last update met the matrix of its factors, whatever the operator is by now.
-                parts.append((root.jacobian.factors.operators[i], False, root.last[1]))
-            for own, has_load, w in parts:
-                groups.setdefault((id(own.outer), has_load), []).append((own, weight, w[i]))
-            row[_ENTERED] += weight * _over_free_polygons(operator, operator.sources[:, 0])
-            if root.system.produces:
-                row[_REACTED] -= weight * _over_free_polygons(operator, root.production[i, :, 0])
-            if (data := operator.coefficients).positions is not None:
-                row[end + data.positions.labels.numpy()] += weight * data.magnitudes.numpy()
-        for (_, has_load), group in groups.items():
-            operators, shares, functions = zip(*group, strict=True)
-            share = sum(shares) if has_load else 1
-            mean = combination(np.divide(shares, share), functions)
-            row[:end] += share * _transported(operators[0], mean, has_load, model)
+def _mean(roots: Sequence[Root], weights: Array) -> Root:
+    """The weighted mean of some roots of one system. Rates are affine in what it holds."""
+    w = sum(weight * root.w.numpy() for weight, root in zip(weights, roots, strict=True))
+    made = sum(weight * root.production for weight, root in zip(weights, roots, strict=True))
+    return roots[0]._replace(w=torch.from_numpy(w), production=np.asarray(made))
+
+
+def mean_rates(roots: Sequence[Root], weights: Array, model: Model) -> Array:
+    """This rank's share of the rates, as a table of masses, averaged over the stages of a step."""
+    if all(root.system is roots[0].system and not root.last for root in roots):
+        roots = [_mean(roots, weights)]
+        weights = np.ones(1)
+    result = no_masses(model)
+    for root, weight in zip(roots, weights, strict=True):
+        table = no_masses(model)
+        for index, row in enumerate(table):
+            _rates(root, index, model, row)
+        result += weight * table
     return result

@@ -1,34 +1,40 @@
-"""Refuse data that make no sense. Each function is collective."""
+"""Refuse data that make no sense. Each function is collective.
+
+``check_data`` judges what is free of the unknown. The rest has no value until there is a state, and
+``check_state`` judges it there.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+
+from mpi4py import MPI
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..backend.parallel import anywhere, largest, require
+from ..backend.rounding import NOISE, ROUNDING
 from ..cells.geometry import Points, batches
 from ..cutting import Pieces, cut_to_resolve, probe_points
 from ..cutting.interfaces import FacePoints
 from ..cutting.polygons import Polygons
 from ..forms import walls
 from ..model.model import ARGUMENTS, Model
-from .coefficients import Coefficients
+from .coefficients import INSET, Coefficients
 from .fluxes import BoundaryFlux
+from .system import System
 
-# Asymmetry or a negative eigenvalue below this fraction of κ is a rounding error.
-_ROUNDING = 1e-10
-# Samples keep this far inside a piece, where data that are singular on its edge are finite.
-_INSET = 1e-3
-# At a point source, the least ratio of the diffusions along two directions.
-_DEFINITE = 1e-14
+#: The means of a state may leave the range of the solution by this fraction of their largest.
+OVERSHOOT = 0.02
+
+_NEGATIVE = "diffusion is negative somewhere, or has a negative eigenvalue"
 
 
 def _samples(pieces: Pieces) -> Iterator[Points]:
     """The centre of each piece, and points beside its corners and edges."""
     probes = probe_points(pieces.dim) if pieces.dim else torch.ones(1, 1)
-    probes = torch.lerp(probes, probes[:1], _INSET)
+    probes = torch.lerp(probes, probes[:1], INSET)
     return (pieces[batch].at(probes) for batch in batches(len(pieces), len(probes)))
 
 
@@ -40,9 +46,47 @@ def _values(data: Coefficients, nodes: Sequence[int], pieces: Pieces, name: str)
     return values
 
 
+def _is_negative(comm: MPI.Comm, entries: Tensor) -> Tensor:
+    """Where a κ of shape (entries, n) has a negative eigenvalue. Raise unless it is symmetric."""
+    xx = entries[0]
+    yy = entries[-1]
+    is_negative = torch.minimum(xx, yy) < -NOISE * torch.maximum(xx, yy)
+    if len(entries) > 1:
+        xy = entries[1]
+        yx = entries[2]
+        size = xx.abs().sqrt() * yy.abs().sqrt()
+        is_skew = (xy - yx).abs() > NOISE * (size + xy.abs())
+        require(comm, not is_skew.any(), "diffusion must be a symmetric tensor.")
+        is_negative |= xy.abs() > size + NOISE * (size + torch.maximum(xx, yy))
+    # Where κ vanishes, rounding may leave either sign.
+    sizes = entries.abs().nan_to_num(0, 0).amax(0)
+    return is_negative & (sizes > ROUNDING * largest(comm, sizes))
+
+
+def _check_diffusion(data: Coefficients, pieces: Pieces) -> None:
+    """Raise unless κ is finite, symmetric and not negative, and definite at any point source."""
+    comm = data.geometry.comm
+    entries = _values(data, data.nodes.diffusion, pieces, "diffusion")
+    require(comm, not _is_negative(comm, entries).any(), f"{_NEGATIVE}.")
+    if data.positions is None or data.geometry.tdim == 1:
+        return
+    sources = data.positions[data.magnitudes != 0]
+    xx, xy, _, yy = _values(data, data.nodes.diffusion, sources, "diffusion")
+    # A dispersion at rest is not quite zero, so that its derivative is finite.
+    is_definite = (xx * yy - xy * xy > ROUNDING * xx * yy) & (xx > 1e-90)
+    require(
+        comm,
+        is_definite.all(),
+        "point_sources: in 2D, diffusion must be positive definite at a point source, or the "
+        "solution is not in L². Spread it over a small disc, and pass that as a source term.",
+    )
+
+
 def _check_cells(data: Coefficients) -> None:
-    """Raise unless all data in the cells are finite, and κ is symmetric and not negative."""
-    geometry, comm, tape = data.geometry, data.geometry.comm, data.cells.tape
+    """Raise unless all data in the cells are finite, and β and κ make sense."""
+    geometry = data.geometry
+    comm = geometry.comm
+    tape = data.tape
     for name, node in (("reaction", data.nodes.reaction), ("source", data.nodes.source)):
         if tape.may_overflow(node):
             _values(data, [node], data.cells.simplices(), name)
@@ -53,33 +97,10 @@ def _check_cells(data: Coefficients) -> None:
     velocity = _values(data, [*data.nodes.velocity, *out_of_plane], pieces, "velocity").abs()
     is_flat = (velocity[geometry.tdim :] <= walls.WALL * largest(comm, velocity)).all()
     require(comm, is_flat, "velocity has a component that points out of the mesh's plane.")
-
-    entries = _values(data, data.nodes.diffusion, pieces, "diffusion")
-    xx, yy = entries[0], entries[-1]
-    is_positive = torch.minimum(xx, yy) >= -_ROUNDING * torch.maximum(xx, yy)
-    if geometry.tdim == 2:
-        xy, yx, size = entries[1], entries[2], xx.abs().sqrt() * yy.abs().sqrt()
-        is_symmetric = (xy - yx).abs() <= _ROUNDING * (size + xy.abs())
-        require(comm, is_symmetric.all(), "diffusion must be a symmetric tensor.")
-        is_positive &= xy.abs() <= size + _ROUNDING * (size + torch.maximum(xx, yy))
-    # Where κ vanishes, rounding may leave either sign.
-    is_positive |= entries.abs().amax(0) <= _ROUNDING**1.5 * largest(comm, entries.abs())
-    require(
-        comm, is_positive.all(), "diffusion is negative somewhere, or has a negative eigenvalue."
-    )
-
-    require(
-        comm, data.magnitudes.isfinite().all(), "point_sources: a magnitude is NaN or infinite."
-    )
-    if data.positions is not None and geometry.tdim == 2:
-        sources = data.positions[data.magnitudes != 0]
-        xx, xy, _, yy = _values(data, data.nodes.diffusion, sources, "diffusion")
-        require(
-            comm,
-            (xx * yy - xy * xy > _DEFINITE * xx * yy).all() and (xx > 1e-90).all(),
-            "point_sources: in 2D, diffusion must be positive definite at a point source, or the "
-            "solution is not in L². Spread it over a small disc, and pass that as a source term.",
-        )
+    is_finite = data.magnitudes.isfinite().all()
+    require(comm, is_finite, "point_sources: a magnitude is NaN or infinite.")
+    if not data.hold_unknown(data.nodes.diffusion):
+        _check_diffusion(data, pieces)
 
 
 def _check_boundary(data: Coefficients) -> tuple[BoundaryFlux, Tensor]:
@@ -88,18 +109,19 @@ def _check_boundary(data: Coefficients) -> tuple[BoundaryFlux, Tensor]:
     Returns:
         The fluxes at some points of the boundary, and whether fluid enters there.
     """
-    rule, comm = data.boundary.pieces.rule(5), data.geometry.comm
-    flux = BoundaryFlux(
-        data, FacePoints.on_facets(Polygons.whole(data.geometry), rule.cells, rule), 1
-    )
+    rule = data.boundary.pieces.rule(5)
+    comm = data.geometry.comm
+    face = FacePoints.on_facets(Polygons.whole(data.geometry), rule.cells, rule)
+    flux = BoundaryFlux(data, face, 1)
     enters = data.values([walls.enters(data.tape, data.nodes.velocity)], rule)[0]
     require(comm, flux.flow.isfinite().all(), "velocity evaluates to NaN or infinity.")
     for key, name in ARGUMENTS.items():
+        terms = [t for t in data.nodes.conditions[key] if not data.hold_unknown([t.node])]
         is_used = enters & ~flux.acts if key == "inflow" else torch.ones_like(enters)
-        values = data.condition(key, rule)[is_used]
+        values = data.boundary.scalar(terms, rule)[is_used]
         require(comm, values.isfinite().all(), f"{name} evaluates to NaN or infinity.")
-    if anywhere(comm, (data.condition("transfer", rule) < 0).any()):
-        raise ValueError("exchange: k must not be negative.")
+        if key == "transfer":
+            require(comm, (values >= 0).all(), "exchange: k must not be negative.")
     return flux, enters
 
 
@@ -120,3 +142,37 @@ def check_data(model: Model, species: Sequence[Coefficients]) -> list[str]:
             is_harmless = (part.is_zero and name != "bcs") or part.inside is not None
             has_effect[message] = has_effect.get(message, False) or acts or is_harmless
     return [message for message, acts in has_effect.items() if not acts]
+
+
+def _signs(system: System, w: Tensor, index: int) -> tuple[Tensor, Tensor]:
+    """At some samples, whether the κ of one species is negative at w, and whether its k is."""
+    space = system.space
+    points = space.outer.points
+    own = system.species[index].at(system.data_at(w))
+    is_fixed = own.facets["fixed"][points.cells, points.labels, None]
+    wall = own.with_unknown(own.outer_value(points).where(is_fixed, own.unknown(points)))
+    parts = [own.values(own.nodes.diffusion, rule) for rule in space.rules]
+    parts.append(wall.values(own.nodes.diffusion, points))
+    entries = torch.cat([part.flatten(1) for part in parts], dim=1)
+    return _is_negative(space.comm, entries), own.condition("transfer", points) < 0
+
+
+def check_state(system: System, w: Tensor, when: str = "") -> None:
+    """Raise if a κ or a k that holds the unknown is negative at some functions, or at ``bcs``.
+
+    Polynomials overshoot. So it takes their means, and only a sign that holds on both sides of
+    those.
+    """
+    if system.has_linear_transport:
+        return
+    space = system.space
+    unit = torch.eye(1, space.size)
+    means = (w * space.mass[:, 0, : space.size]).sum(2, keepdim=True) / space.volumes[:, None]
+    sizes = torch.tensor([largest(space.comm, own.abs()) for own in means])[:, None, None]
+    messages = _NEGATIVE, "exchange: k is negative somewhere"
+    for index in range(len(w)):
+        below = _signs(system, (means - OVERSHOOT * sizes) * unit, index)
+        above = _signs(system, (means + OVERSHOOT * sizes) * unit, index)
+        for message, *signs in zip(messages, below, above, strict=True):
+            is_negative = (signs[0] & signs[1]).any()
+            require(space.comm, not is_negative, f"{message}, at the values that u has{when}.")

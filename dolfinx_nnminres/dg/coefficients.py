@@ -17,10 +17,37 @@ from ..forms import walls
 from ..forms.expressions import Snapshot, Tape
 from ..forms.reading import Term
 from ..forms.region import Region
+from ..forms.snapshot import Iterate
 from ..model.inner_values import InnerValues
 from ..model.model import CONDITIONS
 from ..model.nodes import ModelNodes, SpeciesNodes
 from ..model.point_sources import locate_sources
+
+#: Samples keep this far inside a polygon, where data that are singular on its edge are finite.
+INSET = 1e-6
+
+
+class _Replaced:
+    """The unknown at some points, with other values for one species."""
+
+    def __init__(self, iterate: Iterate | None, count: int, species: int, values: Tensor) -> None:
+        self._iterate = iterate
+        self._species = species
+        self._values = values
+        self.floors = torch.zeros(count) if iterate is None else iterate.floors
+
+    def values(self, points: Points) -> Tensor:
+        known = self._iterate.values(points) if self._iterate else torch.zeros(len(self.floors))
+        if len(known) == 1 and points.shape == self._values.shape:
+            return self._values[None]
+        # A group may be led by the centre of its polygon, whose value does not count.
+        leading = self._values[:, : points.shape[1] - self._values.shape[1]]
+        own = torch.cat([leading, self._values], dim=1)
+        rows = [own if i == self._species else row.expand_as(own) for i, row in enumerate(known)]
+        return torch.stack(rows)
+
+    def gradient(self, points: Points) -> Tensor:
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +65,8 @@ class Coefficients:
         inside: The inner facets and cells with a fixed value, if there are any.
         positions: The point sources of this rank, labelled by their index, if there are any.
         unresolved: The relative part of the data that the pieces do not resolve.
+        count: The number of species.
+        supply: The cells in pieces on which the sources are smooth, if those are not ``cells``.
         filling: What is added to κ for the sake of still cells, shape (tdim, tdim, cells).
         is_still: Those cells. Their source and boundary flux are left out.
     """
@@ -51,6 +80,8 @@ class Coefficients:
     inside: InnerValues | None
     positions: Pieces | None
     unresolved: float
+    count: int
+    supply: Region | None = None
     filling: Tensor | None = None
     is_still: Tensor | None = None
 
@@ -59,6 +90,26 @@ class Coefficients:
         return replace(
             self, cells=replace(self.cells, data=data), boundary=replace(self.boundary, data=data)
         )
+
+    def with_unknown(self, values: Tensor) -> "Coefficients":
+        """The same for one set of points, at which this species has values of shape (P, Q)."""
+        data = self.cells.data
+        replaced = _Replaced(data.iterate, self.count, self.nodes.index, values)
+        return self.at(data.with_iterate(replaced))
+
+    def hold_unknown(self, nodes: Sequence[int]) -> bool:
+        """Whether any of some nodes depends on a species."""
+        return any(self.tape.species[node] for node in nodes)
+
+    def unknown(self, points: Points) -> Tensor:
+        """The values of this species that the data see, shape (P, Q)."""
+        return self.values([self.tape.unknown(self.nodes.index)], points)[0]
+
+    def outer_value(self, points: Points) -> Tensor:
+        """At points on the boundary, any fixed or ambient value, and else ``unknown``."""
+        is_given = (self.facets["fixed"] | self.facets["transfer"])[points.cells, points.labels]
+        given = self.condition("fixed", points) + self.condition("ambient", points)
+        return given.where(is_given[:, None], self.unknown(points))
 
     def with_nodes(self, **changes: Any) -> "Coefficients":
         """The same with other nodes for some data."""
@@ -105,6 +156,8 @@ class Coefficients:
             points = place.polygons.with_centres(place.points, place.owners)
             return self.values(nodes, points, one_branch=True)[:, :, 1:]
         values = self.tape.evaluate(nodes, place.points, self.cells.data)
+        if len(values) == 1 and values[0].dim() == 2:
+            return values[0][None]
         return torch.stack(torch.broadcast_tensors(*values, torch.zeros(1, 1))[:-1])
 
     def velocity(self, place: LocalPoints) -> Tensor:
@@ -132,33 +185,56 @@ class Coefficients:
         return values.where(~self.is_still[points.cells, None], 0)
 
 
-def read_coefficients(nodes: ModelNodes, data: Snapshot) -> list[Coefficients]:
-    """The data of each species, on pieces that all share. Collective."""
-    model, tape, geometry = nodes.model, nodes.tape, nodes.tape.geometry
-    scalars = [n for s in nodes.species for n in (s.reaction, s.source, s.production, s.amount)]
-    cells, unresolved = Region.of_cells(tape, data, [], [], [Term((), n) for n in scalars])
-    cells.load, cells.optimal = [], True
+def read_coefficients(nodes: ModelNodes, data: Snapshot, apart: bool = False) -> list[Coefficients]:
+    """The data of each species, on pieces that all share. Collective.
+
+    The sources may get pieces ``apart``, so that theirs do not burden each iteration of a run.
+    """
+    model = nodes.model
+    tape = nodes.tape
+    geometry = nodes.tape.geometry
+    scalars = [n for s in nodes.species for n in (s.reaction, s.production, s.amount)]
+    sources = [s.source for s in nodes.species]
+    supply = None
+    unresolved = 0.0
+    if apart and (tape.switches(sources) or tape.non_polynomial(sources)):
+        supply, unresolved = Region.of_cells(tape, data, [], [], [Term((), n) for n in sources])
+    else:
+        scalars += sources
+    cells, left = Region.of_cells(tape, data, [], [], [Term((), n) for n in scalars])
+    unresolved = max(unresolved, left)
+    cells.load = []
+    cells.optimal = True
     outputs = [n for s in nodes.species for n in (walls.enters(tape, s.velocity), *s.on_boundary)]
     pieces, left = tape.resolve(Pieces.of_facets(geometry), outputs, data)
-    boundary, none = Region(tape, data, [], [], [], pieces), np.zeros(geometry.exterior.shape, bool)
+    boundary = Region(tape, data, [], [], [], pieces)
+    none = np.zeros(geometry.exterior.shape, bool)
     positions = locate_sources(model.point_sources, geometry, model.has_diffusion)
     result = []
     for own, species in zip(nodes.species, model.species, strict=True):
         masks = {key: [none, *(p.facets for p in species.boundary[key])] for key in CONDITIONS}
         facets = {key: torch.from_numpy(np.any(parts, 0)) for key, parts in masks.items()}
-        conditions = outputs, facets, species.inside, positions, max(unresolved, left)
-        result.append(Coefficients(own, cells, boundary, model.conservative, *conditions))
+        conditions = (
+            outputs,
+            facets,
+            species.inside,
+            positions,
+            max(unresolved, left),
+            len(model.species),
+        )
+        result.append(Coefficients(own, cells, boundary, model.conservative, *conditions, supply))
     return result
 
 
 def polygon_rules(polygons: Polygons, region: Region, degree: int) -> Iterator[Rule]:
     """Rules on a region of cells that follow some polygons, labelled by that of each group."""
-    geometry, is_plain = polygons.geometry, np.zeros(polygons.geometry.num_cells, dtype=bool)
-    is_plain[region.whole.numpy()] = True
-    is_plain = is_plain[polygons.cells]
-    whole = torch.from_numpy(np.flatnonzero(is_plain & polygons.is_whole))
+    geometry = polygons.geometry
+    has_smooth_data = np.zeros(polygons.geometry.num_cells, dtype=bool)
+    has_smooth_data[region.whole.numpy()] = True
+    has_smooth_data = has_smooth_data[polygons.cells]
+    whole = torch.from_numpy(np.flatnonzero(has_smooth_data & polygons.is_whole))
     parts, found = polygons.split(region.pieces)
-    cut = polygons.simplices(np.flatnonzero(is_plain & ~polygons.is_whole))
+    cut = polygons.simplices(np.flatnonzero(has_smooth_data & ~polygons.is_whole))
     degree += 0 if geometry.is_affine else geometry.degree
     for rule in cell_rules(geometry, whole, degree):
         rule.labels = rule.tables[polygons] = rule.cells

@@ -10,7 +10,7 @@ leaves of the adjoint's condition.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import chain
 
@@ -22,38 +22,44 @@ from ..backend.coupled_blocks import SHIFT, Blocks, definite_solver
 from ..backend.dense_blocks import cholesky, times, transposed_times
 from ..backend.linear import LinearSolver, SolverOptions
 from ..backend.parallel import anywhere, total
+from ..backend.rounding import NOISE
 from ..cutting.local_polynomials import LocalPoints, apply, congruent
+from ..forms.weak_form import WeakForm
+from .coefficients import Coefficients
 from .fluxes import ratio
 from .operator import Operator
 
 # ℓ over the distance of a face from the centre of its polygon. More would raise the effectivity,
 # and the share of the faces in what the norm bounds.
 _LENGTH = 0.6
-# Added to the diagonal, relative to it. A shift only shrinks the solution, so a bound stays one.
-_SHIFT = 1e-13
 # Steps of conjugate gradients that find a local residual. More gain little, and lose digits.
 _STEPS = 12
-# They end once one adds less than this share of the squared norm, or the second in a series.
-_GAIN, _GAIN_IN_SERIES = 0.004, 0.06
-# A loss below this fraction of the flow through a polygon is the rounding error of a divergence.
-_NO_LOSS = 1e-10
+# They end once one adds less than this share of the squared norm.
+_GAIN = 0.004
+# In a series of solves, they would else cost more than the solve does.
+_GAIN_IN_SERIES = 0.06
 
 
 class DualNorm:
     """The test functions of the degree after an operator's. All methods are collective."""
 
     def __init__(self, operator: Operator, options: SolverOptions, is_in_series: bool) -> None:
-        self.operator, self.space, self._options = operator, operator.space, options
+        self.operator = operator
+        self.space = operator.space
+        self._options = options
         self._gain = _GAIN_IN_SERIES if is_in_series else _GAIN
         self._adjoints = [self._adjoint(place) for place in self.space.in_cells]
-        inner, outer, faces = operator.inner, operator.outer, self.space.faces
+        inner = operator.inner
+        outer = operator.outer
+        faces = self.space.faces
         volumes = inner.face.volumes
         theirs, conductance = faces.across(torch.stack([volumes, inner.conductance], 1)).unbind(1)
         scale = ratio(volumes + theirs, 2 * _LENGTH * volumes * theirs).sqrt()
         harmonic = 2 * ratio(conductance * inner.conductance, conductance + inner.conductance)
         speed = (inner.flow.abs() + faces.across(inner.flow.abs())) / 2
         weights = torch.stack([(speed + harmonic / _LENGTH) * scale, scale])
-        self._signs, self._shares = torch.tensor([-1.0, 1.0])[:, None], torch.tensor(0.5)
+        self._signs = torch.tensor([-1.0, 1.0])[:, None]
+        self._shares = torch.tensor(0.5)
         if inner.is_held is not None:
             # Each side of a fixed value is a boundary of its own, on which v alone counts.
             weights[1] *= ~inner.is_held
@@ -69,13 +75,18 @@ class DualNorm:
 
     def _adjoint(self, place: LocalPoints) -> Tensor:
         """The factor in B* of each entry of a jet of second order, shape (1, D, P, Q)."""
-        data, rule = self.operator.coefficients, place.points
-        geometry, tape, axes = data.geometry, data.cells.tape, range(data.geometry.tdim)
+        data = self.operator.coefficients
+        rule = place.points
+        geometry = data.geometry
+        tape = data.cells.tape
+        axes = range(data.geometry.tdim)
         rows = data.nodes.velocity, *np.reshape(data.nodes.diffusion, (-1, len(axes))).tolist()
         divergences = [tape.dot([tape.derivative(row[i], i)] for i in axes) for row in rows]
         slopes = data.on_polygons(divergences, place)
-        velocity, diffusion = data.velocity(place), data.diffusion(place)
-        drift, units = velocity + slopes[1:], np.array(geometry.unit_orders)
+        velocity = data.velocity(place)
+        diffusion = data.diffusion(place)
+        drift = velocity + slopes[1:]
+        units = np.array(geometry.unit_orders)
         if not geometry.is_affine:
             entries = congruent(rule.inverse, diffusion)
             for r, s in np.ndindex(len(axes), len(axes)):
@@ -104,21 +115,26 @@ class DualNorm:
     @cached_property
     def _whitened(self) -> tuple[Tensor, Tensor, Tensor]:
         """To and from a basis that is orthonormal on each polygon, and a table of the jumps."""
-        space, roots = self.space, (rule.weights.sqrt() for rule in self.space.rules)
+        space = self.space
+        roots = (rule.weights.sqrt() for rule in self.space.rules)
         in_cells = zip(space.in_cells, map(torch.mul, self._adjoints, roots), strict=True)
         on_faces = (space.inner, self._inner), (space.outer, self._outer)
         diagonal = space.blocks(((p, x, x) for p, x in chain(in_cells, on_faces)), space.next_size)
-        diagonal.diagonal(dim1=1, dim2=2).mul_(1 + _SHIFT)
+        # A shift only shrinks the solution, so a bound stays one.
+        diagonal.diagonal(dim1=1, dim2=2).mul_(1 + SHIFT)
         factors, whitening = cholesky(diagonal)
         return whitening, factors, space.inner.table(self._inner, space.next_size)
 
     @cached_property
     def _solver(self) -> LinearSolver:
         """The factors of the Gram matrix in that basis."""
-        space, owners, (whitening, _, table) = self.space, self.space.inner.owners, self._whitened
+        space = self.space
+        owners = self.space.inner.owners
+        whitening, _, table = self._whitened
         table = whitening[owners] @ table.permute(1, 3, 0, 2).flatten(2)
         rows = owners + (space.comm.exscan(len(whitening)) or 0)
-        columns, theirs = space.faces.across(rows), space.faces.across(table)
+        columns = space.faces.across(rows)
+        theirs = space.faces.across(table)
         signed = (table.unflatten(2, (2, -1)) * self._signs.unsqueeze(-3)).flatten(2)
         upper = columns > rows
         parts = rows[upper], columns[upper], signed[upper] @ theirs[upper].mT
@@ -127,8 +143,10 @@ class DualNorm:
 
     def _multiply(self, x: Tensor) -> Tensor:
         """The same matrix times a vector, without assembling it."""
-        (whitening, _, tables), owners = self._whitened, self.space.inner.owners
-        v, sums = transposed_times(whitening, x), torch.zeros(())
+        whitening, _, tables = self._whitened
+        owners = self.space.inner.owners
+        v = transposed_times(whitening, x)
+        sums = torch.zeros(())
         for table, sign in zip(tables, self._signs.unbind(-2), strict=True):
             theirs = self.space.faces.across(times(table, v, owners)).mul_(sign)
             sums = sums + transposed_times(table, theirs, owners, len(x))
@@ -159,21 +177,29 @@ class DualNorm:
                     return start
         whitening, factors, _ = self._whitened
         residual = times(whitening, functional)
-        x, energy = torch.zeros_like(residual), 0.0
-        direction, previous = residual, self._dot(residual, residual)
+        x = torch.zeros_like(residual)
+        energy = 0.0
+        direction = residual
+        previous = self._dot(residual, residual)
         if start is not None:
-            direction, previous = transposed_times(factors, start), math.inf
+            direction = transposed_times(factors, start)
+            previous = math.inf
         for _ in range(_STEPS + (start is not None)):
             image = self._multiply(direction)
-            if (curvature := self._dot(direction, image)) > 0:
+            curvature = self._dot(direction, image)
+            if curvature > 0:
                 length = self._dot(residual, direction) / curvature
-                x, residual = x.add(direction, alpha=length), residual.sub(image, alpha=length)
-                energy += (gain := length**2 * curvature)
+                x = x.add(direction, alpha=length)
+                residual = residual.sub(image, alpha=length)
+                gain = length**2 * curvature
+                energy += gain
                 if gain < self._gain * energy:
                     break
-            if energy > enough**2 or not (square := self._dot(residual, residual)):
+            square = self._dot(residual, residual)
+            if energy > enough**2 or not square:
                 break
-            direction, previous = residual.add(direction, alpha=square / previous), square
+            direction = residual.add(direction, alpha=square / previous)
+            previous = square
         return self._scaled(transposed_times(whitening, x), functional)
 
     def _scaled(self, v: Tensor, functional: Tensor) -> Tensor:
@@ -191,9 +217,9 @@ class DualNorm:
         sizes = (
             factors[0, : 1 + self.space.geometry.tdim].abs().amax(2) for factors in self._adjoints
         )
-        if not anywhere(
-            self.space.comm, any((s[0] > _NO_LOSS * s[1:].amax(0)).any() for s in sizes)
-        ):
+        # Against the flow through a polygon, a tiny loss is the rounding error of a divergence.
+        has_losses = any((size[0] > NOISE * size[1:].amax(0)).any() for size in sizes)
+        if not anywhere(self.space.comm, has_losses):
             return weights
         losses = self.space.function(self.image(torch.eye(1, defect.shape[1]).expand_as(defect)))
         functional = self.tested(map(losses, self.space.rules))
@@ -208,7 +234,8 @@ class DualNorm:
 
     def energies(self, v: Tensor) -> Tensor:
         """The square of a function's norm on each polygon."""
-        space, squares = self.space, torch.zeros(len(v))
+        space = self.space
+        squares = torch.zeros(len(v))
         for rule, place, image in zip(space.rules, space.in_cells, self.images(v), strict=True):
             squares.index_add_(0, place.owners, (image[0] ** 2 * rule.weights).sum(1))
         own = space.inner.apply(self._inner, v[None])[0].transpose(0, 1)
@@ -216,3 +243,32 @@ class DualNorm:
         squares.index_add_(0, space.inner.owners, self._shares * jumps.square().sum((1, 2)))
         left = space.outer.apply(self._outer, v[None])[0, 0]
         return squares.index_add_(0, space.outer.owners, left.square().sum(1))
+
+
+class DiffusionForm(WeakForm):
+    """An ultraweak form in the optimal norm, whose B* has second derivatives and terms on faces.
+
+    The terms of a ``Region`` can hold neither. So its regions serve for quadrature alone.
+
+    Attributes:
+        species: The data of all species.
+        index: The place of its own among them.
+        norm: The test norm, once a solver has chosen the polygons.
+    """
+
+    norm: DualNorm
+
+    def __init__(self, species: Sequence[Coefficients], index: int) -> None:
+        own = species[index]
+        self.species = species
+        self.index = index
+        self.geometry = own.geometry
+        self.comm = own.geometry.comm
+        self.data = own.cells.data
+        self.cells = own.cells
+        self.boundary = own.boundary
+        self.unresolved = own.unresolved
+        self.regions = [self.cells]
+        self.ultraweak = True
+        self.is_energy = False
+        self.is_transport = False

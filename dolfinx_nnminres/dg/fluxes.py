@@ -5,6 +5,9 @@ On a face, with a = β·n and σ(w) = κ∇w·n, both polygons share a trace û.
 ∫ F̂ v + (û − w) σ(v) to the form. û is such that what leaves one polygon enters the other. So the
 softer side yields, and a sliver or a jump of κ does not stiffen its neighbour. Every quantity here
 is multiplied by the weight of its point.
+
+A κ(u) may vanish on one side of a jump, or on both, and not in between. So its penalty is the
+largest of those at both ends and in the middle of the jump. Otherwise a dry medium would stay dry.
 """
 
 import copy
@@ -17,22 +20,35 @@ from torch import Tensor
 
 from ..cutting.interfaces import FacePoints, Interfaces
 from ..cutting.local_polynomials import apply
+from . import flux_formulas as formulas
 from .coefficients import Coefficients
+from .flux_formulas import ratio
 
 # The penalty over the least that the trace inequality allows, which takes κ for constant.
 _SAFETY = 2
-# What rounding does to n·κn, as a fraction of its terms, and to a normal, as an angle.
-_ROUNDING, _TILT = 1e-13, 1e-11
+# What rounding does to n·κn, as a fraction of its terms.
+_ROUNDING = 1e-13
+# What rounding does to the normal of a short face, as an angle.
+_TILT = 1e-11
 #: Two functions, of which one has w = 1 and the other σ(w) = 1.
 UNIT_TRACES = torch.from_numpy(np.eye(2))[:, :, None, None].unbind()
 
 AnySide = TypeVar("AnySide", bound="Side")
 
 
-def ratio(a: Tensor | float, b: Tensor, default: float = 0) -> Tensor:
-    """The quotient of two arrays, or a default where the second is zero."""
-    is_zero = b == 0
-    return torch.where(is_zero, default, a / (b + is_zero))
+def conduction_tables(face: FacePoints) -> tuple[Tensor, Tensor]:
+    """The factors of the entries of κ in the conductance, and in its rounding error."""
+    tables = face.points.tables
+    if conduction_tables not in tables:
+        areas = face.areas
+        # Rounding may cancel the terms, or tilt the normal towards an axis that conducts.
+        squares = areas**2
+        scale = torch.from_numpy(face.polygons.geometry.scale**2)[:, None, None]
+        noise = _ROUNDING * squares + _TILT**2 * (squares * scale).sum(0) / scale
+        diagonal = torch.eye(len(areas))[:, :, None, None] * noise
+        parts = areas * areas[:, None], diagonal
+        tables[conduction_tables] = tuple(ratio(part, face.volumes) for part in parts)
+    return tables[conduction_tables]
 
 
 class Side:
@@ -43,23 +59,28 @@ class Side:
         conormal: κn in the local coordinates, so that σ(w) is its product with the derivatives in
             ξ.
         conductance: n·κn over the distance from the polygon's centre.
+        factor: The penalty over the conductance.
         penalty: A penalty that outweighs σ(v) for polynomials of the degree given.
     """
 
     def __init__(self, coefficients: Coefficients, face: FacePoints, degree: int) -> None:
-        self.face, areas, self._is_conservative = face, face.areas, coefficients.conservative
+        self.face = face
+        self._is_conservative = coefficients.conservative
+        self.factor = _SAFETY * degree * (degree + len(face.areas) - 1)
         diffusion = coefficients.diffusion(face)
-        conormal = apply(diffusion, areas)
-        across = (conormal * areas).sum(0)
-        # Rounding may cancel the terms, or tilt the normal towards an axis that conducts.
-        squares, scale = areas**2, torch.from_numpy(coefficients.geometry.scale**2)[:, None, None]
-        squares = _ROUNDING * squares + _TILT**2 * (squares * scale).sum(0) / scale
-        noise = (diffusion.diagonal().movedim(-1, 0) * squares).sum(0)
-        conducts = across > noise
-        self.conormal = apply(face.inverse, conormal * conducts)
-        self.conductance = ratio(across * conducts, face.volumes)
-        self.penalty = _SAFETY * degree * (degree + len(areas) - 1) * self.conductance
+        to_conductance, to_noise = conduction_tables(face)
+        conductance = (diffusion * to_conductance).sum((0, 1))
+        conducts = conductance > (diffusion * to_noise).sum((0, 1))
+        self.conductance = conductance * conducts
+        self.conormal = apply(face.inverse, apply(diffusion, face.areas) * conducts)
+        self.penalty = self.factor * self.conductance
         self._take_flow(coefficients)
+
+    def _raised(self, penalty: Tensor, coefficients: Coefficients, value: Tensor) -> Tensor:
+        """A penalty, or that for κ at some value of the species if it is larger and finite."""
+        diffusion = coefficients.with_unknown(value).diffusion(self.face)
+        conductance = (diffusion * conduction_tables(self.face)[0]).sum((0, 1))
+        return penalty.maximum(self.factor * conductance.nan_to_num(0, 0, 0))
 
     def _take_flow(self, coefficients: Coefficients) -> None:
         """Set up all that depends on β or on the conditions."""
@@ -105,72 +126,67 @@ class InnerFlux(Side):
         self, coefficients: Coefficients, faces: Interfaces, face: FacePoints, degree: int
     ) -> None:
         self._faces = faces
+        self.is_held: Tensor | None = None
         super().__init__(coefficients, face, degree)
 
     def _take_flow(self, coefficients: Coefficients) -> None:
         super()._take_flow(coefficients)
-        a, penalty, faces, face = self.flow, self.penalty, self._faces, self.face
-        self.is_held = None
+        a = self.flow
+        penalty = self.penalty
+        faces = self._faces
+        self._take_held(coefficients)
+        is_nonlinear = coefficients.hold_unknown(coefficients.nodes.diffusion)
+        if is_nonlinear:
+            w = coefficients.unknown(self.face.points).contiguous()
+            other = faces.across(w)
+            if self.is_held is not None:
+                other = self._held.where(self.is_held, other)
+                penalty = self._raised(penalty, coefficients, other.where(self.is_held, w))
+            penalty = self._raised(penalty, coefficients, (w + other) / 2)
         b, theirs = faces.across(torch.stack([a, penalty], dim=1)).unbind(1)
-        if any(coefficients.tape.species[node] for node in coefficients.nodes.diffusion):
-            # A side where κ(u) is still zero would yield, and stop the front that is to raise it.
+        if is_nonlinear:
             penalty = theirs = penalty.maximum(theirs)
-        if self._is_conservative:
-            # Fluid that runs into a face from both sides would else be lost in it.
-            piles_up = (a > 0) & (b >= 0) | (a >= 0) & (b > 0)
-            shift = (a + b) / 2 * (piles_up & (penalty + theirs == 0))
-            a, b = a - shift, b - shift
-        # At a = 0, both sides have half the derivative of the upwind flux.
-        sign = -1 if self._is_conservative else 1
-        self._flow, self._stiffness = a, penalty + (a.abs() + sign * a) / 2
-        theirs = theirs + (b.abs() + sign * b) / 2
-        both = self._stiffness + theirs
-        # Where nothing moves or diffuses, both sides have the same share.
-        is_inert = both == 0
-        divisor, half = both + is_inert, 0.5 * is_inert
-        self._compliance = ~is_inert / divisor
-        self._share, self._rest = (
-            x / divisor * ~is_inert + half for x in (self._stiffness, theirs)
-        )
-        self._coupling = both * (self._share * self._rest)
-        if (inside := coefficients.inside) is not None:
-            place = face.points.cells, face.points.labels
-            self.is_held = (torch.from_numpy(inside.facets)[place] & faces.is_on_facet)[:, None]
-            own = coefficients.values([coefficients.nodes.held], face.points)[0]
-            knows = torch.from_numpy(inside.sides)[place][:, None]
-            self._held = own.where(knows, faces.across(own))
+        self._weights = formulas.inner_weights(a, b, penalty, theirs, self._is_conservative)
+
+    def _take_held(self, coefficients: Coefficients) -> None:
+        """Find the faces with a fixed value, and that value."""
+        inside = coefficients.inside
+        if inside is None:
+            return
+        faces = self._faces
+        points = self.face.points
+        place = points.cells, points.labels
+        self.is_held = (torch.from_numpy(inside.facets)[place] & faces.is_on_facet)[:, None]
+        own = coefficients.values([coefficients.nodes.held], points)[0]
+        knows = torch.from_numpy(inside.sides)[place][:, None]
+        self._held = own.where(knows, faces.across(own))
 
     def _own_flux(self, w: Tensor, slopes: Tensor) -> Tensor:
-        """F̂, if û were w."""
-        return self._flow * w - slopes if self._is_conservative else -slopes
-
-    def _advected(self, total: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
-        return total if self._is_conservative else total + self._flow * gap, gap
+        return formulas.own_flux(self._weights.flow, w, slopes, self._is_conservative)
 
     def with_trace(self, w: Tensor, slopes: Tensor, trace: Tensor | float) -> tuple[Tensor, Tensor]:
         """F̂ and û − w, given w and σ(w) of shape (k, F, Q), and û."""
         gap = trace - w
-        return self._advected(self._own_flux(w, slopes) - self._stiffness * gap, gap)
+        total = self._own_flux(w, slopes) - self._weights.stiffness * gap
+        return total if self._is_conservative else total + self._weights.flow * gap, gap
 
     def share_of_trace(self, w: Tensor, slopes: Tensor) -> Tensor:
         """What this side adds to û, unless that is fixed."""
-        share = self._share * w + self._compliance * self._own_flux(w, slopes)
+        share = self._weights.share * w + self._weights.compliance * self._own_flux(w, slopes)
         return share if self.is_held is None else share * ~self.is_held
 
     def fluxes(
         self, w: Tensor, slopes: Tensor, has_load: bool = True, is_alone: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """F̂ and û − w, given w and σ(w). If a polygon ``is_alone``, its neighbours are zero.
-
-        The jump is taken first, so that a constant has no flux however large the penalty is.
-        """
+        """F̂ and û − w, given w and σ(w). If a polygon ``is_alone``, its neighbours are zero."""
         own = self._own_flux(w, slopes)
-        jump, theirs = w, torch.zeros(())
+        jump = w
+        theirs = torch.zeros(())
         if not is_alone:
             pairs = self._faces.across(torch.stack([w, own]).movedim(2, 0)).movedim(0, 2)
-            jump, theirs = w - pairs[0], pairs[1]
-        total = self._coupling * jump + (self._rest * own - self._share * theirs)
-        total, gap = self._advected(total, self._compliance * (own + theirs) - self._rest * jump)
+            jump = w - pairs[0]
+            theirs = pairs[1]
+        total, gap = formulas.inner_fluxes(self._weights, jump, own, theirs, self._is_conservative)
         if self.is_held is None:
             return total, gap
         held = self.with_trace(w, slopes, has_load * self._held)
@@ -197,19 +213,29 @@ class BoundaryFlux(Side):
 
     def _take_flow(self, coefficients: Coefficients) -> None:
         super()._take_flow(coefficients)
-        face, points, a = self.face, self.face.points, self.flow
-        place, facets = (points.cells, points.labels, None), coefficients.facets
-        is_fixed, self.is_total = facets["fixed"][place], facets["total_flux"][place]
+        face = self.face
+        points = self.face.points
+        a = self.flow
+        place = (points.cells, points.labels, None)
+        facets = coefficients.facets
+        is_fixed = facets["fixed"][place]
+        self.is_total = facets["total_flux"][place]
         has_condition = coefficients.has_condition[place]
-        self.acts = has_condition & ((self.penalty > 0) | (is_fixed & (a < 0)) | self.is_total)
+        penalty = self.penalty
+        diffuses = penalty > 0
+        if coefficients.hold_unknown(coefficients.nodes.diffusion):
+            outer = coefficients.outer_value(points)
+            for value in (outer, (outer + coefficients.unknown(points)) / 2):
+                penalty = self._raised(penalty, coefficients, value)
+            # Where κ(u) is zero, the condition is what raises it.
+            diffuses = torch.ones_like(diffuses)
+        self.acts = has_condition & (diffuses | (is_fixed & (a < 0)) | self.is_total)
         self.is_fixed = is_fixed & self.acts
         transfer = coefficients.condition("transfer", points) * face.weights
-        self.transfer = transfer.where(self.acts, (a.abs() - a) / 2).where(~self.is_total, -a)
-        self.stiffness = self.penalty + (a.abs() + a) / 2
-        self._compliance = ratio(1, self.transfer + self.stiffness).where(
-            ~(self.is_fixed | self.is_total), 0
-        )
-        self._share = (self.transfer * self._compliance).where(~self.is_fixed, 1)
+        kinds = self.acts, self.is_fixed, self.is_total
+        self._weights = formulas.boundary_weights(a, penalty, transfer, *kinds)
+        self.transfer = self._weights.transfer
+        self.stiffness = self._weights.stiffness
         self.take_values(coefficients)
 
     def take_values(self, coefficients: Coefficients) -> None:
@@ -219,19 +245,14 @@ class BoundaryFlux(Side):
         supply = (given("flux") + given("total_flux")) * self.face.weights
         self.supply = coefficients.supplied(supply, points).where(self.acts, 0)
         ambient = (given("fixed") + given("ambient")).where(self.acts, given("inflow"))
-        # Inflow data need not be defined where nothing enters.
-        self.ambient = ambient.where(self._share != 0, 0)
+        self.ambient = ambient.where(self._weights.share != 0, 0)
 
     def numerical(self, w: Tensor, slopes: Tensor, has_load: bool = True) -> tuple[Tensor, Tensor]:
         """û − w and σ̂, given w and σ(w)."""
-        supply, lack = (self.supply, self.ambient - w) if has_load else (0, -w)
-        gap = self._share * lack + self._compliance * (supply - slopes)
-        # Of the two forms of σ̂, that with the smaller factor keeps more digits.
-        given = supply + self.transfer * (lack - gap).where(~self.is_total, -w)
-        is_given = (self.transfer <= self.stiffness) & ~self.is_fixed | self.is_total
-        return gap, given.where(is_given, slopes + self.stiffness * gap)
+        given = (self.supply, self.ambient) if has_load else (0.0, torch.zeros(()))
+        return formulas.boundary_traces(self._weights, w, slopes, *given)
 
     def fluxes(self, w: Tensor, slopes: Tensor, has_load: bool = True) -> tuple[Tensor, Tensor]:
         """F̂ and û − w, as in ``InnerFlux``."""
         gap, diffusive = self.numerical(w, slopes, has_load)
-        return self.flow * (gap + w if self._is_conservative else gap) - diffusive, gap
+        return formulas.boundary_flux(self.flow, w, gap, diffusive, self._is_conservative), gap

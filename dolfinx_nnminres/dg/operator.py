@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..backend.dense_blocks import invert
-from ..backend.parallel import total
+from ..backend.parallel import anywhere, total
 from ..cutting.local_polynomials import LocalPoints, apply, congruent, unit_jets
 from ..cutting.pieces import Rule
+from ..forms.walls import WALL
 from .coefficients import Coefficients
 from .fluxes import UNIT_TRACES, BoundaryFlux, InnerFlux
 from .space import Space
@@ -31,7 +32,8 @@ class Operator:
     """
 
     def __init__(self, space: Space, coefficients: Coefficients) -> None:
-        self.space, self.coefficients = space, coefficients
+        self.space = space
+        self.coefficients = coefficients
         self.inner = InnerFlux(coefficients, space.faces, space.inner, space.degree)
         self.outer = BoundaryFlux(coefficients, space.outer, space.degree)
         self.in_cells = []
@@ -40,15 +42,11 @@ class Operator:
             self.in_cells.append(self._with_flow(rule, place, diffusion * rule.weights))
 
     def _with_flow(self, rule: Rule, place: LocalPoints, diffusion: Tensor) -> Tensor:
-        data, form = (
-            self.coefficients,
-            torch.zeros(1 + len(diffusion), 1 + len(diffusion), *rule.shape),
-        )
+        data = self.coefficients
+        form = torch.zeros(1 + len(diffusion), 1 + len(diffusion), *rule.shape)
         form[0, 0] = data.values([data.nodes.reaction], rule)[0] * rule.weights
-        form[1:, 1:], velocity = (
-            diffusion,
-            apply(place.inverse, data.velocity(place)) * rule.weights,
-        )
+        form[1:, 1:] = diffusion
+        velocity = apply(place.inverse, data.velocity(place)) * rule.weights
         if data.conservative:
             form[1:, 0] = -velocity
         else:
@@ -57,24 +55,30 @@ class Operator:
 
     def at(self, coefficients: Coefficients, changed: Changed) -> "Operator":
         """The same for other data. It shares all that does not depend on what has changed."""
-        space, nodes = self.space, coefficients.nodes
+        space = self.space
+        nodes = coefficients.nodes
         if changed(nodes.diffusion):
             return Operator(space, coefficients)
         # The copy shares whatever has been computed by then.
         _ = self.load, self.losses
-        result, stale = copy.copy(self), ["load"]
+        if not torch.is_grad_enabled():
+            _ = self.outflow_table, self.given_outflows, self.directions, self.expansion
+            _ = self.fingerprint, self.local_blocks
+        result = copy.copy(self)
+        stale = ["load"]
         result.coefficients = coefficients
         if changed(nodes.in_matrix):
             result.inner = self.inner.with_flow(coefficients)
             result.outer = self.outer.with_flow(coefficients)
             diffusions = (form[1:, 1:] for form in self.in_cells)
             result.in_cells = list(map(result._with_flow, space.rules, space.in_cells, diffusions))
-            stale += ["_boundary_load", "fingerprint", "next_inverses"]
+            stale += ["_boundary_load", "given_outflows", "outflow_table", "directions"]
+            stale += ["fingerprint", "next_inverses", "expansion", "hybrid_blocks", "local_blocks"]
             stale += ["losses"] * changed([nodes.reaction])
         elif changed(nodes.on_boundary):
             result.outer = copy.copy(self.outer)
             result.outer.take_values(coefficients)
-            stale.append("_boundary_load")
+            stale += ["_boundary_load", "given_outflows"]
         stale += ["sources"] * changed([nodes.source, *nodes.given["point_sources"]])
         for name in stale:
             vars(result).pop(name, None)
@@ -83,8 +87,9 @@ class Operator:
     @cached_property
     def sources(self) -> Tensor:
         """The functional of f and of the point sources, on the monomials of the next degree."""
-        data, space = self.coefficients, self.space
-        result = space.moments_of(
+        data = self.coefficients
+        space = self.space
+        result = space.moments_of_source(
             lambda rule: data.supplied(data.values([data.nodes.source], rule)[0], rule)
         )
         if data.positions is None:
@@ -96,7 +101,8 @@ class Operator:
 
     @cached_property
     def _boundary_load(self) -> Tensor:
-        space, zero = self.space, torch.zeros(1, *self.outer.flow.shape)
+        space = self.space
+        zero = torch.zeros(1, *self.outer.flow.shape)
         given = [(space.outer, torch.stack(self.outer.fluxes(zero, zero), 1), self.outer.to_traces)]
         return -space.functional(given, 1, space.size)[0]
 
@@ -116,7 +122,8 @@ class Operator:
             size: The number of monomials that test them. The default is n.
             has_load: Whether sources and boundary values count.
         """
-        space, size = self.space, size or self.space.size
+        space = self.space
+        size = size or self.space.size
 
         def parts() -> Iterator[tuple]:
             for place, form in zip(space.in_cells, self.in_cells, strict=True):
@@ -131,8 +138,64 @@ class Operator:
     @cached_property
     def losses(self) -> Tensor:
         """∫ γ v for each monomial v, shape (polygons, n)."""
-        space, rates = self.space, (form[:1, :1] for form in self.in_cells)
+        space = self.space
+        rates = (form[:1, :1] for form in self.in_cells)
         return space.functional(zip(space.in_cells, rates, strict=True), 1, space.size)[0]
+
+    def outflows(self, side: InnerFlux | BoundaryFlux, w: Tensor, has_load: bool) -> Tensor:
+        """The whole flux out of each face's polygon, for a function of shape (1, polygons, n)."""
+        return self._whole_flux(side, *side.traces(w), has_load)[0].sum(1)
+
+    def _whole_flux(
+        self, side: InnerFlux | BoundaryFlux, u: Tensor, slopes: Tensor, has_load: bool
+    ) -> Tensor:
+        flux = side.fluxes(u, slopes, has_load)[0]
+        return flux if self.coefficients.conservative else flux + side.flow * u
+
+    @cached_property
+    def outflow_table(self) -> np.ndarray:
+        """That flux through each face on the boundary, for each monomial and without the load."""
+        side = self.outer
+        operator = side.densities(
+            *self._whole_flux(side, UNIT_TRACES[0], UNIT_TRACES[1], False)[:, None]
+        )
+        return side.face.table(operator, self.space.size)[0].sum(1).numpy()
+
+    @cached_property
+    def given_outflows(self) -> np.ndarray:
+        """That flux for the function that is zero."""
+        zero = torch.zeros(1, *self.outer.flow.shape)
+        return self._whole_flux(self.outer, zero, zero, True)[0].sum(1).numpy()
+
+    @cached_property
+    def expansion(self) -> np.ndarray:
+        """∫ v div β for each monomial v, with any jumps of β·n, shape (polygons, n).
+
+        That is the mass which the advective form makes. It comes from β alone, and not from the
+        fluxes, so the balance can check those.
+        """
+        space = self.space
+        inner = self.inner
+        gaps = inner.flow + space.faces.across(inner.flow)
+        of_value, of_slope = inner.share_of_trace(*UNIT_TRACES)[:, None]
+        parts = [
+            (place, -torch.cat([0 * form[:1, :1], form[:1, 1:]], dim=1))
+            for place, form in zip(space.in_cells, self.in_cells, strict=True)
+        ]
+        parts.append((inner.face, inner.densities(inner.flow - gaps * of_value, -gaps * of_slope)))
+        parts.append((self.outer.face, self.outer.flow[None, None]))
+        return space.functional(parts, 1, space.size)[0].numpy()
+
+    @cached_property
+    def directions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Whether fluid enters by each face on the boundary, and whether that is beside the point.
+
+        It is on a wall, and where the total flux is given.
+        """
+        outer = self.outer
+        flow = outer.flow.numpy().sum(1)
+        is_wall = np.abs(flow) <= WALL * outer.stiffness.numpy().sum(1)
+        return flow < 0, is_wall | outer.is_total.numpy()[:, 0]
 
     @cached_property
     def fingerprint(self) -> np.ndarray:
@@ -160,11 +223,18 @@ class Operator:
         return self._blocks(partial(self.inner.fluxes, has_load=False, is_alone=True), size)
 
     @cached_property
+    def local_blocks(self) -> np.ndarray | None:
+        """The whole matrix, if nothing passes between polygons on any rank."""
+        moves = self.inner.flow.any() or self.inner.penalty.any()
+        return None if anywhere(self.space.comm, moves) else self.diagonal(self.space.size).numpy()
+
+    @cached_property
     def next_inverses(self) -> Tensor:
         """The inverses of those blocks for the next degree."""
         invert((blocks := self.diagonal(self.space.next_size)).numpy())
         return blocks
 
+    @cached_property
     def hybrid_blocks(self) -> tuple[Tensor, Tensor, Tensor]:
         """The matrix, with û as further unknowns.
 
@@ -172,7 +242,9 @@ class Operator:
             The block of each polygon for û = 0. Then two tables of shape (F, Q, n): what a unit û
             at each point adds to its polygon's rows, and what the monomials add to û.
         """
-        inner, size, zero = self.inner, self.space.size, torch.zeros(1, 1, 1)
+        inner = self.inner
+        size = self.space.size
+        zero = torch.zeros(1, 1, 1)
         of_trace = inner.densities(*inner.with_trace(zero, zero, torch.ones_like(inner.flow)))
         share = inner.densities(*inner.share_of_trace(*UNIT_TRACES)[:, None])
         rows, columns = (inner.face.table(operator, size)[0] for operator in (of_trace, share))

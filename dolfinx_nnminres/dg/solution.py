@@ -27,8 +27,11 @@ class OnPolygons(Field):
     has_gradient = True
 
     def __init__(self, function: PolygonFunction, boundary: Field | None = None) -> None:
-        self.function, self._polygons, self._boundary = function, function.polygons, boundary
-        self.geometry, self.degree = self._polygons.geometry, function.degree
+        self.function = function
+        self._polygons = function.polygons
+        self._boundary = boundary
+        self.geometry = self._polygons.geometry
+        self.degree = function.degree
 
     def values(self, points: Points) -> Tensor:
         """Values, shape (P, Q)."""
@@ -71,9 +74,11 @@ class NumericalTraces(OnPolygons):
         return data.tape.resolve(pieces, data.boundary_nodes, data.cells.data)[0]
 
     def _jet(self, points: Points) -> Tensor:
-        polygons, (count, each) = self._polygons, points.shape
+        polygons = self._polygons
+        count, each = points.shape
         assert points.labels is not None
-        if (found := points.tables.get(polygons)) is None:
+        found = points.tables.get(polygons)
+        if found is None:
             reference = points.reference.expand(-1, count, each).flatten(1)
             cells, facets = (a.repeat_interleave(each) for a in (points.cells, points.labels))
             points = Points(self.geometry, cells, reference[:, :, None], facets)

@@ -1,21 +1,29 @@
 """Polynomials of one degree on some polygons, with the quadrature that all species share."""
 
 import copy
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.dense_blocks import cholesky, times, transposed_times
-from ..backend.parallel import anywhere
+from ..backend.dense_blocks import cholesky, each_times, times, transposed_times
+from ..backend.parallel import anywhere, total
+from ..backend.ragged import offsets
 from ..cells.geometry import Points
 from ..cells.geometry import exponents as cell_exponents
 from ..cells.polynomials import monomials
-from ..cutting import Rule
+from ..cutting import FIT_DEGREE, Rule
 from ..cutting.interfaces import Interfaces
-from ..cutting.local_polynomials import LocalPoints, PolygonFunction, exponents, linear_map
+from ..cutting.local_polynomials import (
+    LocalPoints,
+    PolygonFunction,
+    exponents,
+    linear_map,
+    unit_jets,
+)
 from ..cutting.polygons import Polygons
 from .coefficients import Coefficients, polygon_rules
 
@@ -23,12 +31,40 @@ from .coefficients import Coefficients, polygon_rules
 _DATA_DEGREE = 8
 
 
+class PointTables:
+    """The points of some rules in the order of their polygons, for compiled loops.
+
+    Attributes:
+        starts: The first point of each polygon.
+        table: The monomials at each point, shape (points, n).
+        tests: The same times the point's weight.
+    """
+
+    def __init__(self, places: list[LocalPoints], rules: list[Rule], count: int, n: int) -> None:
+        self._rules = rules
+        owners = self._joined([place.owners[:, None] for place in places]).astype(np.int64)
+        self._order = np.argsort(owners, kind="stable")
+        self.starts = offsets(owners, count)
+        tables = [place.table(unit_jets(1), n).reshape(-1, n) for place in places]
+        self.table = torch.cat([torch.zeros(0, n), *tables]).numpy()[self._order]
+        self.tests = self.table * self.flattened([rule.weights for rule in rules])[:, None]
+
+    def _joined(self, values: Sequence[Tensor]) -> np.ndarray:
+        parts = (v.expand(rule.shape).numpy() for v, rule in zip(values, self._rules, strict=True))
+        return np.concatenate([np.zeros(0), *(part.ravel() for part in parts)])
+
+    def flattened(self, values: Sequence[Tensor]) -> np.ndarray:
+        """Values on each rule, as one array in the order of the tables."""
+        return self._joined(values)[self._order]
+
+
 class Space:
     """The DG space. Construction is collective.
 
     Functions are coefficients of monomials on each polygon. Those of the next degree test the
     residual of a solution, if the space ``is_tested``. Otherwise each face has one point less,
-    which halves the work of a factorisation.
+    which halves the work of a factorisation. In 1D so has each polygon, so that a reaction acts on
+    each of its points alone.
 
     Attributes:
         size: The number of monomials of a function, and ``next_size`` that of the next degree.
@@ -37,31 +73,70 @@ class Space:
     """
 
     def __init__(
-        self, polygons: Polygons, degree: int, data: Coefficients, is_tested: bool = True
+        self,
+        polygons: Polygons,
+        degree: int,
+        data: Coefficients,
+        is_tested: bool = True,
+        faces: Interfaces | None = None,
     ) -> None:
-        self.polygons, self.degree, self.geometry = polygons, degree, polygons.geometry
-        self.comm, tdim = self.geometry.comm, self.geometry.tdim
-        self.size, self.next_size = (len(exponents(tdim, degree + k)) for k in (0, 1))
-        self._pieces, self._is_tested = data.cells.pieces, is_tested
-        self.rules = list(polygon_rules(polygons, data.cells, 2 * degree + 2))
+        self.polygons = polygons
+        self.degree = degree
+        self.geometry = polygons.geometry
+        self.comm = self.geometry.comm
+        tdim = self.geometry.tdim
+        self.size, self.next_size = (len(exponents(tdim, degree + k)) for k in (0, is_tested))
+        self._pieces = data.cells.pieces
+        self._is_tested = is_tested
+        self.rules = list(polygon_rules(polygons, data.cells, 2 * degree + 1 + is_tested))
         self.in_cells = [LocalPoints(polygons, rule, rule.tables[polygons]) for rule in self.rules]
-        self.faces = Interfaces(polygons)
+        self.faces = faces or Interfaces(polygons)
         self.inner = self.faces.inner(2 * degree + 1 + is_tested)
         self._facet_pieces = data.boundary.pieces
         self.outer = self.faces.outer(self._facet_pieces, 2 * degree + 2 + _DATA_DEGREE)
-        self._trial_tables: dict[int, tuple[Tensor, Tensor]] = {}
+        self._supply = data.supply
+        self._trial_tables: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def for_data(self, data: Coefficients) -> "Space":
         """The same functions, with rules that suit other data. Collective."""
         if anywhere(self.comm, not self._pieces.equals(data.cells.pieces)):
-            return Space(self.polygons, self.degree, data, self._is_tested)
-        if not anywhere(self.comm, not self._facet_pieces.equals(data.boundary.pieces)):
-            return self
-        # The place where fluid starts to enter moves with every change of the flow.
+            return Space(self.polygons, self.degree, data, self._is_tested, self.faces)
         result = copy.copy(self)
-        result._facet_pieces = data.boundary.pieces
-        result.outer = self.faces.outer(data.boundary.pieces, 2 * self.degree + 2 + _DATA_DEGREE)
+        vars(result).pop("places", None)
+        # The place where fluid starts to enter moves with every change of the flow.
+        if anywhere(self.comm, not self._facet_pieces.equals(data.boundary.pieces)):
+            result._facet_pieces = data.boundary.pieces
+            result.outer = self.faces.outer(
+                data.boundary.pieces, 2 * self.degree + 2 + _DATA_DEGREE
+            )
+        if data.supply and not (self._supply and self._supply.pieces.equals(data.supply.pieces)):
+            result._supply = data.supply
+            vars(result).pop("_for_sources", None)
         return result
+
+    @cached_property
+    def _for_sources(self) -> list[tuple[Rule, LocalPoints]]:
+        if self._supply is None:
+            return list(zip(self.rules, self.in_cells, strict=True))
+        # A source is close to a polynomial of a low degree on its pieces.
+        degree = self.degree + FIT_DEGREE[self.geometry.tdim]
+        rules = polygon_rules(self.polygons, self._supply, degree)
+        return [(r, LocalPoints(self.polygons, r, r.tables[self.polygons])) for r in rules]
+
+    def moments_of_source(self, source: Callable[[Rule], Tensor]) -> Tensor:
+        """As ``moments_of``, on rules that suit the sources."""
+        parts = ((place, (source(r) * r.weights)[None, None]) for r, place in self._for_sources)
+        return self.functional(parts, 1, self.next_size)[0]
+
+    @cached_property
+    def points(self) -> PointTables:
+        """The points of its rules, for compiled loops."""
+        return PointTables(self.in_cells, self.rules, len(self.polygons), self.size)
+
+    @cached_property
+    def places(self) -> dict[int, LocalPoints]:
+        """Its points in the cells and on the faces, by the identity of their ``Points``."""
+        return {id(place.points): place for place in (*self.in_cells, self.inner, self.outer)}
 
     def has_basis_of(self, other: "Space") -> bool:
         """Whether another differs in its quadrature at most. All ranks agree."""
@@ -114,13 +189,24 @@ class Space:
         """The size of each polygon."""
         return self.mass[:, 0, 0].contiguous()
 
+    @cached_property
+    def volume_array(self) -> np.ndarray:
+        """The same for NumPy."""
+        return self.volumes.numpy()
+
+    @cached_property
+    def extent(self) -> float:
+        """The L² norm of the function that is one. Collective."""
+        return math.sqrt(total(self.comm, float(self.volumes.sum())))
+
     def function(self, coefficients: Tensor) -> PolygonFunction:
         """The function with some coefficients."""
         return PolygonFunction(self.polygons, coefficients)
 
     def project(self, functional: Tensor) -> Tensor:
         """The function that has a functional's moments, as far as its degree goes."""
-        n, whitening = functional.shape[-1], self._factors[1]
+        n = functional.shape[-1]
+        whitening = self._factors[1]
         if functional.dim() == 3:
             return torch.stack([self.project(own) for own in functional])
         if functional.requires_grad:
@@ -141,17 +227,26 @@ class Space:
         return (times(self.mass, coefficients)[:, :n] * coefficients).sum(1)
 
     @cached_property
-    def _to_top_modes(self) -> Tensor:
-        lower, n = len(exponents(self.geometry.tdim, self.degree - 1)), self.size
-        return self._factors[0][:, lower:n, lower:n].mT.contiguous()
+    def _to_modes(self) -> np.ndarray:
+        return self._factors[0][:, : self.size, : self.size].mT.contiguous().numpy()
 
-    def top_squares(self, w: Tensor) -> Tensor:
-        """On each polygon, the squared distance of a function from the next lower degree."""
-        return times(self._to_top_modes, w[:, -self._to_top_modes.shape[1] :]).square().sum(1)
+    @cached_property
+    def first_of_degrees(self) -> list[int]:
+        """The first monomial of each degree."""
+        return [0, *(len(exponents(self.geometry.tdim, k)) for k in range(self.degree))]
+
+    def modes(self, w: np.ndarray) -> np.ndarray:
+        """Functions of shape (k, polygons, n) in orthonormal polynomials of rising degree."""
+        return each_times(self._to_modes, w)
 
     def best_squares(self, w: Tensor, degree: int) -> Tensor:
         """On each polygon, the squared distance of a function from polynomials on the cells."""
-        cells, n = torch.from_numpy(self.polygons.cells), self.size
+        return torch.from_numpy(self.distances(w.contiguous().numpy()[None], degree)[0])
+
+    def distances(self, w: np.ndarray, degree: int) -> np.ndarray:
+        """The same for functions of shape (k, polygons, n)."""
+        cells = torch.from_numpy(self.polygons.cells)
+        n = self.size
         if degree not in self._trial_tables:
             span = monomials(self.geometry.cell_type, degree)
             # A quadrilateral's own space of this degree would not lie within ours.
@@ -164,29 +259,33 @@ class Space:
             own = own.permute(1, 2, 0).expand(len(cells), -1, -1).contiguous()
             gram = torch.zeros(self.geometry.num_cells, size, size)
             inverse = torch.linalg.inv(gram.index_add_(0, cells, cross @ own))
-            self._trial_tables[degree] = (inverse[cells] @ cross).contiguous(), own
-        to_cell, own = self._trial_tables[degree]
-        fit = torch.zeros(self.geometry.num_cells, own.shape[2]).index_add_(
-            0, cells, times(to_cell, w)
+            self._trial_tables[degree] = (inverse[cells] @ cross).contiguous().numpy(), own.numpy()
+        to_cell, from_cell = self._trial_tables[degree]
+        parts = torch.from_numpy(each_times(to_cell, w))
+        fit = torch.zeros(len(w), self.geometry.num_cells, parts.shape[2]).index_add_(
+            1, cells, parts
         )
-        return self.squares(w - times(own, fit[cells])).clamp(min=0)
+        modes = self.modes(w - each_times(from_cell, fit.numpy().take(self.polygons.cells, 1)))
+        return np.einsum("...i,...i", modes, modes)
 
 
 class DGIterate:
     """The species, with coefficients of shape (species, polygons, n), as data see them."""
 
     def __init__(self, space: Space, w: Tensor, floors: Tensor) -> None:
-        self.floors, self._space, self._w = floors, space, w
-        self._known = {
-            id(rule): place.values(w)
-            for rule, place in zip(space.rules, space.in_cells, strict=True)
-        }
+        self.floors = floors
+        self._space = space
+        self._w = w
+        self._known: dict[int, Tensor] = {}
 
     def values(self, points: Points) -> Tensor:
         """Values, shape (species, P, Q)."""
-        if id(points) in self._known:
-            return self._known[id(points)]
-        return torch.stack([self._space.function(w)(points) for w in self._w])
+        place = self._space.places.get(id(points))
+        if place is None:
+            return torch.stack([self._space.function(w)(points) for w in self._w])
+        if id(points) not in self._known:
+            self._known[id(points)] = place.values(self._w)
+        return self._known[id(points)]
 
     def gradient(self, points: Points) -> Tensor:
         """Physical derivatives, shape (species, tdim, P, Q)."""

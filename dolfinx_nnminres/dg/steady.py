@@ -2,56 +2,55 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..backend.linear import SingularError
-from ..backend.parallel import anywhere, largest, total
+from ..backend.parallel import anywhere, largest
 from ..forms.walls import WALL
-from .factors import Factors, multiply
-from .newton import Anderson, Newton, Root, norms
+from .factors import Factors
+from .newton import Anderson, Newton
 from .operator import Operator
 from .space import Space
+from .stage import Root, norms
 from .system import System
 
 _NOT_UNIQUE = (
     "The problem has no unique solution: {}. Give a value somewhere there, by bcs, exchange or "
     "inflow, or add a reaction."
 )
-# A solve that misses a constant by this fraction does not determine it. Where κ varies by many
-# decades, rounding spoils the factors, and it takes up to so many refinements.
-_UNDETERMINED, _REFINEMENTS = 0.03, 12
-# As fractions of the best error: the tolerance of Newton's method, the same for delayed reactions,
-# and the change at which those are fast enough.
-_NEWTON, _DELAYED, _SETTLED = 1e-4, 4e-3, 0.15
-# They are sped up by this factor at a time.
-_HASTE = 4
-# The steps in pseudo-time grow by the first factor, or shrink by the second, so many times.
-_LONGER, _SHORTER, _PSEUDO_STEPS = 4, 10, 80
-
-
-def first_guess(system: System) -> Tensor:
-    """For each species, the mean of its values on the boundary."""
-    space, w = system.space, system.space.zeros(len(system.species))
-    for own, operator in zip(w, system.operators(w), strict=True) if not system.is_linear else ():
-        outer = operator.outer
-        weights = outer.face.weights * (outer.is_fixed | (outer.transfer > 0))
-        value, weight = total(
-            space.comm, [float((weights * outer.ambient).sum()), float(weights.sum())]
-        )
-        own[:, 0] = value / weight if weight else 0.0
-    return w
+_FREE_SPECIES = (
+    "in a part of the mesh, a species neither moves nor reacts, or the reactions conserve a mass "
+    "that no condition fixes"
+)
+# A solve that misses a constant by this fraction does not determine it.
+_UNDETERMINED = 0.03
+# The most repeats of a solve that improve on its result.
+_REFINEMENTS = 12
+# The tolerance of Newton's method, as a fraction of the best error.
+_NEWTON = 1e-4
+# The same where it does not converge fast, as for a reaction that is all but instantaneous.
+_ROUGH = 4e-3
+# The most iterations for one solution.
+_ITERATIONS = 40
+# The steps in pseudo-time grow by this factor, or shrink by its square.
+_LONGER = 4
+# The most of those steps.
+_PSEUDO_STEPS = 80
 
 
 def check_unique(system: System, newton: Newton) -> None:
     """Raise unless the data of a linear problem fix its solution. Collective."""
-    space, constant = system.space, system.space.zeros(len(system.species))
-    operators, comm, constant[:, :, 0] = system.operators(constant), space.comm, 1
+    space = system.space
+    constant = system.space.zeros(len(system.species))
+    operators = system.operators(constant)
+    comm = space.comm
+    constant[:, :, 0] = 1
     for operator in operators:
-        outer, data = operator.outer, operator.coefficients
+        outer = operator.outer
+        data = operator.coefficients
         noise = WALL * max(largest(comm, side.flow.abs()) for side in (operator.inner, outer))
         is_open = outer.is_fixed | (outer.transfer > noise * ~outer.acts)
         if data.conservative:
@@ -60,9 +59,8 @@ def check_unique(system: System, newton: Newton) -> None:
             system.produces or data.inside or anywhere(comm, operator.losses.any() or is_open.any())
         ):
             raise ValueError(_NOT_UNIQUE.format("its boundary has only fluxes, and nothing reacts"))
-    with suppress(SingularError):
-        if _finds(constant, operators, newton.factorise(system, constant, math.inf).factors):
-            return
+    if _is_regular(system, newton, constant):
+        return
     cause = (
         "in a part of the mesh, neither the flow nor diffusion brings a value, or so little that "
         "it is lost in the rounding of a far larger diffusion there"
@@ -70,20 +68,35 @@ def check_unique(system: System, newton: Newton) -> None:
     raise ValueError(_NOT_UNIQUE.format(cause))
 
 
+def _is_regular(system: System, newton: Newton, w: Tensor) -> bool:
+    """Whether the Jacobian at w determines the mean of each species. Collective."""
+    constant = torch.zeros_like(w)
+    constant[:, :, 0] = 1
+    try:
+        factors = newton.factorise(system, w, math.inf).factors
+        return _finds(constant, list(factors.operators), factors)
+    except SingularError:
+        return False
+
+
 def _finds(w: Tensor, operators: list[Operator], factors: Factors) -> bool:
     """Whether some factors find functions of size 1 again from their image. Collective."""
 
     def image(v: Tensor) -> Tensor:
         parts = [op.residual(own[None], None, False) for op, own in zip(operators, v, strict=True)]
-        return multiply(factors.local, v) - torch.cat(parts)
+        return torch.from_numpy(factors.local.times(v.numpy())) - torch.cat(parts)
 
-    space, load = operators[0].space, image(w)
-    anderson, found, update = Anderson(space), torch.zeros_like(w), factors.solve(load)
+    space = operators[0].space
+    load = image(w)
+    anderson = Anderson(space)
+    found = torch.zeros_like(w)
+    update = factors.solve(load)
     # Where next to nothing is found at first, an error would not show in the updates either.
     if anywhere(space.comm, (update[:, :, 0].abs() < _UNDETERMINED).any()):
         return False
+    # Where κ varies by many decades, rounding spoils the factors, and it takes some refinements.
     for _ in range(_REFINEMENTS):
-        found = anderson.next(found, update, np.ones(len(w)))
+        found = torch.from_numpy(anderson.next(found.numpy(), update.numpy(), np.ones(len(w))))
         miss = largest(space.comm, (found - w)[:, :, 0].abs())
         if not _UNDETERMINED < miss < 1e100:
             return miss <= _UNDETERMINED
@@ -91,69 +104,88 @@ def _finds(w: Tensor, operators: list[Operator], factors: Factors) -> bool:
     return False
 
 
+def _fitted_root(system: System, newton: Newton, w: Tensor, tolerances: np.ndarray) -> Root | None:
+    """Newton's result, with floors that suit it and not some wild iterate on the way."""
+    for _ in range(_REFINEMENTS):
+        root = newton.solve(system, w, tolerances=tolerances, most=_ITERATIONS)
+        if root is None or system.is_linear:
+            return root
+        floors = system.floors.abs()
+        system.fit_floors(root.w, newton.floor)
+        if (system.floors.abs() >= floors).all():
+            return root
+        w = root.w
+    return None
+
+
 class SteadyIteration:
     """Finds steady solutions on a series of spaces. It is collective.
 
-    Where Newton's method fails, fast reactions are slowed, and sped up again for as long as that
-    changes the solution. Failing that, implicit Euler steps of growing length lead towards it.
+    Where Newton's method fails, it is led to the solution through those for weaker reactions.
+    Failing that, implicit Euler steps of growing length lead towards it.
 
     Args:
         newton: The iteration.
         best: Gives the best error of each species, for some functions on a space.
-
-    Attributes:
-        delay: The time that reactions take at least.
-        is_settled: Whether a shorter one would make no difference.
     """
 
     def __init__(self, newton: Newton, best: Callable[[Space, Tensor], np.ndarray]) -> None:
-        self._newton, self._best, self.delay, self.is_settled = newton, best, 0.0, True
+        self._newton = newton
+        self._best = best
 
     def solve(self, system: System, w: Tensor) -> Root:
         """The solution, from a first iterate."""
         system.update_signs(w)
-        root = self._root(system, w, self.delay)
+        root = self._root(system, w, _NEWTON)
         if root is None and not system.is_linear:
             system.check_finite(w, "")
-            root = self._with_delay(system, w) or _march(system, self._newton, w)
+            root = self._by_continuation(system, w) or _march(system, self._newton, w)
         if root is None:
             raise ValueError(
                 "The iteration for the steady solution does not converge. There may be none, as "
-                "when a source outgrows all losses. A TransientProblem shows what becomes of a "
-                "state."
+                "when a source outgrows all losses. Pass a guess to solve, or let a "
+                "TransientProblem show what becomes of a state."
             )
         return self.solve(system, root.w) if system.update_signs(root.w) else root
 
-    def _root(self, system: System, w: Tensor, delay: float) -> Root | None:
-        tolerances = (_DELAYED if delay else _NEWTON) * self._best(system.space, w)
-        return self._newton.solve(system.relaxed(delay), w, tolerances=tolerances)
+    def _root(self, system: System, w: Tensor, share: float) -> Root | None:
+        """The solution to a share of the best error, which a uniform start does not yet show."""
+        if not system.is_linear and not anywhere(system.space.comm, w[:, :, 1:].any()):
+            rough = _fitted_root(system, self._newton, w, _ROUGH * norms(system.space, w))
+            if rough is None:
+                return None
+            w = rough.w
+        return _fitted_root(system, self._newton, w, share * self._best(system.space, w))
 
-    def _with_delay(self, system: System, w: Tensor) -> Root | None:
-        space, root, self.is_settled = system.space, None, False
-        delay = self.delay * _HASTE or system.transport_time(w)
-        if system.fastest_rate(w) * delay < 1 and not self.delay:
+    def _by_continuation(self, system: System, w: Tensor) -> Root | None:
+        """Start with reactions that are no faster than transport, and raise them to their own."""
+        speed = system.fastest_rate(w) * system.transport_time(w)
+        if not 1 < speed < math.inf:
             return None
-        while found := self._root(system, w, delay):
-            change = norms(space, found.w - w) / (self._best(space, found.w) + 1e-300)
-            self.is_settled = root is not None and change.max() < _SETTLED
-            root, w, self.delay, delay = found, found.w, delay, delay / _HASTE
-            if self.is_settled:
-                return root
-        # The failure has taken the factors of the last success.
-        return root and self._root(system, w, self.delay)
+        for factor in np.geomspace(1 / speed, 1, math.ceil(math.log10(speed)) + 1):
+            root = self._root(system.with_weaker_production(factor), w, _ROUGH)
+            # One that is missed may be found on the way to the next.
+            w = w if root is None else root.w
+        return root
 
 
 def _march(system: System, newton: Newton, w: Tensor) -> Root | None:
     space = system.space
-    step = system.transport_time(w)
+    step = first = system.transport_time(w)
     for _ in range(_PSEUDO_STEPS):
         sizes = norms(space, w)
-        root = newton.solve(system, w, step, system.local_terms(w)[0], 1e-3 * sizes, most=25)
+        amounts = system.local_terms(w)[0].numpy()
+        root = newton.solve(system, w, step, amounts, 1e-3 * sizes, most=25)
         if root is None:
-            step /= _SHORTER
+            step /= _LONGER**2
             continue
         has_settled = (norms(space, root.w - w) <= 0.02 * sizes).all()
-        w, step = root.w, step * _LONGER
-        if has_settled and (root := newton.solve(system, w, most=25)):
+        before = w
+        w = root.w
+        step = step * _LONGER
+        if has_settled and (root := _fitted_root(system, newton, w, 0 * sizes)):
             return root
+        is_steady = (norms(space, w - before) <= _NEWTON * sizes).all()
+        if is_steady and step > _LONGER**10 * first and not _is_regular(system, newton, w):
+            raise ValueError(_NOT_UNIQUE.format(_FREE_SPECIES))
     return None

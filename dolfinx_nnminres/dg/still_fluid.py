@@ -13,10 +13,10 @@ from torch import Tensor
 
 from ..backend.parallel import anywhere, largest, require, total
 from ..forms.terminals import embed
-from ..transport import dead_water
-from ..transport.fluxes import Fluxes
-from ..transport.velocity import STILL, Velocity
-from ..transport.well_posed import NEGLIGIBLE_SHARE, SPURIOUS_SHARE
+from ..streamlines.plane import dead_water
+from ..streamlines.plane.fluxes import Fluxes
+from ..streamlines.plane.well_posed import NEGLIGIBLE_SHARE, SPURIOUS_SHARE
+from ..streamlines.velocity import STILL, Velocity
 from .coefficients import Coefficients
 
 # κ has fallen with the speed if, against their largest values, it exceeds it by this at most.
@@ -39,7 +39,9 @@ def _supplies(data: Coefficients) -> Tensor:
 
 def _filling_rates(data: Coefficients) -> Tensor | None:
     """κ to add on each cell, in units of the mesh's extent, or None if no rank can need any."""
-    geometry, comm, tape = data.geometry, data.geometry.comm, data.cells.tape
+    geometry = data.geometry
+    comm = data.geometry.comm
+    tape = data.cells.tape
     diffusion = _means(data, data.nodes.diffusion[:: geometry.tdim + 1])
     limit = _DISPERSIVITY_SPREAD * largest(comm, diffusion)
     if not anywhere(comm, (diffusion <= limit * dead_water.STRAY).any()):
@@ -60,7 +62,8 @@ def _filling_rates(data: Coefficients) -> Tensor | None:
 
 def fill_still_cells(data: Coefficients) -> tuple[Coefficients, list[str]]:
     """Data that fix u in still cells, and any caveat. Raise if much is added there. Collective."""
-    comm, rates = data.geometry.comm, _filling_rates(data)
+    comm = data.geometry.comm
+    rates = _filling_rates(data)
     if rates is None or not anywhere(comm, rates.any()):
         return data, []
     place = "lies in still fluid, with no diffusion or reaction"
@@ -76,6 +79,6 @@ def fill_still_cells(data: Coefficients) -> tuple[Coefficients, list[str]]:
     extents = torch.from_numpy(data.geometry.scale**2).diag()
     # A dispersion vanishes on the edge of still fluid too, which would shut that off.
     top = largest(comm, _means(data, data.nodes.diffusion[:: len(extents) + 1]))
-    floor = _FILLING_PECLET**2 * top / extents.sum()
-    filling = extents[:, :, None] * rates.clamp(min=_FILLING_PECLET * floor)
+    least = _FILLING_PECLET**3 * top / extents.sum()
+    filling = extents[:, :, None] * rates.clamp(min=least)
     return replace(data, filling=filling, is_still=rates > 0), caveats

@@ -15,36 +15,46 @@ from ..backend.parallel import largest, require, total
 from ..cells.geometry import Points
 from ..forms.expressions import Snapshot
 from ..model.model import ARGUMENTS
-from ..model.nonlinear import is_affine, relaxed
 from .coefficients import Coefficients
-from .factors import LocalBlocks, multiply
-from .operator import Changed, Operator, fingerprint
+from .local_terms import LocalTerms, formulas_of
+from .nonlinear_transport import NonlinearTransport
+from .operator import Changed, Operator
 from .space import DGIterate, Space
 
-# Amounts are straight lines below this fraction of a species' largest value.
-_FLOOR = 1e-6
+#: The floor of a species, as a fraction of its largest value.
+FLOOR = 1e-6
 # The floor of a species that is zero everywhere.
 _LEAST_FLOOR = 1e-30
 #: A supply that is negative by less than this fraction of its size is rounding.
 NEGATIVE = 1e-9
 
 
-class Slopes(NamedTuple):
-    """The derivatives of the amounts and of the production by the species."""
+class Transported(NamedTuple):
+    """The residual of the transport of each species at some functions.
 
-    amounts: LocalBlocks
-    production: LocalBlocks
+    Attributes:
+        operators: Those that gave it.
+        outflows: The flux out of each face on the boundary, for a species whose operator is right
+            only in what is free of the unknown. Else None.
+    """
+
+    operators: list[Operator]
+    residual: np.ndarray
+    outflows: list[np.ndarray | None]
 
 
 class _Exhausted:
     """An iterate in which one species is used up, and no concentration is negative."""
 
     def __init__(self, unknowns: DGIterate, species: int) -> None:
-        self.floors, self._unknowns, self._species = unknowns.floors, unknowns, species
+        self.floors = unknowns.floors
+        self._unknowns = unknowns
+        self._species = species
         self.gradient = unknowns.gradient
 
     def values(self, points: Points) -> Tensor:
-        values = self._unknowns.values(points).maximum(self.floors.clamp(max=0)[:, None, None])
+        values = self._unknowns.values(points)
+        values = values.where(self.floors[:, None, None] < 0, values.clamp(min=0))
         return values.index_fill(0, torch.tensor(self._species), 0)
 
 
@@ -72,15 +82,22 @@ class System:
         like: "System | None" = None,
         changed: Changed = lambda _: False,
     ) -> None:
-        self.space, self.species, self.floors, self.tape = space, species, floors, species[0].tape
-        self.data, tape, self._like, self._changed = species[0].cells.data, self.tape, like, changed
-        self._relaxed: dict[float, System] = {}
+        self.space = space
+        self.species = species
+        self.floors = floors
+        self.tape = species[0].tape
+        self.data = species[0].cells.data
+        tape = self.tape
+        self._like = like
+        self._changed = changed
+        self._nonlinear: dict[int, NonlinearTransport] = {}
         self._amounts = [data.nodes.amount for data in species]
         self._production = [data.nodes.production for data in species]
         local = self._amounts + self._production
         in_matrix = [node for data in species for node in data.nodes.in_matrix]
         # A reference to itself would keep each stage's tables until the garbage is collected.
         self._same_local = like._local if like and not changed(local) else None
+        self._same_transport = like._transport if like and not changed(in_matrix) else None
         self._same_matrix = like._first if like and not changed(local + in_matrix) else None
         self._is_moved = [
             any(tape.species[n] for n in (*d.nodes.in_matrix, *d.nodes.on_boundary))
@@ -88,7 +105,7 @@ class System:
         ]
         self.has_linear_transport = not any(self._is_moved)
         self.produces = any(tape.species[node] for node in self._production)
-        self.is_linear = self.has_linear_transport and self._local._has_affine_terms
+        self.is_linear = self.has_linear_transport and formulas_of(tape, local).is_affine
 
     @property
     def _local(self) -> "System":
@@ -100,9 +117,18 @@ class System:
         """The first that had this whole matrix."""
         return self._same_matrix or self
 
+    @property
+    def _transport(self) -> "System":
+        """The first whose operators had this matrix."""
+        return self._same_transport or self
+
     @cached_property
-    def _has_affine_terms(self) -> bool:
-        return all(is_affine(self.tape, node) for node in self._amounts + self._production)
+    def terms(self) -> LocalTerms:
+        """The amounts and the production, compiled."""
+        if self._local is not self:
+            return self._local.terms
+        nodes = self._amounts + self._production
+        return LocalTerms(self.space, self.tape, nodes, self.data, self.floors.numpy())
 
     @cached_property
     def has_storages(self) -> bool:
@@ -122,46 +148,27 @@ class System:
         data = self.data.with_arrays(arrays)
         return System(self.space, [own.at(data) for own in self.species], self.floors)
 
-    def relaxed(self, time: float) -> "System":
-        """The same, but that no reaction is faster than a time.
-
-        A polynomial cannot be used up at some of its points and not at others. So Newton's method
-        fails on reactions that are far faster than anything that the space can show.
-        """
-        if time and time not in self._relaxed:
-            tape, nodes = self.tape, [data.nodes for data in self.species]
-            losses = [tape.product(own.reaction, tape.unknown(own.index)) for own in nodes]
-            linear = [tape.difference(own.source, losses[own.index]) for own in nodes]
-            rates = relaxed(
-                tape, list(map(tape.sum, linear, self._production)), self._amounts, time
-            )
-            parts = zip(self.species, rates, linear, strict=True)
-            species = [
-                data.with_nodes(production=tape.difference(rate, own)) for data, rate, own in parts
-            ]
-            self._relaxed[time] = System(self.space, species, self.floors, self)
-        return self._relaxed[time] if time else self
-
     def transport_time(self, w: Tensor) -> float:
         """Roughly, the time in which the fastest species exchanges the content of a polygon."""
-        amounts = self.slopes(w).amounts
-        sums = [
-            [float(x[:, 0, 0].abs().sum()) for x in (op.diagonal(1), amounts[i, i])]
-            for i, op in enumerate(self.operators(w))
-        ]
-        transport, capacity = total(self.space.comm, sums).T
-        return 1 / ((transport / capacity).max() + 1e-300)
+        capacities = self.terms.slopes(w.numpy()).amounts.of_constants(len(w)).sum(1)
+        rates = [float(op.diagonal(1)[:, 0, 0].abs().sum()) for op in self.operators(w)]
+        rates, capacities = total(self.space.comm, np.array([rates, capacities]))
+        return 1 / ((rates / capacities).max() or 1)
 
     def fastest_rate(self, w: Tensor) -> float:
         """Roughly, the largest rate constant at which the reactions use a species up."""
-        amounts, production = self.slopes(w)
-        own = [i for i, j in production if i == j]
-        rates = [-production[i, i][:, 0, 0] / amounts[i, i][:, 0, 0] for i in own]
-        return largest(self.space.comm, torch.cat([torch.zeros(0), *rates]))
+        slopes = self.terms.slopes(w.numpy())
+        amounts, production = (blocks.of_constants(len(w)) for blocks in slopes)
+        return largest(self.space.comm, -production / amounts)
 
-    def shares_matrix_with(self, other: "System") -> bool:
-        """Whether at most the load differs, as far as is known without comparing."""
-        return self._first is other._first
+    def with_weaker_production(self, factor: float) -> "System":
+        """The same with the production times a factor, on the way to a steady solution."""
+        if factor == 1:
+            return self
+        nodes = [self.tape.product(self.tape.number(factor), node) for node in self._production]
+        pairs = zip(self.species, nodes, strict=True)
+        species = [data.with_nodes(production=node) for data, node in pairs]
+        return System(self.space, species, self.floors, self, lambda asked: nodes[0] in asked)
 
     def data_at(self, w: Tensor) -> Snapshot:
         """The data, with some functions for the unknown."""
@@ -181,6 +188,52 @@ class System:
         pairs = zip(self._linear, self.species, strict=True)
         return [operator or Operator(self.space, own.at(data)) for operator, own in pairs]
 
+    def _compiled(self, index: int, w: Tensor) -> NonlinearTransport | None:
+        """The compiled residual of a species, if it can have one and that pays."""
+        own = self.species[index]
+        if self.is_linear or own.inside or own.filling is not None:
+            return None
+        if index not in self._nonlinear:
+            known = self._like._compiled(index, w) if self._like else None
+            if known is None or self._changed(own.nodes.in_operator):
+                data = own.at(self.data_at(w))
+                operator = self._linear[index]
+                if operator is None and known is not None:
+                    operator = known.operator.at(data, self._changed)
+                known = NonlinearTransport(operator or Operator(self.space, data))
+            self._nonlinear[index] = known
+        return self._nonlinear[index]
+
+    def transported(self, w: Tensor, applied: np.ndarray | None = None) -> Transported:
+        """The residual of the transport at w.
+
+        It comes from the fluxes, unless the matrices of the linear operators have been ``applied``.
+        """
+        if self.has_linear_transport and applied is not None:
+            return Transported(self.operators(w), self.load - applied, [None] * len(w))
+        found = Transported([], np.empty(w.shape), [])
+        for i, (own, operator) in enumerate(zip(self.species, self._linear, strict=True)):
+            outflows = None
+            if operator and applied is not None:
+                found.residual[i] = operator.load.numpy() - applied[i]
+            elif operator and not own.inside and operator.local_blocks is not None:
+                applied_here = operator.local_blocks @ w.numpy()[i, :, :, None]
+                found.residual[i] = operator.load.numpy() - applied_here[:, :, 0]
+            elif compiled := self._compiled(i, w):
+                operator = operator or compiled.operator
+                found.residual[i], outflows = compiled.residual(w.numpy(), self.floors.numpy())
+            else:
+                operator = operator or Operator(self.space, own.at(self.data_at(w)))
+                found.residual[i] = operator.residual(w[i : i + 1])[0]
+            found.operators.append(operator)
+            found.outflows.append(outflows)
+        return found
+
+    @cached_property
+    def load(self) -> np.ndarray:
+        """That of each operator, if the transport is linear."""
+        return np.array([operator.load.numpy() for operator in self._linear if operator])
+
     def _values(self, nodes: Sequence[int], data: Snapshot) -> list[Tensor]:
         return [
             torch.stack([v.expand(rule.shape) for v in self.tape.evaluate(nodes, rule, data)])
@@ -198,60 +251,50 @@ class System:
 
     def local_terms(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """The functionals of the amounts, and of what the reactions produce."""
-        count, is_plain = len(w), self._local.has_storages
-        if is_plain and not (self.produces or torch.is_grad_enabled()):
-            return multiply(self._local._constant_slopes.amounts, w), torch.zeros(())
+        if not (torch.is_grad_enabled() or w.requires_grad):
+            amounts, production = torch.from_numpy(self.terms.at(w.contiguous().numpy()))
+            return amounts, production
         values = self._values(self._amounts + self._production, self.data_at(w))
-        amounts, production = self.space.moments(values, 2 * count, self.space.size).chunk(2)
+        amounts, production = self.space.moments(values, 2 * len(w), self.space.size).chunk(2)
         return amounts, production
 
-    def _slopes(self, data: Snapshot) -> Slopes:
-        tape, nodes = self.tape, self._amounts + self._production
-        keys = [(row, j) for row, node in enumerate(nodes) for j in sorted(tape.species[node])]
-        result, count = Slopes({}, {}), len(self.species)
-        for row, j in keys:
-            slopes = self._values([tape.derivative_by(nodes[row], tape.unknown(j))], data)
-            # A root has no slope at zero.
-            block = self.space.products((_finite(part[0]) for part in slopes), self.space.size)
-            result[row // count][row % count, j] = block  # type: ignore[index]
-        return result
+    @property
+    def lacks_floors(self) -> bool:
+        """Whether any species was zero when its floor was fitted."""
+        return bool((self.floors.abs() <= _LEAST_FLOOR).any())
 
-    @cached_property
-    def _constant_slopes(self) -> Slopes:
-        return self._slopes(self.data)
-
-    def slopes(self, w: Tensor) -> Slopes:
-        """The derivatives of the local terms at w. This also moves the floors to suit w."""
-        if self._local._has_affine_terms:
-            return self._local._constant_slopes
+    def fit_floors(self, w: Tensor, share: float) -> None:
+        """Move the floors to a share of the largest values of w and on the boundary."""
         given = [
             np.abs(op.outer.ambient.numpy()).max(initial=0) if op else 0 for op in self._linear
         ]
-        sizes = total(
-            self.space.comm, np.maximum(w[:, :, 0].abs().numpy().max(1, initial=0), given), MPI.MAX
-        )
-        self.set_floors(torch.from_numpy(sizes), self.floors == -torch.inf)
-        return self._slopes(self.data_at(w))
+        sizes = np.maximum(np.abs(w.numpy()[:, :, 0]).max(1, initial=0), given)
+        self.set_floors(share * total(self.space.comm, sizes, MPI.MAX), self.floors.numpy() < 0)
 
-    def set_floors(self, sizes: Tensor, is_signed: Tensor) -> None:
-        """Move the floors to suit species of some sizes, of which some can be negative."""
-        wanted = (_FLOOR * sizes).clamp(min=_LEAST_FLOOR)
+    def set_floors(self, wanted: np.ndarray, is_signed: np.ndarray) -> None:
+        """Move the floors to about some values, for species of which some can be negative."""
+        wanted = wanted.clip(min=_LEAST_FLOOR)
+        floors = self.floors.numpy()
         # A floor that moved at each step would show as an error of the step.
-        suits = (self.floors > wanted / 10) & (self.floors < wanted * 10)
-        self.floors[:] = self.floors.where(suits, wanted).where(~is_signed, -torch.inf)
+        suits = (np.abs(floors) > wanted / 10) & (np.abs(floors) < wanted * 10)
+        floors[:] = np.where(suits, np.abs(floors), wanted) * np.where(is_signed, -1, 1)
+
+    @cached_property
+    def transport_fingerprint(self) -> np.ndarray:
+        """Numbers that systems share only if they have the same linear operators."""
+        if self._transport is not self:
+            return self._transport.transport_fingerprint
+        return np.concatenate([[], *(op.fingerprint for op in self._linear if op)])
 
     @cached_property
     def fingerprint(self) -> np.ndarray:
         """Numbers that two systems share only if the linear part of their matrix is the same."""
         if self._first is not self:
             return self._first.fingerprint
-        own = (operator.fingerprint for operator in self._linear if operator)
-        return np.concatenate([self._local._local_fingerprint, *own])
-
-    @cached_property
-    def _local_fingerprint(self) -> np.ndarray:
-        parts = self._constant_slopes if self._has_affine_terms else ()
-        return total(self.space.comm, [fingerprint(b) for part in parts for b in part.values()])
+        has_data = formulas_of(self.tape, self._amounts + self._production).reads_data
+        return np.concatenate(
+            [self.terms.fingerprint if has_data else [], self.transport_fingerprint]
+        )
 
     def update_signs(self, w: Tensor) -> bool:
         """Stop continuing the data of each species that can turn negative. Return whether any can.
@@ -260,8 +303,9 @@ class System:
         """
         if self.is_linear:
             return False
-        unknowns, ranges = DGIterate(self.space, w, self.floors), np.zeros((len(w), 4, 2))
-        for i in np.flatnonzero(self.floors.numpy() > -np.inf):
+        unknowns = DGIterate(self.space, w, self.floors)
+        ranges = np.zeros((len(w), 4, 2))
+        for i in np.flatnonzero(self.floors.numpy() >= 0):
             own = self.species[int(i)].at(self.data.with_iterate(_Exhausted(unknowns, int(i))))
             gain = self._values(
                 [self.tape.sum(own.nodes.source, own.nodes.production)], own.cells.data
@@ -275,16 +319,19 @@ class System:
                 ranges[i, k] = -values.min(), values.max()
         ranges = total(self.space.comm, ranges, MPI.MAX)
         is_signed = torch.from_numpy((ranges[..., 0] > NEGATIVE * ranges[..., 1]).any(1))
-        self.floors[is_signed] = -torch.inf
+        self.floors[is_signed] = -self.floors[is_signed].clamp(min=_LEAST_FLOOR)
         return bool(is_signed.any())
 
     def linearised(self, w: Tensor) -> list[Operator]:
         """Each species' operator, linearised at w with the others frozen."""
         if not self.produces:
             return self.operators(w)
-        tape, data, result = self.tape, self.data_at(w), []
+        tape = self.tape
+        data = self.data_at(w)
+        result = []
         for own in self.species:
-            nodes, u = own.nodes, tape.unknown(own.nodes.index)
+            nodes = own.nodes
+            u = tape.unknown(own.nodes.index)
             decay = tape.smooth(_finite, tape.negative(tape.derivative_by(nodes.production, u)))
             source = tape.dot([[nodes.source], [nodes.production], [decay, u]])
             nodes = replace(nodes, reaction=tape.sum(nodes.reaction, decay), source=source)
@@ -315,7 +362,8 @@ class System:
 
     def check_amounts(self, w: Tensor, when: str) -> None:
         """Raise unless the amount of each species increases with it. Collective."""
-        tape, data = self.tape, self.data_at(w)
+        tape = self.tape
+        data = self.data_at(w)
         for i, own in enumerate(self.species):
             slopes = self._values([tape.derivative_by(own.nodes.amount, tape.unknown(i))], data)
             message = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,8 +16,20 @@ from ufl.core.expr import Expr
 
 from ..cells.geometry import Geometry, Points
 from ..cutting import LevelSet, Pieces, cut_to_resolve
+from ..cutting.resolve import CROWDED, Enclosure
 from . import enclosure, leaves, pruning, terminals
-from .graph import Graph, Leaf, Operation, Program, UnreadableError, bessel_j, bessel_y, run
+from .graph import (
+    Graph,
+    Leaf,
+    Operation,
+    Program,
+    UnreadableError,
+    bessel_j,
+    bessel_y,
+    is_positive,
+    remembered,
+    run,
+)
 from .snapshot import Snapshot
 
 __all__ = ["Snapshot", "Tape", "UnreadableError", "describe", "scalarize"]
@@ -56,10 +69,8 @@ _LOGIC: dict[type, Operation] = {
 }
 # A message prints an expression of at most this many nodes, counting shared ones at each use.
 _PRINTABLE = 200
-# The most switches in one expression. A box has four and a disc one.
-_MAX_SWITCHES = 5000
-# So many switches cut segments into so few parts that pruning them would not pay.
-_FEW_ON_A_LINE = 8
+#: The most switches in one expression, besides tables of numbers. A box has four and a disc one.
+MAX_SWITCHES = 5000
 _ONLY_FIRST_DERIVATIVES = "only a scalar argument and its first derivatives may appear"
 
 
@@ -115,8 +126,6 @@ class Tape(Graph):
         self._components: dict[Expr, np.ndarray] = {}
         self._conditions: set[int] = set()
         self._added: dict[Expr, int] = {}
-        self._splits: dict[tuple, tuple[Program, list[int]]] = {}
-        self._plans: dict[tuple[int, ...], tuple[Program, set[int]]] = {}
         self._tiles: WeakKeyDictionary[Snapshot, dict[int, pruning.Tile]] = WeakKeyDictionary()
 
     def inverse_jacobian(self, direction: int, axis: int) -> int:
@@ -142,48 +151,72 @@ class Tape(Graph):
             return [values[node] for node in outputs]
         if data.origin is not None:
             # What is free of the time and the unknown is remembered from one value to the next.
-            program, fixed = self._varying(tuple(outputs), data.clock)
+            program, fixed = self._varying(outputs, data.clock)
             known = dict(zip(fixed, self.evaluate(fixed, points, data.origin), strict=True))
-            values = run(program, points, data, known=known)
+            last_uses = self._last_uses(outputs, data.clock)
+            values = run(program, points, data, known=known, last_uses=last_uses)
             return [values[node] for node in outputs]
-        if (key := tuple(outputs)) not in self._plans:
-            crowded = {node for node in key if len(self.switches([node])) > pruning.CROWDED}
-            self._plans[key] = self.program([node for node in key if node not in crowded]), crowded
-        program, crowded = self._plans[key]
+        program, crowded = self._plan(outputs)
         # The terms of a form share most of their nodes, so the points remember those.
         if points.tables.get(self, (None,))[0] is not data:
             points.tables[self] = data, {}
-        values = run(program, points, data, known=points.tables[self][1])
+        known = points.tables[self][1]
+        if data.has_fields and torch.is_grad_enabled():
+            # A field's graph holds the points, and the garbage collector cannot see that cycle.
+            known = dict(known)
+        values = run(program, points, data, known=known)
         for node in crowded - values.keys():
             values[node] = self._tile(node, data).evaluate(points, data)
         return [values[node] for node in outputs]
 
     def dependents(self, outputs: Sequence[int], terminals: Sequence[Any]) -> set[int]:
         """The nodes, among and below some outputs, that depend on any of some terminals."""
-        found, names = set[int](), {id(terminal) for terminal in terminals if terminal is not None}
+        found = set[int]()
+        names = {id(terminal) for terminal in terminals if terminal is not None}
         for node, (operation, operands) in self.program(outputs).items():
             if id(getattr(operation, "terminal", None)) in names or found.intersection(operands):
                 found.add(node)
         return found
+
+    def is_jump(self, condition: int) -> bool:
+        """Whether a condition is that of a conditional, and not only of abs, min or max."""
+        return condition in self._conditions
+
+    def is_whole_number(self, node: int) -> bool:
+        """Whether a node is such a literal."""
+        value = self.operation(node)[0]
+        return isinstance(value, float) and value.is_integer()
 
     def jump_levels(self, outputs: Sequence[int]) -> list[int]:
         """The levels in the conditionals of some outputs. abs, min and max make no jump."""
         program = self.program(sorted(self._conditions.intersection(self.program(outputs))))
         return [node for node, (operation, _) in program.items() if operation is torch.sub]
 
-    def _varying(self, outputs: tuple[int, ...], clock: Any) -> tuple[Program, list[int]]:
-        if (key := (outputs, id(clock))) not in self._splits:
-            timed = self.dependents(outputs, [clock])
-            self._splits[key] = self.split_program(
-                outputs, lambda node: node in timed or bool(self.species[node])
-            )
-        return self._splits[key]
+    @remembered
+    def _plan(self, outputs: Sequence[int]) -> tuple[Program, set[int]]:
+        """The outputs that are evaluated by tiles, after the program of the others."""
+        crowded = {node for node in outputs if len(self.switches([node])) > pruning.CROWDED}
+        return self.program([node for node in outputs if node not in crowded]), crowded
+
+    @remembered
+    def _varying(self, outputs: Sequence[int], clock: Any) -> tuple[Program, list[int]]:
+        timed = self.dependents(outputs, [clock])
+        return self.split_program(outputs, lambda node: node in timed or bool(self.species[node]))
+
+    @remembered
+    def _last_uses(self, outputs: Sequence[int], clock: Any) -> dict[int, list[int]]:
+        """For each node that varies, the operands that no later one needs."""
+        program = self._varying(outputs, clock)[0]
+        users = {operand: node for node, (_, operands) in program.items() for operand in operands}
+        found: dict[int, list[int]] = {}
+        for operand in users.keys() - set(outputs):
+            found.setdefault(users[operand], []).append(operand)
+        return found
 
     def _tile(self, node: int, data: Snapshot) -> pruning.Tile:
-        tiles, geometry = self._tiles.setdefault(data, {}), self.geometry
+        tiles = self._tiles.setdefault(data, {})
         if node not in tiles:
-            ends = [geometry.lower - geometry.bulge, geometry.upper + geometry.bulge]
-            box = torch.from_numpy(np.column_stack(ends)[geometry.axes])
+            box = enclosure.box_of_mesh(self.geometry)
             tiles[node] = pruning.Tile(self.program([node]), node, box, data)
         return tiles[node]
 
@@ -196,19 +229,29 @@ class Tape(Graph):
             program = self.program([node])
             return lambda points: run(program, points, data, one_branch=True)[node]
 
-        program, switches = self.program(outputs), self.switches(outputs)
+        def limits_of(node: int) -> Enclosure | None:
+            # A low power hides nothing that its base does not, and its limits may be far too wide.
+            if self.is_low_power(node):
+                return None
+            return enclosure.of_formula(self.program([node]), node, data)
+
+        program = self.program(outputs)
+        switches = self.switches(outputs)
         for leaf, _ in program.values():
             if isinstance(leaf, Leaf):
                 pieces = leaf.split(pieces)
-        level_sets, smooth = self.level_sets(outputs), self.non_polynomial(outputs)
+        level_sets = self.level_sets(outputs)
+        smooth = self.non_polynomial(outputs)
         needs = partial(pruning.switches_on, program, outputs, switches, data)
+        # A few switches cut segments into so few parts that pruning them would not pay.
+        is_pruned = len(switches) > (1 if pieces.dim == 2 else CROWDED)
         return cut_to_resolve(
             pieces,
             [values_of(node) for node in level_sets],
             [values_of(node) for node in smooth],
             quadratic=all(self.degrees[node] <= 2 for node in level_sets),
-            needs=needs if len(switches) > (1 if pieces.dim == 2 else _FEW_ON_A_LINE) else None,
-            enclosures=[enclosure.of_formula(self.program([node]), node, data) for node in smooth],
+            needs=needs if is_pruned else None,
+            enclosures=[limits_of(node) for node in smooth],
         )
 
     def factorize(self, expression: Expr) -> Factors:
@@ -220,22 +263,27 @@ class Tape(Graph):
         def lookup(e: Expr, component: tuple[int, ...], bound: _Bound) -> Factors:
             return scalars[id(e), component, tuple(bound[i] for i in _free_indices(e))]
 
+        switches = set[int]()
         for e in _subexpressions(expression):
+            first_new = len(self.degrees)
             if isinstance(e, classes.MultiIndex | classes.Label):
                 continue
             is_condition = isinstance(e, classes.Condition)
             shape, dimensions = ((), ()) if is_condition else (e.ufl_shape, e.ufl_index_dimensions)
-            for values in np.ndindex(*dimensions):
+            for values in product(*map(range, dimensions)):
                 bound = dict(zip(_free_indices(e), values, strict=True))
-                for component in np.ndindex(*shape):
+                for component in product(*map(range, shape)):
                     scalars[id(e), component, values] = self._scalar(e, component, bound, lookup)
+            # Conditions on the time may yet become a table, so they are counted at the end.
+            switches.update(filter(self._is_switch_in_cells, range(first_new, len(self.degrees))))
+            _check_switches(len(switches))
         factors = lookup(expression, (), {})
-        if (count := len(self.switches(factors.values()))) > _MAX_SWITCHES:
-            raise UnreadableError(
-                f"it has {count:,} switches (conditions, abs, min or max), above the limit of "
-                f"{_MAX_SWITCHES:,}; interpolate it into a Function on a fine mesh"
-            )
+        _check_switches(pruning.count_switches(self.program(list(factors.values()))))
         return factors
+
+    def _is_switch_in_cells(self, node: int) -> bool:
+        operation, operands = self.operation(node)
+        return operation is is_positive and bool(self.degrees[operands[0]])
 
     def _data(self, factors: Factors) -> int:
         return factors.get((), self.number(0))
@@ -250,7 +298,8 @@ class Tape(Graph):
         """One component of an expression, for one value of each free index."""
         if e._ufl_is_terminal_:
             return self._terminal(e, component)
-        first, last = e.ufl_operands[0], e.ufl_operands[-1]
+        first = e.ufl_operands[0]
+        last = e.ufl_operands[-1]
         match e:
             case classes.Indexed():
                 fixed = (bound[i.count()] if isinstance(i, classes.Index) else int(i) for i in last)
@@ -284,6 +333,8 @@ class Tape(Graph):
     def _terminal(self, e: Any, component: tuple[int, ...]) -> Factors:
         if isinstance(e, classes.Zero):
             return {}
+        if isinstance(e, classes.RealValue):
+            return {(): self.number(float(e))}
         if isinstance(e, classes.Argument):
             if component:
                 raise UnreadableError(_ONLY_FIRST_DERIVATIVES)
@@ -297,9 +348,11 @@ class Tape(Graph):
         axes = self.geometry.axes.tolist()
         if coordinate not in axes:
             return {}
-        axis, terms = axes.index(coordinate), []
+        axis = axes.index(coordinate)
+        terms = []
         for monomial, node in factors.items():
-            if (slope := self.derivative(node, axis)) != self.number(0) or not monomial:
+            slope = self.derivative(node, axis)
+            if slope != self.number(0) or not monomial:
                 terms.append((monomial, slope))
             for i, (argument, entry) in enumerate(monomial):
                 if entry:
@@ -322,7 +375,8 @@ class Tape(Graph):
             scale = self.reciprocal(self._data(parts[1]))
             return {m: self.product(a, scale) for m, a in parts[0].items()}
         if isinstance(e, classes.Conditional) and not has_arguments[0]:
-            condition, zero = self._data(parts[0]), self.number(0)
+            condition = self._data(parts[0])
+            zero = self.number(0)
             self._conditions.add(condition)
             return {
                 m: self.where(condition, parts[1].get(m, zero), parts[2].get(m, zero))
@@ -334,7 +388,8 @@ class Tape(Graph):
 
     def _operate(self, e: Expr, *operands: int) -> int:
         """Apply a nonlinear operator to data."""
-        a, b = operands[0], operands[-1]
+        a = operands[0]
+        b = operands[-1]
         match e:
             case classes.Power():
                 return self.power(a, b)
@@ -360,3 +415,11 @@ class Tape(Graph):
 
 def _free_indices(e: Expr) -> tuple[int, ...]:
     return () if isinstance(e, classes.Condition) else e.ufl_free_indices
+
+
+def _check_switches(count: int) -> None:
+    if count > MAX_SWITCHES:
+        raise UnreadableError(
+            f"it has over {MAX_SWITCHES:,} switches (conditions, abs, min or max), which is the "
+            "limit; interpolate it into a Function on a fine mesh, or give a table to schedule"
+        )

@@ -21,7 +21,8 @@ class Feedback:
     """
 
     def __init__(self, basis: Basis, compiler_options: dict[str, dict]) -> None:
-        geometry, degree = basis.geometry, 2 * basis.degree
+        geometry = basis.geometry
+        degree = 2 * basis.degree
         points, weights = gauss(geometry.cell_type, degree)
         element = basix.ufl.quadrature_element(geometry.cell_type, degree=degree)
         self._density = fem.Function(fem.functionspace(geometry.mesh, element))

@@ -1,10 +1,12 @@
-"""Functions that are not smooth within cells, and the UFL terminal that stands for one."""
+"""Functions that are not smooth within cells, and the UFL terminals that stand for solutions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
+from typing import Any, NamedTuple, NoReturn
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import ufl
 from numpy.typing import NDArray
@@ -14,17 +16,34 @@ from ..cells.geometry import Geometry, Points
 from ..cutting import Pieces, Rule
 
 
+class Check(NamedTuple):
+    """What a second solution says of the error of a field.
+
+    Attributes:
+        error: An estimate of the field's error in L².
+        other: The second solution.
+        scale: An output of the field is off by about this multiple of its difference from the same
+            output of ``other``.
+    """
+
+    error: float
+    other: "Field"
+    scale: float = 1.0
+
+
 class Field(ABC):
     """A scalar function on the owned cells, as a solver knows it. It never changes.
 
     Attributes:
         degree: Its polynomial degree between its cuts, or one that stands in for it.
         has_gradient: Whether its gradient is a function, as it is not where it may jump.
+        check: Estimates its error, if its method can. It is collective.
     """
 
     geometry: Geometry
     degree: int
     has_gradient = False
+    check: Callable[[], Check | None] | None = None
 
     def prepare(self) -> None:  # noqa: B027
         """Get ready for ``values`` and ``split``. Collective."""
@@ -79,20 +98,43 @@ class Field(ABC):
         return np.zeros((0, self.geometry.tdim))
 
 
-class FieldSymbol(ufl.Coefficient):
-    """A field as a terminal of UFL, or a vector of such terminals."""
+@cache
+def _element(cell_type: basix.CellType, shape: tuple[int, ...]) -> Any:
+    # UFL looks at the degree only to drop the gradients of constants.
+    return basix.ufl.element("DG", cell_type, 1, shape=shape or None)
 
-    def __new__(cls, *_: Any, **__: Any) -> "FieldSymbol":
+
+class _Symbol(ufl.Coefficient):
+    """A terminal of UFL that has no dofs."""
+
+    def __new__(cls, *_: Any, **__: Any) -> Any:
         """Pass over UFL's own method, which takes the first argument for a space."""
         return object.__new__(cls)
 
+    def __init__(self, mesh: dolfinx.mesh.Mesh, shape: tuple[int, ...]) -> None:
+        super().__init__(ufl.FunctionSpace(mesh.ufl_domain(), _element(mesh.basix_cell(), shape)))
+
+
+class Unknown(_Symbol):
+    """The unknown of each species. Its values are given when data are evaluated."""
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, species: int) -> None:
+        super().__init__(mesh, (species,))
+
+    def __str__(self) -> str:
+        """Its name in messages."""
+        return "u"
+
+
+class FieldSymbol(_Symbol):
+    """A field as a terminal of UFL, or a vector of such terminals."""
+
+    # What ties it to torch's graph, if anything. Its `field` gives it for the values of a tensor.
+    _tracked: Any = None
+
     def __init__(self, field: Field, parts: Sequence["FieldSymbol"] = ()) -> None:
-        geometry, self._parts = field.geometry, list(parts)
-        # UFL looks at the element only to drop the gradients of constants.
-        element = basix.ufl.element(
-            "DG", geometry.cell_type, 1, shape=(len(parts),) if parts else None
-        )
-        super().__init__(ufl.FunctionSpace(geometry.mesh.ufl_domain(), element))
+        super().__init__(field.geometry.mesh, (len(parts),) if parts else ())
+        self._parts = list(parts)
         self._field = field
 
     @property

@@ -9,16 +9,24 @@ from torch import Tensor
 from ..cells.geometry import Points
 from ..cutting import FIT_DEGREE, Pieces
 from .expressions import Snapshot, Tape
-from .fields import Field
+from .fields import Check, Field
 
 
 class Formula(Field):
     """A node of a tape, at the values of a snapshot."""
 
     def __init__(self, tape: Tape, node: int, data: Snapshot) -> None:
-        self.geometry, self.tape, self.node, self.data = tape.geometry, tape, node, data
-        degree, smooth = tape.degrees[node], FIT_DEGREE[tape.geometry.tdim] + 2
+        self.geometry = tape.geometry
+        self.tape = tape
+        self.node = node
+        self.data = data
+        degree = tape.degrees[node]
+        smooth = FIT_DEGREE[tape.geometry.tdim] + 2
         self.degree = int(degree) if degree < math.inf else smooth
+
+    def check(self) -> Check:  # type: ignore[override]
+        """A datum has no error."""
+        return Check(0.0, self)
 
     def values(self, points: Points) -> Tensor:
         """Values, shape (P, Q)."""

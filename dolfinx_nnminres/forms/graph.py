@@ -4,9 +4,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from functools import reduce, wraps
+from typing import Any, TypeVar
 
+import numpy as np
 import scipy.special
 import torch
 from torch import Tensor
@@ -18,10 +19,30 @@ from .snapshot import Snapshot
 Operation = Callable[..., Tensor]
 #: The operation and the operands of some nodes, operands first.
 Program = dict[int, tuple[Any, tuple[int, ...]]]
-# Higher powers are cheaper to integrate as smooth functions than as polynomials.
-_POLYNOMIAL_POWERS = (2, 3, 4)
+#: Higher powers are cheaper to integrate as smooth functions than as polynomials.
+POLYNOMIAL_POWERS = (2, 3, 4)
 _ARITHMETIC = (torch.add, torch.sub, torch.mul, torch.neg, torch.where)
-_MAY_HIDE_NAN = (torch.sqrt, torch.pow, torch.reciprocal, torch.log, torch.mul)
+# The slopes of these are finite, whatever their operands are.
+_LINEAR = (torch.add, torch.sub, torch.neg, torch.where)
+
+
+Result = TypeVar("Result")
+
+
+def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Keep the results of a function of a graph and of some of its nodes, which never change.
+
+    All callers share one result.
+    """
+
+    @wraps(function)
+    def lookup(graph: "Graph", nodes: Iterable[int], *others: Any) -> Result:
+        key = function, tuple(nodes), others
+        if key not in graph.results:
+            graph.results[key] = function(graph, key[1], *others)
+        return graph.results[key]
+
+    return lookup
 
 
 class UnreadableError(ValueError):
@@ -103,7 +124,7 @@ def is_positive(level: Tensor) -> Tensor:
     return level > 0
 
 
-def _exceeds_zero(level: Tensor) -> Tensor:
+def exceeds_zero(level: Tensor) -> Tensor:
     """The same for a level that depends on the unknown, and so has no fixed place."""
     return level > 0
 
@@ -111,7 +132,7 @@ def _exceeds_zero(level: Tensor) -> Tensor:
 #: The operations that give true or false.
 CONDITIONS = (
     is_positive,
-    _exceeds_zero,
+    exceeds_zero,
     torch.eq,
     torch.ne,
     torch.logical_and,
@@ -160,6 +181,7 @@ class Graph(ABC):
             cells that are not affine it is nominal, but only a cellwise constant has degree 0.
             The unknown counts as of degree 1.
         species: The entries of the unknown that each node depends on.
+        results: Those of ``remembered`` functions.
     """
 
     def __init__(self, geometry: Geometry) -> None:
@@ -170,8 +192,9 @@ class Graph(ABC):
         self._numbers: dict[tuple[Any, tuple[int, ...]], int] = {}
         self._slopes: dict[tuple[int, int], int] = {}
         self._rates: dict[tuple[int, int], int] = {}
-        self._orders: dict[tuple[tuple[int, ...], bool], list[int]] = {}
-        self._zero, self._one = self.number(0), self.number(1)
+        self.results: dict[tuple, Any] = {}
+        self._zero = self.number(0)
+        self._one = self.number(1)
 
     @abstractmethod
     def inverse_jacobian(self, direction: int, axis: int) -> int:
@@ -234,9 +257,16 @@ class Graph(ABC):
         """The node a ** b."""
         if b in (self._zero, self._one):
             return a if b == self._one else self._one
-        if (exponent := self._nodes[b][0]) in _POLYNOMIAL_POWERS:
+        exponent = self._nodes[b][0]
+        if exponent in POLYNOMIAL_POWERS:
             return self.node(torch.pow, a, b, degree=exponent * self.degrees[a])
         return self.smooth(torch.pow, a, b)
+
+    def is_low_power(self, node: int) -> bool:
+        """Whether a node is a power whose exponent is a small positive number."""
+        operation, operands = self._nodes[node]
+        exponent = self._nodes[operands[1]][0] if operation is torch.pow else None
+        return isinstance(exponent, float) and 0 < exponent <= max(POLYNOMIAL_POWERS)
 
     def smooth(self, function: Operation, *operands: int) -> int:
         """The node of a smooth function that is not a polynomial."""
@@ -246,13 +276,14 @@ class Graph(ABC):
     def greater(self, a: int, b: int) -> int:
         """The node of the switch a > b."""
         level = self.node(torch.sub, a, b, degree=max(self.degrees[a], self.degrees[b]))
-        return self.node(_exceeds_zero if self.species[level] else is_positive, level, degree=0)
+        return self.node(exceeds_zero if self.species[level] else is_positive, level, degree=0)
 
     def where(self, condition: int, a: int, b: int) -> int:
         """The node that is a where the condition holds, and b elsewhere."""
         if a == b == self._zero:
             return a
-        if (table := self._as_table(condition, a, b)) is not None:
+        table = self._as_table(condition, a, b)
+        if table is not None:
             return table
         return self.node(torch.where, condition, a, b, degree=max(self.degrees[a], self.degrees[b]))
 
@@ -265,22 +296,25 @@ class Graph(ABC):
         if operation is not is_positive or self.degrees[levels[0]]:
             return None
         literal, variable = self._nodes[levels[0]][1]
-        knot, leaf, tables = self._nodes[literal][0], self._nodes[variable][0], []
+        knot = self._nodes[literal][0]
+        leaf = self._nodes[variable][0]
         if not (isinstance(knot, float) and isinstance(leaf, Leaf)):
             return None
+        tables = []
         for table, operands in (self._nodes[a], self._nodes[b]):
             if isinstance(table, float):
-                table = Lookup(torch.zeros(0).double(), torch.tensor([table], dtype=torch.float64))
-            elif not (isinstance(table, Lookup) and operands == (variable,)):
+                tables.append((np.zeros(0), np.array([table])))
+            elif isinstance(table, Lookup) and operands == (variable,):
+                tables.append((table.knots.numpy(), table.values.numpy()))
+            else:
                 return None
-            tables.append(table)
-        before, after = tables
-        end, start = int((before.knots < knot).sum()), int((after.knots <= knot).sum())
-        knots = torch.cat(
-            [before.knots[:end], before.knots.new_tensor([knot]), after.knots[start:]]
-        )
-        values = torch.cat([before.values[: end + 1], after.values[start:]])
-        return self.node(Lookup(knots, values), variable, degree=0)
+        (knots_before, values_before), (knots_after, values_after) = tables
+        end = knots_before.searchsorted(knot)
+        start = knots_after.searchsorted(knot, "right")
+        knots = np.concatenate([knots_before[:end], [knot], knots_after[start:]])
+        values = np.concatenate([values_before[: end + 1], values_after[start:]])
+        table = Lookup(torch.from_numpy(knots), torch.from_numpy(values))
+        return self.node(table, variable, degree=0)
 
     def substitute(self, node: int, replacements: Mapping[int, int]) -> int:
         """The same node, with others of no lower degree in the place of some below it."""
@@ -314,7 +348,7 @@ class Graph(ABC):
             if (n, leaf) not in self._rates:
                 operation, operands = self._nodes[n]
                 if operands and operation not in CONDITIONS and not isinstance(operation, Lookup):
-                    rate = self._chain(n, [self._rates[operand, leaf] for operand in operands])
+                    rate = self._chain_rule(n, [self._rates[operand, leaf] for operand in operands])
                 else:
                     rate = self.number(n == leaf)
                 self._rates[n, leaf] = rate
@@ -324,9 +358,9 @@ class Graph(ABC):
         operation, operands = self._nodes[node]
         if isinstance(operation, Leaf):
             return operation.slope(self, axis)
-        return self._chain(node, [self._slopes[operand, axis] for operand in operands])
+        return self._chain_rule(node, [self._slopes[operand, axis] for operand in operands])
 
-    def _chain(self, node: int, slopes: list[int]) -> int:
+    def _chain_rule(self, node: int, slopes: list[int]) -> int:
         """The derivative of an operation, from those of its operands."""
         operation, operands = self._nodes[node]
         if operation is torch.where:
@@ -342,8 +376,13 @@ class Graph(ABC):
     def _partial(self, node: int, index: int) -> int:
         """The node of an operation's derivative in one of its operands."""
         operation, operands = self._nodes[node]
-        a, b, one, half = operands[0], operands[-1], self._one, self.number(0.5)
-        product, negative, smooth = self.product, self.negative, self.smooth
+        a = operands[0]
+        b = operands[-1]
+        one = self._one
+        half = self.number(0.5)
+        product = self.product
+        negative = self.negative
+        smooth = self.smooth
         match operation:
             case torch.add:
                 return one
@@ -391,33 +430,40 @@ class Graph(ABC):
             return product(half, self.sum(lower, negative(upper)))
         raise UnreadableError(f"{operation.__name__} has no derivative in operand {index}")
 
+    @remembered
+    def _ordered(self, outputs: Sequence[int], through_switches: bool) -> list[int]:
+        found: set[int] = set()
+        pending = list(outputs)
+        while pending:
+            node = pending.pop()
+            operation, operands = self._nodes[node]
+            if node not in found and (through_switches or operation is not is_positive):
+                pending.extend(operands)
+            found.add(node)
+        return sorted(found)
+
     def _below(self, outputs: Iterable[int], through_switches: bool = True) -> list[int]:
         """The nodes that some outputs depend on, operands first."""
-        key = tuple(outputs), through_switches
-        if key not in self._orders:
-            found: set[int] = set()
-            pending = list(key[0])
-            while pending:
-                if (node := pending.pop()) not in found:
-                    found.add(node)
-                    operation, operands = self._nodes[node]
-                    if through_switches or operation is not is_positive:
-                        pending.extend(operands)
-            self._orders[key] = sorted(found)
-        return self._orders[key]
+        return self._ordered(outputs, through_switches)
 
-    def terminals(self, outputs: Iterable[int]) -> list[Any]:
-        """The Constants and Functions that some nodes depend on."""
+    @remembered
+    def _terminals(self, outputs: Sequence[int]) -> list[Any]:
         operations = (self._nodes[node][0] for node in self._below(outputs))
         found = (leaf.terminal for leaf in operations if isinstance(leaf, Leaf))
         return [terminal for terminal in dict.fromkeys(found) if terminal is not None]
 
+    def terminals(self, outputs: Iterable[int]) -> list[Any]:
+        """The Constants and Functions that some nodes depend on."""
+        return list(self._terminals(outputs))
+
+    @remembered
+    def _switches(self, outputs: Sequence[int]) -> list[int]:
+        nodes = ((n, *self._nodes[n]) for n in self._below(outputs))
+        return [n for n, op, operands in nodes if op is is_positive and self.degrees[operands[0]]]
+
     def switches(self, outputs: Iterable[int]) -> list[int]:
         """The switches at which the outputs may jump or kink inside a cell, innermost first."""
-        nodes = ((n, *self._nodes[n]) for n in self._below(outputs))
-        return [
-            node for node, op, operands in nodes if op is is_positive and self.degrees[operands[0]]
-        ]
+        return list(self._switches(outputs))
 
     def level_sets(self, outputs: Iterable[int]) -> list[int]:
         """The nodes along whose zeros those switches lie."""
@@ -442,8 +488,9 @@ class Graph(ABC):
             and not self.species[node]
         ]
 
+    @remembered
     def program(self, outputs: Sequence[int]) -> Program:
-        """All that some outputs depend on."""
+        """All that some outputs depend on. It is shared, and must not be changed."""
         return {node: self._nodes[node] for node in self._below(outputs)}
 
     def split_program(
@@ -456,11 +503,34 @@ class Graph(ABC):
 
 
 def _finite(gradient: Tensor | None) -> Tensor | None:
-    return gradient if gradient is None else gradient.nan_to_num(0, 0, 0)
+    if gradient is None:
+        return None
+    # An infinite slope at single points has no weight. That of a number is the derivative itself.
+    return gradient.nan_to_num(0, 0, 0) if gradient.dim() else gradient.where(~gradient.isnan(), 0)
 
 
-def _is_plain(value: Tensor) -> bool:
-    return not (value.dim() or value.requires_grad)
+def _guarded(operands: list[Tensor]) -> list[Tensor]:
+    """Views of an operation's operands that drop a slope which is not finite, point by point.
+
+    In a branch that is not taken, or for a root at zero, autograd multiplies zero by infinity. A
+    hook on the operand itself would see that NaN only in the sum over all points and uses.
+    """
+    shape = torch.broadcast_shapes(*(operand.shape for operand in operands))
+    views = [operand.expand(shape) if operand.requires_grad else operand for operand in operands]
+    for view in views:
+        if view.requires_grad:
+            view.register_hook(_finite)
+    return views
+
+
+def _apply(operation: Operation, operands: list[Tensor]) -> Tensor:
+    is_followed = torch.is_grad_enabled() and any(operand.requires_grad for operand in operands)
+    if is_followed and operation not in _LINEAR and operation not in CONDITIONS:
+        operands = _guarded(operands)
+    if operation is torch.pow and not (operands[1].dim() or operands[1].requires_grad):
+        # Only for a Python number does torch turn a small power into products.
+        return operands[0] ** float(operands[1])
+    return operation(*operands)
 
 
 def run(
@@ -469,8 +539,13 @@ def run(
     data: Snapshot,
     one_branch: bool = False,
     known: dict[int, Tensor] | None = None,
+    last_uses: Mapping[int, Sequence[int]] | None = None,
 ) -> dict[int, Tensor]:
-    """The values of a program's nodes, as in ``Tape.evaluate``. They are added to the ``known``."""
+    """The values of a program's nodes, as in ``Tape.evaluate``. They are added to the ``known``.
+
+    ``last_uses`` names the values to drop after each node. Their memory is then used again while it
+    is still in the processor's cache.
+    """
     values = {} if known is None else known
     for node, (operation, operands) in program.items():
         if node in values:
@@ -483,13 +558,8 @@ def run(
             values[node] = operation.evaluate(points, data)
         elif one_branch and operation is is_positive and values[operands[0]].dim():
             values[node] = is_positive(values[operands[0]][:, :1])
-        elif operation is torch.pow and _is_plain(values[operands[1]]):
-            # Only for a plain number does torch turn a small power into products.
-            values[node] = values[operands[0]] ** float(values[operands[1]])
         else:
-            values[node] = operation(*[values[operand] for operand in operands])
-        if values[node].requires_grad and operation in _MAY_HIDE_NAN:
-            # A branch that is not taken, or a root at zero, would turn all of a gradient into NaN.
-            for value in (values[operand] for operand in operands if values[operand].grad_fn):
-                value.register_hook(_finite)
+            values[node] = _apply(operation, [values[operand] for operand in operands])
+        for spent in last_uses.get(node, ()) if last_uses else ():
+            del values[spent]
     return values

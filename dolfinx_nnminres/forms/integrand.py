@@ -22,7 +22,8 @@ class Integrand:
     """A region's coefficients at some points, applied to jets of shape (1 + tdim, n, P, Q)."""
 
     def __init__(self, region: Region, points: Points) -> None:
-        self.region, self.points = region, points
+        self.region = region
+        self.points = points
 
     @cached_property
     def _inner(self) -> JetFactors:
@@ -91,7 +92,8 @@ class Integrand:
             jets = shapes.jets(points)
             return self.gram(jets), self.coupling(jets, trial_jets)
         # Pulling the coefficients back is cheaper than pushing the gradients forward.
-        roots, jets = self._weights.sqrt(), shapes.reference_jets(points)
+        roots = self._weights.sqrt()
+        jets = shapes.reference_jets(points)
         image = jets[0] * (self._operator.get((0, 0), 0) * roots)
         for factor, slope in zip(
             (points.inverse * self.gradient_factor()).sum(1), jets[1:], strict=True

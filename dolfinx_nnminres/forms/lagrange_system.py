@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ..backend.gram import SparseGram, Vector
 from ..backend.linear import SolverOptions
+from ..backend.parallel import require
+from ..cells.geometry import Points
 from ..cells.polynomials import CellPolynomial
 from ..cells.shapes import Basis, lagrange
 from ..cutting.faces import Faces
@@ -21,8 +23,13 @@ from .weak_form import WeakForm
 # Added to the diagonal, relative to it. A shift only shrinks the solution, so a lower bound stays
 # one. This much makes the matrix definite where streamlines close.
 _SHIFT = 1e-13
-# And this much, relative to the whole cell, does so on slivers.
-_SLIVER_SHIFT = 1e-11
+#: The shift that makes the matrix definite on slivers, relative to the diagonal of the whole cell.
+SLIVER_SHIFT = 1e-11
+
+NOT_DEFINITE = (
+    "The test inner product is not finite and positive definite. It may lack a term, or the test "
+    "functions a boundary condition (test_bcs)."
+)
 
 
 class LagrangeSystem:
@@ -44,6 +51,7 @@ class LagrangeSystem:
         subcells: The subcells that have functions.
         dofs: The unknown of each of their shape functions, shape (subcells, n).
         coupling: b(w, v) on each, shape (subcells, n, trial functions).
+        diagonals: The diagonal of the Gram matrix on each, shape (subcells, n).
     """
 
     def __init__(
@@ -56,25 +64,29 @@ class LagrangeSystem:
         within: Tensor | None = None,
         broken: NDArray[np.bool_] | None = None,
     ) -> None:
-        geometry, self.faces = form.geometry, faces
+        geometry = form.geometry
+        self.faces = faces
         self.shapes = lagrange(geometry.cell_type, degree)
         self.within = torch.ones(geometry.num_cells, dtype=torch.bool) if within is None else within
         broken = np.zeros(len(faces), dtype=bool) if broken is None else broken
         is_used = self.within.numpy()[faces.subcells.cells]
-        self.subcells, self._rows = np.flatnonzero(is_used), torch.from_numpy(is_used.cumsum() - 1)
+        self.subcells = np.flatnonzero(is_used)
+        self._rows = torch.from_numpy(is_used.cumsum() - 1)
         fixed = form.fixed.numpy().ravel()[faces.sides]
         fixed |= ~faces.across(is_used[faces.owners]) & ~broken
         unknowns, self._outer = number_unknowns(faces, self.shapes, self.subcells, fixed, broken)
-        self._count, (count, outer) = len(unknowns.keys), self._outer.shape
-        interior = np.arange(count * (self.shapes.size - outer)).reshape(
-            count, self.shapes.size - outer
-        )
+        self._count = len(unknowns.keys)
+        count, outer = self._outer.shape
+        inner = self.shapes.size - outer
+        interior = np.arange(count * inner).reshape(count, inner)
         self.dofs = np.hstack([self._outer, self._count + interior])
         self.size = self._count + interior.size
 
         gram = self._integrate(form, trial)
         self._shift(gram)
-        self._factor = torch.linalg.cholesky(gram[:, outer:, outer:])
+        self.diagonals = gram.diagonal(dim1=1, dim2=2).clone()
+        self._factor, failures = torch.linalg.cholesky_ex(gram[:, outer:, outer:])
+        require(form.comm, not failures.any(), NOT_DEFINITE)
         self._cross = torch.linalg.solve_triangular(
             self._factor, gram[:, outer:, :outer], upper=False
         )
@@ -84,7 +96,8 @@ class LagrangeSystem:
 
     def rules(self, region: Region, trial_degree: int) -> Iterator[tuple[Rule, Tensor]]:
         """Rules on a region, each with the row in ``dofs`` of each group."""
-        degree, subcells = self.shapes.degree, self.faces.subcells
+        degree = self.shapes.degree
+        subcells = self.faces.subcells
         for rule, found in region.subcell_rules(subcells, degree, trial_degree, self.within):
             yield rule, self._rows[found]
 
@@ -102,11 +115,12 @@ class LagrangeSystem:
         return gram
 
     def _shift(self, gram: Tensor) -> None:
-        diagonal, subcells = gram.diagonal(dim1=1, dim2=2), self.faces.subcells
+        diagonal = gram.diagonal(dim1=1, dim2=2)
+        subcells = self.faces.subcells
         cells = torch.from_numpy(subcells.cells[self.subcells])
         whole = torch.zeros(len(self.within)).index_add(0, cells, diagonal.mean(1))[cells]
         is_cut = torch.from_numpy(subcells.is_cut)[cells]
-        diagonal += (whole * torch.where(is_cut, _SLIVER_SHIFT, _SHIFT))[:, None]
+        diagonal += (whole * torch.where(is_cut, SLIVER_SHIFT, _SHIFT))[:, None]
         # Where nothing moves or reacts, no functional sees the interior.
         diagonal[:, self._outer.shape[1] :] += (whole == 0)[:, None]
 
@@ -136,6 +150,14 @@ class LagrangeSystem:
         )
         interior = torch.linalg.solve_triangular(self._factor.mT, interior, upper=True)
         return np.append(outer, interior.numpy())
+
+    def tabulate(self, points: Points) -> tuple[Tensor, Tensor]:
+        """The unknowns, shape (P, n), and the jets of the functions on groups in one subcell."""
+        subcells = self.faces.subcells
+        if subcells.known(points) is None:
+            subcells.assign(points)
+        rows = self._rows[subcells.known(points)]
+        return torch.from_numpy(self.dofs)[rows], self.shapes.jets(points)
 
     def polynomial(self, weights: Vector) -> CellPolynomial:
         """The function with some weights, as a polynomial on each subcell of this rank."""

@@ -18,8 +18,10 @@ from .snapshot import Snapshot
 
 #: With more switches than this, sorting points into tiles costs less than it saves.
 CROWDED = 24
-# Each tile has so many children, down to this depth.
-_CHILDREN, _DEPTH = 16, 3
+# Each tile has so many children, which is a square, for 2D.
+_CHILDREN = 16
+# Tiles are divided this often at most, which gives up to 4,096 of them.
+_DEPTH = 3
 # Nodes times boxes in one pass of interval arithmetic, which holds 16 bytes for each.
 _PASS = 10_000_000
 
@@ -54,7 +56,8 @@ def switches_on(
         Pairs of a position in ``switches`` and a piece, shape (n, 2), and for each switch the
         largest value of its level set on any piece, or zero if that is unknown.
     """
-    pairs, sizes = [torch.zeros(0, 2, dtype=torch.long)], torch.zeros(len(switches))
+    pairs = [torch.zeros(0, 2, dtype=torch.long)]
+    sizes = torch.zeros(len(switches))
     count = max(1, _PASS // len(program))
     for start in range(0, len(pieces), count):
         part = pieces[start : start + count]
@@ -88,9 +91,11 @@ def _pruned(program: Program, output: int, fixed: dict[int, float]) -> tuple[Pro
                 break
         return node
 
-    pending = [output := stand_in(output)]
+    output = stand_in(output)
+    pending = [output]
     while pending:
-        if (node := pending.pop()) not in kept:
+        node = pending.pop()
+        if node not in kept:
             operation, operands = (fixed[node], ()) if node in fixed else program[node]
             kept[node] = operation, tuple(map(stand_in, operands))
             pending += kept[node][1]
@@ -103,7 +108,9 @@ class Tile:
     def __init__(
         self, program: Program, output: int, box: Tensor, data: Snapshot, depth: int = 0
     ) -> None:
-        self._program, self._output, self._box = program, output, box
+        self._program = program
+        self._output = output
+        self._box = box
         self._children: list[Tile] = []
         if count_switches(program) <= CROWDED or depth == _DEPTH:
             return
@@ -115,7 +122,8 @@ class Tile:
         limits = torch.stack(
             [x.expand(2, _CHILDREN) for x in limits_on(program, boxes, data).values()]
         )
-        nodes, parts = torch.tensor(list(program)), []
+        nodes = torch.tensor(list(program))
+        parts = []
         for low, high in limits.permute(2, 1, 0):
             fixed = dict(zip(nodes[low == high].tolist(), low[low == high].tolist(), strict=True))
             parts.append(_pruned(program, output, fixed))

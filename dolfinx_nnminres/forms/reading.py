@@ -59,7 +59,8 @@ def _indicator(integral: ufl.Integral, geometry: Geometry) -> Tensor | None:
     """The indicator of an integral's subdomain, with shape (cells, 1) or (cells, facets)."""
     if integral.ufl_domain() != geometry.mesh.ufl_domain():
         raise UnreadableError("its measure belongs to another mesh than the trial space")
-    ids, tags = integral.subdomain_id(), integral.subdomain_data()
+    ids = integral.subdomain_id()
+    tags = integral.subdomain_data()
     if ids in ("everywhere", "otherwise"):
         return None
     on_cells = integral.integral_type() == "cell"
@@ -75,13 +76,13 @@ def _indicator(integral: ufl.Integral, geometry: Geometry) -> Tensor | None:
 def check_mesh_of(expression: ufl.core.expr.Expr | ufl.Form, geometry: Geometry, name: str) -> None:
     """Raise unless all terminals of an input belong to the mesh."""
     kinds = (classes.FormArgument, classes.Constant, classes.GeometricQuantity)
-    for kind in kinds:
-        for terminal in ufl.algorithms.extract_type(expression, kind):
-            if any(domain != geometry.mesh.ufl_domain() for domain in terminal.ufl_domains()):
-                raise ValueError(
-                    f"{name} is defined on another mesh than the trial space; "
-                    "interpolate it onto that mesh first."
-                )
+    for terminal in ufl.algorithms.extract_type(expression, classes.Terminal):
+        domains = terminal.ufl_domains() if isinstance(terminal, kinds) else ()
+        if any(domain != geometry.mesh.ufl_domain() for domain in domains):
+            raise ValueError(
+                f"{name} is defined on another mesh than the trial space; "
+                "interpolate it onto that mesh first."
+            )
 
 
 def read_form(

@@ -46,7 +46,8 @@ class Region:
     @classmethod
     def of_cells(cls, tape: Tape, data: Snapshot, *terms: Sequence[Term]) -> tuple["Region", float]:
         """All cells, cut to fit the three lists of terms, and what stays unresolved. Collective."""
-        geometry, (inner, operator, load) = tape.geometry, terms
+        geometry = tape.geometry
+        inner, operator, load = terms
         cells = Pieces.of_cells(geometry)
         pieces, unresolved = tape.resolve(cells, [t.node for part in terms for t in part], data)
         return cls(tape, data, inner, operator, load, pieces).covering(pieces), unresolved
@@ -60,7 +61,8 @@ class Region:
 
     def exact_degree(self, test: int, trial: int, on_pieces: bool = True) -> int:
         """The degree of a rule for test and trial functions of the given degrees."""
-        geometry, fit = self.pieces.geometry, FIT_DEGREE[self.pieces.dim]
+        geometry = self.pieces.geometry
+        fit = FIT_DEGREE[self.pieces.dim]
         is_box = len(geometry.corners) == 4
         degree = 0
         for terms, shapes in (
@@ -79,9 +81,11 @@ class Region:
 
     def rules(self, test: int, trial: int, within: Tensor | None = None) -> Iterator[Rule]:
         """Rules for cellwise polynomials, on the cells marked in ``within`` or on all."""
-        whole, pieces = self.whole, self.pieces
+        whole = self.whole
+        pieces = self.pieces
         if within is not None:
-            whole, pieces = whole[within[whole]], pieces[within[pieces.cells]]
+            whole = whole[within[whole]]
+            pieces = pieces[within[pieces.cells]]
         yield from cell_rules(pieces.geometry, whole, self.exact_degree(test, trial, False))
         yield from pieces.rules(self.exact_degree(test, trial))
 
@@ -96,7 +100,8 @@ class Region:
             yield from self._latest[1]
             return
         kept: list[tuple[Rule, Tensor]] = []
-        count, self._latest = 0, None
+        count = 0
+        self._latest = None
         for pair in self._subcell_rules(subcells, test, trial, within):
             count += math.prod(pair[0].shape)
             kept = [*kept, pair] if count <= _KEPT_POINTS else []
@@ -106,11 +111,13 @@ class Region:
     def _subcell_rules(
         self, subcells: Subcells, test: int, trial: int, within: Tensor
     ) -> Iterator[tuple[Rule, Tensor]]:
-        uncut, degree = ~torch.from_numpy(subcells.is_cut), self.exact_degree(test, trial)
+        uncut = ~torch.from_numpy(subcells.is_cut)
+        degree = self.exact_degree(test, trial)
         yield from subcells.with_subcells(self.rules(test, trial, uncut & within))
         if self.pieces.dim == 2:
             for rule, found in subcells.cut_rules(self.pieces, degree):
-                if not (chosen := within[rule.cells]).all():
+                chosen = within[rule.cells]
+                if not chosen.all():
                     rule = rule[chosen]
                     rule.tables[subcells] = found = found[chosen]
                 yield rule, found
@@ -134,9 +141,11 @@ class Region:
 
     def simplices(self, within: Tensor | None = None) -> Pieces:
         """The cells marked in ``within``, or all of them, as pieces to cut further."""
-        whole, pieces = self.whole, self.pieces
+        whole = self.whole
+        pieces = self.pieces
         if within is not None:
-            whole, pieces = whole[within[whole]], pieces[within[pieces.cells]]
+            whole = whole[within[whole]]
+            pieces = pieces[within[pieces.cells]]
         return (
             Pieces.join([Pieces.of_cells(pieces.geometry, whole), pieces]) if len(whole) else pieces
         )

@@ -57,25 +57,33 @@ class Snapshot:
 
     def read(self, terminals: Iterable[Any], name: str) -> None:
         """Copy the terminals of the input called ``name``. Collective."""
+        is_finite = []
         for terminal in terminals:
-            if any(terminal in known for known in (self._constants, self._functions, self._fields)):
+            if (
+                terminal in self._constants
+                or terminal in self._functions
+                or terminal in self._fields
+            ):
                 continue
             if isinstance(terminal, FieldSymbol):
                 self.read_field(terminal, name)
                 continue
             is_constant = isinstance(terminal, fem.Constant)
-            values = np.ravel(terminal.value) if is_constant else terminal.x.array
-            if np.iscomplexobj(values):
+            values = terminal.value if is_constant else terminal.x.array
+            if values.dtype.kind == "c":
                 raise ValueError(f"{name} is complex; only real data are supported.")
             if is_constant:
-                self._constants[terminal] = torch.tensor(values.astype(float))
+                self._constants[terminal] = torch.from_numpy(values.astype(float).ravel())
             else:
                 self._functions[terminal] = read_function(terminal, self.geometry)
-            finite = all(array.isfinite().all() for array in self.arrays(terminal))
-            require(self.geometry.comm, finite, f"{name} contains NaN or infinity.")
+            is_finite += [np.isfinite(array.numpy()).all() for array in self.arrays(terminal)]
+        if is_finite:
+            require(self.geometry.comm, all(is_finite), f"{name} contains NaN or infinity.")
 
     def _varied(self) -> "Snapshot":
-        result = copy.copy(self)
+        # This runs at every stage of a time step, and copy.copy takes five times as long.
+        result = Snapshot(self.geometry)
+        vars(result).update(vars(self))
         result.origin = self.origin or self
         return result
 
@@ -83,9 +91,7 @@ class Snapshot:
         """The same at one time, or at one for each point, of shape (P, Q)."""
         result = self._varied()
         result.clock = clock
-        result._constants = self._constants | {
-            clock: torch.tensor(times, dtype=torch.float64)[None]
-        }
+        result._constants = self._constants | {clock: torch.from_numpy(np.array([times], float))}
         return result
 
     def with_iterate(self, iterate: Iterate) -> "Snapshot":
@@ -97,14 +103,19 @@ class Snapshot:
     def with_arrays(self, arrays: Mapping[Any, Sequence[Tensor]]) -> "Snapshot":
         """The same, but that some terminals have other ``arrays``."""
         result = copy.copy(self)
-        result._constants, result._functions = dict(self._constants), dict(self._functions)
-        result._derivatives, result.origin = {}, self.origin and self.origin.with_arrays(arrays)
+        result._constants = dict(self._constants)
+        result._functions = dict(self._functions)
+        result._fields = dict(self._fields)
+        result._derivatives = {}
+        result.origin = self.origin and self.origin.with_arrays(arrays)
         for terminal, parts in arrays.items():
             if terminal in self._constants:
                 result._constants[terminal] = parts[0]
             elif terminal in self._functions:
                 pairs = zip(self._functions[terminal], parts, strict=True)
                 result._functions[terminal] = [replace(p, coefficients=a) for p, a in pairs]
+            elif terminal in self._fields:
+                result._fields[terminal] = terminal._tracked.field(parts[0])
         return result
 
     def read_field(
@@ -129,6 +140,11 @@ class Snapshot:
             for terminal in terminals
             if not isinstance(terminal, FieldSymbol)
         )
+
+    @property
+    def has_fields(self) -> bool:
+        """Whether it holds any recovered solution."""
+        return bool(self._fields)
 
     def field(self, symbol: FieldSymbol) -> Field:
         """What a recovered solution stands for."""

@@ -15,9 +15,8 @@ from ..cells import elements
 from ..cells.geometry import Geometry
 from ..cutting import FIT_DEGREE, Pieces
 from . import leaves
-from .fields import FieldSymbol
+from .fields import FieldSymbol, Unknown
 from .graph import Graph, UnreadableError
-from .unknown import Unknown
 
 #: For each index of a value, whether the Piola map takes it by J / det J, or else by J⁻ᵀ.
 _CONTRAVARIANT = {
@@ -47,14 +46,22 @@ def _facet_areas(geometry: Geometry) -> Tensor:
     return rule.weights.sum(1).reshape(geometry.exterior.shape)
 
 
-_SIZES: dict[type, Callable[[Geometry], Tensor]] = {
-    classes.CellDiameter: lambda geometry: geometry.cell_diameters,
-    classes.CellVolume: lambda geometry: geometry.cell_volumes,
-    classes.MinCellEdgeLength: lambda geometry: _edge_lengths(geometry).amin(1),
-    classes.MaxCellEdgeLength: lambda geometry: _edge_lengths(geometry).amax(1),
-    classes.Circumradius: _circumradii,
-    classes.FacetArea: _facet_areas,
-}
+def _sizes(geometry: Geometry, terminal: classes.Terminal) -> Tensor:
+    """The values of a terminal that is a size of each cell, or of each of its facets."""
+    match terminal:
+        case classes.CellDiameter():
+            return geometry.cell_diameters
+        case classes.CellVolume():
+            return geometry.cell_volumes
+        case classes.MinCellEdgeLength():
+            return _edge_lengths(geometry).amin(1)
+        case classes.MaxCellEdgeLength():
+            return _edge_lengths(geometry).amax(1)
+        case classes.Circumradius():
+            return _circumradii(geometry)
+        case classes.FacetArea():
+            return _facet_areas(geometry)
+    raise UnreadableError(f"{terminal} ({type(terminal).__name__}) is not supported")
 
 
 def embed(graph: Graph, nodes: list[Any]) -> np.ndarray:
@@ -113,7 +120,9 @@ def _push_forward(graph: Graph, map_type: str, reference: list[int]) -> list[int
 def _function(graph: Graph, function: fem.Function) -> list[int]:
     if obstacle := elements.obstacle(function):
         raise UnreadableError(obstacle)
-    values, indices, orders = [], itertools.count(), (0,) * graph.geometry.tdim
+    values = []
+    indices = itertools.count()
+    orders = (0,) * graph.geometry.tdim
     for element, _ in elements.parts(function.ufl_element()):
         nodes = [
             leaves.Polynomial(index, element.embedded_superdegree, orders, function).node(graph)
@@ -125,7 +134,8 @@ def _function(graph: Graph, function: fem.Function) -> list[int]:
 
 def components(graph: Graph, terminal: classes.Terminal) -> Any:
     """The nodes of a terminal other than an argument, as an array that flattens like its value."""
-    geometry, size = graph.geometry, int(np.prod(terminal.ufl_shape))
+    geometry = graph.geometry
+    size = int(np.prod(terminal.ufl_shape))
     axes = range(geometry.tdim)
     match terminal:
         case fem.Constant():
@@ -136,8 +146,6 @@ def components(graph: Graph, terminal: classes.Terminal) -> Any:
             return [leaves.FieldValue(part).node(graph) for part in terminal._parts or [terminal]]
         case Unknown():
             return [graph.unknown(i) for i in range(size)]
-        case classes.RealValue():
-            return graph.number(float(terminal))
         case classes.Identity() | classes.PermutationSymbol():
             return [graph.number(float(terminal[i])) for i in np.ndindex(terminal.ufl_shape)]
         case classes.SpatialCoordinate():
@@ -160,6 +168,4 @@ def components(graph: Graph, terminal: classes.Terminal) -> Any:
             return graph.number(basix.cell.volume(geometry.cell_type))
         case classes.ComplexValue():
             raise UnreadableError(f"{terminal} is complex; only real data are supported")
-    if type(terminal) in _SIZES:
-        return graph.node(leaves.Size(_SIZES[type(terminal)](geometry)), degree=0)
-    raise UnreadableError(f"{terminal} ({type(terminal).__name__}) is not supported")
+    return graph.node(leaves.Size(_sizes(geometry, terminal)), degree=0)

@@ -1,61 +1,138 @@
-"""Data that depend on a time Constant: their values at any times, and how fast they change.
+"""Data that depend on a time Constant: their values at any times, and how fast they change."""
 
-Nothing here rests on samples alone. A stretch of time is divided until interval arithmetic shows
-that no switch or pulse lies between them.
-"""
-
-from collections.abc import Iterable, Sequence
-from functools import cache
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import torch
-from numpy.polynomial import legendre
-from numpy.typing import NDArray
 from torch import Tensor
 
-from ..backend.parallel import anywhere
-from ..cells.geometry import Points
-from ..cutting.resolve import may_hide
-from .enclosure import limits_on
+from ..backend.parallel import anywhere, total
+from ..backend.rounding import ROUNDING
+from ..cells.geometry import Points, lattice
+from .enclosure import box_of_mesh
 from .expressions import Snapshot, Tape
-from .graph import Leaf, Lookup, is_positive, run
-from .leaves import ConstantEntry, Position
+from .graph import CONDITIONS, Leaf, Lookup, is_positive, remembered
+from .leaves import ConstantEntry, Polynomial, Position
 from .reading import Term
+from .time_search import Array, Bisection, Formulas, halve, resolution, sign_changes
 
-Array = NDArray[np.float64]
+CROWDED = "the data change too often within this advance to be followed; take shorter ones"
 
-CROWDED = "the data change too often within this stride to be followed; take shorter ones"
-
-# A bracket of a switch is divided into so many parts, so often. That ends at rounding.
-_SECTIONS, _ROUNDS = 32, 11
-# The most stretches of time that are examined at once.
-_MOST = 200_000
-# Times that differ by this fraction of a stride, or of their size, are the same.
-_SAME = 4e-12
-# On a span, a polynomial of this degree misses at most this fraction of a datum's size,
-_DEGREE, _MISFIT = 6, 1e-4
-# unless it has been halved so often, as it is beside a singularity.
-_HALVINGS = 36
-# Where in the mesh's bounding box data are watched. The places lie on no line of symmetry.
-_PLACES = torch.tensor([[0.13, 0.47, 0.83], [0.61, 0.19, 0.79]], dtype=torch.float64)
+# A search costs about as much as a short time step, so one looks ahead for this many calls.
+_CALLS_AHEAD = 32
+# From smooth operands, these make nothing that is confined to a small part of space and time.
+_GENTLE = (torch.add, torch.sub, torch.neg, torch.mul, torch.where, torch.sqrt, torch.log)
 
 
-@cache
-def _fit() -> tuple[Tensor, Tensor]:
-    """Nodes just inside (0, 1), and the map from values there to their polynomial misfit."""
-    nodes = np.cos(np.linspace(np.pi, 0, _DEGREE + 5)) * (1 - 1e-6)
-    table = legendre.legvander(nodes, _DEGREE)
-    return torch.tensor(nodes + 1) / 2, torch.tensor(
-        np.eye(len(nodes)) - table @ np.linalg.pinv(table)
-    )
+def _reading(tape: Tape, nodes: Sequence[int], allowed: Any, also: Iterable[int]) -> set[int]:
+    """The nodes below some that depend on a leaf which is not ``allowed``, or on ``also``."""
+    found = set(also)
+    for node, (operation, operands) in tape.program(nodes).items():
+        is_other = isinstance(operation, Leaf) and not isinstance(operation, allowed)
+        if is_other or found.intersection(operands):
+            found.add(node)
+    return found
+
+
+@remembered
+def _drifting(tape: Tape, nodes: tuple[int, ...], time: int) -> set[int]:
+    """The nodes below some that change with the time between the switches of the time alone."""
+    local = _reading(tape, nodes, ConstantEntry, tape.switches(nodes))
+    found = {time}
+    for node, (operation, operands) in tape.program(nodes).items():
+        is_break = node not in local and (operation is is_positive or isinstance(operation, Lookup))
+        if found.intersection(operands) and not is_break:
+            found.add(node)
+    return found
+
+
+@remembered
+def _switching(tape: Tape, nodes: tuple[int, ...], time: int, allowed: Any) -> list[int]:
+    """The tables and switches below some nodes that read the time, and only ``allowed`` leaves."""
+    timed = tape.dependents(nodes, [tape.operation(time)[0].terminal])
+    return [
+        node
+        for node in sorted(timed - _reading(tape, nodes, allowed, ()))
+        if tape.operation(node)[0] is is_positive or isinstance(tape.operation(node)[0], Lookup)
+    ]
+
+
+@remembered
+def _largest_formulas(tape: Tape, nodes: tuple[int, ...], time: int) -> list[int]:
+    """The largest parts of some nodes that are smooth formulas, and that drift."""
+    local = _reading(tape, nodes, ConstantEntry | Position, tape.switches(nodes))
+    parts = {*nodes, *(operand for node in local for operand in tape.operation(node)[1])} - local
+    return sorted(parts & _drifting(tape, nodes, time))
+
+
+@remembered
+def _drifting_numbers(tape: Tape, nodes: tuple[int, ...], time: int) -> list[int]:
+    """The largest parts of some nodes that are the same everywhere, and that drift."""
+    varying = _reading(tape, nodes, ConstantEntry, ())
+    parts = {*nodes, *(operand for node in varying for operand in tape.operation(node)[1])}
+    return sorted((parts - varying) & _drifting(tape, nodes, time))
+
+
+@remembered
+def _localising(tape: Tape, nodes: tuple[int, ...], time: int) -> list[int]:
+    """The functions below some nodes that can confine a pulse to a small part of the mesh."""
+    drifting = _drifting(tape, nodes, time)
+    moving = drifting.intersection(tape.switches(nodes))
+    unbounded = _reading(tape, nodes, ConstantEntry | Position | Polynomial, moving)
+    varying = _reading(tape, nodes, ConstantEntry, ())
+    found = []
+    for node in sorted((drifting & varying) - unbounded):
+        operation = tape.operation(node)[0]
+        if not (operation in _GENTLE or operation in CONDITIONS or tape.is_low_power(node)):
+            found.append(node)
+    return found
+
+
+@remembered
+def _variables(tape: Tape, nodes: tuple[int, ...]) -> tuple[int, ...]:
+    """The leaves below some nodes that vary over the mesh."""
+    program = tape.program(nodes)
+    return tuple(n for n, (leaf, _) in program.items() if isinstance(leaf, Position | Polynomial))
+
+
+@dataclass
+class _Outlook:
+    """What a search that went beyond the interval of its call has found.
+
+    Attributes:
+        data: The values that it holds for.
+        asked: The end of the last call.
+        times: Those that the interval from ``start`` to ``end`` needs, if they are known.
+    """
+
+    data: Snapshot | None = None
+    asked: float = 0.0
+    start: float = 0.0
+    end: float = 0.0
+    times: Array | None = None
+
+
+@remembered
+def _outlook(tape: Tape, nodes: tuple[int, ...]) -> _Outlook:
+    """The one outlook of some nodes."""
+    return _Outlook()
 
 
 class Timeline:
     """A snapshot in which the time, a Constant or None, can take any value."""
 
     def __init__(self, tape: Tape, data: Snapshot, clock: Any) -> None:
-        self.tape, self.data, self.clock = tape, data, clock
+        self.tape = tape
+        self.data = data
+        self.clock = clock
+
+    @property
+    def _time(self) -> int:
+        return self.tape.add(self.clock)
 
     def at(self, times: float | Array) -> Snapshot:
         """The snapshot at one time, or at one for each point, of shape (P, Q)."""
@@ -77,118 +154,156 @@ class Timeline:
     def sum(self, terms: Sequence[Term], points: Points, times: float | Array) -> Tensor:
         """A sum of terms at some points and times, broadcastable to (P, Q)."""
         values = self.tape.evaluate([term.node for term in terms], points, self.at(times))
-        return sum(
-            (t.weigh(v, points) for t, v in zip(terms, values, strict=True)), torch.zeros(())
-        )
-
-    def _local(self, nodes: Sequence[int], allowed: Any = ConstantEntry) -> set[int]:
-        """The nodes that read a leaf which is not ``allowed``, or a switch within the mesh."""
-        found = set(self.tape.switches(nodes))
-        for node, (operation, operands) in self.tape.program(nodes).items():
-            is_other = isinstance(operation, Leaf) and not isinstance(operation, allowed)
-            if is_other or found.intersection(operands):
-                found.add(node)
-        return found
+        weighed = (term.weigh(value, points) for term, value in zip(terms, values, strict=True))
+        return sum(weighed, torch.zeros(()))
 
     def only_switches(self, nodes: Sequence[int]) -> bool:
         """Whether some nodes are constant in time between their breaks."""
-        local, drifts = self._local(nodes), set[int]()
-        for node, (operation, operands) in self.tape.program(nodes).items():
-            is_break = node not in local and (
-                operation is is_positive or isinstance(operation, Lookup)
-            )
-            is_clock = isinstance(operation, ConstantEntry) and operation.terminal is self.clock
-            if is_clock or (drifts.intersection(operands) and not is_break):
-                drifts.add(node)
-        return drifts.isdisjoint(nodes)
+        if not self.is_timed(nodes):
+            return True
+        return _drifting(self.tape, tuple(nodes), self._time).isdisjoint(nodes)
 
-    def _watch(self, nodes: Sequence[int], times: Tensor, places: int) -> tuple[Tensor, Tensor]:
-        """Formulas at rising times of shape (K, Q), and their limits between the ends of each row.
+    def drifting_numbers(self, nodes: Sequence[int], time: float) -> dict[int, float]:
+        """The value of each number through which alone some nodes change between their breaks."""
+        if not self.is_timed(nodes):
+            return {}
+        numbers = _drifting_numbers(self.tape, tuple(nodes), self._time)
+        nowhere = self.tape.geometry.centres(torch.arange(0))
+        values = self.tape.evaluate(numbers, nowhere, self.at(time))
+        return {node: value.item() for node, value in zip(numbers, values, strict=True)}
 
-        The shapes are (nodes, places K, Q) and (2, nodes, places K).
-        """
-        geometry, program = self.tape.geometry, self.tape.program(nodes)
-        lower, scale = (
-            torch.from_numpy(a)[:, None] for a in (geometry.lower[geometry.axes], geometry.scale)
-        )
-        x = (lower + scale * _PLACES[: geometry.tdim, :places]).repeat_interleave(len(times), 1)
-        times, values, limits = times.repeat(places, 1), {}, {}
-        for node, (leaf, _) in program.items():
-            if isinstance(leaf, Position):
-                values[node] = x[leaf.axis, :, None]
-            elif isinstance(leaf, ConstantEntry) and leaf.terminal is self.clock:
-                values[node], limits[node] = times, times[:, [0, -1]].T
-        values = run(program, geometry.centres(torch.arange(0)), self.data, known=values)
-        limits = limits_on(program, x[:, None].expand(-1, 2, -1), self.data, limits)
-        return (
-            torch.stack([values[node].expand(times.shape).double() for node in nodes]),
-            torch.stack([limits[node].expand(2, len(times)) for node in nodes], dim=1),
-        )
-
-    def _zeros(self, level: int, start: float, end: float) -> Array:
-        """The times at which a function of time alone becomes positive, or stops being so."""
-        ends, fractions = torch.tensor([[start, end]]), torch.linspace(0, 1, _SECTIONS + 1)
-        for turn in range(_ROUNDS + 1):
-            values, (low, high) = self._watch([level], ends, 1)
-            changes = (values[0, :, 0] > 0) != (values[0, :, 1] > 0)
-            may_change = changes | ~((low[0] > 0) | (high[0] <= 0))
-            # Where a level only touches zero, its limits hold zero on ever more brackets.
-            is_crowded = int(may_change.sum()) * _SECTIONS > _MOST
-            ends = ends[changes if is_crowded or turn == _ROUNDS else may_change]
-            if not len(ends) or turn == _ROUNDS:
-                break
-            ends = torch.lerp(ends[:, :1], ends[:, 1:], fractions).unfold(1, 2, 1).flatten(0, 1)
-        return ends[:, 1].numpy()
-
-    def _events(self, nodes: Sequence[int]) -> list[tuple[Any, tuple[int, ...]]]:
-        """The tables and switches, below some nodes, that depend on the time alone."""
-        timed = self.tape.dependents(nodes, [self.clock]) - self._local(nodes)
-        found = (self.tape.operation(node) for node in sorted(timed))
-        return [
-            (op, operands) for op, operands in found if op is is_positive or isinstance(op, Lookup)
-        ]
+    def _switches(self, nodes: Sequence[int], allowed: Any) -> list[int]:
+        if not self.is_timed(nodes):
+            return []
+        return _switching(self.tape, tuple(nodes), self._time, allowed)
 
     def may_break(self, nodes: Sequence[int]) -> bool:
         """Whether some nodes may switch everywhere at once."""
-        return bool(self._events(nodes))
+        return bool(self._switches(nodes, ConstantEntry))
+
+    def _formulas(self, nodes: Sequence[int]) -> Formulas:
+        variables = _variables(self.tape, tuple(nodes))
+        return Formulas(self.tape, self.data, nodes, self._time, variables)
+
+    def _range_of(self, variable: int) -> Tensor:
+        """The least and the largest value of a coordinate, or of a Function at its nodes."""
+        geometry = self.tape.geometry
+        leaf = self.tape.operation(variable)[0]
+        if isinstance(leaf, Position):
+            return box_of_mesh(geometry)[leaf.axis]
+        nodes = torch.from_numpy(lattice(geometry.cell_type, max(leaf.degree, 1)))
+        points = Points(geometry, torch.arange(geometry.num_cells), nodes.T[:, None])
+        values = leaf.evaluate(points, self.data).detach().numpy()
+        ends = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
+        return torch.from_numpy(total(geometry.comm, ends, MPI.MAX) * [-1, 1])
+
+    def _box_of(self, formulas: Formulas) -> Tensor:
+        """The ranges of the variables, shape (variables, 2)."""
+        return torch.cat([torch.zeros(0), *map(self._range_of, formulas.variables)]).reshape(-1, 2)
+
+    def _times_of(self, switch: int, start: float, end: float) -> Array:
+        """Times at which a table or a switch changes. Those within an interval are all there."""
+        operation, (level,) = self.tape.operation(switch)
+        if isinstance(operation, Lookup):
+            knots = operation.knots.numpy()
+            return knots[slice(*knots.searchsorted([start, end]))]
+        others = [node for node in self.tape.operation(level)[1] if node != self._time]
+        if len(others) == 1 and not self.is_timed(others) and not self._formulas(others).variables:
+            nowhere = self.tape.geometry.centres(torch.arange(0))
+            return np.array([float(self.tape.evaluate(others, nowhere, self.data)[0])])
+        formulas = self._formulas([level])
+        return sign_changes(formulas, self._box_of(formulas), start, end)
 
     def breaks(self, nodes: Sequence[int], start: float, end: float) -> Array:
-        """The ends of a stride, and the times within it at which some nodes switch everywhere."""
-        found = [np.array([start])] + [
-            operation.knots.numpy()
-            if isinstance(operation, Lookup)
-            else self._zeros(operands[0], start, end)
-            for operation, operands in self._events(nodes)
-        ]
-        gap, times = _SAME * max(end - start, abs(end), abs(start)), np.sort(np.concatenate(found))
+        """The ends of an interval, and the times within it at which some nodes switch everywhere.
+
+        So they do, too, when a moving jump appears in the mesh or leaves it.
+        """
+        switches = self._switches(nodes, ConstantEntry | Position)
+        if not switches:
+            return np.array([start, end], dtype=np.float64)
+        found = [self._times_of(switch, start, end) for switch in switches]
+        gap = resolution(np.array([start, end]))
+        times = np.sort(np.concatenate([[start], *found]))
         times = times[(times >= start) & (times < end - gap)]
         return np.concatenate([[start], times[1:][np.diff(times) > gap], [end]])
 
-    def _signals(self, nodes: Sequence[int]) -> list[int]:
-        """The largest parts of some nodes that are formulas, and vary smoothly with time."""
-        local, program = self._local(nodes, ConstantEntry | Position), self.tape.program(nodes)
-        parts = {*nodes, *(operand for node in local for operand in program[node][1])} - local
-        return [node for node in sorted(parts) if not self.only_switches([node])]
+    def _is_singular(self, node: int, breaks: Array) -> bool:
+        """Whether a node divides by what may vanish, and so has no range to search for a pulse."""
+        operation, operands = self.tape.operation(node)
+        if operation not in (torch.reciprocal, torch.pow):
+            return False
+        formulas = self._formulas([node])
+        interval = torch.from_numpy(breaks[None, [0, -1]])
+        box = self._box_of(formulas)[:, :, None]
+        base, result = formulas.limits([operands[0], node], box, interval)[:, :, 0].T
+        least, largest = base.abs().aminmax()
+        may_vanish = base[0] <= 0 <= base[1] or least < ROUNDING**2 * largest.clamp(max=1)
+        return bool(may_vanish and (operation is torch.reciprocal or result.isinf().any()))
 
-    def spans(self, nodes: Sequence[int], breaks: Array) -> tuple[Array, str | None]:
-        """Halve the intervals between some breaks, until the nodes are smooth on each span.
+    def _searches(self, nodes: tuple[int, ...], breaks: Array) -> Iterator[tuple[Formulas, Tensor]]:
+        """Formulas that must be smooth for some nodes to be, each with the boxes to look in."""
+        if largest := _largest_formulas(self.tape, nodes, self._time):
+            # Only the functions below can set one place far apart from the others. So the whole
+            # formulas are watched at a few places, which lie on no line of symmetry.
+            formulas = self._formulas(largest)
+            box = self._box_of(formulas)
+            fractions = torch.tensor([[0.13, 0.47, 0.83], [0.61, 0.19, 0.79]])[: len(box)]
+            places = torch.lerp(box[:, :1], box[:, 1:], fractions[:, : 3 if len(box) else 1])
+            yield formulas, places[:, None].expand(-1, 2, -1)
+        groups: dict[tuple[int, ...], list[int]] = {}
+        covered = set[int]()
+        for node in reversed(_localising(self.tape, nodes, self._time)):
+            if node not in covered and not self._is_singular(node, breaks):
+                covered.update(self.tape.program([node]))
+                groups.setdefault(_variables(self.tape, (node,)), []).append(node)
+        for group in groups.values():
+            formulas = self._formulas(group)
+            box = self._box_of(formulas)
+            boxes = box[:, :, None]
+            # A few boxes cost no more than one, and spare the first rounds.
+            for _ in range(4):
+                boxes = halve(boxes, box[:, 1] - box[:, 0])
+            yield formulas, boxes
+
+    def _bisect(self, nodes: Sequence[int], breaks: Array) -> tuple[Array, list[Bisection]]:
+        """The times that must be added to some breaks, and the searches that found them."""
+        searches = [Bisection(*search, breaks) for search in self._searches(tuple(nodes), breaks)]
+        return np.concatenate([np.zeros(0), *(search.times() for search in searches)]), searches
+
+    def _look_ahead(self, nodes: Sequence[int], start: float, end: float) -> Array | None:
+        """The times that an interval which lies ahead needs, or None if that is unknown."""
+        try:
+            times, searches = self._bisect(nodes, self.breaks(nodes, start, end))
+        except ValueError:
+            return None
+        is_known = all(search.is_complete and search.is_defined for search in searches)
+        return times if is_known else None
+
+    def _is_known_smooth(self, nodes: Sequence[int], start: float, end: float) -> bool:
+        """Whether one search, made for many short calls in a row, vouches for an interval."""
+        outlook = _outlook(self.tape, nodes)
+        is_alike = outlook.data is not None and self.agrees_with(outlook.data, nodes)
+        follows = is_alike and start == outlook.asked
+        outlook.data = self.data
+        outlook.asked = end
+        if not (is_alike and outlook.start <= start and end <= outlook.end):
+            outlook.start = start
+            outlook.end = start + _CALLS_AHEAD * (end - start) if follows else start
+            outlook.times = self._look_ahead(nodes, start, outlook.end) if follows else None
+        times = outlook.times
+        return times is not None and not ((times > start) & (times < end)).any()
+
+    def smooth_intervals(self, nodes: Sequence[int], breaks: Array) -> tuple[Array, str | None]:
+        """Halve the intervals between breaks, until some nodes are smooth on each. Collective.
 
         Returns:
-            The ends of the spans, and a caveat if there would be too many.
+            The ends of the intervals, and a caveat if there would be too many.
         """
-        signals, (fractions, misfit) = self._signals(nodes), _fit()
-        ends, found = torch.from_numpy(breaks).unfold(0, 2, 1), [breaks]
-        sizes, places = torch.zeros(len(signals), 1), _PLACES.shape[1]
-        shortest = 1e3 * _SAME * np.abs(breaks).max()
-        for _ in range(_HALVINGS if signals else 0):
-            values, limits = self._watch(signals, ends[:, :1] + ends.diff() * fractions, places)
-            values, limits = (x.nan_to_num(*[torch.nan] * 3) for x in (values, limits))
-            sizes = sizes.maximum(values.abs().nan_to_num(0).amax((1, 2))[:, None])
-            is_rough = (values @ misfit).abs().amax(2) > _MISFIT * sizes
-            is_rough = (is_rough | may_hide(values, limits, sizes)).reshape(-1, len(ends)).any(0)
-            ends = ends[is_rough & (ends.diff()[:, 0] > shortest)]
-            if not 0 < len(ends) <= _MOST:
-                break
-            found.append((middles := ends.mean(1)).numpy())
-            ends = torch.stack([ends[:, 0], middles, middles, ends[:, 1]], dim=1).reshape(-1, 2)
-        return np.unique(np.concatenate(found)), CROWDED if len(ends) > _MOST else None
+        start = breaks[0]
+        end = breaks[-1]
+        if start == end or self.only_switches(nodes) or self._is_known_smooth(nodes, start, end):
+            return np.unique(breaks), None
+        times, searches = self._bisect(nodes, breaks)
+        is_complete = all(search.is_complete for search in searches)
+        return np.union1d(breaks, times), None if is_complete else CROWDED

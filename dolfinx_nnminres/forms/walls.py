@@ -13,15 +13,16 @@ import torch
 import ufl
 from torch import Tensor
 
+from ..backend.rounding import NOISE, ROUNDING
 from ..cells.geometry import Points
 from .expressions import Tape
 from .graph import Leaf, Program, run
 from .snapshot import Snapshot
 
 #: A normal velocity below this fraction of the speed nearby is a wall's rounding error.
-WALL = 1e-9
+WALL = NOISE
 #: Fluid is at rest where its speed is below this fraction of the top speed.
-STILL = 1e-14
+STILL = ROUNDING
 # Reference points at which the speed of a cell is read. They lie on no line of symmetry.
 _INSIDE = torch.tensor([[0.19, 0.67], [0.57, 0.14]], dtype=torch.float64)
 
@@ -34,10 +35,12 @@ class _SpeedNearby(Leaf):
     program: Program = field(compare=False)
 
     def evaluate(self, points: Points, data: Snapshot) -> Tensor:
-        geometry, (count, each) = points.geometry, points.shape
+        geometry = points.geometry
+        count, each = points.shape
         inside = _INSIDE.T[: geometry.tdim, None].expand(-1, count, -1)
         reference = torch.cat([points.reference.expand(-1, count, -1), inside], dim=2)
-        values = run(self.program, both := Points(geometry, points.cells, reference), data)
+        both = Points(geometry, points.cells, reference)
+        values = run(self.program, both, data)
         pairs = zip(self.velocity, geometry.scale, strict=True)
         speeds = reduce(torch.maximum, (values[n].abs().nan_to_num(0, 0) / s for n, s in pairs))
         if not speeds.dim():

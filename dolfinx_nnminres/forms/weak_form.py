@@ -24,7 +24,8 @@ def _are_equal(ours: Sequence[Term], theirs: Sequence[Term]) -> bool:
     difference: dict[tuple, Tensor] = {}
     for sign, terms in ((1, ours), (-1, theirs)):
         for term in terms:
-            key, factor = (term.entries, term.node), term.factor
+            key = (term.entries, term.node)
+            factor = term.factor
             part = sign * (torch.ones(()) if factor is None else factor)
             difference[key] = difference.get(key, 0) + part
     return not any(part.any() for part in difference.values())
@@ -52,7 +53,9 @@ class WeakForm:
     ) -> None:
         inner, operator, load = forms
         geometry = self.geometry = tape.geometry
-        self.comm, self.data, self.fixed = geometry.comm, data, fixed
+        self.comm = geometry.comm
+        self.data = data
+        self.fixed = fixed
         #: Whether b is the inner product, so that the residual is the error itself.
         same = all(map(_are_equal, inner, operator))
         self.is_energy = not anywhere(self.comm, not same)
@@ -96,7 +99,8 @@ class WeakForm:
 
     def in_optimal_norm(self) -> "WeakForm":
         """The same ultraweak problem with the inner product ∫ B*v B*v'."""
-        terms, tape = self.cells.operator, self.cells.tape
+        terms = self.cells.operator
+        tape = self.cells.tape
         inner = [
             Term(
                 (a.entries[0], b.entries[0]),

@@ -8,38 +8,47 @@ steps are held fixed. Autograd differentiates G itself, so no datum has code of 
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..dg.factors import multiply
 from ..dg.newton import Newton
+from ..dg.projection import Given
 from ..dg.system import System
-from ..solvers.stepped.run import Arrays, Checkpoint
-from ..solvers.stepped.runge_kutta import DIAGONAL, NODES, TABLEAU, take_step
-from ..solvers.stepped.semidiscrete import Semidiscrete
+from ..dg.transient.run import Arrays, Checkpoint
+from ..dg.transient.runge_kutta import DIAGONAL, take_step
+from ..dg.transient.semidiscrete import Semidiscrete
+from ..forms.expressions import Snapshot
 from .graph import add_gradient
 
-# The stages of a linear problem are tested together, up to so many coefficients at once.
+# Stages are tested together, up to so many coefficients at once.
 _BATCH = 300_000
+
+
+def _transported(system: System, w: Tensor, z: Tensor) -> Tensor:
+    """z·transport(w), summed over a first axis of stages. A nonlinear one takes one stage."""
+    pairs = enumerate(system.operators(w[0]))
+    return sum(((op.residual(w[:, i]) * z[:, i]).sum() for i, op in pairs), torch.zeros(()))
 
 
 def _tested(system: System, w: Tensor, z: Tensor, c: Tensor | float) -> Tensor:
     """z·F(w) + c·m(w)."""
     amounts, production = system.local_terms(w)
-    transport = torch.cat(
-        [op.residual(own[None]) for op, own in zip(system.operators(w), w, strict=True)]
-    )
-    return (z * (transport + production) + c * amounts).sum()
+    return _transported(system, w[None], z[None]) + (z * production + c * amounts).sum()
 
 
-def _tested_together(system: System, w: Tensor, z: Tensor, c: Tensor) -> Tensor:
-    """The sum of that over a first axis, for a linear system."""
+def _locally_tested(system: System, data: Snapshot, w: Tensor, z: Tensor, c: Tensor) -> Tensor:
+    """z·production(w) + c·m(w), summed over a first axis of stages. Data have the time of each."""
+    nodes = [own.nodes.amount for own in system.species]
+    nodes += [own.nodes.production for own in system.species]
+    functions = torch.cat([w, c, z], dim=1).transpose(0, 1)
     result = torch.zeros(())
-    for i, operator in enumerate(system.operators(w[0])):
-        result = result + (operator.residual(w[:, i]) * z[:, i]).sum()
-    for own, tests, weights in zip(w, z, c, strict=True):
-        amounts, production = system.local_terms(own)
-        result = result + (tests * production + weights * amounts).sum()
+    for rule, place in zip(system.space.rules, system.space.in_cells, strict=True):
+        values = place.values(functions.flatten(0, 1)).unflatten(0, functions.shape[:2])
+        unknowns, tests = values.tensor_split([w.shape[1]])
+        terms = system.tape.evaluate(nodes, rule, data.with_iterate(Given(unknowns, system.floors)))
+        for term, test in zip(terms, tests * rule.weights, strict=True):
+            result = result + (term * test).sum()
     return result
 
 
@@ -67,86 +76,128 @@ def pull_back_steady(
         add_gradient(_tested(system.with_arrays(arrays), w, z, 0.0))
 
 
+def _through_amounts(system: System, w: Tensor, by_amounts: Tensor) -> Tensor:
+    """The derivative by some functions, given that by their amounts."""
+    slopes = system.terms.slopes(w.numpy()).amounts
+    return torch.from_numpy(slopes.times(by_amounts.contiguous().numpy(), True))
+
+
+def _singles(count: int) -> list[tuple[int, slice]]:
+    return [(i, slice(i, i + 1)) for i in range(count)]
+
+
 class Sweep:
-    """Goes back along the trail of one stride."""
+    """Goes back along the tape of one stride."""
 
     def __init__(self, newton: Newton, clock: object, arrays: Arrays) -> None:
-        self._newton, self._clock, self._arrays = newton, clock, arrays
+        self._newton = newton
+        self._clock = clock
+        self._arrays = arrays
         self._last: Checkpoint | None = None
         self._pair: list[Semidiscrete] = []
-        self._pending: list[tuple[Tensor, Tensor, Tensor]] = []
-        self._pending_system: System | None = None
+        self._pending: list[tuple[float, Tensor, Tensor, Tensor]] = []
+
+    def _has_parameters(self, system: System, nodes: list[int]) -> bool:
+        return any(terminal in self._arrays for terminal in system.tape.terminals(nodes))
 
     def _flush(self) -> None:
-        if self._pending_system is not None:
-            with torch.enable_grad():
-                stages = map(torch.stack, zip(*self._pending, strict=True))
-                add_gradient(_tested_together(self._pending_system, *stages))
-        self._pending, self._pending_system = [], None
-
-    def _test(self, system: System, w: Tensor, z: Tensor, c: Tensor) -> None:
-        if not system.is_linear:
-            with torch.enable_grad():
-                add_gradient(_tested(system, w, z, c))
+        """Add the derivatives of the pending stages, which lie in one interval of one equation."""
+        if not self._pending:
             return
+        equation = self._pair[1]
+        first = equation.first
+        nodes = [own.nodes for own in equation.species]
+        local = [node for own in nodes for node in (own.amount, own.production)]
+        moving = [node for own in nodes for node in own.in_operator]
+        times, *parts = zip(*self._pending, strict=True)
+        w, z, c = map(torch.stack, parts)
+        self._pending = []
+        with torch.enable_grad():
+            result = torch.zeros(())
+            if self._has_parameters(first, local):
+                data = equation.timeline.at(np.clip(times, *equation.inside)[:, None, None])
+                result = result + _locally_tested(first, data, w, z, c)
+            if self._has_parameters(first, moving):
+                is_shared = first.has_linear_transport and not equation.drifts(moving)
+                for i, rows in [(0, slice(None))] if is_shared else _singles(len(times)):
+                    result = result + _transported(equation.at(times[i]), w[rows], z[rows])
+            add_gradient(result)
+
+    def _test(self, time: float, w: Tensor, z: Tensor, c: Tensor) -> None:
+        self._pending.append((time, w, z, c))
+        geometry = self._pair[1].space.geometry
         # The count is the same on all ranks.
-        cells = system.space.geometry.mesh.topology.index_map(
-            system.space.geometry.tdim
-        ).size_global
-        if system is not self._pending_system or len(self._pending) * cells * w.shape[2] > _BATCH:
+        cells = geometry.mesh.topology.index_map(geometry.tdim).size_global
+        if len(self._pending) * max(cells, _BATCH // 3000) * w.shape[0] * w.shape[2] > _BATCH:
             self._flush()
-        self._pending_system = system
-        self._pending.append((w, z, c))
 
     def _equations(self, step: Checkpoint) -> Sequence[Semidiscrete]:
         """The equation of a step as it was, and with the arrays in it."""
-        last, self._last = self._last, step
+        last = self._last
+        self._last = step
         is_same = last is not None and last.species is step.species and last.space is step.space
+        if not (
+            is_same and last and last.interval == step.interval and last.floors.equal(step.floors)
+        ):
+            self._flush()
         if not is_same:
-            data, floors = step.species[0].cells.data.with_arrays(self._arrays), step.floors.clone()
+            data = step.species[0].cells.data.with_arrays(self._arrays)
+            floors = step.floors.clone()
             both = step.species, [own.at(data) for own in step.species]
             self._pair = [Semidiscrete(step.space, own, floors, self._clock) for own in both]
-        for equation in () if is_same and last and last.interval == step.interval else self._pair:
+        for equation in self._pair:
             equation.enter(*step.interval)
         self._pair[0].first.floors[:] = step.floors
         return self._pair
 
     def _step(self, step: Checkpoint, by_w: Tensor, by_amounts: Tensor) -> Tensor:
         """The derivative by the amounts before a step, given those by its results."""
-        (plain, traced), stages, newton = self._equations(step), step.stages, self._newton
+        plain = self._equations(step)[0]
+        scheme = step.scheme
+        stages = step.stages
+        newton = self._newton
         if stages is None:
-            start = step.w, step.amounts, step.time
-            again = take_step(plain, newton, *start, step.step, step.tolerances, step.delay)
+            start = step.w, step.amounts.numpy(), step.time
+            again = take_step(scheme, plain, newton, *start, step.step, step.tolerances)
             if again is None:
                 raise RuntimeError(
                     f"The step at time {step.time:g} cannot be repeated for backward."
                 )
             stages = [root.w for root in again.roots]
         by_bases = torch.zeros(len(stages), *by_w.shape)
+        by_error = torch.zeros(())
+        if step.is_embedded:
+            last = plain.at(step.time + step.step)
+            load = _through_amounts(last, stages[-1], by_amounts) + by_w
+            by_error = -_solve(last, newton, stages[-1], DIAGONAL * step.step, load)[1]
         for i in reversed(range(len(stages))):
-            time, w, is_last = step.time + NODES[i] * step.step, stages[i], i + 1 == len(stages)
-            system = plain.at(time, step.delay)
-            by_slope = torch.tensordot(torch.from_numpy(TABLEAU[:, i] / DIAGONAL), by_bases, 1)
+            time = step.time + scheme.nodes[i] * step.step
+            w = stages[i]
+            is_last = i + 1 == len(stages)
+            system = plain.at(time)
+            by_slope = torch.tensordot(torch.from_numpy(scheme.table[:, i] / DIAGONAL), by_bases, 1)
+            by_slope = by_slope + float(scheme.error_weights[i] / DIAGONAL) * by_error
             by_slope = by_slope if system.is_free is None else by_slope * system.is_free
             by_own = by_slope + is_last * by_amounts
-            load = multiply(system.slopes(w).amounts, by_own, transposed=True) + is_last * by_w
+            load = _through_amounts(system, w, by_own) + is_last * by_w
             z, by_base = _solve(system, newton, w, DIAGONAL * step.step, load)
-            self._test(traced.at(time, step.delay), w, z, by_own - by_base)
+            self._test(time, w, z, by_own - by_base)
             by_bases[i] = by_base - by_slope
         return by_bases.sum(0)
 
-    def pull_back(self, trail: tuple, gradient: Tensor) -> Tensor:
+    def pull_back(self, tape: tuple, gradient: Tensor) -> Tensor:
         """The derivative by the functions and amounts at its start, given that at its end."""
         by_w, by_amounts = gradient
-        while trail:
-            entry, trail = trail
+        while tape:
+            entry, tape = tape
             if isinstance(entry, Checkpoint):
                 by_amounts = self._step(entry, by_w, by_amounts)
                 by_w = torch.zeros_like(by_amounts)
                 continue
             self._flush()
             with torch.enable_grad():
-                move, leaves = entry[0], [x.clone().requires_grad_() for x in entry[1:]]
+                move = entry[0]
+                leaves = [x.clone().requires_grad_() for x in entry[1:]]
                 w, amounts = move(*leaves, self._arrays)
                 by_w, by_amounts = add_gradient(
                     (w * by_w).sum() + (amounts * by_amounts).sum(), *leaves

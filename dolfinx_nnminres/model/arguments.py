@@ -13,11 +13,12 @@ from ufl.core.expr import Expr
 from ..backend import compat
 from ..backend.parallel import anywhere, require
 from ..cells.geometry import Geometry
-from ..forms.expressions import Snapshot, Tape
+from ..forms.expressions import Snapshot, Tape, scalarize
+from ..forms.fields import Unknown
 from ..forms.reading import check_mesh_of
 from . import inputs
 from .boundary_values import BoundaryCallable, BoundaryConditions, Component
-from .callables import EXTRA_DEGREE, Interpolant, detached, shape_of_values
+from .callables import EXTRA_DEGREE, Interpolant, UserCallable, detached, shape_of_values
 from .inner_values import InnerValues
 
 _MAY_HOLD_UNKNOWN = "source", "reaction", "diffusion", "boundary_flux", "exchange", "amount"
@@ -58,25 +59,24 @@ class Reader:
         unknown: What stands for the trial function of ``U`` in the data that may hold it.
 
     Attributes:
-        stand_ins: The Functions that ``refresh`` fills, for callables and Dirichlet conditions.
+        callables: Those that it has read.
+        dirichlet_bcs: The conditions that it has read.
     """
 
     def __init__(
         self, U: fem.FunctionSpace, facet_tags: mesh.MeshTags | None, unknown: Expr
     ) -> None:
-        self.geometry, self._degree = Geometry.of(U.mesh), U.ufl_element().embedded_superdegree
-        self._space, self._tags, self._unknown = U, facet_tags, unknown
+        self.geometry = Geometry.of(U.mesh)
+        self._degree = U.ufl_element().embedded_superdegree
+        self._space = U
+        self._tags = facet_tags
+        self._unknown = unknown
         self._interpolants: list[Interpolant] = []
         self._boundary_values: list[BoundaryCallable | BoundaryConditions] = []
         self._inner_values: list[InnerValues] = []
-        self._floors: list[tuple[fem.Function, fem.Function]] = []
-
-    @property
-    def stand_ins(self) -> list[fem.Function]:
-        """The Functions that ``refresh`` fills."""
-        terms = [g for values in self._boundary_values for g, _ in values.polynomials.terms]
-        found = [f for g in terms for f in ufl.algorithms.extract_coefficients(g)]
-        return [interpolant.function for interpolant in self._interpolants] + found
+        self._lower_bounds: list[tuple[fem.Function, fem.Function]] = []
+        self.callables: list[UserCallable] = []
+        self.dirichlet_bcs: list[fem.DirichletBC] = []
 
     def refresh(self, tape: Tape, data: Snapshot) -> list[str]:
         """Evaluate all callables and Dirichlet conditions anew. Return any caveats."""
@@ -84,11 +84,10 @@ class Reader:
         caveats += [values.refresh(tape.geometry) for values in self._boundary_values]
         for inner in self._inner_values:
             inner.refresh()
-        for function, floor in self._floors:
-            least = function.x.array[
-                function.function_space.dofmap.list[: tape.geometry.num_cells]
-            ].min(1)
-            floor.x.array[floor.function_space.dofmap.list[: len(least), 0]] = least / 2
+        count = tape.geometry.num_cells
+        for function, bound in self._lower_bounds:
+            least = function.x.array[function.function_space.dofmap.list[:count]].min(1)
+            bound.x.array[bound.function_space.dofmap.list[:count, 0]] = least / 2
         return list(filter(None, caveats))
 
     def _with_unknown(self, name: str, value: Expr) -> Expr:
@@ -105,10 +104,14 @@ class Reader:
             )
         if any(argument.ufl_function_space() != self._space for argument in arguments):
             raise ValueError(f"{name} holds a trial function of another space than the problem's.")
-        derivatives = ufl.algorithms.extract_type(value, ufl.classes.Derivative)
-        if any(ufl.algorithms.extract_arguments(part) for part in derivatives):
-            raise ValueError(f"{name} may depend on the unknown, but not on its gradient.")
-        return ufl.replace(value, dict.fromkeys(arguments, self._unknown))
+        value = ufl.replace(value, dict.fromkeys(arguments, self._unknown))
+        if ufl.algorithms.extract_type(value, ufl.classes.Derivative):
+            # A derivative by a variable leaves no gradient once it is carried out.
+            value = scalarize(value)
+            for gradient in ufl.algorithms.extract_type(value, ufl.classes.Grad):
+                if isinstance(gradient.ufl_operands[0], Unknown):
+                    raise ValueError(f"{name} may depend on the unknown, but not on its gradient.")
+        return value
 
     def _expression(self, name: str, value: Datum) -> Expr:
         """Wrap numbers in Constants, so that UFL keeps a term whose coefficient is zero."""
@@ -124,6 +127,7 @@ class Reader:
         is_sequence = isinstance(value, list | tuple)
         if is_sequence and any(map(callable, value)):
             return ufl.as_vector([self.scalar(name, entry) for entry in value])
+        require(geometry.comm, not inputs.has_masked_entry(value), f"{name} has a masked entry.")
         array = np.array(value, object) if is_sequence else np.asarray(value)
         if not all(isinstance(entry, Real) for entry in array.flat):
             raise TypeError(
@@ -135,8 +139,10 @@ class Reader:
         return fem.Constant(geometry.mesh, array)
 
     def _interpolate(self, name: str, value: Datum, is_vector: bool) -> fem.Function:
-        self._interpolants.append(Interpolant(name, value, self.geometry, self._degree, is_vector))
-        return self._interpolants[-1].function
+        interpolant = Interpolant(name, value, self.geometry, self._degree, is_vector)
+        self._interpolants.append(interpolant)
+        self.callables.append(interpolant.callable)
+        return interpolant.function
 
     def scalar(self, name: str, value: Datum) -> Expr:
         """A scalar datum."""
@@ -151,7 +157,8 @@ class Reader:
         if is_callable(value) and geometry.tdim > 1:
             value = self._interpolate("velocity", value, is_vector=True)
         velocity = self._expression("velocity", value)
-        gdim, axes = geometry.gdim, geometry.axes.tolist()
+        gdim = geometry.gdim
+        axes = geometry.axes.tolist()
         if velocity.ufl_shape == () and geometry.tdim == 1:
             velocity = ufl.as_vector([velocity])
         if velocity.ufl_shape == (gdim,):
@@ -162,7 +169,8 @@ class Reader:
 
     def on_boundary(self, name: str, value: Datum) -> list[BoundaryPart]:
         """Read one datum for all the boundary, a mapping from tags to data, or conditions."""
-        geometry, parts = self.geometry, list(value) if isinstance(value, list | tuple) else [value]
+        geometry = self.geometry
+        parts = list(value) if isinstance(value, list | tuple) else [value]
         if isinstance(value, Mapping):
             return [self._on_tag(name, tag, datum) for tag, datum in value.items()]
         if any(isinstance(part, fem.DirichletBC | Component) for part in parts):
@@ -180,23 +188,26 @@ class Reader:
             value, self.geometry, facets, self._degree + EXTRA_DEGREE[2], name
         )
         self._boundary_values.append(values)
+        self.callables.append(values.callable)
         return BoundaryPart(place, facets, values.polynomials.terms)
 
     def _on_conditions(self, name: str, bcs: list[Any]) -> BoundaryPart:
-        inputs.check_bcs(
-            name, [bc.bc if isinstance(bc, Component) else bc for bc in bcs], self.geometry
-        )
+        wholes = [bc.bc if isinstance(bc, Component) else bc for bc in bcs]
+        inputs.check_bcs(name, wholes, self.geometry)
+        self.dirichlet_bcs += wholes
         values = BoundaryConditions(bcs, self.geometry, name)
         inside = InnerValues.of(values, self.geometry, name)
         if inside is None and not anywhere(self.geometry.comm, values.mask.any()):
             raise ValueError(f"{name}: the DirichletBC covers no whole boundary facet.")
         self._boundary_values.append(values)
         self._inner_values += [inside] if inside else []
-        place, terms = "the facets of its DirichletBC", values.polynomials.terms
+        place = "the facets of its DirichletBC"
+        terms = values.polynomials.terms
         return BoundaryPart(place, values.mask, terms, inside=inside)
 
     def _on_tag(self, name: str, tag: Any, value: Datum) -> BoundaryPart:
-        geometry, tags = self.geometry, self._tags
+        geometry = self.geometry
+        tags = self._tags
         if tags is None or getattr(tags, "dim", None) != geometry.tdim - 1:
             raise ValueError(f"{name} is given per tag, so facet_tags must be MeshTags of facets.")
         if not compat.are_tags_of(tags, geometry.mesh):
@@ -210,14 +221,16 @@ class Reader:
 
     def tensor(self, name: str, value: Datum) -> Expr:
         """A scalar or a square matrix, as a matrix on the axes of the mesh."""
-        geometry, axes = self.geometry, self.geometry.axes.tolist()
+        geometry = self.geometry
+        axes = self.geometry.axes.tolist()
         if isinstance(value, list | tuple) and all(isinstance(r, list | tuple) for r in value):
             if len({len(row) for row in value}) != 1:
                 raise ValueError(f"{name} must be a scalar or a square matrix, not {value!r}.")
             value = ufl.as_matrix([[self.scalar(name, entry) for entry in row] for row in value])
         elif is_callable(value):
             value = self._interpolate_tensor(name, value)
-        tensor, indices = self._expression(name, value), range(geometry.tdim)
+        tensor = self._expression(name, value)
+        indices = range(geometry.tdim)
         if tensor.ufl_shape in ((), (1,)):
             scalar = self.scalar(name, tensor)
             return ufl.as_matrix([[scalar if i == j else 0 for j in indices] for i in indices])
@@ -232,16 +245,17 @@ class Reader:
 
     def _interpolate_tensor(self, name: str, function: Datum) -> Expr:
         """A callable with scalar values, or with the entries of a matrix by rows."""
-        geometry, size = self.geometry, self.geometry.gdim
+        geometry = self.geometry
+        size = self.geometry.gdim
         shape = shape_of_values(function, geometry)
         if size > 1 and shape in ((size * size,), (size, size)):
 
             def entry(k: int) -> Expr:
-                return self.scalar(name, lambda x: np.reshape(function(x), (size * size, -1))[k])
+                return self.scalar(name, lambda x: np.ma.array(function(x)).reshape(size**2, -1)[k])
 
             return ufl.as_matrix([[entry(size * i + j) for j in range(size)] for i in range(size)])
         # Beside a jump, an interpolant swings far below a small positive value.
         values = self.scalar(name, function)
-        floor = fem.Function(fem.functionspace(geometry.mesh, ("DG", 0)))
-        self._floors.append((values, floor))
-        return ufl.max_value(values, floor)
+        bound = fem.Function(fem.functionspace(geometry.mesh, ("DG", 0)))
+        self._lower_bounds.append((values, bound))
+        return ufl.max_value(values, bound)

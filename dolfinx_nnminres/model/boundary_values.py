@@ -1,6 +1,7 @@
 """Inflow data that UFL cannot express: Dirichlet conditions, and callables on the boundary."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import basix
@@ -12,22 +13,18 @@ from numpy.typing import NDArray
 
 from ..backend import compat
 from ..backend.parallel import largest, require
+from ..backend.rounding import NOISE, ROUNDING
 from ..cells.geometry import Geometry, Points
 from ..cells.shapes import Basis
 from ..cutting.pieces import gauss
+from ..cutting.resolve import SECTIONS, rounds_to
 from ..cutting.steps import steepest, zoom
 from .callables import UserCallable
 
 Array = NDArray[np.float64]
 
-# A facet is searched for a jump in this many parts. The steepest is narrowed down to rounding.
-_PARTS, _ZOOM_PARTS, _ZOOMS = 32, 8, 13
-# What is then left of the difference is a jump, if it is this fraction of the facet's values.
+# A difference across a bracket of no width is a jump if it is this fraction of the facet's values.
 _JUMP = 1e-6
-# A fit to a sliver of a facet drops the polynomials that are this small on it.
-_RANK_TOLERANCE = 1e-10
-# A shape function below this on a facet has no trace there.
-NO_TRACE = 1e-10
 
 
 class FacetPolynomials:
@@ -42,7 +39,8 @@ class FacetPolynomials:
     """
 
     def __init__(self, geometry: Geometry, mask: NDArray[np.bool_], degree: int) -> None:
-        msh, fdim = geometry.mesh, geometry.tdim - 1
+        msh = geometry.mesh
+        fdim = geometry.tdim - 1
         self.cells, self.facets = np.nonzero(mask)
         self._layers = (mask.cumsum(1) - 1)[mask]
         self._ends = geometry.corners[geometry.facet_corners].numpy()[self.facets]
@@ -64,7 +62,8 @@ class FacetPolynomials:
 
     def points(self, geometry: Geometry, t: Array) -> Points:
         """The points at fractions t along each facet, of shape (facets, Q) or (Q,)."""
-        start, end = self._ends[:, :1], self._ends[:, -1:]
+        start = self._ends[:, :1]
+        end = self._ends[:, -1:]
         reference = torch.from_numpy(start + t[..., None] * (end - start)).permute(2, 0, 1)
         return Points(geometry, torch.from_numpy(self.cells), reference.contiguous())
 
@@ -82,9 +81,8 @@ class FacetPolynomials:
         shapes = basis.values(self.points(basis.geometry, t)).permute(1, 2, 0).numpy()
         # Less their mean, constants are fitted exactly.
         mean = values.mean(1, keepdims=True)
-        weights = mean + np.einsum(
-            "fnq,fq->fn", np.linalg.pinv(shapes, _RANK_TOLERANCE), values - mean
-        )
+        # On a sliver of a facet, polynomials that nearly vanish there are dropped.
+        weights = mean + np.einsum("fnq,fq->fn", np.linalg.pinv(shapes, NOISE), values - mean)
         for layer, functions in enumerate(self._functions):
             mine = self._layers == layer
             functions[index].x.array[basis.dofmap[self.cells[mine]]] = weights[mine]
@@ -115,30 +113,30 @@ class BoundaryCallable:
         degree: int,
         name: str = "inflow",
     ) -> None:
-        self._callable = UserCallable(name, function, 1)
+        self.callable = UserCallable(name, function, 1)
         self.polynomials = FacetPolynomials(geometry, mask, degree)
 
     def refresh(self, geometry: Geometry) -> str | None:
         """Take the present values. Return a caveat if they fit poorly. Collective."""
 
         def values(t: Array) -> Array:
-            return self._callable.at(self.polynomials.points(geometry, t))[0]
+            return self.callable.at(self.polynomials.points(geometry, t))[0]
 
         # The ends are left out, since a vertex may belong to the next part of the boundary.
-        grid = np.linspace(1e-9, 1 - 1e-9, _PARTS + 1)
+        grid = np.linspace(NOISE, 1 - NOISE, SECTIONS + 1)
         samples = values(grid)
         breaks = _locate_jumps(values, grid, samples) if geometry.tdim == 2 else None
         self.polynomials.set(values, breaks)
         middles = (grid[1:] + grid[:-1]) / 2
         exact = values(middles)
         error = exact - self.polynomials.get(middles)
-        return self._callable.check(geometry, (error**2).sum(), (exact**2).sum())
+        return self.callable.check(geometry, (error**2).sum(), (exact**2).sum())
 
 
 def _locate_jumps(values: Callable[[Array], Array], grid: Array, samples: Array) -> Array:
     """The fraction along each facet at which it has its largest jump, or 1 if it has none."""
     low, high, _ = steepest(samples, np.broadcast_to(grid, samples.shape))
-    t = np.column_stack(zoom(values, low, high, _ZOOM_PARTS, _ZOOMS))
+    t = np.column_stack(zoom(values, low, high, SECTIONS, rounds_to(ROUNDING) - 1))
     sides = values(t)
     is_jump = np.abs(sides[:, 1] - sides[:, 0]) > _JUMP * np.abs(samples).max(1)
     return np.where(is_jump, t.mean(1), 1)
@@ -156,15 +154,18 @@ class Condition:
 
     def __init__(self, given: fem.DirichletBC | Component, geometry: Geometry, name: str) -> None:
         bc, block = given if isinstance(given, Component) else (given, 0)
-        self._bc, self._comm, space = bc, geometry.comm, compat.cpp_space(bc)
-        self._dofmap, self._name = space.dofmap, name
+        self._bc = bc
+        self._comm = geometry.comm
+        space = compat.cpp_space(bc)
+        self._dofmap = space.dofmap
+        self._name = name
         try:
             self.element = basix.finite_element.FiniteElement(space.element.basix_element)
         except RuntimeError:
             raise ValueError(f"{name}: a DirichletBC must be on a scalar space.") from None
-        if (
-            self._dofmap.bs > 1 and not isinstance(given, Component)
-        ) or self.element.value_size > 1:
+        is_blocked = self._dofmap.bs > 1 and not isinstance(given, Component)
+        is_blocked_part = self._dofmap.map().shape[1] != self.element.dim
+        if is_blocked or is_blocked_part or self.element.value_size > 1:
             raise ValueError(f"{name}: a DirichletBC must be on a scalar space.")
         if not self.element.dof_transformations_are_permutations:
             raise ValueError(f"{name}: a DirichletBC must be on a DG or Lagrange space.")
@@ -203,13 +204,18 @@ class BoundaryConditions:
         degree = max(c.element.embedded_superdegree for c in self.conditions)
         exterior = geometry.exterior.numpy()
         self.polynomials = FacetPolynomials(geometry, exterior, degree)
-        self.mask, self._fitted = np.zeros_like(exterior), np.zeros(0)
-        self.mask[exterior] = ~np.isnan(self._values(geometry, self.polynomials.nodes)).any(1)
+        self.mask = np.zeros_like(exterior)
+        self._fitted: list[Array] = []
+        self.mask[exterior] = ~np.isnan(self._values(geometry, self._weights())).any(1)
 
-    def _values(self, geometry: Geometry, t: Array) -> Array:
-        """The values at fractions t along each boundary facet, or NaN where none are given."""
-        points, cells = self.polynomials.points(geometry, t), self.polynomials.cells
-        alone = [(condition, condition.weights()[cells]) for condition in self.conditions]
+    def _weights(self) -> list[Array]:
+        """Those of each condition, in the cell of each boundary facet. Collective."""
+        return [condition.weights()[self.polynomials.cells] for condition in self.conditions]
+
+    def _values(self, geometry: Geometry, given: list[Array]) -> Array:
+        """The values at the nodes of each boundary facet, or NaN where none are given."""
+        points = self.polynomials.points(geometry, self.polynomials.nodes)
+        alone = list(zip(self.conditions, given, strict=True))
         together: dict[tuple, tuple[Condition, Array]] = {}
         for condition, weights in alone:
             earlier = together.get(condition.key, (condition, weights))[1]
@@ -217,15 +223,17 @@ class BoundaryConditions:
         result = np.full(points.shape, np.nan)
         for condition, weights in (*together.values(), *alone):
             shapes = condition.shapes(points)
-            has_trace = np.abs(shapes).max(1) > NO_TRACE
+            has_trace = np.abs(shapes).max(1) > NOISE
             values = np.einsum("fqn,fn->fq", shapes, np.where(has_trace, weights, 0))
             result = np.where(np.isnan(values), result, values)
         return result
 
     def refresh(self, geometry: Geometry) -> str | None:
         """Take the present values. They fit exactly, so there is no caveat. Collective."""
-        values = np.nan_to_num(self._values(geometry, self.polynomials.nodes))
-        if not np.array_equal(values, self._fitted):
+        weights = self._weights()
+        is_same = partial(np.array_equal, equal_nan=True)
+        if not (self._fitted and all(map(is_same, weights, self._fitted))):
+            values = np.nan_to_num(self._values(geometry, weights))
             self.polynomials.set(lambda _: values)
-            self._fitted = values
+            self._fitted = weights
         return None

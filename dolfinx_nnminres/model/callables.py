@@ -1,6 +1,9 @@
 """Python callables as data. Each is interpolated anew before every solve."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
 from typing import Any
 
 import basix.ufl
@@ -10,19 +13,18 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..backend.parallel import largest, total, users_torch
+from ..backend.rounding import NOISE
 from ..backend.warn import warn
 from ..cells.geometry import Geometry, Points, batches
 from ..cells.shapes import Basis
 from ..cutting.pieces import gauss
+from ..cutting.resolve import UNRESOLVED
 from ..forms.expressions import Snapshot, Tape
+from .inputs import has_masked_entry
 
 # By dimension: how far an interpolant's degree exceeds the trial space's. Its error must stay
 # below that of the recovered solution.
 EXTRA_DEGREE = {1: 6, 2: 3}
-# Nodes move this fraction towards the cell's centre, so that a jump along a facet stays sharp.
-_INSET = 1e-10
-# The relative error of an interpolant, in L², above which the answer is in doubt.
-_MISFIT = 1e-2
 
 
 def detached(name: str, value: Any) -> Any:
@@ -52,6 +54,33 @@ def shape_of_values(function: Callable, geometry: Geometry) -> tuple[int, ...]:
         return ()
 
 
+@contextmanager
+def reads_of(constant: fem.Constant) -> Iterator[list[int]]:
+    """A list that grows whenever Python code takes the value of a Constant.
+
+    It watches as a profiler does, so that the Constant stays as it is. Under a profiler that is
+    written in C, and so cannot be put back, the list stays empty.
+    """
+    getter = fem.Constant.value.fget.__code__
+    profiler = sys.getprofile()
+    lines: list[int] = []
+
+    def watch(frame: FrameType, event: Any, argument: Any) -> None:
+        if frame.f_code is getter and frame.f_locals["self"] is constant:
+            lines.append(frame.f_lineno)
+        if profiler is not None:
+            profiler(frame, event, argument)
+
+    if profiler is not None and not callable(profiler):
+        yield lines
+        return
+    sys.setprofile(watch)
+    try:
+        yield lines
+    finally:
+        sys.setprofile(profiler)
+
+
 class UserCallable:
     """A callable from coordinates of shape (3, n) to values of shape (n,) or (components, n).
 
@@ -61,12 +90,16 @@ class UserCallable:
     """
 
     def __init__(self, name: str, function: Callable, components: int) -> None:
-        self.name, self._function, self._components = name, function, components
+        self.name = name
+        self._function = function
+        self._components = components
         self._failure: str | None = None
+        self._latest = np.zeros((3, 0))
 
     def __call__(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
         """The values, shape (components, n)."""
         count = x.shape[1]
+        self._latest = x
         try:
             with users_torch():
                 return self._as_rows(self._function(x.copy()), count)
@@ -76,8 +109,16 @@ class UserCallable:
                 self._failure = f"{type(error).__name__}: {error}"
         return np.zeros((self._components, count))
 
+    def repeat(self) -> NDArray[np.float64]:
+        """The present values at the points of the last call. ``check`` hears of no failure."""
+        values = self(self._latest)
+        self._failure = None
+        return values
+
     def _as_rows(self, values: Any, count: int) -> NDArray[np.float64]:
         values = values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else values
+        if has_masked_entry(values):
+            raise ValueError("it returns masked values")
         is_nested = isinstance(values, list | tuple) or np.ndim(values) == 2
         rows = values if is_nested and len(values) == self._components else [values]
         if len(rows) != self._components or any(
@@ -110,11 +151,12 @@ class UserCallable:
         Returns:
             A caveat, if the interpolant is poor.
         """
-        failure, self._failure = self._failure, None
+        failure = self._failure
+        self._failure = None
         for message in filter(None, geometry.comm.allgather(failure)):
             raise ValueError(f"{self.name}: the callable failed ({message}).")
         error, size = total(geometry.comm, [error, size])
-        if error <= _MISFIT**2 * size:
+        if error <= UNRESOLVED**2 * size:
             return None
         return (
             f"{self.name} is a callable that the mesh resolves only to "
@@ -131,13 +173,16 @@ class Interpolant:
 
     Attributes:
         function: The Function that stands for the callable in the forms.
+        callable: The user's.
     """
 
     def __init__(
         self, name: str, function: Callable, geometry: Geometry, trial_degree: int, is_vector: bool
     ) -> None:
-        msh, degree = geometry.mesh, trial_degree + EXTRA_DEGREE[geometry.tdim]
-        cell, gdim = geometry.cell_type, geometry.gdim
+        msh = geometry.mesh
+        degree = trial_degree + EXTRA_DEGREE[geometry.tdim]
+        cell = geometry.cell_type
+        gdim = geometry.gdim
         if not is_vector:
             element = basix.ufl.element("DG", cell, degree)
         elif msh.geometry.dim > geometry.tdim or geometry.degree > 1:
@@ -147,23 +192,25 @@ class Interpolant:
         else:
             element = basix.ufl.element("BDM" if cell.name == "triangle" else "RT", cell, degree)
         self.function = fem.Function(fem.functionspace(msh, element), name=name)
-        self._callable = UserCallable(name, function, gdim if is_vector else 1)
+        self.callable = UserCallable(name, function, gdim if is_vector else 1)
         self._degree = degree
 
     def refresh(self, tape: Tape, data: Snapshot) -> str | None:
         """Interpolate, and read the result into a snapshot. Return a caveat if it is poor."""
-        geometry, function = tape.geometry, self.function
+        geometry = tape.geometry
+        function = self.function
         cells = torch.arange(geometry.num_cells)
         most = int(largest(geometry.comm, geometry.num_cells))
         if function.ufl_shape:
-            function.interpolate(self._callable)
+            function.interpolate(self.callable)
         else:
             basis = Basis(function.function_space, geometry)
-            nodes = torch.tensor(basis.element.points).lerp(geometry.corners.mean(0), _INSET)
+            # Nodes lie just inside the cell, so that a jump along a facet stays sharp.
+            nodes = torch.tensor(basis.element.points).lerp(geometry.corners.mean(0), NOISE)
             for batch in batches(most, len(nodes)):
-                values = self._callable.at(Points(geometry, cells[batch], nodes.T[:, None]))
+                values = self.callable.at(Points(geometry, cells[batch], nodes.T[:, None]))
                 function.x.array[basis.dofmap[batch]] = values[0]
-        data.read([function], self._callable.name)
+        data.read([function], self.callable.name)
 
         outputs = [tape.add(part) for part in (function if function.ufl_shape else [function])]
         error = size = 0.0
@@ -171,8 +218,8 @@ class Interpolant:
         for batch in batches(most, len(nodes)):
             rule = Points(geometry, cells[batch], nodes.T[:, None])
             weights = unit_weights * rule.determinant.abs()
-            exact = torch.from_numpy(self._callable.at(rule))
+            exact = torch.from_numpy(self.callable.at(rule))
             for wanted, got in zip(exact, tape.evaluate(outputs, rule, data), strict=True):
                 error += float(((wanted - got) ** 2 * weights).sum())
                 size += float((wanted**2 * weights).sum())
-        return self._callable.check(geometry, error, size)
+        return self.callable.check(geometry, error, size)

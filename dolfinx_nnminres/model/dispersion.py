@@ -36,7 +36,8 @@ def dispersion(velocity: Any, longitudinal: Any, transverse: Any, molecular: Any
     else:
         parts = [_scalar("velocity", velocity)]
     speed = ufl.sqrt(sum(part * part for part in parts) + _REST)
-    along, across = (longitudinal - transverse) / speed, molecular + transverse * speed
+    along = (longitudinal - transverse) / speed
+    across = molecular + transverse * speed
     if len(parts) == 1:
         return ufl.as_ufl(molecular + longitudinal * speed)
     rows = [[along * (a * b) for b in parts] for a in parts]

@@ -6,11 +6,12 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..backend.parallel import anywhere, sum_over_sharers
+from ..backend.rounding import NOISE
 from ..backend.warn import warn
 from ..cells.geometry import Geometry, Points
 from ..cells.neighbours import neighbours
 from ..cells.shapes import Basis
-from .boundary_values import NO_TRACE, BoundaryConditions, Condition
+from .boundary_values import BoundaryConditions, Condition
 
 Mask = NDArray[np.bool_]
 
@@ -24,7 +25,8 @@ def _shared(geometry: Geometry, dim: int, entities: NDArray, marked: NDArray) ->
 
 def _held_by(condition: Condition, geometry: Geometry, is_inner: Mask) -> tuple[Mask, Mask]:
     """The cells and inner facets that a condition holds whole, and that reach inner vertices."""
-    is_held, ends = ~np.isnan(condition.weights()), geometry.facet_corners.numpy()
+    is_held = ~np.isnan(condition.weights())
+    ends = geometry.facet_corners.numpy()
     cells = is_held.all(1) & is_inner.any(1)
     if not condition.element.embedded_superdegree:
         # The only dof of a cell on the boundary stands for that cell's facet.
@@ -33,7 +35,7 @@ def _held_by(condition: Condition, geometry: Geometry, is_inner: Mask) -> tuple[
     corners = geometry.corners[geometry.facet_corners[:, [0, -1]]]
     along = torch.lerp(corners[:, :1], corners[:, 1:], torch.linspace(0, 1, 24)[:, None])
     points = Points(geometry, torch.zeros(len(ends), dtype=torch.long), along.permute(2, 0, 1))
-    has_trace = np.abs(condition.shapes(points)).max(1) > NO_TRACE
+    has_trace = np.abs(condition.shapes(points)).max(1) > NOISE
     facets = (is_held[:, None] | ~has_trace).all(2) & (is_inner[:, ends].any(2) | cells[:, None])
     return cells, facets & ~geometry.exterior.numpy()
 
@@ -49,9 +51,11 @@ class InnerValues:
     """
 
     def __init__(self, parts: list[tuple[Condition, Mask, Mask]], geometry: Geometry) -> None:
-        self._parts, facets = parts, geometry.cell_facets
+        self._parts = parts
+        facets = geometry.cell_facets
         _, cells, sides = zip(*parts, strict=True)
-        self.cells, self.sides = np.any(cells, axis=0), np.any(sides, axis=0)
+        self.cells = np.any(cells, axis=0)
+        self.sides = np.any(sides, axis=0)
         self.facets = _shared(geometry, geometry.tdim - 1, facets, facets[self.sides])
         degree = max(condition.element.embedded_superdegree for condition, _, _ in parts)
         self.function = fem.Function(fem.functionspace(geometry.mesh, ("DG", degree)))
@@ -60,7 +64,8 @@ class InnerValues:
     @classmethod
     def of(cls, values: BoundaryConditions, geometry: Geometry, name: str) -> "InnerValues | None":
         """What some conditions fix besides the boundary. It warns of dofs that have no effect."""
-        vertices, ends = neighbours(geometry).vertices, geometry.facet_corners.numpy()
+        vertices = neighbours(geometry).vertices
+        ends = geometry.facet_corners.numpy()
 
         def touches(facets: Mask) -> Mask:
             return _shared(geometry, 0, vertices, vertices[:, ends][facets])
@@ -93,11 +98,13 @@ class InnerValues:
 
     def refresh(self) -> None:
         """Take the present values. In a cell that two conditions share, the later one wins."""
-        basis, geometry = self._basis, self._basis.geometry
+        basis = self._basis
+        geometry = self._basis.geometry
         nodes = torch.tensor(basis.element.points).T[:, None]
         for condition, cells, facets in self._parts:
             shapes = condition.shapes(Points(geometry, torch.zeros(1, dtype=torch.long), nodes))[0]
-            chosen, weights = cells | facets.any(1), condition.weights()
+            chosen = cells | facets.any(1)
+            weights = condition.weights()
             values = np.nan_to_num(weights[chosen]) @ shapes.T
-            is_known = np.isnan(weights[chosen]) @ np.abs(shapes.T) <= NO_TRACE
+            is_known = np.isnan(weights[chosen]) @ np.abs(shapes.T) <= NOISE
             self.function.x.array[basis.dofmap[chosen][is_known]] = values[is_known]

@@ -13,6 +13,9 @@ from ..backend.parallel import require, sum_over_sharers
 from ..cells.geometry import Geometry
 from ..cells.polynomials import is_lagrange
 
+# Any species may react with any other, so the cost grows with the square of their number.
+_MAX_SPECIES = 200
+
 
 def check_type(name: str, value: Any, kind: type, optional: bool = False) -> None:
     """Raise unless an argument has a type."""
@@ -38,12 +41,26 @@ def check_space(name: str, space: Any, geometry: Geometry | None = None) -> None
 def scalar_space(name: str, space: Any) -> fem.FunctionSpace:
     """The space of one species: the space itself, or one block of it. Collective."""
     check_type(name, space, fem.FunctionSpace)
+    if len(space.component()):
+        raise ValueError(f"{name} is a sub-space of another. Take its collapse()[0].")
     element = space.ufl_element()
     if not element.is_mixed and len(element.reference_value_shape) == 1 and element.sub_elements:
-        # Its dofs are numbered as the blocks are.
-        space = fem.functionspace(space.mesh, element.sub_elements[0])
+        if len(element.sub_elements) > _MAX_SPECIES:
+            raise ValueError(
+                f"{name} has {len(element.sub_elements):,} species, above the limit of "
+                f"{_MAX_SPECIES}."
+            )
+        # Unlike a new space of that element, this one numbers its dofs as the blocks are numbered.
+        space = space.sub(0).collapse()[0]
     check_space(name, space)
     return space
+
+
+def has_masked_entry(value: Any) -> bool:
+    """Whether a value, or a list of values, has a gap that NumPy would fill without a word."""
+    if isinstance(value, list | tuple):
+        return any(map(has_masked_entry, value))
+    return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
 
 
 def check_clock(time: Any) -> None:

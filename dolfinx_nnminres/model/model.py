@@ -18,12 +18,14 @@ from ..backend import compat
 from ..backend.parallel import anywhere, gather, require
 from ..cells.geometry import Geometry
 from ..forms.expressions import Snapshot, Tape
-from ..forms.unknown import Unknown
+from ..forms.fields import Unknown
 from . import inputs
 from .arguments import BoundaryPart, Datum, Reader
+from .callables import reads_of
 from .inner_values import InnerValues
 from .point_sources import PointSource
 from .species import Splitter
+from .tolerance import Tolerance
 
 #: The argument that gives each datum on the boundary.
 ARGUMENTS = {
@@ -126,6 +128,7 @@ class Model:
         scalar_space: The trial space of one species.
         species: The data of each.
         clock: The Constant that stands for time, if any.
+        tolerance: The accuracy that is wanted.
         has_inflow: Whether the user has said anything of g.
         tags: The values of ``facet_tags`` on all ranks.
         tag_indices: The place in those of each facet's tag, or −1, shape (cells, facets).
@@ -139,19 +142,27 @@ class Model:
         point_sources: Sequence[PointSource] | None,
         conservative: bool,
         time: fem.Constant | None = None,
+        rtol: Any = None,
+        atol: Any = None,
         **given: Datum,
     ) -> None:
-        self.space, self.scalar_space = U, inputs.scalar_space("U", U)
+        self.space = U
+        self.scalar_space = inputs.scalar_space("U", U)
         inputs.check_clock(time)
-        self.geometry, self.clock, self.conservative = Geometry.of(U.mesh), time, bool(conservative)
+        self.geometry = Geometry.of(U.mesh)
+        self.clock = time
+        self.conservative = bool(conservative)
         self.shape = tuple(U.ufl_element().reference_value_shape)
         self.point_sources = list(point_sources or ())
         for source in self.point_sources:
             inputs.check_type("Each entry of point_sources", source, PointSource)
         self.splitter = Splitter(U, self.geometry)
+        self.tolerance = Tolerance.of(U.mesh.comm, rtol, atol, self.splitter.count)
         unknown = Unknown(U.mesh, self.splitter.count)
-        self.unknown, self._facet_tags = unknown if self.shape else unknown[0], facet_tags
-        self._reader, self.has_inflow = self.reader(), given["inflow"] is not None
+        self.unknown = unknown if self.shape else unknown[0]
+        self._facet_tags = facet_tags
+        self._reader = self.reader()
+        self.has_inflow = given["inflow"] is not None
         for name in ("bcs", "boundary_flux", "exchange", "total_flux"):
             if given["diffusion"] is None and isinstance(given[name], Mapping) and given[name]:
                 raise ValueError(_NEEDS_DIFFUSION.format(name))
@@ -167,7 +178,8 @@ class Model:
         return Reader(self.space, self._facet_tags, self.unknown)
 
     def _read_species(self, given: Mapping[str, Datum]) -> list[Species]:
-        read, split = self._reader, self.splitter
+        read = self._reader
+        split = self.splitter
 
         def each(shares: list[Datum], convert: Any) -> list[Any]:
             """Species that are given the same object or numbers get the same expression."""
@@ -186,7 +198,8 @@ class Model:
                 "Give storage or amount, not both: amount = s * u stands for a storage s."
             )
         velocity = each(split.velocity(given["velocity"]), read.velocity)
-        reaction, source = scalars("reaction"), scalars("source")
+        reaction = scalars("reaction")
+        source = scalars("source")
         boundary = {}
         for key, value in _boundary_data(given).items():
             name = ARGUMENTS[key]
@@ -243,9 +256,11 @@ class Model:
                 )
 
     def _read_tags(self) -> tuple[list[int], NDArray[np.int64]]:
-        geometry, tags = self.geometry, self._facet_tags
+        geometry = self.geometry
+        tags = self._facet_tags
         index_map = geometry.mesh.topology.index_map(geometry.tdim - 1)
-        indices, values = np.full(index_map.size_local + index_map.num_ghosts, -1), np.zeros(0, int)
+        indices = np.full(index_map.size_local + index_map.num_ghosts, -1)
+        values = np.zeros(0, int)
         if getattr(tags, "dim", None) == geometry.tdim - 1 and compat.are_tags_of(
             tags, geometry.mesh
         ):
@@ -257,7 +272,7 @@ class Model:
     def refresh(self, tape: Tape, data: Snapshot) -> list[str]:
         """Evaluate all callables and Dirichlet conditions anew. Return any caveats."""
         for constant, array in self._held_numbers:
-            constant.value = array
+            constant.value = np.ma.filled(array.astype(float), np.nan)
         return self._reader.refresh(tape, data)
 
     @contextmanager
@@ -273,36 +288,31 @@ class Model:
         finally:
             self.clock.value = before
 
+    def is_read_outside_ufl(self, terminal: Any) -> bool:
+        """Whether a terminal is the value of a DirichletBC, or a Constant that a callable takes."""
+        if any(compat.is_value_of(terminal, bc) for bc in self._reader.dirichlet_bcs):
+            return True
+        if not (self._reader.callables and isinstance(terminal, fem.Constant)):
+            return False
+        with reads_of(terminal) as reads:
+            for function in self._reader.callables:
+                function.repeat()
+        return anywhere(self.geometry.comm, reads)
+
     def check_callables(self, tape: Tape, begin: float, end: float) -> None:
         """Raise if a callable or a DirichletBC reads the time, which it cannot be followed in."""
-        functions, arrays = self._reader.stand_ins, []
-        if self.clock is None or not functions or begin == end:
+        reader = self._reader
+        if self.clock is None or begin == end or not (reader.callables or reader.dirichlet_bcs):
             return
-        # Compiled code reads the Constant unseen, so the values are compared too.
-        for time in (begin, begin + (end - begin) / np.e):
-            with self.at(time), _watched(self.clock) as reads:
-                self.refresh(tape, Snapshot(self.geometry))
-            arrays.append(np.concatenate([function.x.array for function in functions]))
-        require(
-            self.geometry.comm,
-            not reads and np.array_equal(arrays[0], arrays[1]),
-            "A callable or a DirichletBC reads the time Constant, but is called only once in each "
-            "advance. Write that datum as a UFL expression of time.",
-        )
-
-
-@contextmanager
-def _watched(constant: fem.Constant) -> Iterator[list[bool]]:
-    """A list that grows whenever Python code reads the value of a Constant."""
-    kind, reads = type(constant), []
-
-    def read(self: fem.Constant) -> Any:
-        reads.append(True)
-        return fem.Constant.value.fget(self)
-
-    members = {"__slots__": (), "value": fem.Constant.value.getter(read)}
-    constant.__class__ = type(kind.__name__, (kind,), members)
-    try:
-        yield reads
-    finally:
-        constant.__class__ = kind
+        with self.at(begin):
+            is_read = self.is_read_outside_ufl(self.clock)
+            first = [function.repeat() for function in reader.callables]
+        # Compiled code reads the Constant unseen, so the values at another time are compared too.
+        with self.at(begin + (end - begin) / np.e):
+            second = [function.repeat() for function in reader.callables]
+        is_read |= anywhere(self.geometry.comm, not all(map(np.array_equal, first, second)))
+        if is_read:
+            raise ValueError(
+                "A callable or a DirichletBC reads the time Constant, but is called only once in "
+                "each advance. Write that datum as a UFL expression of time."
+            )

@@ -57,6 +57,12 @@ class SpeciesNodes:
         return [term.node for terms in self.conditions.values() for term in terms]
 
     @property
+    def in_operator(self) -> list[int]:
+        """The nodes of the transport with its load: all terms but the amount and the production."""
+        loads = self.source, self.held, *self.given["point_sources"], *self.on_boundary
+        return [*self.in_matrix, *loads]
+
+    @property
     def in_matrix(self) -> list[int]:
         """The nodes that the linear operator depends on."""
         transfer = [term.node for term in self.conditions["transfer"]]
@@ -75,11 +81,18 @@ class ModelNodes:
     """A model on a tape. All methods are collective."""
 
     def __init__(self, model: Model, tape: Tape) -> None:
-        self.model, self.tape = model, tape
-        self.species = [self._species(*pair) for pair in enumerate(model.species)]
+        self.model = model
+        self.tape = tape
+        written = [self._species(*pair) for pair in enumerate(model.species)]
+        rates = nonlinear.continued(tape, [own.production for own in written])
+        self.species = [
+            replace(own, production=rate) for own, rate in zip(written, rates, strict=True)
+        ]
 
     def _species(self, index: int, species: Species) -> SpeciesNodes:
-        tape, kappa, geometry = self.tape, species.diffusion, self.tape.geometry
+        tape = self.tape
+        kappa = species.diffusion
+        geometry = self.tape.geometry
         expressions = {
             "velocity": species.velocity,
             "diffusion": [] if kappa is None else [kappa[i] for i in np.ndindex(kappa.ufl_shape)],
@@ -91,7 +104,9 @@ class ModelNodes:
             "bcs": [species.inside and species.inside.function],
         }
         given = {name: add(tape, name, parts) for name, parts in expressions.items()}
-        zero, u, conditions = tape.number(0), tape.unknown(index), {}
+        zero = tape.number(0)
+        u = tape.unknown(index)
+        conditions = {}
         held = given["bcs"][0] if species.inside else zero
         for key, name in ARGUMENTS.items():
             terms = [t for g, ds in species.terms(key) for t in read_form(g * ds, 0, tape, name)[1]]
@@ -108,11 +123,12 @@ class ModelNodes:
         source, gain = nonlinear.split(tape, given["source"][0])
         amount = nonlinear.extended(tape, given["amount"][0]) if given["amount"] else u
         for storage in given["storage"]:
-            amount, rate = tape.product(storage, u), self.time_derivative(storage)
+            amount = tape.product(storage, u)
+            rate = self.time_derivative(storage)
             reaction = tape.difference(reaction, rate)
         diffusion = [nonlinear.not_negative(tape, node) for node in given["diffusion"]]
         velocity = [given["velocity"][axis] for axis in geometry.axes]
-        production = nonlinear.clipped(tape, tape.difference(gain, tape.product(uptake, u)))
+        production = tape.difference(gain, tape.product(uptake, u))
         data = velocity, diffusion or [zero] * geometry.tdim**2, reaction, source, production
         nodes = SpeciesNodes(index, given, *data, amount, conditions, held)
         return self._with_held_cells(nodes, species.inside.cells) if species.inside else nodes
@@ -136,7 +152,8 @@ class ModelNodes:
 
     def time_derivative(self, node: int) -> int:
         """The node of a derivative in time, between the switches."""
-        tape, clock = self.tape, self.model.clock
+        tape = self.tape
+        clock = self.model.clock
         return tape.number(0) if clock is None else tape.derivative_by(node, tape.add(clock))
 
     @cached_property
@@ -153,14 +170,16 @@ class ModelNodes:
         return [node for nodes in self.named.values() for node in nodes]
 
     @cached_property
-    def is_plain(self) -> bool:
+    def is_linear_scalar(self) -> bool:
         """Whether it is one scalar species, with no inner values and no unknown in its data."""
         is_free = not any(self.tape.species[node] for node in self.all)
         return is_free and not self.model.shape and not self.model.species[0].inside
 
     def read(self, begin: float = 0.0, end: float = 0.0) -> tuple[Snapshot, list[str]]:
         """The present values of all data, for a stride if there is a clock, and any caveats."""
-        model, tape, data = self.model, self.tape, Snapshot(self.tape.geometry)
+        model = self.model
+        tape = self.tape
+        data = Snapshot(self.tape.geometry)
         model.check_callables(tape, begin, end)
         with model.at(begin):
             caveats = model.refresh(tape, data)

@@ -17,7 +17,7 @@ from ..cells.geometry import Geometry
 from ..cells.locate import as_coordinates, find_cells
 from ..cutting.pieces import Pieces
 from ..forms.expressions import Snapshot, Tape
-from .inputs import check_type
+from .inputs import check_type, has_masked_entry
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,8 @@ def locate_sources(
         return None
     for source in sources:
         check_type("Each entry of point_sources", source, PointSource)
+        if has_masked_entry([source.position, source.magnitude]):
+            raise ValueError("point_sources: a position or a magnitude is masked.")
     if geometry.tdim > 1 and not has_diffusion:
         raise ValueError(
             "point_sources: in 2D a point source is not in V*, since test functions have no "

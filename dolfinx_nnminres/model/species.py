@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..backend import compat
+from ..backend.parallel import total
 from ..cells.geometry import Geometry
 from .arguments import Datum, is_callable
 from .boundary_values import Component
@@ -41,7 +42,10 @@ class Splitter:
         return tuple(value.shape) if isinstance(value, np.ndarray | torch.Tensor) else ()
 
     def _split(self, name: str, value: Datum, *usual: tuple[int, ...]) -> list[Datum]:
-        if not self._shape or (shape := self._shape_of(value)) in usual:
+        if not self._shape:
+            return [value]
+        shape = self._shape_of(value)
+        if shape in usual:
             return [value] * self.count
         if shape[:1] != self._shape:
             raise ValueError(
@@ -62,14 +66,16 @@ class Splitter:
 
     def velocity(self, value: Datum) -> list[Datum]:
         """Shares of β. A plain 0 stands for a species that does not move."""
-        tdim, gdim = self._geometry.tdim, self._geometry.gdim
+        tdim = self._geometry.tdim
+        gdim = self._geometry.gdim
         shares = self._split("velocity", value, (gdim,), (tdim,), ())
         is_still = [bool(self._shape) and isinstance(s, int | float) and not s for s in shares]
         return [(0.0,) * gdim if still else s for s, still in zip(shares, is_still, strict=True)]
 
     def tensor(self, name: str, value: Datum) -> list[Datum]:
         """Shares of κ."""
-        tdim, gdim = self._geometry.tdim, self._geometry.gdim
+        tdim = self._geometry.tdim
+        gdim = self._geometry.gdim
         by_rows = [(gdim * gdim,)] * is_callable(value)
         return self._split(name, value, (), (gdim, gdim), (tdim, tdim), *by_rows)
 
@@ -98,8 +104,23 @@ class Splitter:
             raise ValueError(f"{name}: a DirichletBC must have {self.count} components, or one.")
         if space.dofmap.bs > 1:
             return Component(bc, species)
-        is_part = len(space.component()) == 1 and space.dofmap.index_map_bs == self.count
-        return bc if not is_part or space.component()[0] == species else None
+        component = list(space.component())
+        if not component or self.count == 1:
+            return bc
+        # DOLFINx does not tell the whole of a sub-space, but its dofs can be counted.
+        index_map = space.dofmap.index_map
+        block = space.dofmap.index_map_bs
+        owned = np.unique(space.dofmap.map()) < index_map.size_local * block
+        is_equal = (
+            self.count * total(self._geometry.comm, owned.sum()) == index_map.size_global * block
+        )
+        if len(component) > 1 or not is_equal:
+            raise ValueError(
+                f"{name}: a DirichletBC is on a sub-space that does not tell its species. Put it "
+                f"on sub(i) of a space with {self.count} equal parts, such as the trial space, or "
+                "on a scalar space for all species."
+            )
+        return bc if component == [species] else None
 
 
 def _row(function: Callable, index: int) -> Callable:

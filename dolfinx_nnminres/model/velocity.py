@@ -8,8 +8,9 @@ from ..forms.expressions import scalarize
 def is_flux(components: list[ufl.core.expr.Expr]) -> bool:
     """Whether a velocity is a Function in H(div)."""
     functions = ufl.algorithms.extract_coefficients(components[0])
-    if len(functions) != 1 or (whole := functions[0]).ufl_shape != (len(components),):
+    if len(functions) != 1 or functions[0].ufl_shape != (len(components),):
         return False
+    whole = functions[0]
     is_whole = all(part == whole[i] for i, part in enumerate(components))
     return is_whole and whole.ufl_element().sobolev_space == ufl.HDiv
 

@@ -5,40 +5,43 @@ from functools import cache, partial
 from typing import Any
 
 from dolfinx import fem, mesh
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..backend.linear import SolverOptions
 from ..backend.parallel import torch_defaults
-from ..dg.coefficients import read_coefficients
-from ..dg.still_fluid import fill_still_cells
+from ..dg.equation import DiffusionEquation, refuse_settings, solve_for_adjoint
 from ..forms.expressions import Tape
 from ..gradients.adjoint import pull_back_steady
-from ..gradients.graph import node
-from ..gradients.outputs import Tracked
+from ..gradients.graph import Tracked, node
 from ..gradients.parameters import Parameters, Values
+from ..gradients.steady import pull_back_checked
+from ..minres.bounds import Bounds
+from ..minres.equation import Equation, Reading
+from ..minres.networks.enriched.settings import EnrichedReLU
+from ..minres.networks.protocol import TestSpace
+from ..minres.networks.shallow import ShallowReLU
+from ..minres.protocol import Solver
+from ..minres.uzawa.settings import Uzawa
 from ..model import inputs
 from ..model.arguments import Datum
 from ..model.model import Model
 from ..model.nodes import ModelNodes
 from ..model.point_sources import PointSource
-from ..networks.protocol import TestSpace
-from ..results.bounds import Bounds
+from ..model.tolerance import Tolerance
 from ..results.cut_function import CutFunction
-from ..solvers.diffusion import DiffusionSolver, DiffusionSolvers
-from ..solvers.protocol import Solver
-from ..solvers.uzawa.settings import Uzawa
+from ..streamlines.equation import AdvectionEquation
 from ..verify.error_interval import (
     ErrorInterval,
     Request,
     holds_solution,
     verify_function,
+    verify_module,
     verify_recovered,
 )
-from .advection_equation import AdvectionEquation
-from .diffusion_equation import DiffusionEquation, refuse_settings
-from .equation import Reading
+from .differentiable import Differentiable
+from .initial import read_initial
 from .minres import MinResProblem
-from .problem import Differentiable, compiler_options_of
+from .problem import compiler_options_of
 
 
 class AdvectionReactionProblem(MinResProblem, Differentiable):
@@ -80,6 +83,10 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
         facet_tags: The tags that the keys of those mappings refer to.
         point_sources: Dirac sources m_k δ(x − x_k), in 1D, or in 2D where κ is definite.
         conservative: Solve div(βu) + γu = f, for which B*v = γv − β·∇v.
+        rtol: The accuracy that is wanted: for each species, ‖u − recovered‖ ≤ rtol ‖u‖ + atol √|Ω|
+            in L², or a caveat. By default, ``recovered`` is far more accurate than the trial space.
+        atol: A number, or one for each species. The default is 1e-3 rtol times the largest rms
+            value that the species has had.
         bounds: (low, high), of which either may be None. The solution is then the closest
             function whose nodal values keep within them and whose integral is the same, and
             ``recovered`` is clipped to them.
@@ -112,6 +119,8 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
         facet_tags: mesh.MeshTags | None = None,
         point_sources: Sequence[PointSource] | None = None,
         conservative: bool = False,
+        rtol: float | None = None,
+        atol: float | Sequence[float] | None = None,
         bounds: Sequence[Any] | None = None,
         parameters: Mapping[Any, Tensor] | None = None,
         test_norm: str = "optimal",
@@ -130,6 +139,8 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
             facet_tags=facet_tags,
             point_sources=point_sources,
             conservative=conservative,
+            rtol=rtol,
+            atol=atol,
             velocity=velocity,
             reaction=reaction,
             source=source,
@@ -140,16 +151,18 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
             exchange=exchange,
             total_flux=total_flux,
         )
+        if model.tolerance != Tolerance():
+            _require_default_method(model, test_norm, test_space, uzawa)
         self._bounds = Bounds.of_species(bounds, model)
         nodes = ModelNodes(model, Tape(model.geometry))
         self._parameters = Parameters(U.mesh.comm, nodes.tape.terminals(nodes.all), parameters)
         self._warn_of_moving_jumps(nodes.tape, nodes.all)
-        equation: AdvectionEquation | DiffusionEquation
-        if nodes.is_plain and not model.has_diffusion:
+        equation: Equation
+        if nodes.is_linear_scalar and not model.has_diffusion:
             equation = AdvectionEquation(model, test_norm, self._bounds[0])
         else:
             refuse_settings(test_norm, test_space, uzawa)
-            equation = DiffusionEquation(model)
+            equation = DiffusionEquation(model, self._parameters)
         options = SolverOptions(petsc_options_prefix, dict(petsc_options or {}))
         self._set_up(
             equation,
@@ -160,48 +173,58 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
             compiler_options_of(form_compiler_options, jit_options),
         )
 
+    @torch_defaults()
+    def solve(self, *, guess: Datum = None) -> fem.Function:
+        """Solve with the present values of all Constants and Functions, as ``MinResProblem`` does.
+
+        Args:
+            guess: Where the iteration for a nonlinear problem starts: any datum, or an expression
+                in a ``recovered`` solution, which may be on another mesh. It picks one of several
+                solutions, or helps a hard start. A linear problem needs none.
+        """
+        fields = None
+        if guess is not None:
+            first = read_initial(self._model, guess, is_first=False, name="guess")
+            first.data.read(first.tape.terminals(first.nodes), "guess")
+            fields = first.with_data(first.data).fields
+        if isinstance(self._equation, DiffusionEquation):
+            self._equation.guess = fields
+        return super().solve()
+
     def _read_data(self) -> list[Reading]:
         self._parameters.copy_in()
         readings = super()._read_data()
-        if isinstance(self._solvers, DiffusionSolvers):
-            self._solvers.adaptive.is_differentiated = bool(self._parameters)
         self._latest_data = readings[0].form.data
         return readings
 
     def _solved(self, solver: Solver) -> None:
         """Put the solution into torch's graph, once something is observed of it."""
-        self._tracked = None
-        if not self._parameters:
-            return
         values = Values(self._parameters, self._geometry)
+        if not values.tensors:
+            self._track(None)
+            return
         tape = self._equation.tape
         data = self._latest_data
-        solvers, basis, options, model = self._solvers, self._basis, self._test_options, self._model
-        known = solver.dg_solution if isinstance(solver, DiffusionSolver) else None
+        spaces = self._spaces
+        model = self._model
+        known = solver.dg_solution
 
         def tracked() -> Tracked:
-            # Without diffusion, the DG method solves the same equation beside the default.
-            own = (
-                solvers
-                if isinstance(solvers, DiffusionSolvers)
-                else DiffusionSolvers(basis, options)
-            )
-            system, w, *_ = known or own.predict(
-                [
-                    fill_still_cells(part)[0]
-                    for part in read_coefficients(ModelNodes(model, tape), data)
-                ]
-            )
-            pull_back = partial(pull_back_steady, system, own.adaptive.newton, w, values.arrays)
+            solution = known or solve_for_adjoint(ModelNodes(model, tape), data, spaces)
+            system = solution.system
+            w = solution.w
+            pull_back = partial(pull_back_steady, system, solution.newton, w, values.arrays)
+            if known is not None:
+                pull_back = partial(pull_back_checked, known, values)
             state = node(w[None], lambda gradient: pull_back(gradient[0]), values, None)
             return Tracked(system, state, known is None)
 
-        self._tracked = cache(tracked)
+        self._track(cache(tracked))
 
     @torch_defaults()
     def verify(
         self,
-        w: fem.Function | CutFunction | None = None,
+        w: fem.Function | CutFunction | nn.Module | None = None,
         *,
         confidence: float = 0.99,
         rtol: float = 0.05,
@@ -214,20 +237,22 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
 
         Args:
             w: By default ``u``. That and ``recovered`` are checked against the data of their
-                solve. Any other scalar DG or Lagrange Function is checked against the present
-                data, at the added cost of ``estimate``, and needs no earlier solve.
+                solve. Any other scalar DG or Lagrange Function, or a torch module, is checked
+                against the present data, at the added cost of ``estimate``, with no earlier solve.
             confidence: The probability with which the interval is to hold the error. It rests on
                 the spread that the samples show.
             rtol: The half-width to aim at, relative to the error.
             seed: The same seed gives the same interval, on any number of ranks.
         """
         request = Request(confidence, rtol, seed)
-        if isinstance(self._equation, DiffusionEquation):
+        if not self._equation.is_first_order:
             raise ValueError(
                 "verify has no interval for a problem with diffusion, several species or nonlinear "
                 "terms: it traces one linear species along the streamlines. Use residual.error, "
                 "and compare with a solve on a finer mesh."
             )
+        if isinstance(w, nn.Module):
+            return verify_module(*self._estimate_module(w), request)
         if isinstance(w, CutFunction):
             if w not in self._recovered:
                 raise ValueError("w must be a Function, or a recovered solution of this problem.")
@@ -237,3 +262,17 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
         if w is None or (w is self._u and self._results and holds_solution(w, self.residual)):
             return verify_function(function, self.residual, request)
         return verify_function(function, self.estimate(function), request)
+
+
+def _require_default_method(
+    model: Model, test_norm: str, test_space: TestSpace | None, uzawa: Uzawa | None
+) -> None:
+    """Raise if a tolerance is given to a method that does not control its error."""
+    default = ShallowReLU() if model.geometry.tdim == 1 else EnrichedReLU()
+    inputs.check_type("uzawa", uzawa, Uzawa, optional=True)
+    is_relaxed = uzawa is not None and not uzawa._may_accelerate
+    if test_space not in (None, default) or test_norm != "optimal" or is_relaxed:
+        raise ValueError(
+            "rtol and atol need the default test_space, test_norm and uzawa. With others, the "
+            "network sets the accuracy, and Uzawa(rtol=...) says when its iteration stops."
+        )

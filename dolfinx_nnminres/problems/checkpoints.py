@@ -7,17 +7,20 @@ import numpy as np
 import torch
 
 from ..backend.parallel import require, total
-from ..solvers.traced.fields import copy_of
-from ..solvers.traced.stored import load_copy, save_copy
-from ..solvers.transient import saving
-from ..solvers.transient.state import Method, State
+from ..forms.fields import Field
+from ..model.nodes import ModelNodes
+from ..runs import saving
+from ..runs.state import Method, State
+from ..streamlines.transient.fields import copy_of
+from ..streamlines.transient.stored import load_copy, save_copy
 from .initial import Initial
 
 #: The version of ``state_dict``. Every earlier one must stay readable.
-FORMAT = 2
-# A loaded state gives the saved cell means to this fraction of their norm, or has other data. The
-# second holds if its initial state is a copy, or an earlier release has sampled it.
-_SAME, _SAME_AS_COPY = 1e-3, 0.05
+FORMAT = 3
+# A loaded state gives the saved cell integrals to this fraction of their norm, or has other data.
+_SAME = 1e-3
+# The same if it starts from a copy, or if an earlier release has sampled it.
+_SAME_AS_COPY = 0.05
 
 
 def _integrals(state: State) -> torch.Tensor:
@@ -28,10 +31,14 @@ def _integrals(state: State) -> torch.Tensor:
     return sums.T.contiguous()
 
 
-def save(method: Method, state: State, initial: Initial, degree: int) -> dict[str, Any]:
+def save(
+    nodes: ModelNodes, method: Method, state: State, initial: Initial, degree: int
+) -> dict[str, Any]:
     """This rank's part of a run in a trial space of some degree. Collective."""
-    geometry, is_needed = initial.tape.geometry, method.needs_initial(state)
-    formulas, copies = None, []
+    geometry = initial.tape.geometry
+    is_needed = method.needs_initial(state)
+    formulas = None
+    copies = []
     if is_needed and initial.is_own:
         formulas = saving.save_data(initial.tape, initial.data, {"initial": initial.nodes})
     elif is_needed:
@@ -41,6 +48,7 @@ def save(method: Method, state: State, initial: Initial, degree: int) -> dict[st
         "method": method.name,
         "cell_names": geometry.cell_names.clone(),
         "time": state.time,
+        "equation": saving.fingerprint(nodes, state.time),
         "initial": formulas,
         "copies": copies,
         "integrals": _integrals(state),
@@ -48,9 +56,10 @@ def save(method: Method, state: State, initial: Initial, degree: int) -> dict[st
     }
 
 
-def load(saved: Mapping[str, Any], method: Method, initial: Initial) -> tuple[State, Initial]:
-    """The state that was saved, and its initial state, given a problem's own. Collective."""
-    geometry, comm = initial.tape.geometry, initial.tape.geometry.comm
+def _checked_time(saved: Any, nodes: ModelNodes, method: Method) -> float:
+    """The time of a saved state, if that is of this equation on this mesh. Collective."""
+    geometry = nodes.tape.geometry
+    comm = geometry.comm
     message = "state_dict is not that of a TransientProblem."
     require(comm, isinstance(saved, Mapping) and {"format", "method"} <= set(saved), message)
     with saving.checked(comm):
@@ -58,25 +67,46 @@ def load(saved: Mapping[str, Any], method: Method, initial: Initial) -> tuple[St
     require(comm, is_known, "state_dict was saved by a later release; upgrade to read it.")
     with saving.checked(comm):
         is_here = torch.equal(saved["cell_names"], geometry.cell_names)
+        time = float(saved["time"])
     message = "state_dict was saved for another mesh or partition. Each rank must load its own."
     require(comm, is_here, message)
+    is_shared = len(set(comm.allgather(time))) == 1
+    require(comm, is_shared and np.isfinite(time), saving.DAMAGED)
+    own = saving.fingerprint(nodes, time)
+    with saving.checked(comm):
+        # The formats 1 and 2 do not hold their equation.
+        names = saving.differences(saved.get("equation", {}), own)
+    for found in filter(None, comm.allgather(names)):
+        raise ValueError(
+            "state_dict was saved by a problem whose data are written otherwise: it differs in "
+            f"{' and in '.join(found)}. To go on with other data, load it into a problem that is "
+            "written alike, and give its recovered as the initial state."
+        )
+    require(comm, saved["method"] == method.name, saving.DAMAGED)
+    return time
+
+
+def load(
+    saved: Mapping[str, Any], nodes: ModelNodes, method: Method, initial: Initial
+) -> tuple[State, Initial]:
+    """The state that was saved, and its initial state, given a problem's own. Collective."""
+    geometry = nodes.tape.geometry
+    comm = geometry.comm
+    time = _checked_time(saved, nodes, method)
     with saving.checked(comm):
         if saved["initial"] is not None:
             named = {"initial": initial.nodes}
             data = saving.load_data(saved["initial"], initial.tape, initial.data, named)
             initial = initial.with_data(data)
-        elif copies := [load_copy(copy, geometry) for copy in saved["copies"]]:
-            initial = initial._replace(fields=[*copies], is_own=False)
-        time, memory, count = float(saved["time"]), saved["state"], len(initial.nodes)
-        integrals = saved["integrals"].reshape(geometry.num_cells, count)
-        is_alike = saved["method"] == method.name and len(initial.fields) == count
-    require(
-        comm, len(set(comm.allgather(time))) == 1 and is_alike and np.isfinite(time), saving.DAMAGED
-    )
+        elif saved["copies"]:
+            copies: list[Field] = [load_copy(copy, geometry) for copy in saved["copies"]]
+            initial = initial._replace(fields=copies, is_own=False)
+        memory = saved["state"]
+        integrals = saved["integrals"].reshape(geometry.num_cells, len(initial.nodes))
+    require(comm, len(initial.fields) == len(initial.nodes), saving.DAMAGED)
     state = method.load(memory, initial.fields, time)
-    gap, size = total(
-        comm, [float(x.square().sum()) for x in (_integrals(state) - integrals, integrals)]
-    )
+    squares = [float(x.square().sum()) for x in (_integrals(state) - integrals, integrals)]
+    gap, size = total(comm, squares)
     allowed = _SAME if initial.is_own and saved["format"] == FORMAT else _SAME_AS_COPY
     require(comm, gap <= allowed**2 * size, saving.DAMAGED)
     return state, initial

@@ -14,7 +14,7 @@ from ..forms.expressions import Snapshot, Tape
 from ..forms.region import Region
 from ..model.model import Species
 from ..model.nodes import ModelNodes
-from ..solvers.transient.state import BY_TAG, LEFT, defects
+from ..runs.state import BY_TAG, LEFT, defects
 
 # The share of the mass that counts as a drift.
 _DRIFT = 0.01
@@ -52,9 +52,13 @@ def _enters_by_chords(tape: Tape, velocity: list[int], data: Snapshot, given: Sp
 
 def drift_caveats(nodes: ModelNodes, masses: np.ndarray) -> Iterator[str]:
     """Any such caveats, given a table of masses. Collective."""
-    model, tape = nodes.model, nodes.tape
+    model = nodes.model
+    tape = nodes.tape
     for own, given, row in zip(nodes.species, model.species, masses, strict=True):
-        size, terminals = np.abs(row[:BY_TAG]).max() + 1e-300, tape.terminals(own.velocity)
+        size = np.abs(row[:BY_TAG]).max()
+        if not size:
+            continue
+        terminals = tape.terminals(own.velocity)
         is_computed = any(isinstance(terminal, fem.Function) for terminal in terminals)
         drift = abs(defects(row)) / size if is_computed and not model.conservative else 0
         leaks = abs(row[LEFT]) > _DRIFT * size and not model.has_inflow and tape.geometry.tdim == 2

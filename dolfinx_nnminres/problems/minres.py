@@ -1,10 +1,12 @@
 """Minimal residual problems for any scalar forms in a test function and its gradient."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
+from itertools import count
 from typing import Any, NamedTuple
-from weakref import WeakSet
+from weakref import WeakSet, ref
 
 import numpy as np
 import torch
@@ -12,29 +14,33 @@ import ufl
 from dolfinx import fem
 
 from ..backend.linear import SolverOptions
-from ..backend.parallel import require, torch_defaults
+from ..backend.parallel import anywhere, require, torch_defaults, total
 from ..backend.warn import warn
 from ..cells.shapes import Basis
-from ..forms.fields import Field
+from ..forms.fields import Check, Field
 from ..forms.weak_form import WeakForm
+from ..minres.bounds import Bounds
+from ..minres.equation import Equation, Reading, Spaces
+from ..minres.networks.enriched.settings import EnrichedReLU
+from ..minres.networks.protocol import Span, TestSpace, Trained, Vector
+from ..minres.networks.shallow import ShallowReLU
+from ..minres.neural.function import ModuleFunction, require_same_parameters, share_parameters
+from ..minres.neural.loss import DualNorm
+from ..minres.neural.residual import ModuleResidual
+from ..minres.protocol import Outcome, Solver, Steps, finished
+from ..minres.report import UNRESOLVED, Report, join_caveats
+from ..minres.stability import inf_sup_constant
+from ..minres.trial import TrialSpace
+from ..minres.uzawa.settings import Uzawa
 from ..model import inputs
 from ..model.point_sources import PointSource
-from ..networks.enriched.settings import EnrichedReLU
-from ..networks.protocol import Span, TestSpace, Trained, Vector
-from ..networks.shallow import ShallowReLU
-from ..results.bounds import Bounds
 from ..results.cut_function import CutFunction
 from ..results.fields import Context, corrected
 from ..results.projection import store
 from ..results.reference import Reference
-from ..results.residual import Residual
-from ..solvers.inf_sup import inf_sup_constant
-from ..solvers.protocol import Outcome, Solver
-from ..solvers.report import UNRESOLVED, Report, join_caveats
-from ..solvers.selection import Solvers
-from ..solvers.trial import TrialSpace
-from ..solvers.uzawa.settings import Uzawa
-from .equation import Equation, FormEquation, Reading
+from ..results.residual import Iterate, Residual
+from ..streamlines.form_equation import FormEquation
+from ..verify.modules import assess_module
 from .problem import L2Spaces, Problem, compiler_options_of, solution_function
 
 
@@ -120,7 +126,8 @@ class MinResProblem(Problem):
             spaces = [argument.ufl_function_space() for argument in trial_inner_product.arguments()]
             if spaces != [equation.space] * 2:
                 raise ValueError("trial_inner_product must be a bilinear form on the trial space.")
-        self._bcs, self._trial_inner_product = list(bcs or ()), trial_inner_product
+        self._bcs = list(bcs or ())
+        self._trial_inner_product = trial_inner_product
         options = SolverOptions(petsc_options_prefix, dict(petsc_options or {}))
         compiler_options = compiler_options_of(form_compiler_options, jit_options)
         self._set_up(equation, test_space, uzawa, u, options, compiler_options)
@@ -142,8 +149,10 @@ class MinResProblem(Problem):
         self._default_test_space = ShallowReLU() if msh.topology.dim == 1 else EnrichedReLU()
         self._test_space = test_space or self._default_test_space
         self._is_default = self._test_space == self._default_test_space
-        self._uzawa, self._compiler_options = uzawa or Uzawa(), compiler_options
-        prefix, values = options.prefix, options.options
+        self._uzawa = uzawa or Uzawa()
+        self._compiler_options = compiler_options
+        prefix = options.prefix
+        values = options.options
         self._mass_options = SolverOptions(
             prefix, {k: v for k, v in values.items() if not k.startswith("test_")}
         )
@@ -159,24 +168,27 @@ class MinResProblem(Problem):
     def _read_mesh(self) -> None:
         """Set up all that depends on the position of the mesh."""
         self._equation.read_mesh()
-        geometry, space = self._equation.tape.geometry, self._equation.scalar_space
+        geometry = self._equation.tape.geometry
+        space = self._equation.scalar_space
         inputs.check_bcs("bcs", self._bcs, geometry)
         inputs.check_trial_bcs(self._bcs, space)
         self._basis = Basis(space, geometry)
         options = self._mass_options, self._compiler_options
         self._trial = TrialSpace(self._basis, self._trial_inner_product, self._bcs, *options)
-        self._solvers = self._make_solvers(self._basis, self._test_space)
+        self._spaces = self._make_spaces(self._basis, self._test_space)
         # The main trainer's latest span. Training again frees the factors of earlier ones.
         self._span: Span | None = None
+        # A weak reference to the steps of an `iterate` that has not ended.
+        self._open_steps: Callable[[], Steps | None] = _no_steps
         # Those of the last other space that `estimate` was given.
-        self._other: Solvers | None = None
+        self._other: Spaces | None = None
         # Those in the optimal norm, if the problem has another norm.
-        self._recovery: Solvers | None = None
+        self._recovery: Spaces | None = None
         self._l2_spaces = L2Spaces(geometry, self._mass_options, self._compiler_options)
         self._geometry = geometry
 
-    def _make_solvers(self, basis: Basis, test_space: TestSpace) -> Solvers:
-        return self._equation.solvers(basis, test_space, self._test_options)
+    def _make_spaces(self, basis: Basis, test_space: TestSpace) -> Spaces:
+        return self._equation.spaces(basis, test_space, self._test_options)
 
     def _read_data(self) -> list[Reading]:
         """The forms of each species, with the present values of all data."""
@@ -190,7 +202,8 @@ class MinResProblem(Problem):
     def _context(self, reading: Reading, basis: Basis, solver: Solver, is_default: bool) -> Context:
         form, flow, _ = reading
         # Another test space may have spared ramps that an accurate prediction needs.
-        known, prefix = solver.prediction if is_default else None, self._test_options.prefix
+        known = solver.prediction if is_default else None
+        prefix = self._test_options.prefix
         reference = Reference(form, flow, basis.degree, prefix + "upwind_", known)
         return Context(form, basis.degree, self._l2_spaces, reference)
 
@@ -210,15 +223,99 @@ class MinResProblem(Problem):
             ConvergenceWarning: If the iteration did not converge.
             RuntimeWarning: If there is other reason to doubt the answer.
         """
-        readings, self._span = self._read_data(), None
+        readings = self._begin_solve()
+        parts = []
+        for reading, bounds in zip(readings, self._bounds, strict=True):
+            solver = self._solver(reading, self._uzawa)
+            outcome = finished(solver.steps(self._trial, None, partial(self._default, reading)))
+            parts.append(self._part(reading, bounds, solver, outcome))
+        self._end_solve(parts)
+        return self._u
+
+    @torch_defaults()
+    def iterate(self, start: fem.Function | None = None) -> Iterator[Iterate]:
+        """Take the steps of Algorithm 1 one by one, with the present values of all data.
+
+        A loop that runs out leaves the problem as ``solve`` does. Until then ``u``, ``report`` and
+        ``residual`` stay as they are, so it is safe to leave the loop, on all ranks together.
+
+        Where ``solve`` would predict and correct, this takes the paper's iteration. Otherwise both
+        take the same steps, which ``Uzawa`` sets.
+
+        Args:
+            start: u⁰, a Function in the trial space. The default is zero. Either takes the values
+                of ``bcs`` on their dofs.
+
+        Yields:
+            An ``Iterate`` for each uᵏ, from u⁰.
+        """
+        self._require_first_order("iterate")
+        inputs.check_type("start", start, fem.Function, optional=True)
+        values = 0.0 if start is None else self._trial.owned_dofs("start", start)
+        (reading,) = self._begin_solve()
+        solver = self._solver(reading, self._uzawa)
+        if not solver.takes_steps:
+            solver = self._solver(reading, replace(self._uzawa, accelerate=False))
+        first = np.where(self._trial.free, values, self._trial.lifting())
+        steps = solver.steps(self._trial, first, partial(self._default, reading))
+        self._open_steps = ref(steps)
+        return self._iterates(reading, solver, steps)
+
+    def _iterates(self, reading: Reading, solver: Solver, steps: Steps) -> Iterator[Iterate]:
+        """The loop's body runs between the steps, with the user's own settings of torch."""
+        context = self._context(reading, self._basis, solver, self._is_default)
+        for index in count():
+            with torch_defaults():
+                if self._open_steps() is not steps or self._geometry.has_moved():
+                    raise RuntimeError(
+                        "This iteration cannot go on: since its last step, the problem has been "
+                        "solved, iterated or given a network, or its mesh has moved."
+                    )
+                try:
+                    solution, trained, update_norm = next(steps)
+                except StopIteration as stop:
+                    self._open_steps = _no_steps
+                    self._end_solve([self._part(reading, self._bounds[0], solver, stop.value)])
+                    return
+                u = fem.Function(self._u.function_space, name=self._u.name)
+                store([solution], u)
+                residual = Residual(context, solver.assess, trained, self._cell_space)
+            yield Iterate(index, u, residual, update_norm)
+
+    def _require_first_order(self, name: str) -> None:
+        if not self._equation.is_first_order:
+            raise ValueError(
+                f"{name} does not serve a problem with diffusion, several species or nonlinear "
+                "terms. For one linear equation with diffusion, give its forms to MinResProblem."
+            )
+
+    def _begin_solve(self) -> list[Reading]:
+        readings = self._read_data()
+        self._open_steps = _no_steps
+        self._span = None
         self._trial.update()
-        parts = [self._solve_one(*pair) for pair in zip(readings, self._bounds, strict=True)]
-        solver, report, shape = parts[0].solver, parts[0].report, self._u.ufl_shape
-        self._solvers.release()
-        failure, doubts = (
-            _failure("the solve", report),
-            join_caveats(*(part.doubts for part in parts)),
-        )
+        return readings
+
+    def _solver(self, reading: Reading, uzawa: Uzawa) -> Solver:
+        return self._equation.solver(reading, self._spaces, uzawa, self._trial.projects)
+
+    def _default(self, reading: Reading) -> Outcome:
+        """Solve in the default test space, which is stable, to check another's result."""
+        geometry = self._geometry
+        is_one_interval = total(geometry.comm, geometry.exterior.sum()) == 2
+        test_space = ShallowReLU() if geometry.tdim == 1 and is_one_interval else EnrichedReLU()
+        spaces = self._make_spaces(self._basis, test_space)
+        solver = self._equation.solver(reading, spaces, Uzawa(), self._trial.projects)
+        return solver.solve(self._trial)
+
+    def _end_solve(self, parts: Sequence[_Part]) -> None:
+        """Keep the results of all species, and warn of any doubt."""
+        solver = parts[0].solver
+        report = parts[0].report
+        shape = self._u.ufl_shape
+        self._equation.release(self._spaces)
+        failure = _failure("the solve", report)
+        doubts = join_caveats(*(part.doubts for part in parts))
         report = replace(
             report, caveat=join_caveats(failure, *(part.report.caveat for part in parts))
         )
@@ -237,21 +334,22 @@ class MinResProblem(Problem):
         self._span = parts[0].span
         self._solved(solver)
         if failure:
-            message = f"{failure.capitalize()}. {report.reason.advice}"
-            warn(message, ConvergenceWarning)
-        if doubts:
+            causes = join_caveats(failure.capitalize(), doubts)
+            warn(f"{causes}. {report.reason.advice}", ConvergenceWarning)
+        elif doubts:
             warn(f"The answer is in doubt: {doubts}.")
-        return self._u
 
-    def _solve_one(self, reading: Reading, bounds: Bounds | None) -> _Part:
-        solver = self._solvers.pick(reading.form, reading.flow, self._uzawa, self._trial.is_plain)
-        outcome = solver.solve(self._trial)
+    def _part(
+        self, reading: Reading, bounds: Bounds | None, solver: Solver, outcome: Outcome
+    ) -> _Part:
         context = self._context(reading, self._basis, solver, self._is_default)
-        field, recovery_caveat = self._recover(reading, context, outcome)
+        field, recovery_caveat = self._recover(reading, context, solver, outcome)
         solution, trained, bounds_caveat = self._keep_bounds(reading.form, bounds, solver, outcome)
-        residual = Residual(context, solver, trained, self._cell_space)
-        caveat = join_caveats(*reading.caveats, bounds_caveat, residual.caveat, recovery_caveat)
-        doubts = join_caveats(*reading.caveats, bounds_caveat, outcome.doubt)
+        residual = Residual(context, solver.assess, trained, self._cell_space)
+        caveat = join_caveats(
+            *reading.caveats, bounds_caveat, outcome.doubt, residual.caveat, recovery_caveat
+        )
+        doubts = join_caveats(*reading.caveats, bounds_caveat, outcome.doubt, recovery_caveat)
         recovered = CutFunction(field, context.l2_space, bounds) if field else None
         report = replace(outcome.report, caveat=caveat)
         return _Part(solver, solution, trained.span, report, doubts, residual, recovered)
@@ -260,7 +358,9 @@ class MinResProblem(Problem):
         self, form: WeakForm, bounds: Bounds | None, solver: Solver, outcome: Outcome
     ) -> tuple[Vector, Trained, str | None]:
         """The closest solution within any bounds, its residual, and a caveat if u breaks them."""
-        trial, (solution, trained, *_) = self._trial, outcome
+        trial = self._trial
+        solution = outcome.solution
+        trained = outcome.trained
         if bounds is None or (bounded := bounds.closest(trial, solution)) is solution:
             return solution, trained, None
         error = trained.norm(trial.comm) if form.cells.optimal else math.inf
@@ -270,61 +370,126 @@ class MinResProblem(Problem):
         return bounded, residual(trial.by_cell(bounded)), caveat
 
     def _recover(
-        self, reading: Reading, context: Context, outcome: Outcome
+        self, reading: Reading, context: Context, solver: Solver, outcome: Outcome
     ) -> tuple[Field | None, str | None]:
         """The recovered solution, if the forms have one, and any reason to doubt it."""
-        form, trial, caveat = reading.form, self._trial, None
+        form = reading.form
+        trial = self._trial
+        caveat = None
         is_optimal = form.cells.optimal and trial.is_l2
         if not is_optimal and form.is_energy:
             cell_dofs, span, weights = outcome.trained
             return corrected(context, span.network(weights), self._basis.combine(cell_dofs)), None
         if not (form.ultraweak and trial.is_l2):
             return None, None
-        if not is_optimal:
-            # Only in the optimal norm is B*r the error, so it takes a solve in that norm.
+        # Only in the optimal norm is B*r the error, and only the default keeps to a tolerance.
+        if not is_optimal or (solver.takes_steps and self._equation.tolerance.rtol):
             form = form.in_optimal_norm()
             reading = Reading(form, reading.flow and reading.flow.with_form(form), [])
             if self._recovery is None:
-                self._recovery = self._make_solvers(self._basis, self._default_test_space)
-            solver = self._recovery.pick(form, reading.flow, Uzawa(), trial.is_plain)
+                self._recovery = self._make_spaces(self._basis, self._default_test_space)
+            solver = self._equation.solver(reading, self._recovery, Uzawa(), trial.projects)
             outcome = solver.solve(trial)
             context = self._context(reading, self._basis, solver, is_default=True)
-            caveat = _failure("the solve for the recovered solution", outcome.report)
-        return corrected(context, outcome.correction, outcome.base), caveat
+            failure = _failure("the solve for the recovered solution", outcome.report)
+            caveat = join_caveats(failure, outcome.doubt)
+        field = corrected(context, outcome.correction, outcome.base)
+        # A strong reference would make a cycle, and keep the solve's tensors until it is collected.
+        field.check = cache(partial(_check, solver.check, ref(field)))
+        return field, caveat
 
     @torch_defaults()
-    def estimate(self, w: fem.Function) -> Residual:
+    def dual_norm(self, module: torch.nn.Module) -> DualNorm:
+        """The dual norm of a module's residual, as a loss to train it by.
+
+        The mesh and the test space give the test functions. The trial space sets only their degree.
+
+        Args:
+            module: Takes points of shape (n, gdim) to values of shape (n,) or (n, 1), in float64.
+                Where the forms need its gradient, that comes from autograd. It must take the
+                values of any ``bcs`` by itself. Rank 0's parameters are copied to all ranks.
+        """
+        inputs.check_type("module", module, torch.nn.Module)
+        self._require_first_order("dual_norm")
+        share_parameters(module, self._geometry.comm)
+        spaces: Spaces | None = None
+
+        def fit() -> ModuleResidual:
+            nonlocal spaces
+            (reading,) = self._read_data()
+            # Spaces of its own keep their factors while the problem is solved.
+            if spaces is None or spaces.basis is not self._basis:
+                spaces = self._make_spaces(self._basis, self._test_space)
+            return self._follow(module, reading, spaces)
+
+        return DualNorm(fit)
+
+    def _follow(self, module: torch.nn.Module, reading: Reading, spaces: Spaces) -> ModuleResidual:
+        """Train the test network for a module."""
+        function = ModuleFunction(module, self._geometry)
+        solver = self._equation.solver(reading, spaces, Uzawa(accelerate=False), projects=False)
+        found = ModuleResidual(solver, reading.form, function)
+        found.caveat = join_caveats(found.caveat, function.boundary_caveat(self._trial))
+        return found
+
+    def _estimate_module(self, module: torch.nn.Module) -> tuple[Residual, ModuleFunction]:
+        self._require_first_order("estimate of a module")
+        (reading,) = self._read_data()
+        require_same_parameters(module, self._geometry.comm)
+        found = self._follow(module, reading, self._make_spaces(self._basis, self._test_space))
+        # The module may be far more accurate than the trial space.
+        degree = self._basis.degree + 2
+        prefix = self._test_options.prefix + "upwind_"
+        reference = Reference(reading.form, reading.flow, degree, prefix, None)
+        context = Context(reading.form, self._basis.degree, self._l2_spaces, reference)
+        assess = partial(assess_module, found.function, reference)
+        residual = Residual(context, assess, found.trained(self._basis), self._cell_space)
+        residual.caveat = join_caveats(*reading.caveats, found.caveat, residual.caveat)
+        return residual, found.function
+
+    @torch_defaults()
+    def estimate(self, w: fem.Function | torch.nn.Module) -> Residual:
         """Train the residual of any DG or Lagrange Function of the shape of ``u``, on this mesh.
 
-        It needs no earlier solve, and leaves ``u``, ``report`` and ``residual`` as they are.
+        It needs no earlier solve, and leaves ``u``, ``report`` and ``residual`` as they are. ``w``
+        may also be a torch module, as ``dual_norm`` takes it.
         """
-        inputs.check_type("w", w, fem.Function)
-        readings, space = self._read_data(), w.function_space
+        if isinstance(w, torch.nn.Module):
+            return self._estimate_module(w)[0]
+        if not isinstance(w, fem.Function):
+            raise TypeError(f"w must be a Function or a torch.nn.Module, not {type(w).__name__}.")
+        readings = self._read_data()
+        space = w.function_space
         if self._u.ufl_shape and w.ufl_shape != self._u.ufl_shape:
             raise ValueError(f"w must have the shape {self._u.ufl_shape} of the species.")
         space = inputs.scalar_space("w", space) if self._u.ufl_shape else space
         inputs.check_space("w", space, self._geometry)
-        copy, basis = w.copy(), Basis(space, self._geometry)
+        copy = w.copy()
+        basis = Basis(space, self._geometry)
         copy.x.scatter_forward()
         require(self._geometry.comm, np.isfinite(copy.x.array).all(), "w contains NaN or infinity.")
-        if basis.element == self._basis.element:
-            solvers, self._span = self._solvers, None
+        # An iteration that is under way still needs its network and its factors.
+        is_busy = anywhere(self._geometry.comm, self._open_steps() is not None)
+        if basis.element == self._basis.element and not is_busy:
+            spaces = self._spaces
+            self._span = None
         else:
             if self._other is None or self._other.basis.element != basis.element:
-                self._other = self._make_solvers(basis, self._test_space)
-            solvers = self._other
+                self._other = self._make_spaces(basis, self._test_space)
+            spaces = self._other
         parts = []
         for reading, values in zip(
             readings, copy.x.array.reshape(-1, len(readings)).T, strict=True
         ):
-            solver = solvers.pick(reading.form, reading.flow, Uzawa(), is_plain=True)
+            solver = self._equation.solver(reading, spaces, Uzawa(), projects=True)
             trained = solver.residual(values[basis.dofmap])
-            if solvers is self._solvers:
+            if spaces is self._spaces:
                 self._span = trained.span
             context = self._context(reading, basis, solver, self._is_default)
-            parts.append(residual := Residual(context, solver, trained, self._cell_space))
+            residual = Residual(context, solver.assess, trained, self._cell_space)
             residual.caveat = join_caveats(*reading.caveats, residual.caveat)
-        solvers.release()
+            parts.append(residual)
+        self._equation.release(spaces)
         return Residual._of_species(parts, w.ufl_shape)
 
     @torch_defaults()
@@ -339,7 +504,9 @@ class MinResProblem(Problem):
         """
         if self._geometry.has_moved():
             self._read_mesh()
-        return self._solvers.restore(state_dict)
+        network = self._equation.restore(self._spaces, state_dict)
+        self._open_steps = _no_steps
+        return network
 
     @torch_defaults()
     def inf_sup(self) -> float:
@@ -350,12 +517,12 @@ class MinResProblem(Problem):
         is a dense diagnostic, for up to 3,000 unknowns.
         """
         if self._span is None:
-            raise RuntimeError("Call solve() first.")
+            raise RuntimeError("Call solve() first, or let a loop over iterate() run out.")
         return inf_sup_constant(self._trial, self._span)
 
     def _last_results(self) -> _Results:
         if self._results is None:
-            raise RuntimeError("Call solve() first.")
+            raise RuntimeError("Call solve() first, or let a loop over iterate() run out.")
         return self._results
 
     @property
@@ -392,6 +559,14 @@ class MinResProblem(Problem):
                 "not differentiate a trial function in L²."
             )
         return recovered
+
+
+def _check(check: Callable[[Field], Check | None], field: Callable[[], Any]) -> Check | None:
+    return check(field())
+
+
+def _no_steps() -> None:
+    """Stands for a weak reference to nothing."""
 
 
 def _failure(subject: str, report: Report) -> str | None:

@@ -1,10 +1,10 @@
 """What every problem does with its solution."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, MutableMapping
+from collections.abc import Mapping
 from typing import Any
 
-import torch
+import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -12,17 +12,13 @@ from torch import Tensor
 
 from ..backend.linear import SolverOptions
 from ..backend.parallel import torch_defaults
-from ..backend.warn import warn
 from ..cells.geometry import Geometry
 from ..cells.shapes import Basis
-from ..forms.expressions import Tape
-from ..gradients.outputs import Output, Tracked
-from ..gradients.parameters import Parameters, Values
+from ..minres.trial import TrialSpace
 from ..model import inputs
 from ..results import functionals
 from ..results.cut_function import CutFunction
 from ..results.projection import projected
-from ..solvers.trial import TrialSpace
 
 # The mass matrices of so many spaces are kept.
 _KEPT_SPACES = 4
@@ -34,7 +30,8 @@ class L2Spaces:
     def __init__(
         self, geometry: Geometry, options: SolverOptions, compiler_options: dict[str, dict]
     ) -> None:
-        self._geometry, self._options = geometry, (options, compiler_options)
+        self._geometry = geometry
+        self._options = (options, compiler_options)
         self._kept: list[tuple[fem.FunctionSpace, TrialSpace]] = []
 
     def __call__(self, space: fem.FunctionSpace) -> TrialSpace:
@@ -98,6 +95,22 @@ class Problem(ABC):
         return functionals.assemble(form, self._u, self.recovered)
 
     @torch_defaults()
+    def error_of(self, what: ufl.Form | ArrayLike) -> Any:
+        """An estimate of the error of an output, from a second solution of another accuracy.
+
+        Args:
+            what: A scalar form, for the error of ``assemble``. Or points, for the errors of
+                ``recovered.eval``, in an array of the same shape.
+        """
+        recovered = self.recovered
+        other = recovered._other()
+        scales = [check.scale for check in recovered._checks()]
+        if not isinstance(what, ufl.Form):
+            return scales * np.abs(recovered.eval(what) - other.eval(what))
+        second = functionals.assemble(what, self._u, other, recovered._replaced_by(other))
+        return max(scales) * abs(self.assemble(what) - second)
+
+    @torch_defaults()
     def project(self, expression: Any, space: fem.FunctionSpace) -> fem.Function:
         """The L² projection of an expression in ``u``, with ``recovered`` in its place.
 
@@ -105,7 +118,8 @@ class Problem(ABC):
             expression: A scalar or a vector, which is read as ``assemble`` reads an integrand.
             space: A DG or Lagrange space of its shape, on the same mesh.
         """
-        expression, recovered = ufl.as_ufl(expression), self.recovered
+        expression = ufl.as_ufl(expression)
+        recovered = self.recovered
 
         def moments_of(index: int, basis: Basis) -> Tensor:
             return functionals.moments(
@@ -113,67 +127,3 @@ class Problem(ABC):
             )
 
         return projected(expression.ufl_shape, moments_of, space, recovered._l2_space)
-
-
-class Differentiable(Problem):
-    """A problem whose outputs torch can differentiate by its data."""
-
-    _parameters: Parameters
-    # Gives the solution in torch's graph, if it was found with parameters.
-    _tracked: Callable[[], Tracked] | None = None
-
-    @property
-    def parameters(self) -> MutableMapping[Any, Tensor]:
-        """The tensors that hold the values of Constants and Functions. Entries may be replaced."""
-        return self._parameters
-
-    def observe(self, what: ufl.Form | ArrayLike) -> Tensor:
-        """An output as a tensor in torch's graph, which depends on ``parameters``.
-
-        All ranks must compute the same loss from it, and call ``backward`` together. Each then has
-        the whole derivative for a Constant, and that of its own dofs for a Function.
-
-        Args:
-            what: A scalar form, for the value of ``assemble``. Or points, the same on all ranks,
-                for those of ``recovered.eval``.
-
-        Warns:
-            RuntimeWarning: If the output has no derivative, or one that is in doubt.
-        """
-        is_recorded = torch.is_grad_enabled() and any(
-            tensor.requires_grad for tensor in self._parameters.values()
-        )
-        with torch_defaults():
-            output = Output(what, self._u, self.recovered)
-            self._parameters.copy_in()
-            is_form = isinstance(what, ufl.Form)
-            value = torch.tensor(
-                self.assemble(what) if is_form else self.recovered.eval(output.points)
-            )
-            if not is_recorded:
-                return value
-            if self._tracked is None:
-                raise RuntimeError(
-                    "The solution was found without these parameters. Solve or advance again."
-                )
-            tracked = self._tracked()
-            for doubt in output.doubts(value, tracked):
-                warn(f"The derivative is in doubt: {doubt}.")
-            return output.of(
-                value, tracked, Values(self._parameters, tracked.system.space.geometry)
-            )
-
-    def _warn_of_moving_jumps(self, tape: Tape, nodes: list[int], clock: Any = None) -> None:
-        """Say so if a parameter places a jump of the data, in space or in time."""
-        levels = tape.jump_levels(nodes)
-        levels = [
-            level for level in levels if tape.degrees[level] or tape.dependents([level], [clock])
-        ]
-        if tape.dependents(
-            levels, [key for key, tensor in self._parameters.items() if tensor.requires_grad]
-        ):
-            message = (
-                "The derivative is in doubt: a parameter stands in the condition of a conditional, "
-                "and the movement of that jump is left out. Write it as a steep tanh."
-            )
-            warn(message)

@@ -13,40 +13,43 @@ from mpi4py import MPI
 
 import numpy as np
 import torch
+import ufl
 from dolfinx import fem, mesh
+from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm import tqdm
 
 from ..backend.linear import SolverOptions
 from ..backend.parallel import anywhere, torch_defaults, total
 from ..backend.warn import warn
+from ..dg.transient.small_diffusion import SmallDiffusion
+from ..dg.transient.stepping import Stepping
 from ..forms.expressions import Tape
-from ..forms.fields import fields_of
-from ..gradients.parameters import Parameters
+from ..forms.fields import Field
+from ..gradients.doubts import Jumps
+from ..gradients.parameters import Parameters, Values, views_of
 from ..gradients.runs import Record, RunRecorder
+from ..minres.bounds import Bounds
+from ..minres.networks.progress import DELAY
+from ..minres.report import TOLERANCE, UNRESOLVED, Report, join_caveats
 from ..model.arguments import Datum
 from ..model.model import Model
 from ..model.nodes import ModelNodes
 from ..model.point_sources import PointSource
-from ..results.bounds import Bounds
 from ..results.cut_function import CutFunction
 from ..results.projection import store
-from ..solvers.report import TOLERANCE, UNRESOLVED, Report, join_caveats
-from ..solvers.stepped.stepping import Stepping
-from ..solvers.traced.characteristics import Characteristics
-from ..solvers.transient import files
-from ..solvers.transient.repartition import repartition
-from ..solvers.transient.small_diffusion import SmallDiffusion
-from ..solvers.transient.state import Balance, Method, Samples, State, balance_of
+from ..runs import files
+from ..runs.repartition import repartition
+from ..runs.state import Balance, Method, Samples, State, balance_of
+from ..streamlines.transient.characteristics import Characteristics
 from . import checkpoints
+from .differentiable import Differentiable
 from .drift import drift_caveats
 from .initial import Initial, read_initial
-from .problem import Differentiable, L2Spaces, compiler_options_of, solution_function
+from .problem import L2Spaces, compiler_options_of, solution_function
+from .series import Output, checked_times
 
 logger = logging.getLogger(__package__)
-
-# Seconds before a progress bar appears.
-_PROGRESS_DELAY = 2
 
 
 class _RunResults(NamedTuple):
@@ -64,7 +67,7 @@ class TransientProblem(Differentiable):
     diffusion, u is traced back along the characteristics, so no front is smeared.
 
     The data are those of ``AdvectionReactionProblem``. UFL expressions of ``time`` are followed
-    through each stride. All other Constants, Functions and callables are read at each ``advance``,
+    through each call. All other Constants, Functions and callables are read at each ``advance``,
     and hold until the next. Construction and all methods are collective.
 
     Args:
@@ -89,10 +92,15 @@ class TransientProblem(Differentiable):
         facet_tags: The tags that the boundary data refer to.
         point_sources: Dirac sources.
         conservative: Solve with div(βu) for β·∇u.
+        rtol: The accuracy that is wanted: for each species, ‖u − recovered‖ ≤ rtol ‖u‖ + atol √|Ω|
+            in L², or a caveat. By default, ``recovered`` is far more accurate than the trial space.
+        atol: A number, or one for each species. The default is 1e-3 rtol times the largest rms
+            value that the species has had.
         bounds: (low, high), which the solution and ``recovered`` then keep.
         parameters: Tensors that hold the values of Constants and Functions, for ``observe``.
         u: A Function in ``U`` to hold the solution. It takes the initial state at once.
-        petsc_options: Options of the mass-matrix solve.
+        petsc_options: Options of the mass-matrix solve. Those that start with ``step_`` go to the
+            DG matrix of the time steps.
         petsc_options_prefix: Their prefix in PETSc's database.
         form_compiler_options: Passed to FFCx.
         jit_options: Passed to DOLFINx's JIT compiler.
@@ -119,6 +127,8 @@ class TransientProblem(Differentiable):
         facet_tags: mesh.MeshTags | None = None,
         point_sources: Sequence[PointSource] | None = None,
         conservative: bool = False,
+        rtol: float | None = None,
+        atol: float | Sequence[float] | None = None,
         bounds: Sequence[Any] | None = None,
         parameters: Mapping[Any, Tensor] | None = None,
         u: fem.Function | None = None,
@@ -133,6 +143,8 @@ class TransientProblem(Differentiable):
             facet_tags=facet_tags,
             point_sources=point_sources,
             conservative=conservative,
+            rtol=rtol,
+            atol=atol,
             time=time,
             velocity=velocity,
             storage=storage,
@@ -156,31 +168,50 @@ class TransientProblem(Differentiable):
             model.geometry, options, compiler_options_of(form_compiler_options, jit_options)
         )
         self._trial = self._l2_spaces(U)
-        degree, prefix = self._trial.basis.degree, petsc_options_prefix + "step_"
+        degree = self._trial.basis.degree
+        steps = options.part("step_")
         traced = None if model.has_diffusion else Characteristics.of(nodes, degree)
         stepping = SmallDiffusion if SmallDiffusion.suits(nodes) else Stepping
-        self._method: Method = traced or stepping(nodes, degree, prefix)
-        self._recorder = RunRecorder(self._method, partial(Stepping, nodes, degree, prefix), model)
+        self._method: Method = traced or stepping(nodes, degree, steps)
+        self._recorder = RunRecorder(self._method, partial(Stepping, nodes, degree, steps), nodes)
         first = read_initial(model, initial, is_first=True)
-        terminals = nodes.tape.terminals(nodes.all) + first.tape.terminals(first.nodes)
-        self._parameters = Parameters(
-            U.mesh.comm, [t for t in terminals if t is not time], parameters
-        )
+        self._parameters = Parameters(U.mesh.comm, self._terminals(first), parameters)
         self._warn_of_moving_jumps(nodes.tape, nodes.all, time)
         self._start(first, start)
 
+    def _terminals(self, initial: Initial) -> list[Any]:
+        """Those of the data and of an initial state, but for the time."""
+        found = self._nodes.tape.terminals(self._nodes.all) + initial.tape.terminals(initial.nodes)
+        return [terminal for terminal in found if terminal is not self._model.clock]
+
     def _start(self, initial: Initial, time: float) -> None:
         self._parameters.copy_in()
-        self._warn_of_moving_jumps(initial.tape, initial.nodes)
+        jumps = Jumps.of(initial.tape, initial.nodes)
+        jumps.warn(self._parameters)
         with self._model.at(time):
             initial.data.read(initial.tape.terminals(initial.nodes), "initial")
         initial = initial.with_data(initial.data)
-        self._recorder.prepare(self._parameters)
+        terminals = self._terminals(initial)
+        values = Values(self._parameters, self._geometry, terminals)
+        self._recorder.prepare(values)
         results = self._results_of(self._method.start(initial.fields, time), initial)
-        self._commit(
-            results, self._recorder.started(results.state, initial.fields, self._parameters)
-        )
+        self._commit(results, self._recorder.started(results.state, initial.fields, values))
         self._initial = initial
+        self._initial_jumps = jumps
+        self._parameters.terminals = terminals
+
+    def _warn_of_stale_initial(self, values: Values) -> None:
+        """Say so if the first steps would be differentiated at another initial state."""
+        initial = self._initial
+        terminals = initial.tape.terminals(initial.nodes)
+        for key in self._parameters.differentiated():
+            for view in views_of(key, terminals):
+                is_same = all(map(torch.equal, initial.data.arrays(view), values.arrays[view]))
+                if anywhere(self._geometry.comm, not is_same):
+                    warn(
+                        f"The derivative is in doubt: the parameter {key} has changed since the "
+                        "initial state was read; call restart."
+                    )
 
     def _checked_time(self, name: str, value: Any) -> float:
         comm = self._geometry.comm
@@ -205,7 +236,9 @@ class TransientProblem(Differentiable):
         self, samples: Samples, bounds: Bounds | None
     ) -> tuple[np.ndarray, float, str | None]:
         """One species in the trial space, its distance from there, and any caveat."""
-        trial, basis, comm = self._trial, self._trial.basis, self._geometry.comm
+        trial = self._trial
+        basis = self._trial.basis
+        comm = self._geometry.comm
         moments = torch.zeros(basis.dofmap.shape)
         for rule, values in samples:
             moments.index_add_(0, rule.cells, basis.moments((values * rule.weights)[None], rule))
@@ -223,23 +256,25 @@ class TransientProblem(Differentiable):
             return dofs, error, None
         return dofs, error, bounds.violation(basis, trial.by_cell(free), error)
 
+    def _recover(self, fields: Sequence[Field]) -> CutFunction:
+        pairs = zip(fields, self._bounds, strict=True)
+        parts = [CutFunction(field, self._l2_spaces, bounds) for field, bounds in pairs]
+        return CutFunction._of_species(parts, self._model.shape)
+
     def _results_of(self, state: State, initial: Initial) -> _RunResults:
         dofs, errors, caveats = zip(*map(self._project, state.samples, self._bounds), strict=True)
         with self._model.at(state.time):
             drifts = list(drift_caveats(self._nodes, state.masses))
         caveat = join_caveats(*initial.caveats, *state.caveats, *caveats, *drifts)
         report = Report(not caveat, UNRESOLVED if caveat else TOLERANCE, state.steps, (), caveat)
-        parts = [
-            CutFunction(field, self._l2_spaces, bounds)
-            for field, bounds in zip(state.fields, self._bounds, strict=True)
-        ]
-        recovered = CutFunction._of_species(parts, self._model.shape)
+        recovered = self._recover(state.fields)
         return _RunResults(state, list(dofs), list(errors), recovered, report)
 
     def _commit(self, results: _RunResults, record: Record | None) -> None:
         store(results.dofs, self._u)
-        self._results, self._record = results, record
-        self._tracked = record and (lambda: record.tracked)
+        self._results = results._replace(state=self._recorder.without_steps(results.state, record))
+        self._record = record
+        self._track(record and (lambda: record.tracked))
         if self._model.clock is not None:
             self._model.clock.value = results.state.time
 
@@ -266,42 +301,99 @@ class TransientProblem(Differentiable):
         Warns:
             RuntimeWarning: If there is reason to doubt the answer.
         """
-        end, state = self._checked_time("end", end), self._results.state
-        if end < state.time:
-            raise ValueError(f"end is {end:g}, which is earlier than the time {state.time:g}.")
+        end = self._checked_time("end", end)
+        if end < self.time:
+            raise ValueError(f"end is {end:g}, which is earlier than the time {self.time:g}.")
+        self._advance([end], None)
+        return self._u
+
+    @torch_defaults()
+    def series(self, times: ArrayLike, what: ufl.Form | ArrayLike) -> Any:
+        """Go through some times, and give an output at each. They do not set the time step.
+
+        Constants and Functions are read once, as by one ``advance`` to the last time. If it fails
+        or is interrupted, the problem stays at a time that it has reached.
+
+        Args:
+            times: Sorted times, from the present one on.
+            what: A scalar form, for the value of ``assemble``. Or points, the same on all ranks,
+                for those of ``recovered.eval``.
+
+        Returns:
+            An array with the times along its first axis. With ``parameters`` it is a tensor in
+            torch's graph, as from ``observe``, and each time ends a step.
+        """
+        given = checked_times(self._geometry.comm, times, self.time)
+        output = Output(what, self._model, self._u, self.recovered, self._recover, self._bounds)
+        if self._parameters:
+            return self._observed(given, what)
+        distinct, places = np.unique(given, return_inverse=True)
+        later = distinct[distinct > self.time].tolist()
+        values = [output(self.time, self._results.state.fields)] if given[0] == self.time else []
+        if later:
+            values += self._advance(later, output)
+            values.append(output(self.time, self._results.state.fields))
+        return output.stacked(values)[places]
+
+    def _observed(self, times: Sequence[float], what: ufl.Form | ArrayLike) -> Tensor:
+        """``observe`` at each of some times."""
+        present = self.recovered
+        values = []
+        is_silent = self._geometry.comm.rank > 0 or None
+        for time in tqdm(times, desc="Outputs", delay=DELAY, leave=False, disable=is_silent):
+            self._advance([time], None)
+            is_form = isinstance(what, ufl.Form)
+            own = ufl.replace(what, present._replaced_by(self.recovered)) if is_form else what
+            values.append(self.observe(own))
+        with torch.enable_grad():
+            return torch.stack(values)
+
+    def _advance(self, times: Sequence[float], output: Output | None) -> list[Any]:
+        """Go on to the last of some times. Return any output at the others."""
+        end = times[-1]
+        state = self._results.state
         self._require_unmoved()
         self._warn_if_overwritten()
         if end == state.time:
             self._commit(self._results, self._record)
-            return self._u
+            return []
         self._parameters.copy_in()
-        self._recorder.prepare(self._parameters)
+        values = Values(self._parameters, self._geometry)
+        if not state.steps:
+            self._warn_of_stale_initial(values)
+        self._recorder.prepare(values, self._record)
         is_silent = self._geometry.comm.rank > 0 or None
-        label, layout = f"To time {end:g}", "{desc}: {elapsed}{postfix}"
+        label = f"To time {end:g}"
+        layout = "{desc}: {elapsed}{postfix}"
         with tqdm(
-            desc=label, bar_format=layout, delay=_PROGRESS_DELAY, leave=False, disable=is_silent
+            desc=label, bar_format=layout, delay=DELAY, leave=False, disable=is_silent
         ) as bar:
 
             def progress(time: float | None) -> None:
                 done = 0 if time is None else (time - state.time) / (end - state.time)
-                bar.set_postfix_str(f"{done:.0%}" if done else f"{bar.n} sweeps", refresh=False)
+                bar.set_postfix_str(f"{done:.0%}" if done > 0 else f"{bar.n} sweeps", refresh=False)
                 bar.update()
 
-            results = self._results_of(self._method.advance(state, end, progress), self._initial)
+            found: list[Any] = []
+            if output is None or len(times) == 1:
+                reached = self._method.advance(state, end, progress)
+            else:
+                reached, found = self._method.series(state, times, output, progress)
+            results = self._results_of(reached, self._initial)
             record = self._recorder.advanced(
-                self._record, state, results.state, self._parameters, progress
+                self._record, self._initial.fields, state, results.state, values, progress
             )
         logger.info("Time %g: error %.3e", end, math.hypot(*results.errors))
         self._commit(results, record)
         if caveat := results.report.caveat:
             warn(f"The answer is in doubt: {caveat}.")
-        return self._u
+        return found
 
     @torch_defaults()
     def restart(self, initial: Datum, time: float | None = None) -> fem.Function:
         """Go on from another state, with all that has been compiled and factorised.
 
-        The balance starts anew, and so does torch's graph.
+        The balance starts anew. So does torch's graph, unless it leads on into ``recovered``.
 
         Args:
             initial: Any datum. It may be an expression in ``recovered``.
@@ -314,24 +406,14 @@ class TransientProblem(Differentiable):
         self._require_unmoved()
         with self._model.at(time):
             new = read_initial(self._model, initial, is_first=False)
-        is_followed = self._record and self._record.tracked.state.requires_grad
-        if is_followed and fields_of(new.tape.terminals(new.nodes)):
-            message = (
-                "The derivative is in doubt: restart takes a recovered solution for a fixed state."
-            )
-            warn(message)
         self._start(new, time)
-        self._parameters.terminals = [
-            *self._nodes.tape.terminals(self._nodes.all),
-            *new.tape.terminals(new.nodes),
-        ]
         return self._u
 
     @torch_defaults()
     def state_dict(self) -> dict[str, Any]:
         """This rank's part of the run, as tensors and numbers, for ``torch.save``."""
         return checkpoints.save(
-            self._method, self._results.state, self._initial, self._trial.basis.degree
+            self._nodes, self._method, self._results.state, self._initial, self._trial.basis.degree
         )
 
     @torch_defaults()
@@ -341,7 +423,7 @@ class TransientProblem(Differentiable):
         It sets ``u`` and the time Constant. Other Constants and Functions stay as they are.
         """
         self._require_unmoved()
-        state, initial = checkpoints.load(state_dict, self._method, self._initial)
+        state, initial = checkpoints.load(state_dict, self._nodes, self._method, self._initial)
         self._commit(self._results_of(state, initial), None)
         self._initial = initial
 
@@ -349,15 +431,20 @@ class TransientProblem(Differentiable):
     def save(self, path: str | os.PathLike) -> None:
         """Write the run to one file, which all ranks must be able to reach.
 
-        If this is interrupted, an earlier file of that name stays whole.
+        A link is followed, and an earlier file of that name keeps its permissions. If this is
+        interrupted, that file stays whole, unless it has hard links.
         """
         part = self.state_dict() | {"vertices": self._geometry.vertices.clone()}
         files.write(self._geometry.comm, Path(path), part)
 
     @torch_defaults()
     def load(self, path: str | os.PathLike) -> None:
-        """Resume a run that ``save`` has written, on any number of ranks."""
-        geometry, parts = self._geometry, files.read(Path(path))
+        """Resume a run that ``save`` has written, on any number of ranks.
+
+        Load only files that you trust, since ``torch.load`` reads them.
+        """
+        geometry = self._geometry
+        parts = files.read(Path(path))
         self.load_state_dict(files.on_all(geometry.comm, partial(repartition, parts, geometry)))
 
     @property

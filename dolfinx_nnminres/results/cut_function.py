@@ -1,5 +1,6 @@
 """Functions with jumps inside cells, such as the recovered solution."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from numbers import Integral
@@ -16,10 +17,10 @@ from ..cells.geometry import Points
 from ..cells.locate import evaluate_at, require_unmoved
 from ..cells.shapes import Basis
 from ..cutting.pieces import Pieces
-from ..forms.fields import Field, FieldSymbol
-from ..networks.protocol import check_count
-from ..solvers.trial import TrialSpace
-from .bounds import Bounds
+from ..forms.fields import Check, Field, FieldSymbol
+from ..minres.bounds import Bounds
+from ..minres.networks.protocol import check_count
+from ..minres.trial import TrialSpace
 from .export import piecewise_linear
 from .fields import Clipped, flattened
 from .functionals import cell_rules_of
@@ -45,7 +46,9 @@ class CutFunction(FieldSymbol):
     ) -> None:
         seen = flattened(field)
         super().__init__(seen if bounds is None else Clipped(seen, bounds), parts)
-        self._unclipped, self._l2_space = field, l2_space
+        self._unclipped = field
+        self._bounds = bounds
+        self._l2_space = l2_space
 
     @classmethod
     def _of_species(cls, parts: Sequence["CutFunction"], shape: tuple[int, ...]) -> "CutFunction":
@@ -65,6 +68,35 @@ class CutFunction(FieldSymbol):
                 "recovered.project(space), or recovered.eval(points) for its values."
             )
         return super().__call__(*arguments, **options)
+
+    def _checks(self) -> list[Check]:
+        """That of each species."""
+        fields = [part._unclipped for part in self._parts or [self]]
+        checks = [field.check() if field.check else None for field in fields]
+        if None in checks:
+            raise ValueError(
+                "Only the recovered solution of a default method has an estimate of its error. "
+                "With another test space, use residual.error or verify."
+            )
+        return [check for check in checks if check]
+
+    def _replaced_by(self, other: "CutFunction") -> dict["CutFunction", "CutFunction"]:
+        """The replacement of this function and of its species by another's, in a form."""
+        return dict(zip([self, *self._parts], [other, *other._parts], strict=True))
+
+    def _other(self) -> "CutFunction":
+        """The second solution that checks this one."""
+        parts = [
+            CutFunction(check.other, self._l2_space, part._bounds)
+            for check, part in zip(self._checks(), self._parts or [self], strict=True)
+        ]
+        return self._of_species(parts, self.ufl_shape)
+
+    @property
+    @torch_defaults()
+    def error(self) -> float:
+        """An estimate of its distance from the exact solution in L², over all of its species."""
+        return math.hypot(*(check.error for check in self._checks()))
 
     def _values_on_pieces(self, points: Points) -> Tensor:
         """The values on ``_pieces``, whose straight edges stray across a curved jump."""

@@ -12,18 +12,19 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..backend import compat
+from ..backend.rounding import NOISE
 from ..cells.geometry import Points, batches
 from ..cutting.pieces import SIMPLEX, Pieces
 
-# Pieces below this fraction of a cell would be degenerate as cells of a mesh.
-_SMALLEST_PIECE = 1e-12
 # Samples move this far towards the centre of a piece, to stay on its own side of a jump.
 _INSET = 0.02
 
 
 def sample(pieces: Pieces, function: Callable[[Points], Tensor]) -> tuple[NDArray, NDArray]:
     """The corners of the pieces in turn, shape (n, tdim), and a function's n values there."""
-    pieces, corners = pieces[pieces.sizes > _SMALLEST_PIECE], pieces.dim + 1
+    # Slivers would be degenerate as cells of a mesh.
+    pieces = pieces[pieces.sizes > NOISE]
+    corners = pieces.dim + 1
     inside = (1 - _INSET) * torch.eye(corners) + _INSET / corners
     parts = [function(pieces[batch].at(inside)) for batch in batches(len(pieces), corners)]
     values = torch.cat([torch.zeros(0, corners), *parts]).flatten().numpy()
@@ -34,9 +35,11 @@ def piecewise_linear(
     pieces: Pieces, functions: Sequence[Callable[[Points], Tensor]], shape: tuple[int, ...]
 ) -> fem.Function:
     """A P1 Function on a mesh whose cells, the pieces, share no vertex. Collective."""
-    geometry, corners = pieces.geometry, pieces.dim + 1
+    geometry = pieces.geometry
+    corners = pieces.dim + 1
     samples = [sample(pieces, function) for function in functions]
-    positions, values = samples[0][0], np.column_stack([own for _, own in samples])
+    positions = samples[0][0]
+    values = np.column_stack([own for _, own in samples])
     gdim = geometry.gdim
     x = np.tile(geometry.lower[:gdim], (len(values), 1))
     x[:, geometry.axes] = positions
@@ -48,11 +51,9 @@ def piecewise_linear(
         return compat.adjacency_list(np.full((len(cells), 1), geometry.comm.rank, dtype=np.int32))
 
     msh = dolfinx.mesh.create_mesh(geometry.comm, cells, x=x, e=domain, partitioner=keep_here)
-    result = fem.Function(
-        fem.functionspace(msh, ("Lagrange", 1, shape) if shape else ("Lagrange", 1)), name="u"
-    )
+    element = ("Lagrange", 1, shape) if shape else ("Lagrange", 1)
+    result = fem.Function(fem.functionspace(msh, element), name="u")
     nodes = np.asarray(msh.geometry.input_global_indices)[compat.geometry_dofmap(msh)]
-    result.x.array.reshape(-1, len(functions))[result.function_space.dofmap.list] = values[
-        nodes - first
-    ]
+    blocks = result.x.array.reshape(-1, len(functions))
+    blocks[result.function_space.dofmap.list] = values[nodes - first]
     return result

@@ -17,15 +17,14 @@ from ..forms.fields import Field, fields_of
 from ..forms.integrand import Integrand
 from ..forms.region import Region
 from ..forms.weak_form import WeakForm
-from ..networks.enriched.network import EnrichedNetwork
-from ..networks.protocol import Network
-from ..solvers.traced.fields import Traced
-from ..solvers.trial import TrialSpace
-from .bounds import Bounds
+from ..minres.bounds import Bounds
+from ..minres.networks.enriched.network import EnrichedNetwork
+from ..minres.networks.protocol import Network
+from ..minres.trial import TrialSpace
+from ..streamlines.plane.field import PredictedField
+from ..streamlines.transient.fields import Aim, Pointwise, Traced
+from ..streamlines.upwind_trace import UpwindTrace
 from .reference import Reference
-
-# The squared errors of a copy that is data for a further solve are smaller by this factor.
-_CARE = 4
 
 
 @dataclass(frozen=True)
@@ -51,17 +50,21 @@ class Corrected(Field):
         self, context: Context, network: Network, base: Callable[[Points], Tensor] | None = None
     ) -> None:
         form = context.form
-        self.geometry, self.context, self.network, self.base = form.geometry, context, network, base
+        self.geometry = form.geometry
+        self.context = context
+        self.network = network
+        self.base = base
         self.has_gradient = form.is_energy and not form.ultraweak
         self._nodes = [term.node for term in form.cells.operator] if form.ultraweak else []
         data = max((form.cells.tape.degrees[node] for node in self._nodes), default=0)
         self.has_ancestors = bool(fields_of(form.cells.tape.terminals(self._nodes)))
         image = network.degree + int(min(data, FIT_DEGREE[self.geometry.tdim]))
-        self.degree = max(image, context.degree + 2, base.degree if isinstance(base, Field) else 0)
+        self.degree = max(image, context.degree + 2, getattr(base, "degree", 0))
 
     def values(self, points: Points) -> Tensor:
         """Values, shape (P, Q)."""
-        form, jets = self.context.form, self.network(points)[:, None]
+        form = self.context.form
+        jets = self.network(points)[:, None]
         values = Integrand(form.cells, points).adjoint(jets)[0] if form.ultraweak else jets[0, 0]
         return values if self.base is None else values + self.base(points)
 
@@ -97,7 +100,11 @@ class Corrected(Field):
     def on_boundary(self) -> Field:
         """The upwind trace, if the forms have a flow."""
         reference = self.context.reference
-        return self if reference.flow is None else UpwindTrace(reference)
+        if reference.flow is None:
+            return self
+        if reference.prediction is not None:
+            return reference.prediction.on_boundary()
+        return UpwindTrace(reference.flow, reference.solution, reference.degree + 2)
 
     @property
     def jump_points(self) -> NDArray[np.float64]:
@@ -116,6 +123,9 @@ class _HasOwnOperator(Protocol):
 
 def corrected(context: Context, network: Network, base: Any = None) -> Field:
     """The field w + B*r of a network r and a base w, which is zero by default."""
+    if isinstance(base, PredictedField):
+        # Traced values have corrected it, in place of the network.
+        return base
     if isinstance(network, _HasOwnOperator):
         return network.corrected(context.form, base)
     return Corrected(context, network, base)
@@ -131,7 +141,11 @@ class _Flattened(Traced):
             parts = (field.values(points[batch])[:, 0] for batch in batches(len(cells), 8))
             return torch.cat([torch.zeros(0), *parts]).numpy()
 
-        super().__init__(field.geometry, source, field.context.degree, care=_CARE)
+        # Only the default test space has a tolerance, and its prediction has been made.
+        prediction = field.context.reference._known
+        aim = Aim() if prediction is None else Aim(prediction.task.tolerance)
+        # The copy is data for a further solve, which adds an error of its own.
+        super().__init__(Pointwise(field.geometry, source, field.context.degree), aim.stricter(2))
         self._field = field
 
     def within(self, cells: Tensor) -> Field:
@@ -150,44 +164,14 @@ def flattened(field: Field) -> Field:
     return _Flattened(field) if isinstance(field, Corrected) and field.has_ancestors else field
 
 
-class UpwindTrace(Field):
-    """On the boundary: g where the flow enters, and else the upwind solution. Collective."""
-
-    def __init__(self, reference: Reference) -> None:
-        assert reference.flow is not None
-        self._flow, self._solution = reference.flow, reference.solution
-        self._subcells = reference.prediction.upwind.subcells if reference.prediction else None
-        self.geometry = reference.form.geometry
-        # Smooth inflow data are cut until they are close to polynomials of the latter degree.
-        self.degree = max(reference.degree + 2, FIT_DEGREE[1])
-
-    def values(self, points: Points) -> Tensor:
-        """Values, shape (P, Q)."""
-        given = self._flow.inflow(points)
-        return given.where(given.isfinite(), self._solution(points))
-
-    def resolve(self, pieces: Pieces) -> Pieces:
-        """Cut pieces for the inflow data."""
-        boundary = self._flow.form.boundary
-        nodes = [term.node for term in boundary.load]
-        return boundary.tape.resolve(pieces, nodes, boundary.data)[0]
-
-    def split(self, pieces: Pieces) -> Pieces:
-        """Cut pieces where streamlines end."""
-        return pieces if self._subcells is None else self._subcells.split(pieces)
-
-    def keep_sides(self, points: Points) -> None:
-        """Let each group of some points count to the subcell of its centre."""
-        if self._subcells is not None:
-            self._subcells.assign(points)
-
-
 class Clipped(Field):
     """Another field, with its values kept within bounds."""
 
     def __init__(self, field: Field, bounds: Bounds) -> None:
-        self.field, self._bounds = field, bounds
-        self.geometry, self.degree = field.geometry, field.degree
+        self.field = field
+        self._bounds = bounds
+        self.geometry = field.geometry
+        self.degree = field.degree
         self.has_gradient = field.has_gradient
         for name in ("prepare", "gradient", "resolve", "split", "keep_sides", "rules"):
             setattr(self, name, getattr(field, name))
@@ -206,7 +190,12 @@ class Clipped(Field):
 
     def detached(self) -> Field:
         """The other's copy, within the bounds."""
-        return Clipped(self.field.detached(), self._bounds)
+        copy = self.field.detached()
+        if copy is self.field:
+            return self
+        result = Clipped(copy, self._bounds)
+        result.check = copy.check
+        return result
 
     def within(self, cells: Tensor) -> Field:
         """The other's view of some cells, within the bounds."""

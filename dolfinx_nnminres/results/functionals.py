@@ -3,23 +3,26 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import ufl
 from dolfinx import fem
 from torch import Tensor
 
+from ..backend.compat import share_values
 from ..backend.parallel import largest, total
+from ..backend.rounding import NOISE
 from ..cells.geometry import Points
 from ..cells.locate import require_unmoved
 from ..cells.shapes import Basis
 from ..cutting import FIT_DEGREE, LevelSet, Pieces, Rule, cut_along, cut_to_resolve
 from ..cutting.interfaces import Interfaces
 from ..cutting.polygons import Polygons
+from ..cutting.resolve import UNRESOLVED
 from ..forms.expressions import Factors, Snapshot, Tape, scalarize
 from ..forms.fields import Field, FieldSymbol
-from ..forms.graph import run
+from ..forms.graph import POLYNOMIAL_POWERS, run
 from ..forms.leaves import FieldValue
 from ..forms.reading import Term, read_form
 from ..forms.region import Region
@@ -30,17 +33,14 @@ Arrays = Mapping[Any, Sequence[Tensor]]
 _MAX_DEGREE = 100
 # Smooth factors add to the degree of a rule only up to this one, since each is resolved by itself.
 _SMOOTH_DEGREE = 20
-# A switch on u is not followed where its level is below this fraction of its range: that is noise.
-_NOISE = 1e-9
 # Where u is flat at the level of a switch, its ripples would be refined without end.
 _PIECE_BUDGET = 20_000
-# The most of an integrand that low polynomials may miss. The rule itself misses far less.
-_UNRESOLVED = 1e-2
 
 
 def cell_rules_of(field: Field, pieces: Pieces, degree: int) -> Iterator[Rule]:
     """Rules that follow a field's jumps, on pieces that cover the cells."""
-    geometry, tape = pieces.geometry, Tape(pieces.geometry)
+    geometry = pieces.geometry
+    tape = Tape(pieces.geometry)
     region = Region(
         tape, Snapshot(geometry), [], [], [Term((0,), tape.number(1))], pieces
     ).covering(pieces)
@@ -71,8 +71,8 @@ class _IntegrandTape(Tape):
                 found[node] = self.degrees[node]
             elif operation is torch.mul:
                 found[node] = sum(found[operand] for operand in operands)
-            elif operation is torch.pow and (power := self._nodes[operands[1]][0]) in (2, 3, 4):
-                found[node] = power * found[operands[0]]
+            elif operation is torch.pow and self._nodes[operands[1]][0] in POLYNOMIAL_POWERS:
+                found[node] = self._nodes[operands[1]][0] * found[operands[0]]
             elif operation in (torch.add, torch.sub, torch.neg, torch.where, _other_side):
                 found[node] = max(found[operand] for operand in operands)
             else:
@@ -91,7 +91,8 @@ class _IntegrandTape(Tape):
 
     def support(self, terms: list[Term], data: Snapshot, on_facets: bool) -> Tensor:
         """The cells on which neither a subdomain nor a factor constant there makes terms vanish."""
-        nodes, centres = [term.node for term in terms], self.geometry.centres()
+        nodes = [term.node for term in terms]
+        centres = self.geometry.centres()
         steady = [n for n in self.divide(nodes)[1] if not (self.degrees[n] or self.switches([n]))]
         # On inner facets, a factor may hold the normal, or be the other side's.
         steady = [] if on_facets else steady
@@ -119,8 +120,10 @@ class _Integral:
         self, tape: _IntegrandTape, terms: list[Term], own: FieldSymbol, kind: str
     ) -> None:
         on_boundary = kind == "ds"
-        geometry, self._nodes = tape.geometry, [term.node for term in terms]
-        terminals, data = tape.terminals(self._nodes), Snapshot(geometry)
+        geometry = tape.geometry
+        self._nodes = [term.node for term in terms]
+        terminals = tape.terminals(self._nodes)
+        data = Snapshot(geometry)
         symbols = [terminal for terminal in terminals if isinstance(terminal, FieldSymbol)]
         data.read([t for t in terminals if not isinstance(t, FieldSymbol)], "form")
 
@@ -133,13 +136,16 @@ class _Integral:
         self._fields = [data.read_field(symbol, "form", view) for symbol in symbols]
         facets = Pieces.of_facets(geometry) if on_boundary else None
         pieces = Pieces.of_cells(geometry) if facets is None else facets
-        self._tape, self._terms, self._on_boundary = tape, terms, on_boundary
+        self._tape = tape
+        self._terms = terms
+        self._on_boundary = on_boundary
         self._region = Region(tape, data, [], [], terms, pieces)
         self._with_field, self._data_nodes = tape.divide(self._nodes)
 
     def _values_of(self, node: int) -> LevelSet:
         """A node as a function that is smooth on each piece."""
-        fields, data = self._fields, self._region.data
+        fields = self._fields
+        data = self._region.data
 
         def values(points: Points) -> Tensor:
             for field in fields:
@@ -152,19 +158,22 @@ class _Integral:
         """Cut along the zeros of a function of u, but not those of its rounding errors."""
         level = self._values_of(node)
         sizes = [float(level(rule).nan_to_num(0, 0, 0).abs().max()) for rule in pieces.rules(1)]
-        noise = _NOISE * largest(pieces.geometry.comm, sizes)
+        noise = NOISE * largest(pieces.geometry.comm, sizes)
 
         def denoised(points: Points) -> Tensor:
-            return (values := level(points)).where(values.abs() > noise, 0)
+            values = level(points)
+            return values.where(values.abs() > noise, 0)
 
         return cut_along(pieces, denoised, _PIECE_BUDGET)
 
     def _resolve(self) -> Pieces:
         """Cut for the data, and then for the conditions on u and the smooth functions of it."""
-        tape, pieces = self._tape, self._region.pieces
+        tape = self._tape
+        pieces = self._region.pieces
         for field in self._fields:
             pieces = field.resolve(pieces)
-        switches, smooth = tape.level_sets(self._nodes), tape.non_polynomial(self._nodes)
+        switches = tape.level_sets(self._nodes)
+        smooth = tape.non_polynomial(self._nodes)
         pieces, unresolved = tape.resolve(pieces, self._data_nodes, self._region.data)
         steep = [node for node in smooth if node in self._with_field]
         # A level may be flat but for a narrow band, which lies where a sum within it vanishes.
@@ -183,7 +192,7 @@ class _Integral:
             # Whole terms count, since a function of u may be wild in a branch that is not taken.
             nodes = [node for node in self._nodes if set(steep) & set(tape.non_polynomial([node]))]
             pieces, unresolved = cut_to_resolve(pieces, smooth=list(map(self._values_of, nodes)))
-        if unresolved > _UNRESOLVED:
+        if unresolved > UNRESOLVED:
             raise ValueError(
                 "form is too steep or too singular for quadrature to resolve. Widen its thinnest "
                 "layer, or write that as a jump, with ufl.conditional."
@@ -191,7 +200,8 @@ class _Integral:
         return pieces
 
     def _degree(self, dim: int) -> int:
-        tape, smooth = self._tape, FIT_DEGREE[dim] + 2
+        tape = self._tape
+        smooth = FIT_DEGREE[dim] + 2
         least, wanted = (
             max(tape.polynomial_degree(n, d) for n in self._nodes) for d in (0, smooth)
         )
@@ -200,8 +210,10 @@ class _Integral:
         # Even a constant takes several points, for what is left of a switch within a piece.
         return max(min(wanted, max(least + smooth, _SMOOTH_DEGREE)), smooth)
 
+    @torch.no_grad()
     def _rules(self, extra: int = 0) -> Iterator[Rule]:
-        geometry, degree = self._tape.geometry, self._degree(self._region.pieces.dim) + extra
+        geometry = self._tape.geometry
+        degree = self._degree(self._region.pieces.dim) + extra
         pieces = self._resolve()
         if self._on_boundary:
             # Traces may have a higher degree than the fields within.
@@ -220,9 +232,7 @@ class _Integral:
         """The integral over this rank's part, with other values of some terminals."""
         region = replace(self._region, data=self._region.data.with_arrays(arrays))
         result = torch.zeros(())
-        with torch.no_grad():
-            rules = self._rules() if not arrays else list(self._rules())
-        for rule in rules:
+        for rule in self._rules():
             result = result + (region.scalar(self._terms, rule) * rule.weights).sum()
         return result
 
@@ -233,10 +243,13 @@ class _Integral:
 
     def share_inside(self, arrays: Arrays) -> Tensor:
         """The same as ``share`` over inner facets. As in DOLFINx, + is the cell of lower index."""
-        tape, geometry, terms = self._tape, self._tape.geometry, self._terms
+        tape = self._tape
+        geometry = self._tape.geometry
+        terms = self._terms
         marks = (torch.ones(1, 1) if term.factor is None else term.factor for term in terms)
         chosen = ~geometry.exterior & (sum(marks, torch.zeros(())) != 0)
-        program, first = tape.program(self._nodes), geometry.comm.exscan(geometry.num_cells) or 0
+        program = tape.program(self._nodes)
+        first = geometry.comm.exscan(geometry.num_cells) or 0
         others = {
             node: operands[0] for node, (op, operands) in program.items() if op is _other_side
         }
@@ -260,40 +273,61 @@ class _Integral:
                 0, rows, values.expand(points.shape)
             )
             known[node] = faces.across(everywhere)[rows]
-        found, weights = run(program, points, data, known=known), face.weights[rows] * is_plus
+        found = run(program, points, data, known=known)
+        weights = face.weights[rows] * is_plus
         return sum(
             ((term.weigh(found[term.node], points) * weights).sum() for term in terms),
             torch.zeros(()),
         )
 
 
-def _integrals(
-    form: ufl.Form, symbols: Mapping[Any, FieldSymbol]
-) -> tuple[_IntegrandTape, list[list[Term]]]:
+class Integrals(NamedTuple):
     """The terms of a form over the cells, the boundary and the inner facets."""
-    inner, tape = [], _IntegrandTape(next(iter(symbols.values()))._field.geometry)
+
+    tape: _IntegrandTape
+    cells: list[Term]
+    boundary: list[Term]
+    inner: list[Term]
+
+    def nodes(self) -> list[int]:
+        """The coefficients of all terms."""
+        return [term.node for term in self.cells + self.boundary + self.inner]
+
+
+def _with_views(form: ufl.Form, symbols: Mapping[Any, FieldSymbol]) -> dict[Any, FieldSymbol]:
+    """The same replacements, and those of sub-functions such as ``u.sub(0)``."""
+    result = dict(symbols)
+    for function, symbol in symbols.items():
+        for view in form.coefficients():
+            if view is not function and share_values(view, function):
+                component = view.function_space.component()
+                result[view] = symbol._parts[component[0]] if len(component) else symbol
+    return result
+
+
+def integrals_of(form: ufl.Form, symbols: Mapping[Any, FieldSymbol]) -> Integrals:
+    """Read a scalar form with fields in it. The first stands for the solution."""
+    tape = _IntegrandTape(next(iter(symbols.values()))._field.geometry)
     require_unmoved(tape.geometry)
-    if isinstance(form, ufl.Form):
-        if form.arguments():
-            raise ValueError(
-                "form has a test or trial function; only scalar forms can be assembled."
-            )
-        if next(iter(symbols)).is_cellwise_constant() and not any(
-            i.integrand() for i in form.integrals()
-        ):
-            raise ValueError(
-                "form is zero as written. UFL drops grad(u) of a DG0 Function at once, so write "
-                "gradients in problem.recovered."
-            )
-        # This comes before any differentiation, which would take u for what its space holds.
-        form = ufl.replace(form, symbols)
-        parts = [
-            i.reconstruct(scalarize(i.integrand()))
-            for i in form.integrals_by_type("interior_facet")
-        ]
-        inner = read_form(ufl.Form(parts), 0, tape, "form", "interior_facet")[1]
-        form = ufl.Form([i for i in form.integrals() if i.integral_type() != "interior_facet"])
-    return tape, [*read_form(form, 0, tape, "form"), inner]
+    if not isinstance(form, ufl.Form):
+        raise TypeError(f"form must be a UFL form, not {type(form).__name__}.")
+    if form.arguments():
+        raise ValueError("form has a test or trial function; only scalar forms can be assembled.")
+    is_zero = not any(integral.integrand() for integral in form.integrals())
+    if is_zero and next(iter(symbols)).is_cellwise_constant():
+        raise ValueError(
+            "form is zero as written. UFL drops grad(u) of a DG0 Function at once, so write "
+            "gradients in problem.recovered."
+        )
+    # This comes before any differentiation, which would take u for what its space holds.
+    form = ufl.replace(form, _with_views(form, symbols))
+    parts = [
+        integral.reconstruct(scalarize(integral.integrand()))
+        for integral in form.integrals_by_type("interior_facet")
+    ]
+    inner = read_form(ufl.Form(parts), 0, tape, "form", "interior_facet")[1]
+    others = ufl.Form([i for i in form.integrals() if i.integral_type() != "interior_facet"])
+    return Integrals(tape, *read_form(others, 0, tape, "form"), inner)
 
 
 def share_of(form: ufl.Form, symbols: Mapping[Any, FieldSymbol], arrays: Arrays) -> Tensor:
@@ -301,18 +335,16 @@ def share_of(form: ufl.Form, symbols: Mapping[Any, FieldSymbol], arrays: Arrays)
 
     It is collective, and autograd can follow it. The first field stands for the solution.
     """
-    (tape, (cells, boundary, inner)), own = _integrals(form, symbols), next(iter(symbols.values()))
-    kinds = (cells, "dx"), (boundary, "ds")
-    shares = [_Integral(tape, terms, own, kind).share(arrays) for terms, kind in kinds if terms]
-    shares += [_Integral(tape, inner, own, "dS").share_inside(arrays)] if inner else []
-    return sum(shares, torch.zeros(()))
-
-
-def jumps_with_solution(form: ufl.Form, symbols: Mapping[Any, FieldSymbol]) -> bool:
-    """Whether a form holds a conditional on one of some fields."""
-    tape, parts = _integrals(form, symbols)
-    levels = tape.jump_levels([term.node for terms in parts for term in terms])
-    return any(isinstance(terminal, FieldSymbol) for terminal in tape.terminals(levels))
+    tape, cells, boundary, inner = integrals_of(form, symbols)
+    own = next(iter(symbols.values()))
+    result = torch.zeros(())
+    if cells:
+        result = result + _Integral(tape, cells, own, "dx").share(arrays)
+    if boundary:
+        result = result + _Integral(tape, boundary, own, "ds").share(arrays)
+    if inner:
+        result = result + _Integral(tape, inner, own, "dS").share_inside(arrays)
+    return result
 
 
 def _require_finite(name: str, value: float) -> None:
@@ -323,9 +355,18 @@ def _require_finite(name: str, value: float) -> None:
         )
 
 
-def assemble(form: ufl.Form, u: fem.Function, recovered: FieldSymbol) -> float:
-    """The value of a form without arguments, with ``recovered`` in place of ``u``. Collective."""
-    value = float(total(recovered._field.geometry.comm, share_of(form, {u: recovered}, {})))
+def assemble(
+    form: ufl.Form,
+    u: fem.Function,
+    recovered: FieldSymbol,
+    others: Mapping[Any, FieldSymbol] | None = None,
+) -> float:
+    """The value of a form without arguments, with ``recovered`` in place of ``u``. Collective.
+
+    ``others`` replace further terminals.
+    """
+    symbols = {u: recovered, **(others or {})}
+    value = float(total(recovered._field.geometry.comm, share_of(form, symbols, {})))
     _require_finite("form", value)
     return value
 
@@ -336,9 +377,7 @@ def moments(
     """The integrals of such a scalar expression against each cell's shape functions. Collective."""
     if isinstance(expression, ufl.classes.Zero):
         return torch.zeros(basis.dofmap.shape)
-    tape, (terms, _, _) = _integrals(
-        expression * ufl.dx(domain=basis.geometry.mesh), {u: recovered}
-    )
-    result = _Integral(tape, terms, recovered, "dx").moments(basis)
+    terms = integrals_of(expression * ufl.dx(domain=basis.geometry.mesh), {u: recovered})
+    result = _Integral(terms.tape, terms.cells, recovered, "dx").moments(basis)
     _require_finite("expression", float(total(basis.geometry.comm, result.sum())))
     return result

@@ -6,9 +6,9 @@ from dolfinx import fem
 from torch import Tensor
 
 from ..cells.shapes import Basis
+from ..minres.networks.protocol import Vector
+from ..minres.trial import TrialSpace
 from ..model import inputs
-from ..networks.protocol import Vector
-from ..solvers.trial import TrialSpace
 
 
 def store(vectors: Sequence[Vector], function: fem.Function) -> None:
@@ -31,7 +31,8 @@ def projected(
         inputs.check_space("space", space)
     elif tuple(space.ufl_element().reference_value_shape) != shape or len(shape) > 1:
         raise ValueError(f"space must be a blocked DG or Lagrange space of the shape {shape}.")
-    target, result = l2_space(space), fem.Function(space, name="u")
+    target = l2_space(space)
+    result = fem.Function(space, name="u")
     loads = (
         target.assemble(moments_of(i, target.basis).numpy())
         for i in range(shape[0] if shape else 1)

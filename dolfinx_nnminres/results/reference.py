@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ..cells.geometry import Points
 from ..forms.weak_form import WeakForm
-from ..networks.enriched.settings import DEFAULT_RAMPS
-from ..transport.flow import Flow
-from ..transport.line import reaches_of, solve_line
-from ..transport.prediction import Prediction
-from ..transport.predictor import Predictor
-from ..transport.tracing import Tracer
+from ..minres.networks.enriched.settings import DEFAULT_RAMPS
+from ..streamlines.flow import Flow
+from ..streamlines.line.solution import intervals_of, solve_line
+from ..streamlines.plane.prediction import Prediction
+from ..streamlines.plane.predictor import Predictor
+from ..streamlines.plane.tracing import Tracer
 
 
 class Reference:
@@ -29,7 +29,10 @@ class Reference:
     def __init__(
         self, form: WeakForm, flow: Flow | None, degree: int, prefix: str, known: Prediction | None
     ) -> None:
-        self.form, self.flow, self.degree, self.prefix = form, flow, degree, prefix
+        self.form = form
+        self.flow = flow
+        self.degree = degree
+        self.prefix = prefix
         self._known = known
 
     @cached_property
@@ -54,5 +57,5 @@ class Reference:
         """The upwind solution of a flow. It is conservative, so its outflow is accurate."""
         assert self.flow is not None
         if self.prediction is None:
-            return solve_line(self.flow, reaches_of(self.flow), self.degree)
+            return solve_line(self.flow, intervals_of(self.flow), self.degree)
         return self.prediction.function

@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,14 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..backend.parallel import torch_defaults, total
 from ..cells.locate import evaluate_at
-from ..networks.protocol import Trained
-from ..solvers.protocol import Solver
-from ..solvers.report import join_caveats
+from ..cutting.resolve import UNRESOLVED
+from ..minres.networks.protocol import Trained
+from ..minres.protocol import Assessment
+from ..minres.report import join_caveats
 from .cut_function import CutFunction
 from .fields import Context, corrected
-
-# Data that quadrature leaves unresolved beyond this fraction call for a caveat.
-_UNRESOLVED = 1e-2
 
 
 class Residual:
@@ -43,9 +41,14 @@ class Residual:
     _parts: Sequence["Residual"] = ()
 
     def __init__(
-        self, context: Context, solver: Solver, trained: Trained, cell_space: fem.FunctionSpace
+        self,
+        context: Context,
+        assess: Callable[[Trained, float], Assessment],
+        trained: Trained,
+        cell_space: fem.FunctionSpace,
     ) -> None:
-        form, (cell_dofs, span, weights) = context.form, trained
+        form = context.form
+        cell_dofs, span, weights = trained
         network = span.network(weights)
         squares = network.energies(form)
         square, value = total(
@@ -53,27 +56,32 @@ class Residual:
         )
         # The bound is the functional's value over the norm, so it survives an inexact solve.
         scale = min(max(value, 0) / square, 1) if square > 0 else 0
-        squares, self.norm = scale**2 * squares, scale * math.sqrt(max(square, 0))
+        squares = scale**2 * squares
+        self.norm = float(scale) * math.sqrt(max(square, 0))
         self.indicators = fem.Function(cell_space, name="indicators")
         dofs = cell_space.dofmap.list[: len(squares), 0]
         self.indicators.x.array[dofs] = squares.clamp(min=0).sqrt().numpy()
         self.indicators.x.scatter_forward()
-        self.network, self._context, self._cell_dofs = network, context, cell_dofs
+        self.network = network
+        self._context = context
+        self._cell_dofs = cell_dofs
         self.correction = CutFunction(corrected(context, network), context.l2_space)
-        self.error, caveat = solver.assess(trained, self.norm)
+        self.error, caveat = assess(trained, self.norm)
         caveats = [network.caveat(form), caveat]
-        if form.unresolved > _UNRESOLVED:
+        if form.unresolved > UNRESOLVED:
             caveats.append(
                 f"quadrature leaves {min(form.unresolved, 1):.0%} of the data unresolved"
             )
-        self.caveat, self.errors = join_caveats(*caveats), np.array([self.error])
+        self.caveat = join_caveats(*caveats)
+        self.errors = np.array([self.error])
 
     @staticmethod
     def _of_species(parts: Sequence["Residual"], shape: tuple[int, ...]) -> "Residual":
         if not shape:
             return parts[0]
         whole = copy.copy(parts[0])
-        whole._parts, whole.errors = parts, np.array([part.error for part in parts])
+        whole._parts = parts
+        whole.errors = np.array([part.error for part in parts])
         whole.norm = math.hypot(*(part.norm for part in parts))
         whole.error = math.hypot(*whole.errors)
         whole.indicators = parts[0].indicators.copy()
@@ -95,3 +103,24 @@ class Residual:
         if self._parts:
             return np.column_stack([part.eval(points) for part in self._parts])
         return evaluate_at(self.network.geometry, self.network.jet, points)[0]
+
+
+class Iterate(NamedTuple):
+    """One step of ``iterate``. Later steps do not change it.
+
+    Attributes:
+        k: How many updates have led to it.
+        u: uᵏ, in a Function of its own.
+        residual: Its trained residual.
+        update_norm: ‖uᵏ⁺¹ − uᵏ‖, in the trial inner product.
+    """
+
+    k: int
+    u: fem.Function
+    residual: Residual
+    update_norm: float
+
+    def __repr__(self) -> str:
+        """The numbers, without the Function's long name."""
+        norms = f"residual.norm={self.residual.norm:.6g}, update_norm={self.update_norm:.6g}"
+        return f"Iterate(k={self.k}, {norms})"

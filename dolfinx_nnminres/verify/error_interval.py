@@ -11,18 +11,22 @@ from ..cells.locate import require_unmoved
 from ..cells.polynomials import read_function
 from ..cells.shapes import Basis
 from ..cutting import Pieces
+from ..minres.neural.function import DEGREE, ModuleFunction
+from ..minres.report import join_caveats
 from ..results.cut_function import CutFunction
 from ..results.fields import Corrected
 from ..results.reference import Reference
 from ..results.residual import Residual
-from ..transport.line import LineSolution
+from ..streamlines.line.solution import LineSolution
+from .modules import distance
 from .monte_carlo import MonteCarlo
 from .request import ErrorInterval, Request, Subject
 
 
 def holds_solution(function: fem.Function, residual: Residual) -> bool:
     """Whether a Function still has the values that a residual was found for. Collective."""
-    geometry, copy = residual._context.form.geometry, function.copy()
+    geometry = residual._context.form.geometry
+    copy = function.copy()
     copy.x.scatter_forward()
     values = copy.x.array[Basis(function.function_space, geometry).dofmap]
     return not anywhere(geometry.comm, not np.array_equal(values, residual._cell_dofs))
@@ -31,18 +35,33 @@ def holds_solution(function: fem.Function, residual: Residual) -> bool:
 def verify_function(function: fem.Function, residual: Residual, request: Request) -> ErrorInterval:
     """Bound the error of a Function, for the data of its residual. Collective."""
     context = residual._context
-    form, (values,) = context.form, read_function(function, context.form.geometry)
+    form = context.form
+    (values,) = read_function(function, context.form.geometry)
     require(form.comm, values.coefficients.isfinite().all(), "u contains NaN or infinity.")
     is_bound = form.cells.optimal and not residual.network.caveat(form)
     bound = residual.norm if is_bound and holds_solution(function, residual) else 0.0
     return _verify(Subject(values, context.degree, None, bound), context.reference, request)
 
 
+def verify_module(residual: Residual, function: ModuleFunction, request: Request) -> ErrorInterval:
+    """Bound the error of a torch module, for the data of its residual. Collective."""
+    reference = residual._context.reference
+    if reference.flow is None:
+        return _verify(Subject(function, DEGREE), reference, request)
+    # No rule is exact for a module, so the norm of its residual is no guaranteed bound. It only
+    # shows a rule that misses the error. The interval's margin is five times what rules may miss.
+    least = residual.norm if reference.form.cells.optimal else 0.0
+    found = distance(function, reference, least, request.rtol / 10)
+    interval = _verify(Subject(function, DEGREE, region=found.cells), reference, request)
+    return replace(interval, caveat=join_caveats(found.caveat, interval.caveat))
+
+
 def verify_recovered(recovered: CutFunction, request: Request) -> ErrorInterval:
     """Bound the error of a recovered solution. Collective."""
     field = recovered._unclipped
     assert isinstance(field, Corrected)
-    context, network = field.context, field.network
+    context = field.context
+    network = field.network
     subject = Subject(recovered._field.values, max(network.degree, context.degree), network)
     return _verify(subject, context.reference, request)
 
@@ -76,7 +95,8 @@ def _verify(subject: Subject, reference: Reference, request: Request) -> ErrorIn
 
 
 def _on_line(subject: Subject, solution: LineSolution, request: Request) -> ErrorInterval:
-    pieces = solution.split(Pieces.of_cells(solution.geometry))
+    cells = subject.region.simplices() if subject.region else Pieces.of_cells(solution.geometry)
+    pieces = solution.split(cells)
     pieces = pieces if subject.network is None else subject.network.split(pieces)
     rules = pieces.rules(2 * max(subject.degree, solution.degree) + 6)
     square = sum(float(((solution(r) - subject.values(r)) ** 2 * r.weights).sum()) for r in rules)

@@ -15,22 +15,27 @@ from torch import Tensor
 
 from ..backend.parallel import largest, total
 from ..cells.geometry import Points
-from ..transport.prediction import Prediction
-from ..transport.upwind import Upwind
-from .sampling import PointSampler
+from ..cutting.sampling import PointSampler
+from ..streamlines.plane.prediction import Prediction
+from ..streamlines.plane.upwind import Upwind
 
-# The degree of the rule for that equation, and about the most pieces that it takes.
-_DEGREE, _PIECES = 4, 2000
+# The degree of the rule for that equation: that of the product of two predictions for DG0.
+_DEGREE = 4
+# About the most pieces that it takes, since each point costs a streamline.
+_PIECES = 2000
 
 
 def lost_energy(prediction: Prediction, prefix: str) -> Tensor:
     """The lost energy that each cell holds, to compare with ∫ (u − w)² there. Collective."""
-    flow, fluxes, faces = prediction.flow, prediction.upwind.fluxes, prediction.upwind.faces
-    geometry, subcells = flow.geometry, faces.subcells
+    flow = prediction.flow
+    fluxes = prediction.upwind.fluxes
+    faces = prediction.upwind.faces
+    geometry = flow.geometry
+    subcells = faces.subcells
     inflows = np.nan_to_num(fluxes.inflows(), posinf=0)
     rates = prediction.roughness * (inflows / geometry.cell_volumes.numpy())[faces.cells]
     losses = torch.from_numpy(np.bincount(faces.owners, rates, len(subcells)).astype(float))
-    upwind = Upwind(flow, prediction.upwind.chains, prediction.upwind.filled, 0, prefix)
+    upwind = Upwind(flow, prediction.upwind.finite_volumes, prediction.upwind.filled, 0, prefix)
     # The one shape function is a constant, which both the load and the solution are scaled by.
     square = 2.0 if len(geometry.corners) == 3 else 1.0
     densities = square * upwind.respond(losses[:, None])[:, 0].abs()
@@ -53,8 +58,10 @@ def emitted_energy(prediction: Prediction, exact: Callable[[Points], Tensor], se
         exact: Gives u at single points, or NaN.
         seed: Draws the pieces, if there are too many.
     """
-    flow, upwind = prediction.flow, prediction.upwind
-    comm, pieces = flow.geometry.comm, flow.form.cells.pieces
+    flow = prediction.flow
+    upwind = prediction.upwind
+    comm = flow.geometry.comm
+    pieces = flow.form.cells.pieces
     if not total(comm, len(pieces)):
         return 0.0
 
@@ -72,6 +79,6 @@ def emitted_energy(prediction: Prediction, exact: Callable[[Points], Tensor], se
     points = Points(flow.geometry, cells, rule.reference.flatten(1)[:, :, None])
     errors = (exact(points) - prediction.function(points)[:, 0]).nan_to_num(0, 0, 0)
     upwind.subcells.assign(points)
-    lasting = upwind.chains.persistence()[upwind.subcells.known(points)]
+    lasting = upwind.finite_volumes.persistence()[upwind.subcells.known(points)]
     weights = (rule.weights / chances[chosen, None]).flatten()
     return max(float(total(comm, (2 * errors * residual(points)[:, 0] * lasting) @ weights)), 0)

@@ -17,26 +17,30 @@ from torch import Tensor
 from ..backend.parallel import largest, total
 from ..cells.geometry import Points
 from ..cutting import Pieces
+from ..cutting.sampling import PointSampler
 from ..results.reference import Reference
-from ..transport.tracing import Accuracy
+from ..streamlines.plane.tracing import Accuracy
 from .hidden import emitted_energy, lost_energy
 from .request import ErrorInterval, Request, Subject
-from .sampling import PointSampler
 
 # Reaction fixes u on a closed streamline too, but it takes many turns.
 _ACCURACY = Accuracy(turns=50, tolerance=1e-9, forgotten=1e-8)
-# The tracer's error: that of its values relative to u, and that of a jump's position in cells.
-_VALUE_ERROR, _POSITION_ERROR = 1e-7, 1e-5
+# The error of the tracer's values, relative to u.
+_VALUE_ERROR = 1e-7
+# The error of a traced jump's position, in cells.
+_POSITION_ERROR = 1e-5
 # A jump that probing has found is placed only as well as its last zoom allows.
 _PROBED_POSITION_ERROR = 1e-4
 # The squared error of w that is allowed for, in units of the energy that upwinding has lost.
 _ERROR_PER_LOSS = 1.25
-# And in units of what the data send downstream, for a time that is known to about a cell.
+# The same in units of what the data send downstream, for a time that is known to about a cell.
 _ERROR_PER_EMISSION = 1.5
 # Such error is at most this many times as high as the range of all values that were met.
 _HEIGHT = 1.5
-# The points of each batch. One that cannot meet rtol is drawn if it takes this much off the width.
-_BATCHES, _WORTH = (2000, 12_000, 70_000), 0.5
+# The points of each batch. The last takes a few seconds.
+_BATCHES = (2000, 12_000, 70_000)
+# A batch that cannot meet rtol is drawn only if it leaves this fraction of the width.
+_WORTH = 0.5
 # The shares of the points that go by: the size expected of the sampled term, the lost energy,
 # the distance from v to w, and the area.
 _SHARES = np.array([0.3, 0.15, 0.15, 0.4])
@@ -50,8 +54,11 @@ class MonteCarlo:
     """The interval in 2D. Construction and all methods are collective."""
 
     def __init__(self, subject: Subject, reference: Reference, request: Request) -> None:
-        self._subject, self._reference, self._request = subject, reference, request
-        form, self._comm = reference.form, reference.form.comm
+        self._subject = subject
+        self._reference = reference
+        self._request = request
+        form = reference.form
+        self._comm = reference.form.comm
         # Each side of each batch has its own share of the risk.
         self._level = math.log(2 * len(_BATCHES) / (1 - request.confidence))
         # The least value so far, negated, and the greatest.
@@ -71,18 +78,21 @@ class MonteCarlo:
         emitted = emitted_energy(prediction, self._exact, int(request.seed))
         self._expected = _ERROR_PER_LOSS * lost + _ERROR_PER_EMISSION * emitted
         pieces = form.cells.simplices()
-        self._sampler, self._shares = (
-            PointSampler(pieces),
-            self._importance(pieces, distances, hidden),
-        )
+        self._sampler = PointSampler(pieces)
+        self._shares = self._importance(pieces, distances, hidden)
 
     def _integrate(self) -> Tensor:
         """On each cell: ∫ (w − v)², ∫ w², and the area times the squared jump of w along cuts."""
-        subject, reference = self._subject, self._reference
+        subject = self._subject
+        reference = self._reference
         assert reference.prediction is not None
-        upwind, region = reference.prediction.upwind, reference.form.cells
-        degree, subcells = max(subject.degree, upwind.shapes.degree), upwind.subcells
-        if subject.network is None:
+        upwind = reference.prediction.upwind
+        region = subject.region or reference.form.cells
+        degree = max(subject.degree, upwind.shapes.degree)
+        subcells = upwind.subcells
+        if subject.region:
+            rules = region.subcell_rules(subcells, degree, degree)
+        elif subject.network is None:
             rules = subcells.polynomial_rules(degree)
         else:
             if getattr(subject.network, "_subcells", None) is not subcells:
@@ -94,7 +104,8 @@ class MonteCarlo:
             w = reference.solution(rule)
             integrands = torch.stack([(w - subject.values(rule)) ** 2, w**2, w, torch.ones_like(w)])
             sums.index_add_(1, found, (integrands * rule.weights).sum(2))
-        cells, volumes = torch.from_numpy(subcells.cells), subcells.geometry.cell_volumes
+        cells = torch.from_numpy(subcells.cells)
+        volumes = subcells.geometry.cell_volumes
         means = (sums[2] / sums[3]).nan_to_num(0, 0, 0)
         low, high = (
             torch.zeros_like(volumes).scatter_reduce(0, cells, means, end, include_self=False)
@@ -105,7 +116,8 @@ class MonteCarlo:
 
     def _importance(self, pieces: Pieces, distances: Tensor, hidden: Tensor) -> Tensor:
         """The share of the points for each piece."""
-        geometry, areas = pieces.geometry, pieces.rule(0).weights[:, 0]
+        geometry = pieces.geometry
+        areas = pieces.rule(0).weights[:, 0]
         # With this floor, rounding errors do not decide where the points go.
         floor = self._noise**2 / self._area + 1e-6 * self._distance / self._area
         distance, lost = (
@@ -143,10 +155,14 @@ class MonteCarlo:
 
     def _batch(self, count: int, batch: int) -> Callable[[float], ErrorInterval]:
         """Draw new points. Return the interval to expect from any number like them."""
-        subject, request = self._subject, self._request
+        subject = self._subject
+        request = self._request
         rule = self._sampler.draw(count * self._shares, int(request.seed), batch)
-        u, weights = self._exact(rule), rule.weights[:, 0]
-        v, w, known = subject.values(rule)[:, 0], self._reference.solution(rule)[:, 0], u.isfinite()
+        u = self._exact(rule)
+        weights = rule.weights[:, 0]
+        v = subject.values(rule)[:, 0]
+        w = self._reference.solution(rule)[:, 0]
+        known = u.isfinite()
         # Where u is unknown, it is v for the lower end, and w for the upper one.
         (low, below), (high, above) = (
             self._bernstein(((u.where(known, stand_in) - v) ** 2 - (w - v) ** 2) * weights)
@@ -175,10 +191,14 @@ class MonteCarlo:
 
     def interval(self) -> ErrorInterval:
         """Draw larger batches until the interval is narrow enough, or cannot become so."""
-        samples, is_met, count = 0, self._request.is_met, _BATCHES[0]
+        samples = 0
+        is_met = self._request.is_met
+        count = _BATCHES[0]
         while True:
             expect = self._batch(count, _BATCHES.index(count))
-            found, best, could_meet = expect(count), expect(_BATCHES[-1]), is_met(expect(math.inf))
+            found = expect(count)
+            best = expect(_BATCHES[-1])
+            could_meet = is_met(expect(math.inf))
             samples += found.samples
             if is_met(found) or count == _BATCHES[-1]:
                 break

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..cells.geometry import Points
-from ..networks.protocol import Network, check_count
+from ..forms.region import Region
+from ..minres.networks.protocol import Network, check_count
 
 # An interval is at least this fraction as wide as asked, which covers the errors of quadrature.
 _MARGIN = 0.5
@@ -61,8 +62,10 @@ class Request:
 
     def around(self, estimate: float, lower: float, upper: float, bound: float) -> ErrorInterval:
         """An interval with the least margin about an estimate, above a guaranteed bound."""
-        estimate, factor = max(estimate, bound), 1 + _MARGIN * self.rtol
-        lower, upper = min(lower, estimate / factor), max(upper, estimate * factor)
+        estimate = max(estimate, bound)
+        factor = 1 + _MARGIN * self.rtol
+        lower = min(lower, estimate / factor)
+        upper = max(upper, estimate * factor)
         return ErrorInterval(float(max(lower, bound)), float(upper), self.confidence)
 
 
@@ -71,6 +74,7 @@ class Subject(NamedTuple):
 
     Attributes:
         network: The network along whose kinks it jumps inside cells, if it does.
+        region: The cells, on pieces that resolve it, if it is no polynomial between those.
         bound: A guaranteed lower bound of its error.
     """
 
@@ -78,3 +82,4 @@ class Subject(NamedTuple):
     degree: int
     network: Network | None = None
     bound: float = 0.0
+    region: Region | None = None

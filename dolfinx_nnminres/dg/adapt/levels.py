@@ -1,0 +1,154 @@
+"""Cuts that move with a front: each cell is halved as often as its level says."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ...backend.parallel import anywhere, total
+from ...backend.ragged import Indices
+from ...cutting.polygons import Array, Polygons
+from ..coefficients import Coefficients
+from ..space import Space
+from ..stage import Jacobian, quotients
+from .first_cuts import cut_for_layers, wall_widths
+from .refinement import threshold
+from .walls import are_thinner
+
+# The share of the allowed squared error that cells may keep without being cut.
+_KEPT = 0.25
+# The share of it that they may gain by merging.
+_GAINED = 0.05
+# The most cells by which cuts run ahead of a front.
+_AHEAD = 24
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The polygons of a run, in three stages of cutting. All methods are collective.
+
+    Attributes:
+        for_data: The cuts at the jumps of the data.
+        base: Those, and the cuts for layers at walls and point sources.
+        widths: The widths of the layers that those were made for.
+        levels: How often each cell is halved along each axis.
+        polygons: The result.
+    """
+
+    for_data: Polygons
+    base: Polygons
+    widths: Tensor
+    levels: Indices
+    polygons: Polygons
+
+    @classmethod
+    def of(
+        cls, for_data: Polygons, species: Sequence[Coefficients], levels: Indices
+    ) -> "Partition":
+        """The partition for some data."""
+        base = cut_for_layers(for_data, species)
+        return cls(for_data, base, wall_widths(species), levels, base).with_levels(levels)
+
+    def suits(self, for_data: Polygons, species: Sequence[Coefficients]) -> bool:
+        """Whether it serves other data too. A layer that has gone does no harm."""
+        is_thinner = are_thinner(wall_widths(species), self.widths)
+        return not anywhere(
+            for_data.geometry.comm, is_thinner.any() or not for_data.equals(self.for_data)
+        )
+
+    def with_levels(self, levels: Indices) -> "Partition":
+        """The same with other levels."""
+        polygons = self.base
+        for level in range(levels.max(initial=0)):
+            for axis in range(polygons.geometry.tdim):
+                chosen = np.flatnonzero(levels[polygons.cells] > level)
+                planes = np.zeros((len(chosen), 3))
+                width = 0.5**level
+                middles = polygons.corners[chosen, :, axis].mean(1)
+                planes[:, axis] = 1
+                planes[:, 2] = -(middles // width + 0.5) * width
+                polygons = polygons.cut(chosen, planes)[0]
+        # All ranks tell new cuts by identity, so one that has made none needs a new object too.
+        return replace(self, levels=levels, polygons=replace(polygons))
+
+    def size(self, levels: Indices) -> float:
+        """Roughly, the number of polygons on all ranks that some levels would give."""
+        geometry = self.base.geometry
+        side = 2.0**levels
+        counts = side * (side + 1) / 2 if len(geometry.corners) == 3 else side**geometry.tdim
+        return float(total(geometry.comm, counts.sum() + len(self.base.parents)))
+
+
+def damping_rates(jacobian: Jacobian) -> Array:
+    """How fast diffusion damps the highest modes, at least, shape (species, polygons)."""
+    space = jacobian.factors.transport.space
+    tdim = space.geometry.tdim
+    sums = torch.zeros(len(jacobian.factors.operators), len(space.polygons), tdim, tdim)
+    for own, operator in zip(sums, jacobian.factors.operators, strict=True):
+        for place, form in zip(operator.space.in_cells, operator.in_cells, strict=True):
+            own.index_add_(0, place.owners, form[1:, 1:].sum(3).permute(2, 0, 1))
+    least = sums[:, :, 0, 0] if tdim == 1 else torch.linalg.eigvalsh(sums)[:, :, 0]
+    # In local coordinates, a mode of degree p has a wave number of about 2p.
+    return (2 * space.degree) ** 2 * quotients(least.numpy().clip(min=0), jacobian.capacities)
+
+
+def wanted_levels(space: Space, squares: Array, levels: Indices, top: int) -> tuple[Indices, bool]:
+    """The level that each cell needs, and whether any needs more than it has.
+
+    The squared errors of the cells are to add up to one, and no level is to pass ``top``.
+    """
+    comm = space.comm
+    is_open = levels < top
+    free, capped = total(comm, [squares[is_open].sum(), squares[~is_open].sum()])
+    allowed = max(1, capped / 2)
+    # The squared error of a smooth function grows by this factor when its polygons merge.
+    growth = 4.0 ** (space.degree + 1)
+    limit = threshold(comm, torch.from_numpy(growth * squares[levels > 0]), _GAINED * allowed)
+    spare = np.log(quotients(limit, squares).clip(1, growth**top)) // np.log(growth)
+    wanted = levels - spare.clip(0, levels).astype(np.int64)
+    if free <= allowed:
+        return wanted, False
+    is_marked = is_open & (
+        squares > threshold(comm, torch.from_numpy(squares[is_open]), _KEPT * allowed)
+    )
+    # A cell that is far off is halved twice at once, which spares a round of cuts.
+    raised = np.minimum(levels + 1 + (squares > growth * allowed), top)
+    return np.where(is_marked, raised, wanted), True
+
+
+def crossing_rates(jacobian: Jacobian) -> tuple[Array, NDArray[np.bool_]]:
+    """How often the fastest species crosses each cell, and the faces by which any enters one."""
+    operators = jacobian.factors.operators
+    space = operators[0].space
+    rates = []
+    cells = space.inner.points.cells.numpy()
+    count = space.geometry.num_cells
+    flows = [
+        (operator.inner.flow.sum(1) * space.faces.is_on_facet).numpy() for operator in operators
+    ]
+    for i, flow in enumerate(flows):
+        capacities = np.bincount(space.polygons.cells, jacobian.capacities[i], count)
+        rates.append(
+            np.maximum(*(np.bincount(cells, f.clip(0), count) for f in (flow, -flow))) / capacities
+        )
+    return np.max(rates, axis=0), np.min(flows, axis=0) < 0
+
+
+def ahead(jacobian: Jacobian, levels: Indices, horizon: float) -> Indices:
+    """Spread levels as far as the flow goes in some time, and then to all neighbours."""
+    space = jacobian.factors.operators[0].space
+    (rates, enters) = crossing_rates(jacobian)
+    cells = space.inner.points.cells.numpy()
+    delays = quotients(1, rates * horizon).clip(max=1)
+    # The fraction of a key is the part of the time that is left.
+    keys = levels + 0.999
+    for _ in range(_AHEAD):
+        passed = np.where(keys - delays >= np.floor(keys), keys - delays, 0)
+        np.maximum.at(
+            keys, cells[enters], space.faces.across(torch.from_numpy(passed[cells])).numpy()[enters]
+        )
+    np.maximum.at(keys, cells, space.faces.across(torch.from_numpy(keys[cells])).numpy())
+    return keys.astype(np.int64)

@@ -1,0 +1,1 @@
+"""The state of a run in time, and its files."""

@@ -1,1 +1,0 @@
-"""The methods, as peers, and the mass matrix and the report that they share."""

@@ -1,0 +1,1 @@
+"""Advection without diffusion, solved along its streamlines."""

@@ -1,0 +1,1 @@
+"""Steady advection in 1D."""

@@ -1,0 +1,84 @@
+"""The tuned constants of the 2D default. ``benchmarks/tables/policy.py`` shows what each is worth.
+
+Errors are squared, and relative to the squared best error in the trial space, unless stated.
+"""
+
+# Probing for hidden jumps.
+
+#: A jump pays if it holds this much. That is about 1% of the error.
+WORTH = 1e-4
+#: Mixing below this calls for no probing.
+SMOOTH = 3e-3
+#: Where a reaction lets an error last for fewer cells than this, as in a short time step, it lies
+#: across the flow, and no ramp helps.
+LASTING = 8
+#: Layers have no end, so another solve must stand to gain this much from them.
+LAYERS = 0.02
+#: An offset needs less to pay for a solve, since all of it passes into u_h.
+OFFSETS = 0.005
+#: So many of a round's largest layers also get a streamline on either side.
+FLANKED = 3
+#: Those streamlines lie this many widths of the layer's steepest part away from it.
+FLANK = 8
+#: A streamline that comes round within this fraction of a cell, as on a limit cycle, is not cut
+#: along again.
+LAP = 0.01
+#: The most rounds of probing.
+ROUNDS = 4
+#: So many faces are drawn by their area, to find offsets that nothing else shows.
+AUDITED = 256
+#: So many are drawn by each sign of roughness.
+SCREENED = 96
+#: So many of all those are then sampled closely.
+SAMPLED = 40
+#: The most layers, and the most offsets, that one round cuts along.
+RAMPS_PER_ROUND = 10
+#: A feature is thin if polynomials miss this fraction of it. A finer mesh resolves others.
+THIN = 0.01
+
+# Refinement to a tolerance.
+
+#: It goes on until the sampled error is this fraction of the allowed one.
+AIM = 0.7
+#: The degree rises only while the diagonal blocks of the upwind matrix have fewer entries.
+AFFORDABLE_ENTRIES = 5e7
+#: Where sweeps fail and the matrix is factorised, they count so many times, for the fill-in.
+FILL = 50
+#: The degree rises only while each round leaves at most this fraction of the error.
+PROGRESS = 0.8
+
+# The size of the test space.
+
+#: On meshes with more cells than this, test functions are kept to where the error lies.
+LARGE_MESH = 10_000
+#: The cells left out hold at most this fraction of the error.
+LEFT_OUT = 1e-3
+#: Test functions reach so many cells beyond those that hold the rest.
+MARGIN = 3
+#: Below this effectivity, the support becomes the whole mesh, and then ramps are added.
+LOW = 0.88
+#: Such ramps pass through so many faces, of which several may lie on one streamline.
+TEST_RAMPS = 20
+#: On more cells than this, both wait for a loose bound, since they cost more memory than w.
+HUGE_MESH = 200_000
+#: Below this effectivity the default degree of the test functions rises.
+GOOD = 0.95
+#: It rises up to so many unknowns, or to one for each cell.
+AFFORDABLE = 50_000
+#: The unknowns of a cut cell count so many times, for their quadrature.
+CUT_COST = 4
+#: On each cell, the correction's norm is at most this many times the error that w suggests there.
+CORRECTION_LIMIT = 2.0
+
+# Doubts.
+
+#: Without rtol, the error of w is sampled if its jumps or residual suggest this share of the error.
+UNRESOLVED = 0.25
+#: What probes have shown counts from this fraction, and so do jumps that outnumber the ramps.
+LEFT_OVER = 0.05
+#: Where data within ±1 give a w beyond this, cells that no streamline feeds are filled in.
+OVERSHOOT = 2
+#: If w is then still beyond this, it is not to be trusted.
+UNSTABLE = 10
+#: Below this effectivity, the lower bound is reported to be loose.
+LOOSE = 0.75
