@@ -31,13 +31,15 @@ autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 python_maximum_signature_line_length = 100
 
-html_theme, html_title = "furo", project
+html_theme = "furo"
+html_title = project
 html_show_copyright = html_copy_source = False
 
 #: Pages in their order in the side bar. The others follow by their names.
-FIRST = ["installation", "tutorial", "from-upwind-dg", "diffusion", "time", "species"]
+FIRST = ["installation", "tutorial", "accuracy", "from-upwind-dg", "diffusion", "time", "species"]
 FIRST += ["coupling", "gradients", "workflows"]
-FIRST += ["trained-networks", "gallery", "reference", "method", "limits", "results", "performance"]
+FIRST += ["paper", "trained-networks", "neural-solutions", "gallery", "reference"]
+FIRST += ["method", "limits", "performance", "results"]
 
 
 def add_contents(app: Any, name: str, source: list[str]) -> None:

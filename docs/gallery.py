@@ -1,4 +1,4 @@
-"""A Sphinx extension that reads each demo as a page, with what `make demo` left in output/.
+"""A Sphinx extension that reads each demo as a page, with what `make gallery` left in output/.
 
 The docstring's first line is the title. A comment that starts a paragraph at the left margin is
 prose, in Markdown. All else is code.
@@ -6,6 +6,7 @@ prose, in Markdown. All else is code.
 
 import ast
 import re
+import runpy
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,7 @@ PROSE = re.compile(r"(?<=\n\n)((?:# .*\n)+)")
 
 def _names() -> list[str]:
     """The demos, in the order in which they run."""
-    lists = re.findall(
-        r"^NAMES \+?= (\[.*?\])", (ROOT / "demos/run_all.py").read_text(), re.M | re.S
-    )
-    return [name for text in lists for name in ast.literal_eval(text)]
+    return runpy.run_path(str(ROOT / "demos/contents.py"))["NAMES"]
 
 
 def _pictures(name: str) -> list[str]:
