@@ -5,7 +5,7 @@ import inspect
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache, cached_property, update_wrapper
 from types import ModuleType
 from typing import Any
 
@@ -75,16 +75,37 @@ def inlined(function: Callable) -> Callable:
 
 
 @cache
-def _allow_where() -> None:
-    """Let ``inlined`` functions call ``torch.where``, so that tensors can go through them too."""
+def _extend_numba() -> None:
+    """Let kernels call each other, and ``torch.where``, so that tensors can go through them too."""
     import torch
-    from numba.extending import overload
+    from numba import typeof
+    from numba.extending import overload, typeof_impl
 
     overload(torch.where, strict=False)(lambda *_: lambda holds, a, b: a if holds else b)
+    typeof_impl.register(_Kernel)(lambda called, _: typeof(called.compiled))
+
+
+class _Kernel:
+    def __init__(self, function: Callable, watched: Sequence[ModuleType]) -> None:
+        update_wrapper(self, function)
+        self._function = function
+        self._watched = watched
+
+    @cached_property
+    def compiled(self) -> Callable:
+        from numba.extending import register_jitable
+
+        _extend_numba()
+        while _pending:
+            register_jitable(forceinline=True, **_OPTIONS)(_pending.pop())
+        return cached_jit(self._function, self._watched, **_OPTIONS)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled(*arguments)
 
 
 def kernel(function: Callable, watched: Sequence[ModuleType] = ()) -> Callable:
-    """Compile a function that calls no other of the package, but for ``inlined`` ones.
+    """Compile a function that calls no other of the package, but for kernels and ``inlined`` ones.
 
     It must always get the same types, so that ranks which compile at once write the same cache.
 
@@ -92,14 +113,4 @@ def kernel(function: Callable, watched: Sequence[ModuleType] = ()) -> Callable:
         function: The function.
         watched: Any other modules whose functions or constants it reads.
     """
-
-    @cache
-    def compiled() -> Callable:
-        from numba.extending import register_jitable
-
-        _allow_where()
-        while _pending:
-            register_jitable(forceinline=True, **_OPTIONS)(_pending.pop())
-        return cached_jit(function, watched, **_OPTIONS)
-
-    return wraps(function)(lambda *arguments: compiled()(*arguments))
+    return _Kernel(function, watched)

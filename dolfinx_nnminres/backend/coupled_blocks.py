@@ -1,6 +1,7 @@
-"""Sparse matrices of dense blocks in PETSc, whose rows may be coupled in both directions."""
+"""Sparse matrices of dense blocks whose rows may be coupled in both directions."""
 
 import logging
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 from mpi4py import MPI
@@ -8,9 +9,19 @@ from petsc4py import PETSc
 
 import numpy as np
 import torch
+from scipy.linalg import lapack
+from scipy.sparse import csgraph, csr_array
 
 from .dense_blocks import Array
-from .linear import LinearSolver, SolverOptions, direct_solver, ordering, petsc_comm, with_defaults
+from .linear import (
+    LinearSolver,
+    SingularError,
+    SolverOptions,
+    direct_solver,
+    ordering,
+    petsc_comm,
+    with_defaults,
+)
 from .parallel import send
 from .ragged import Indices, offsets
 
@@ -26,6 +37,8 @@ SHIFT = 1e-12
 _UNROLLED = 7
 _SMALL = 50_000
 _REUSED = 150_000
+# Up to so many diagonals on each side, LAPACK's band solver is faster than any of PETSc's.
+_NARROW = 40
 # More iterations than these would cost more than a factorisation.
 _INCOMPLETE = {
     "ksp_type": "gmres",
@@ -69,6 +82,7 @@ class Pattern:
     def __init__(self, comm: MPI.Intracomm, count: int, rows: Indices, columns: Indices) -> None:
         self.comm = comm
         self.size = len(rows)
+        self._places = rows, columns
         ends = np.cumsum(comm.allgather(count))
         width = ends[-1]
         first = ends[comm.rank] - count
@@ -88,6 +102,15 @@ class Pattern:
         is_away = self._ranks != self.comm.rank
         received = send(self.comm, self._ranks[is_away], values[is_away])
         return np.concatenate([values[~is_away], received])
+
+    @cached_property
+    def band(self) -> tuple[Indices, Indices, Indices]:
+        """On one rank, an order that makes it a band, and each block's row and column in it."""
+        count = self._counts[0]
+        graph = csr_array((np.ones(len(self._columns)), self._columns, self._starts), (count,) * 2)
+        order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+        places = np.argsort(order)
+        return order, places[self._places[0]], places[self._places[1]]
 
     def _summed(self, blocks: Array, diagonal: float) -> Array:
         n = blocks.shape[1]
@@ -145,6 +168,11 @@ class GeneralSystem:
         self.use = use
         self._solver: LinearSolver | None = None
 
+    @property
+    def is_incomplete(self) -> bool:
+        """Whether an incomplete factorisation serves."""
+        return self.use == "triangular"
+
     def factorise(self, blocks: Array) -> None:
         """Take the values of its blocks. PETSc's analysis of any earlier ones serves again."""
         if self._solver is None:
@@ -188,3 +216,51 @@ class GeneralSystem:
         if self._solver is not None:
             self._solver.destroy()
         self._solver = None
+
+
+class BandSystem:
+    """The same on one rank, for blocks of size n and a band of some width on each side."""
+
+    is_incomplete = False
+
+    def __init__(self, pattern: Pattern, n: int, width: int) -> None:
+        self._order, rows, columns = pattern.band
+        self._back = np.argsort(self._order)
+        self._width = width
+        self._shape = n * len(self._order), 3 * width + 1
+        rows = (n * rows)[:, None, None] + np.arange(n)[:, None]
+        columns = (n * columns)[:, None, None] + np.arange(n)
+        self._slots = (columns * self._shape[1] + 2 * width + rows - columns).ravel()
+
+    def factorise(self, blocks: Array) -> None:
+        """Take the values of its blocks."""
+        width = self._width
+        band = np.bincount(self._slots, blocks.ravel(), self._shape[0] * self._shape[1])
+        band = band.reshape(self._shape)
+        band[:, 2 * width] += 1
+        self._factors, self._pivots, _ = lapack.dgbtrf(band.T, width, width, overwrite_ab=True)
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        """Solve for a right-hand side of shape (rows, n)."""
+        width = self._width
+        ordered = rhs.take(self._order, 0).ravel()
+        found = lapack.dgbtrs(self._factors, width, width, ordered, self._pivots, transposed)[0]
+        if not np.isfinite(found.sum()):
+            raise SingularError("The DG matrix is singular.")
+        return found.reshape(rhs.shape).take(self._back, 0)
+
+    def destroy(self) -> None:
+        """Nothing is left to free, once it is dropped."""
+
+
+def unsymmetric_system(
+    pattern: Pattern, n: int, options: SolverOptions, use: Use
+) -> GeneralSystem | BandSystem:
+    """The fastest for blocks of size n, unless the user has chosen a solver. Collective."""
+    is_chosen = options.options or options.get("ksp_type") or options.get("pc_type")
+    if pattern.comm.size == 1 and pattern.size * n and use != "triangular" and not is_chosen:
+        _, rows, columns = pattern.band
+        width = n * (int(np.abs(rows - columns).max()) + 1) - 1
+        if width <= _NARROW:
+            return BandSystem(pattern, n, width)
+    return GeneralSystem(pattern, options, use)

@@ -1,12 +1,11 @@
-"""The transport of all species as a matrix, and the factors of a Jacobian.
+"""The factors of a Jacobian: the matrix of a transport, plus blocks within each polygon.
 
-The matrix is hybridised: with the traces û = Σ shares · w over the two sides of each face, it takes
-w to own · w + pullsᵀ · û. To factorise it, the unknowns of each polygon are eliminated. A face has
-fewer traces than a polygon has unknowns, so the factors of what is left are several times smaller.
+The unknowns of each polygon are eliminated, which leaves the traces û. A face has fewer traces than
+a polygon has unknowns, so the factors of what is left are several times smaller.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -15,15 +14,15 @@ import torch
 from scipy.sparse import csgraph, csr_array
 from torch import Tensor
 
-from ..backend.coupled_blocks import GeneralSystem, Pattern, Use
+from ..backend.coupled_blocks import Pattern, Use, unsymmetric_system
 from ..backend.dense_blocks import Array, invert
 from ..backend.linear import SingularError, SolverOptions
 from ..backend.parallel import anywhere, total
 from ..backend.ragged import Indices, offsets
 from ..cutting.interfaces import Interfaces
 from . import trace_loops
-from .operator import Operator
 from .space import Space
+from .transport import Transport
 
 # Up to so many polygons, a complete factorisation costs little.
 _FEW = 1500
@@ -66,57 +65,32 @@ def components(rows: Any, columns: Any, count: int) -> Indices:
     return csgraph.connected_components(graph, connection="strong")[1]
 
 
-def _stacked(tables: Sequence[Tensor]) -> Array:
-    return tables[0].numpy()[None] if len(tables) == 1 else torch.stack(list(tables)).numpy()
+@lru_cache
+def _cycles(pairs: bytes, count: int) -> list[Indices]:
+    """The groups of species that all depend on each other, each after those that feed it."""
+    labels = components(*np.frombuffer(pairs, np.int64).reshape(-1, 2).T, count)
+    return [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
 
 
-class Transport:
-    """The matrix of some operators, one for each species. All methods are collective."""
-
-    def __init__(self, operators: Sequence[Operator]) -> None:
-        self.operators = operators
-        self.space = operators[0].space
-        tables = zip(*(operator.hybrid_blocks for operator in operators), strict=True)
-        self.own, self.pulls, self.shares = map(_stacked, tables)
-        self.owners = self.space.inner.owners.numpy()
-        self.diagonal = np.arange(len(operators)).repeat(2).reshape(-1, 2)
-
-    @cached_property
-    def moving(self) -> Indices:
-        """The species that have traces. One that stands still needs none."""
-        return np.flatnonzero(total(self.space.comm, self.pulls.any((1, 2, 3))))
-
-    def times(self, w: Array, transposed: bool = False) -> Array:
-        """Its product with functions of shape (species, polygons, n)."""
-        first, last = (self.pulls, self.shares) if transposed else (self.shares, self.pulls)
-        result = LocalBlocks(self.diagonal, self.own).times(w, transposed)
-        parts = np.empty((len(self.owners), len(self.moving), first.shape[2]))
-        trace_loops.to_faces(self.moving, first, self.owners, w, parts)
-        traces = -parts - self.space.faces.twins.across(parts)
-        trace_loops.from_faces(self.moving, last, self.owners, traces, result)
-        return result
-
-
-def _is_advective(operator: Operator) -> bool:
+def _is_advective(transport: Transport, species: int) -> bool:
     """Whether the flow outweighs diffusion on most polygons, and there are many. Collective."""
-    space = operator.space
-    inner = operator.inner
-    excess = (inner.flow.abs() - inner.penalty / 2).sum(1)
-    excess = torch.zeros(len(space.polygons)).index_add(0, space.inner.owners, excess)
-    count, advective = total(space.comm, [len(excess), int((excess > 0).sum())])
+    space = transport.space
+    flows, penalties = transport.inner_sides[:, species]
+    excess = np.bincount(space.face_owners, (np.abs(flows) - penalties / 2).sum(1))
+    count, advective = total(space.comm, [len(space.polygons), int((excess > 0).sum())])
     return count > _FEW and 2 * advective > count
 
 
-def _flow_order(operator: Operator) -> np.ndarray:
+def _flow_order(transport: Transport, species: int) -> np.ndarray:
     """One of each pair of faces, after those upstream of it. Collective."""
-    space = operator.space
-    count = len(operator.space.polygons)
-    owners = space.inner.owners
+    space = transport.space
+    count = len(space.polygons)
+    owners = space.face_owners
     first = space.comm.exscan(count) or 0
     leaders = space.faces.leaders
-    others = space.faces.across(first + owners) - first
-    others = others.where((others >= 0) & (others < count), owners)
-    enters = operator.inner.flow.sum(1) < 0
+    others = space.faces.twins.across(first + owners) - first
+    others = np.where((others >= 0) & (others < count), others, owners)
+    enters = transport.flows[species] < 0
     labels = components(owners[enters], others[enters], count)
     return leaders[np.minimum(labels[owners], labels[others])[leaders].argsort(kind="stable")]
 
@@ -131,12 +105,15 @@ class _Traces:
     def __init__(self, space: Space, leaders: Indices) -> None:
         self.leaders = leaders
         self._twins = space.faces.twins
-        owners = space.inner.owners.numpy()
+        owners = space.face_owners
         self._count = len(owners)
         self.faces = np.argsort(owners, kind="stable")
         self.starts = offsets(owners, len(space.polygons))
         first = space.comm.exscan(len(leaders)) or 0
-        numbers = self.on_both_sides(first + np.arange(len(leaders)))[self.faces]
+        self._numbers = None
+        numbers = self.on_both_sides(first + np.arange(len(leaders)))
+        self._numbers = numbers if space.comm.size == 1 else None
+        numbers = numbers[self.faces]
         repeats = np.diff(self.starts)[owners[self.faces]]
         columns = np.arange(len(owners)).repeat(repeats)
         shifts = self.starts[owners[self.faces]] - (repeats.cumsum() - repeats)
@@ -145,6 +122,8 @@ class _Traces:
 
     def on_both_sides(self, values: Any) -> Any:
         """Values of the traces, for each face and for its twin."""
+        if self._numbers is not None:
+            return values.take(self._numbers, 0)
         own = np.zeros((self._count, *values.shape[1:]), values.dtype)
         own[self.leaders] = values
         return own + self._twins.across(own)
@@ -165,58 +144,62 @@ class _Group:
     ) -> None:
         space = transport.space
         self.members = members
-        self._places = np.full(len(transport.operators), -1)
+        moving = transport.blocks.moving
+        self._places = np.full(len(transport.sources), -1)
         self._places[members] = np.arange(len(members))
-        self._moving = np.flatnonzero(np.isin(members, transport.moving))
-        operator = transport.operators[members[0]]
-        if use == "triangular" and len(members) == 1 and _is_advective(operator):
-            self._traces = _Traces(space, _flow_order(operator))
+        self._moving = np.sort(self._places[moving][self._places[moving] >= 0])
+        self._species = members[self._moving]
+        if use == "triangular" and len(members) == 1 and _is_advective(transport, members[0]):
+            self._traces = _Traces(space, _flow_order(transport, members[0]))
         else:
             use = "few" if use == "triangular" else use
             if space.faces not in _TRACES:
                 _TRACES[space.faces] = _Traces(space, space.faces.leaders)
             self._traces = _TRACES[space.faces]
-        self.system = GeneralSystem(self._traces.pattern, options, use)
+        self._shape = len(self._moving), transport.blocks.pulls.shape[2]
+        self._width = math.prod(self._shape)
+        self.system = unsymmetric_system(self._traces.pattern, self._width, options, use)
 
     def factorise(self, transport: Transport, local: LocalBlocks) -> Array:
         """Return the first entry of each member's block on each polygon."""
-        n = transport.space.size
-        self._transport = transport
+        space = transport.space
+        n = space.size
+        own, pulls, shares, _ = transport.blocks
+        self._tables = shares, pulls
+        self._owners = space.face_owners
         places = self._places[local.pairs]
         is_fed = (places[:, 0] >= 0) & (places[:, 1] < 0)
         self.fed = LocalBlocks(local.pairs[is_fed], -local.values[is_fed])
-        blocks = np.zeros((transport.own.shape[1], *[len(self.members) * n] * 2))
-        trace_loops.add_blocks(self._places, transport.diagonal, transport.own, blocks)
+        blocks = np.zeros((own.shape[1], *[len(self.members) * n] * 2))
+        diagonal = np.arange(len(own)).repeat(2).reshape(-1, 2)
+        trace_loops.add_blocks(self._places, diagonal, own, blocks)
         trace_loops.add_blocks(self._places, *local, blocks)
         rates = blocks[:, ::n, ::n].diagonal(axis1=1, axis2=2).T.copy()
         invert(blocks)
-        if anywhere(transport.space.comm, not np.isfinite(blocks).all()):
+        if anywhere(space.comm, not np.isfinite(blocks).all()):
             raise SingularError("A polygon's block of the DG matrix is singular.")
         self._inverses = blocks
-        if len(self._moving):
+        if self._width:
             traces = self._traces
-            width = len(self._moving) * transport.pulls.shape[2]
-            values = np.empty((traces.pattern.size, width, width))
-            tables = transport.pulls, transport.shares, traces.starts, traces.faces
+            values = np.empty((traces.pattern.size, self._width, self._width))
+            tables = pulls, shares, traces.starts, traces.faces
             trace_loops.complement(self.members, self._moving, blocks, *tables, values)
             self.system.factorise(values)
         return rates
 
-    def solve(self, w: Array, transposed: bool) -> None:
+    def solve(self, w: Array, shift: Array, transposed: bool) -> None:
         """Turn the members of a load into those of the solution."""
-        transport = self._transport
-        if len(self._moving):
-            species = self.members[self._moving]
-            tables = transport.shares, transport.pulls
-            first, last = tables[::-1] if transposed else tables
-            alone = np.empty(w.shape)
-            trace_loops.solve_locally(self.members, self._inverses, w, transposed, alone)
-            parts = np.empty((len(transport.owners), len(species), first.shape[2]))
-            trace_loops.to_faces(species, first, transport.owners, alone, parts)
-            traces = self.system.solve(self._traces.sums(parts), transposed)
+        first, last = self._tables[::-1] if transposed else self._tables
+        group = self.members, self._species, self._inverses
+        traces = np.empty((len(self._owners), *self._shape))
+        if self._width:
+            trace_loops.eliminate(*group, first, self._owners, w, shift, transposed, traces)
+            traces = self.system.solve(self._traces.sums(traces), transposed)
             traces = self._traces.on_both_sides(traces)
-            trace_loops.from_faces(species, last, transport.owners, traces, w)
-        trace_loops.solve_locally(self.members, self._inverses, w, transposed, w)
+        trace_loops.substitute(*group, last, self._owners, traces, transposed, w)
+
+
+_NO_SHIFT = np.zeros((0, 0, 0))
 
 
 class Factors:
@@ -225,10 +208,10 @@ class Factors:
     Species that only feed others, as in a decay chain, are factorised alone and solved in turn.
 
     Args:
-        transport: The matrix of the operators.
+        transport: The transport.
         local: The blocks.
         options: Those of the PETSc solver of the traces.
-        use: As ``GeneralSystem`` takes it. Only a strong flow makes a matrix "triangular".
+        use: As ``unsymmetric_system`` takes it. Only a strong flow makes a matrix "triangular".
         spent: Factors that are needed no more. PETSc's analysis of them serves again if it can.
 
     Attributes:
@@ -243,10 +226,9 @@ class Factors:
         use: Use,
         spent: "Factors | None" = None,
     ) -> None:
-        self.transport = transport
-        self.operators = transport.operators
+        self.transport = transport = transport.matrix
         self.local = local
-        self._shape: tuple = use, local.pairs.tobytes(), transport.moving.tobytes()
+        self._shape: tuple = use, local.pairs.tobytes(), transport.blocks.moving.tobytes()
         self._groups: list[_Group] = []
         is_alike = spent is not None and spent._shape == self._shape and use != "triangular"
         if spent and is_alike and spent.transport.space.faces is transport.space.faces:
@@ -254,25 +236,26 @@ class Factors:
         else:
             if spent:
                 spent.destroy()
-            labels = components(local.pairs[:, 0], local.pairs[:, 1], len(self.operators))
-            for label in range(labels.max() + 1):
-                members = np.flatnonzero(labels == label)
+            for members in _cycles(local.pairs.tobytes(), len(transport.sources)):
                 self._groups.append(_Group(transport, members, options, use))
-        self.rates = np.empty(transport.own.shape[:2])
+        self.rates = np.empty(transport.sources.shape[:2])
         for group in self._groups:
             self.rates[group.members] = group.factorise(transport, local)
 
     @property
     def is_iterative(self) -> bool:
         """Whether an incomplete factorisation serves."""
-        return any(group.system.use == "triangular" for group in self._groups)
+        return any(group.system.is_incomplete for group in self._groups)
 
-    def solve_in_place(self, w: Array, transposed: bool = False) -> Array:
-        """Turn functionals of shape (species, polygons, n) into the solution, and return that."""
+    def solve_in_place(self, w: Array, transposed: bool = False, shift: Array = _NO_SHIFT) -> Array:
+        """Turn functionals of shape (species, polygons, n) into the solution, and return that.
+
+        A ``shift`` is a function whose traces have yet to be taken off the functionals.
+        """
         for group in self._groups[:: -1 if transposed else 1]:
             if len(group.fed.pairs) and not transposed:
                 trace_loops.add_products(*group.fed, w, False, w)
-            group.solve(w, transposed)
+            group.solve(w, shift, transposed)
             if len(group.fed.pairs) and transposed:
                 trace_loops.add_products(*group.fed, w, True, w)
         return w
@@ -284,7 +267,7 @@ class Factors:
 
     def solve_one(self, species: int, load: Tensor, transposed: bool = False) -> Tensor:
         """One species of the solution for a functional on that species alone."""
-        loads = torch.zeros(len(self.operators), *load.shape)
+        loads = torch.zeros(len(self.rates), *load.shape)
         loads[species] = load
         return self.solve(loads, transposed)[species]
 

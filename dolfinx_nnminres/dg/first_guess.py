@@ -84,9 +84,8 @@ def _balanced(system: System, newton: Newton, values: np.ndarray, is_open: np.nd
         return _uniform(space, np.where(is_open, value, values))
 
     def residual(w: Tensor) -> Tensor:
-        pairs = zip(system.operators(w), w, strict=True)
-        transport = torch.cat([operator.residual(own[None]) for operator, own in pairs])
-        return transport + system.local_terms(w)[1]
+        transported = system.transport(w.numpy()).residual(w.numpy())
+        return torch.from_numpy(transported) + system.local_terms(w)[1]
 
     def gain(value: float) -> float:
         return float(total(space.comm, residual(uniform(value))[is_open][:, :, 0].sum()))

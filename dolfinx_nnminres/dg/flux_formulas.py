@@ -61,6 +61,23 @@ def own_flux(flow: Any, w: Any, slopes: Any, is_conservative: bool) -> Any:
 
 
 @inlined
+def with_trace(
+    weights: InnerWeights, w: Any, slopes: Any, trace: Any, is_conservative: bool
+) -> tuple[Any, Any]:
+    """F̂ and û − w, given w, σ(w) and û."""
+    gap = trace - w
+    total = own_flux(weights.flow, w, slopes, is_conservative) - weights.stiffness * gap
+    return total if is_conservative else total + weights.flow * gap, gap
+
+
+@inlined
+def share_of_trace(weights: InnerWeights, w: Any, slopes: Any, is_conservative: bool) -> Any:
+    """What one side adds to û."""
+    flux = own_flux(weights.flow, w, slopes, is_conservative)
+    return weights.share * w + weights.compliance * flux
+
+
+@inlined
 def inner_fluxes(
     weights: InnerWeights, jump: Any, own: Any, theirs: Any, is_conservative: bool
 ) -> tuple[Any, Any]:

@@ -10,9 +10,7 @@ A κ(u) may vanish on one side of a jump, or on both, and not in between. So its
 largest of those at both ends and in the middle of the jump. Otherwise a dry medium would stay dry.
 """
 
-import copy
 from functools import cached_property, partial
-from typing import TypeVar
 
 import numpy as np
 import torch
@@ -33,7 +31,24 @@ _TILT = 1e-11
 #: Two functions, of which one has w = 1 and the other σ(w) = 1.
 UNIT_TRACES = torch.from_numpy(np.eye(2))[:, :, None, None].unbind()
 
-AnySide = TypeVar("AnySide", bound="Side")
+
+def penalty_factor(degree: int, tdim: int) -> int:
+    """The penalty over the conductance, for polynomials of some degree."""
+    return _SAFETY * degree * (degree + tdim - 1)
+
+
+def held_values(
+    coefficients: Coefficients, faces: Interfaces, face: FacePoints
+) -> tuple[Tensor, Tensor]:
+    """Whether each inner face has a fixed value, shape (F, 1), and that value. Collective."""
+    inside = coefficients.inside
+    assert inside is not None
+    points = face.points
+    place = points.cells, points.labels
+    is_held = (torch.from_numpy(inside.facets)[place] & faces.is_on_facet)[:, None]
+    own = coefficients.values([coefficients.nodes.held], points)[0]
+    knows = torch.from_numpy(inside.sides)[place][:, None]
+    return is_held, own.where(knows, faces.across(own))
 
 
 def conduction_tables(face: FacePoints) -> tuple[Tensor, Tensor]:
@@ -66,7 +81,7 @@ class Side:
     def __init__(self, coefficients: Coefficients, face: FacePoints, degree: int) -> None:
         self.face = face
         self._is_conservative = coefficients.conservative
-        self.factor = _SAFETY * degree * (degree + len(face.areas) - 1)
+        self.factor = penalty_factor(degree, len(face.areas))
         diffusion = coefficients.diffusion(face)
         to_conductance, to_noise = conduction_tables(face)
         conductance = (diffusion * to_conductance).sum((0, 1))
@@ -74,27 +89,18 @@ class Side:
         self.conductance = conductance * conducts
         self.conormal = apply(face.inverse, apply(diffusion, face.areas) * conducts)
         self.penalty = self.factor * self.conductance
-        self._take_flow(coefficients)
-
-    def _raised(self, penalty: Tensor, coefficients: Coefficients, value: Tensor) -> Tensor:
-        """A penalty, or that for κ at some value of the species if it is larger and finite."""
-        diffusion = coefficients.with_unknown(value).diffusion(self.face)
-        conductance = (diffusion * conduction_tables(self.face)[0]).sum((0, 1))
-        return penalty.maximum(self.factor * conductance.nan_to_num(0, 0, 0))
-
-    def _take_flow(self, coefficients: Coefficients) -> None:
-        """Set up all that depends on β or on the conditions."""
-        terms = coefficients.velocity(self.face) * self.face.areas
+        terms = coefficients.velocity(face) * face.areas
         self.flow = terms.sum(0)
         if self.flow.requires_grad:
             # Along a streamline, rounding must not choose the side whose derivative counts.
             is_noise = self.flow.abs() < _TILT * terms.abs().sum(0)
             self.flow = self.flow - self.flow.detach() * is_noise
 
-    def with_flow(self: AnySide, coefficients: Coefficients) -> AnySide:
-        """The same for other data with the same κ."""
-        (result := copy.copy(self))._take_flow(coefficients)
-        return result
+    def _raised(self, penalty: Tensor, coefficients: Coefficients, value: Tensor) -> Tensor:
+        """A penalty, or that for κ at some value of the species if it is larger and finite."""
+        diffusion = coefficients.with_unknown(value).diffusion(self.face)
+        conductance = (diffusion * conduction_tables(self.face)[0]).sum((0, 1))
+        return penalty.maximum(self.factor * conductance.nan_to_num(0, 0, 0))
 
     def traces(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """W and σ(w) for some functions, each of shape (k, F, Q)."""
@@ -125,16 +131,13 @@ class InnerFlux(Side):
     def __init__(
         self, coefficients: Coefficients, faces: Interfaces, face: FacePoints, degree: int
     ) -> None:
+        super().__init__(coefficients, face, degree)
         self._faces = faces
         self.is_held: Tensor | None = None
-        super().__init__(coefficients, face, degree)
-
-    def _take_flow(self, coefficients: Coefficients) -> None:
-        super()._take_flow(coefficients)
+        if coefficients.inside is not None:
+            self.is_held, self._held = held_values(coefficients, faces, face)
         a = self.flow
         penalty = self.penalty
-        faces = self._faces
-        self._take_held(coefficients)
         is_nonlinear = coefficients.hold_unknown(coefficients.nodes.diffusion)
         if is_nonlinear:
             w = coefficients.unknown(self.face.points).contiguous()
@@ -148,38 +151,11 @@ class InnerFlux(Side):
             penalty = theirs = penalty.maximum(theirs)
         self._weights = formulas.inner_weights(a, b, penalty, theirs, self._is_conservative)
 
-    def _take_held(self, coefficients: Coefficients) -> None:
-        """Find the faces with a fixed value, and that value."""
-        inside = coefficients.inside
-        if inside is None:
-            return
-        faces = self._faces
-        points = self.face.points
-        place = points.cells, points.labels
-        self.is_held = (torch.from_numpy(inside.facets)[place] & faces.is_on_facet)[:, None]
-        own = coefficients.values([coefficients.nodes.held], points)[0]
-        knows = torch.from_numpy(inside.sides)[place][:, None]
-        self._held = own.where(knows, faces.across(own))
-
-    def _own_flux(self, w: Tensor, slopes: Tensor) -> Tensor:
-        return formulas.own_flux(self._weights.flow, w, slopes, self._is_conservative)
-
-    def with_trace(self, w: Tensor, slopes: Tensor, trace: Tensor | float) -> tuple[Tensor, Tensor]:
-        """F̂ and û − w, given w and σ(w) of shape (k, F, Q), and û."""
-        gap = trace - w
-        total = self._own_flux(w, slopes) - self._weights.stiffness * gap
-        return total if self._is_conservative else total + self._weights.flow * gap, gap
-
-    def share_of_trace(self, w: Tensor, slopes: Tensor) -> Tensor:
-        """What this side adds to û, unless that is fixed."""
-        share = self._weights.share * w + self._weights.compliance * self._own_flux(w, slopes)
-        return share if self.is_held is None else share * ~self.is_held
-
     def fluxes(
         self, w: Tensor, slopes: Tensor, has_load: bool = True, is_alone: bool = False
     ) -> tuple[Tensor, Tensor]:
         """F̂ and û − w, given w and σ(w). If a polygon ``is_alone``, its neighbours are zero."""
-        own = self._own_flux(w, slopes)
+        own = formulas.own_flux(self._weights.flow, w, slopes, self._is_conservative)
         jump = w
         theirs = torch.zeros(())
         if not is_alone:
@@ -189,7 +165,8 @@ class InnerFlux(Side):
         total, gap = formulas.inner_fluxes(self._weights, jump, own, theirs, self._is_conservative)
         if self.is_held is None:
             return total, gap
-        held = self.with_trace(w, slopes, has_load * self._held)
+        trace = has_load * self._held
+        held = formulas.with_trace(self._weights, w, slopes, trace, self._is_conservative)
         return held[0].where(self.is_held, total), held[1].where(self.is_held, gap)
 
 
@@ -206,15 +183,13 @@ class BoundaryFlux(Side):
         transfer: k, which is zero for a fixed value.
         is_fixed: Where k is infinite.
         is_total: Where the total flux is given.
-        stiffness: τ.
         supply: h.
         ambient: The value that k draws towards, or the fixed one.
     """
 
-    def _take_flow(self, coefficients: Coefficients) -> None:
-        super()._take_flow(coefficients)
-        face = self.face
-        points = self.face.points
+    def __init__(self, coefficients: Coefficients, face: FacePoints, degree: int) -> None:
+        super().__init__(coefficients, face, degree)
+        points = face.points
         a = self.flow
         place = (points.cells, points.labels, None)
         facets = coefficients.facets
@@ -235,12 +210,6 @@ class BoundaryFlux(Side):
         kinds = self.acts, self.is_fixed, self.is_total
         self._weights = formulas.boundary_weights(a, penalty, transfer, *kinds)
         self.transfer = self._weights.transfer
-        self.stiffness = self._weights.stiffness
-        self.take_values(coefficients)
-
-    def take_values(self, coefficients: Coefficients) -> None:
-        """Take h and the ambient value from some data."""
-        points = self.face.points
         given = partial(coefficients.condition, points=points)
         supply = (given("flux") + given("total_flux")) * self.face.weights
         self.supply = coefficients.supplied(supply, points).where(self.acts, 0)

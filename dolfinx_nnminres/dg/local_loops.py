@@ -5,16 +5,39 @@ point, and ``tests`` the same times the point's weight. Values at the points of 
 polygons follow each other in the order of those.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
+from ..backend import dense_blocks
 from ..backend.compiled import inlined, kernel
 from ..backend.dense_blocks import Array
 from ..backend.ragged import Indices
+from ..forms import bytecode
+from . import trace_loops
 
 # A polygon's matrix is inverted anew once a slope in it has changed by this fraction.
 _DRIFT = 0.25
 # From this sweep on, a polygon's matrix is always new, and a step that turns back is halved.
 _CAREFUL = 3
+# The most Newton steps on one polygon. From far below, a saturating rate only doubles u in each.
+_SWEEPS = 50
+
+
+class PolygonEquations(NamedTuple):
+    """load − own (w − start) + q(w) − rates × (m(w) − base) = 0, on each polygon alone.
+
+    Attributes:
+        own: The transport matrix for fixed traces, shape (species, polygons, n, n).
+        rates: The inverse of the time step, shape (species, polygons).
+    """
+
+    load: Array
+    own: Array
+    start: Array
+    rates: Array
+    base: Array
 
 
 @kernel
@@ -139,14 +162,27 @@ def linearise(
 
 
 @kernel
+def find_residuals(
+    active: Indices, equations: PolygonEquations, terms: Array, w: Array, residuals: Array
+) -> None:
+    """Write those of some polygons at w, given the amounts and then the production there."""
+    load, own, start, rates, base = equations
+    species, _, n = w.shape
+    for p in active:
+        for s in range(species):
+            for i in range(n):
+                gain = terms[s, p, i] - base[s, p, i]
+                value = load[s, p, i] + terms[species + s, p, i] - rates[s, p] * gain
+                for j in range(n):
+                    value -= own[s, p, i, j] * (w[s, p, j] - start[s, p, j])
+                residuals[s, p, i] = value
+
+
+@kernel
 def update(
     active: Indices,
     members: Indices,
-    own: Array,
-    load: Array,
-    start: Array,
-    terms: Array,
-    rates: Array,
+    residuals: Array,
     inverses: Array,
     weights: Array,
     sweep: int,
@@ -156,11 +192,10 @@ def update(
 ) -> int:
     """Take a Newton step on each active polygon that needs one, and move those to the front.
 
-    The equation is load − own (w − start) + production − rates × amounts = 0, and ``terms`` holds
-    the amounts and then the production. A step is needed if its norm with some ``weights``, of
-    shape (species, polygons), is above one. Return how many have been taken.
+    A step is needed if its norm with some ``weights``, of shape (species, polygons), is above one.
+    Return how many have been taken.
     """
-    species, _, n = w.shape
+    n = w.shape[2]
     size = len(members) * n
     residual = np.empty(size)
     step = np.empty(size)
@@ -168,10 +203,7 @@ def update(
     for p in active:
         for a, s in enumerate(members):
             for i in range(n):
-                value = load[s, p, i] + terms[species + s, p, i] - rates[s, p] * terms[s, p, i]
-                for j in range(n):
-                    value -= own[s, p, i, j] * (w[s, p, j] - start[s, p, j])
-                residual[a * n + i] = value
+                residual[a * n + i] = residuals[s, p, i]
         square = 0.0
         last = 0.0
         product = 0.0
@@ -197,3 +229,95 @@ def update(
         active[count] = p
         count += 1
     return count
+
+
+@partial(kernel, watched=[bytecode, dense_blocks])
+def solve(
+    instructions: bytecode.Instructions,
+    inputs: bytecode.Inputs,
+    rules: tuple[Indices, Array, Array],
+    members: Indices,
+    entries: Indices,
+    equations: PolygonEquations,
+    weights: Array,
+    inverses: Array,
+    known: Array,
+    w: Array,
+    terms: Array,
+    residuals: Array,
+) -> None:
+    """Solve for the ``members`` of w on each polygon, as far as Newton's method gets.
+
+    It leaves the terms and the residuals of all species at the result. ``inverses`` are those of
+    each polygon's matrix, and ``known`` the slopes that they were made with.
+    """
+    starts, tests, table = rules
+    count = w.shape[1]
+    size = inverses.shape[1]
+    active = np.arange(count)
+    renewed = np.arange(count)
+    points = np.arange(len(table))
+    unknowns = np.empty((len(w), len(table)))
+    values = np.empty((len(instructions.outputs), len(table)))
+    matrices = np.empty(inverses.shape)
+    steps = np.zeros((count, size))
+    radii = np.full(count, np.inf)
+    for sweep in range(_SWEEPS + 1):
+        some = active[:count]
+        used = evaluate(some, starts, table, w, points, unknowns)
+        bytecode.evaluate(instructions, inputs, unknowns, points[:used], values)
+        integrate(some, starts, tests, values, terms)
+        find_residuals(some, equations, terms, w, residuals)
+        if sweep == _SWEEPS:
+            break
+        slopes = values[len(terms) :]
+        state = slopes, equations.own, equations.rates, sweep, known
+        fresh = linearise(some, starts, tests, table, members, entries, *state, renewed, matrices)
+        dense_blocks.invert(matrices[:fresh])
+        for k in range(fresh):
+            for i in range(size):
+                for j in range(size):
+                    inverses[renewed[k], i, j] = matrices[k, i, j]
+        count = update(some, members, residuals, inverses, weights, sweep, steps, radii, w)
+        if not count:
+            break
+
+
+@kernel
+def add_squares(w: Array, volumes: Array, factors: Array, squares: Array) -> None:
+    """Add the squared coefficients of each function, times the volumes and any squared factors."""
+    for k in range(len(w)):
+        for p in range(len(volumes)):
+            square = 0.0
+            for i in range(w.shape[2]):
+                square += w[k, p, i] ** 2
+            squares[k] += square * volumes[p] * (factors[k, p] ** 2 if factors.size else 1.0)
+
+
+@partial(kernel, watched=[trace_loops])
+def correct(
+    update: Array,
+    of_amounts: tuple[Indices, Array],
+    of_production: tuple[Indices, Array],
+    factor: float,
+    volumes: Array,
+    steepness: Array,
+    w: Array,
+    change: Array,
+    terms: Array,
+    squares: Array,
+) -> None:
+    """Add an update to w and to its change, and its products with some slopes to their terms.
+
+    That of the amounts counts times a factor. ``squares`` gets those of the change and of w.
+    """
+    trace_loops.add_products(of_production[0], of_production[1], update, False, terms[len(w) :])
+    for s in range(len(w)):
+        for p in range(w.shape[1]):
+            for i in range(w.shape[2]):
+                w[s, p, i] += update[s, p, i]
+                change[s, p, i] += update[s, p, i]
+                update[s, p, i] *= factor
+    trace_loops.add_products(of_amounts[0], of_amounts[1], update, False, terms[: len(w)])
+    add_squares(change, volumes, steepness, squares[0])
+    add_squares(w, volumes, steepness[:0], squares[1])

@@ -6,26 +6,25 @@ step of all. So each polygon's own equation is first solved for the traces that 
 have now. That is nonlinear elimination, and it changes no equation.
 """
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..backend.dense_blocks import Array, invert
+from ..backend.dense_blocks import Array
 from ..backend.parallel import total
-from ..backend.ragged import Indices
-from ..forms.bytecode import Bytecode
+from ..forms.compiled_nodes import Changed, CompiledNodes
 from ..forms.expressions import Snapshot, Tape
+from ..forms.graph import remembered
 from ..model.nonlinear import is_affine
 from . import local_loops
 from .factors import LocalBlocks, components
+from .local_loops import PolygonEquations
 from .space import Space
-
-# The most Newton steps on one polygon. From far below, a saturating rate only doubles u in each.
-_SWEEPS = 50
+from .transport import fingerprints
 
 
 class Slopes(NamedTuple):
@@ -36,11 +35,10 @@ class Slopes(NamedTuple):
 
 
 class _Formulas:
-    """The instructions for the amounts, the production, and the slopes of both.
+    """The nodes of the amounts, the production, and the slopes of both.
 
     Attributes:
         pairs: For the amounts and for the production, the two species of each slope.
-        reads_data: Whether they hold anything but the unknown and literals.
         members: The species on a cycle of dependence that is not linear.
         entries: The slopes among those, as ``local_loops.linearise`` takes them.
     """
@@ -53,10 +51,7 @@ class _Formulas:
         is_amount = rows < count
         pairs = np.column_stack([rows % count, columns])
         self.pairs = pairs[is_amount], pairs[~is_amount]
-        self.values = Bytecode.of(tape, [*nodes, *slopes], count)
-        self.reads_data = any(
-            not isinstance(tape.operation(n)[0], float) for n in self.values.inputs
-        )
+        self.nodes = [*nodes, *slopes]
         affine = np.array([is_affine(tape, node) for node in nodes])
         self.is_affine = bool(affine.all())
         labels = components(pairs[:, 0], columns, count)
@@ -67,31 +62,8 @@ class _Formulas:
         self.entries = np.column_stack([chosen, places, is_amount[chosen]])
 
 
-_FORMULAS: WeakKeyDictionary[Tape, dict[tuple[int, ...], _Formulas]] = WeakKeyDictionary()
-
-
-def formulas_of(tape: Tape, nodes: Sequence[int]) -> _Formulas:
-    """Those of the amounts and then the production of each species."""
-    known = _FORMULAS.setdefault(tape, {})
-    if (key := tuple(nodes)) not in known:
-        known[key] = _Formulas(tape, key)
-    return known[key]
-
-
-class PolygonEquations(NamedTuple):
-    """load − own (w − start) + q(w) − rates × m(w) = 0, on each polygon alone.
-
-    Attributes:
-        own: The transport matrix for fixed traces, shape (species, polygons, n, n).
-        rates: The inverse of the time step, shape (species, polygons).
-        weights: The inverse of the error that is allowed in w, of the same shape.
-    """
-
-    load: Array
-    own: Array
-    start: Array
-    rates: Array
-    weights: Array
+#: Gives those for the nodes of the amounts and then the production of each species.
+formulas_of = remembered(_Formulas)
 
 
 class Inverses:
@@ -107,56 +79,66 @@ class LocalTerms:
     """The terms for the data of one time. Functions have the shape (species, polygons, n)."""
 
     def __init__(
-        self, space: Space, tape: Tape, nodes: Sequence[int], data: Snapshot, floors: Array
+        self,
+        space: Space,
+        tape: Tape,
+        nodes: Sequence[int],
+        data: Snapshot,
+        floors: Array,
+        clock: Any,
     ) -> None:
+        def read(node: int, data: Snapshot) -> Array:
+            return space.points.flattened([tape.evaluate([node], r, data)[0] for r in space.rules])
+
         self._space = space
         self._floors = floors
         self.formulas = formulas_of(tape, nodes)
-        inputs = self.formulas.values.inputs
-        found = [tape.evaluate(inputs, rule, data) for rule in space.rules]
-        self._numbers = np.zeros(len(floors) + len(inputs))
-        slots = []
-        fields = []
-        for slot, parts in enumerate(zip(*found, strict=True), len(floors)):
-            if any(part.dim() for part in parts):
-                slots.append(slot)
-                fields.append(space.points.flattened(parts))
-            else:
-                self._numbers[slot] = parts[0]
-        self._slots = np.array(slots, np.int64)
-        self._fields = np.array(fields, float).reshape(len(slots), len(space.points.table))
+        points = len(space.points.table)
+        self._nodes = CompiledNodes(
+            tape, self.formulas.nodes, data, read, points, len(floors), clock
+        )
         self._every = np.arange(len(space.polygons))
+        # What only torch can evaluate is left to the iteration on the whole mesh.
+        self.members = self.formulas.members[: 0 if self._nodes.code.program else None]
+
+    def at(self, data: Snapshot, changed: Changed) -> "LocalTerms":
+        """The same at another time. It is this very object, unless a term has changed."""
+        nodes = self._nodes.at(data, changed)
+        if nodes is self._nodes:
+            return self
+        result = copy.copy(self)
+        result._nodes = nodes
+        for name in "fingerprint", "at_zero", "_constant_slopes":
+            vars(result).pop(name, None)
+        return result
 
     @cached_property
     def fingerprint(self) -> Array:
-        """Numbers that other terms share only if they have the same data. Collective."""
-        weights = 1 + np.arange(self._fields.shape[1]) * np.sqrt(2) % 1
-        sums = self._numbers.copy()
-        sums[self._slots] = self._fields @ weights
-        return total(self._space.comm, sums[len(self._floors) :])
+        """Numbers that affine terms share only if they have the same slopes. Collective."""
+        if not self.formulas.is_affine:
+            return np.zeros(0)
+        slopes = self._nodes.evaluate(np.zeros((len(self._floors), len(self._space.points.table))))
+        return total(self._space.comm, fingerprints(slopes[2 * len(self._floors) :]))
 
-    def _values(self, w: Array, active: Indices) -> Array:
-        """The terms and then the slopes, at the points of some polygons."""
+    def _values(self, w: Array) -> Array:
+        """The terms and then the slopes, at all points."""
         points = self._space.points
         indices = np.empty(len(points.table), np.int64)
         unknowns = np.empty((len(w), len(indices)))
-        count = local_loops.evaluate(active, points.starts, points.table, w, indices, unknowns)
-        self._numbers[: len(w)] = self._floors
-        given = self._numbers, self._slots, self._fields
-        return self.formulas.values.evaluate(unknowns, *given, indices[:count])
+        local_loops.evaluate(self._every, points.starts, points.table, w, indices, unknowns)
+        return self._nodes.evaluate(unknowns, self._floors)
 
-    def at(self, w: Array) -> Array:
-        """The functionals of the amounts and of the production, shape (2, species, polygons, n)."""
+    def of(self, w: Array) -> Array:
+        """The functionals of the amounts and then of the production, (2 × species, polygons, n)."""
         points = self._space.points
         terms = np.empty((2 * len(w), *w.shape[1:]))
-        values = self._values(w, self._every)
-        local_loops.integrate(self._every, points.starts, points.tests, values, terms)
-        return terms.reshape(2, *w.shape)
+        local_loops.integrate(self._every, points.starts, points.tests, self._values(w), terms)
+        return terms
 
     @cached_property
     def at_zero(self) -> Array:
         """The same for functions that are zero."""
-        return self.at(self._space.zeros(len(self._floors)).numpy())
+        return self.of(self._space.zeros(len(self._floors)).numpy())
 
     def slopes(self, w: Array) -> Slopes:
         """Their derivatives."""
@@ -168,7 +150,7 @@ class LocalTerms:
 
     def _slopes(self, w: Array) -> Slopes:
         points = self._space.points
-        values = self._values(w, self._every)[2 * len(w) :]
+        values = self._values(w)[2 * len(w) :]
         blocks = np.zeros((len(values), *w.shape[1:], w.shape[2]))
         local_loops.integrate_products(points.starts, points.tests, points.table, values, blocks)
         of_amounts, of_production = self.formulas.pairs
@@ -177,33 +159,36 @@ class LocalTerms:
             LocalBlocks(of_production, blocks[len(of_amounts) :]),
         )
 
-    def solve(self, equations: PolygonEquations, inverses: Inverses) -> tuple[Array, Array]:
-        """The solution on each polygon, as far as Newton's method gets, and the terms there."""
-        load, own, start, rates, weights = equations
+    def residuals(self, equations: PolygonEquations) -> tuple[Array, Array]:
+        """The terms at the start of some equations, and their residuals there."""
+        w = equations.start
+        terms = self.of(w)
+        local_loops.find_residuals(self._every, equations, terms, w, residuals := np.empty(w.shape))
+        return terms, residuals
+
+    def solve(
+        self, equations: PolygonEquations, weights: Array, inverses: Inverses
+    ) -> tuple[Array, Array, Array]:
+        """The solution on each polygon, as far as Newton's method gets, its terms and residuals.
+
+        ``weights`` are the inverse of the error that is allowed, shape (species, polygons).
+        """
         points = self._space.points
-        members = self.formulas.members
-        w = start.copy()
-        terms = np.empty((2 * len(w), *w.shape[1:]))
-        active = self._every.copy()
-        renewed = np.empty_like(active)
-        matrices = np.empty_like(inverses.matrices)
-        steps = np.zeros(matrices.shape[:2])
-        radii = np.full(len(active), np.inf)
-        rules = points.starts, points.tests, points.table, members, self.formulas.entries
-        for sweep in range(_SWEEPS + 1):
-            values = self._values(w, active)
-            local_loops.integrate(active, points.starts, points.tests, values, terms)
-            if sweep == _SWEEPS:
-                break
-            state = values[len(terms) :], own, rates, sweep, inverses.slopes
-            if count := local_loops.linearise(active, *rules, *state, renewed, matrices):
-                invert(matrices[:count])
-                inverses.matrices[renewed[:count]] = matrices[:count]
-            linear = members, own, load, start, terms, rates, inverses.matrices, weights
-            active = active[: local_loops.update(active, *linear, sweep, steps, radii, w)]
-            if not len(active):
-                break
-        return w, terms.reshape(2, *w.shape)
+        w = equations.start.copy()
+        found = w, np.empty((2 * len(w), *w.shape[1:])), np.empty(w.shape)
+        local_loops.solve(
+            self._nodes.code.instructions,
+            self._nodes.inputs(self._floors),
+            (points.starts, points.tests, points.table),
+            self.members,
+            self.formulas.entries,
+            equations,
+            weights,
+            inverses.matrices,
+            inverses.slopes,
+            *found,
+        )
+        return found
 
 
 def extremes(space: Space, w: torch.Tensor) -> tuple[Array, Array]:

@@ -10,7 +10,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..backend.coupled_blocks import Use
@@ -18,10 +17,11 @@ from ..backend.dense_blocks import Array
 from ..backend.linear import SingularError, SolverOptions
 from ..backend.parallel import total
 from ..backend.rounding import NOISE
-from .factors import Factors, Transport
+from .factors import Factors
 from .space import Space
-from .stage import Jacobian, Root, Stage, largest_quotient, norms, quotients
+from .stage import Iterate, Jacobian, Root, Stage, largest_quotient, norms, quotients
 from .system import FLOOR, System
+from .transport import Transport
 
 logger = logging.getLogger(__package__)
 
@@ -156,12 +156,12 @@ class Newton:
         while len(self._kept) > keep:
             self._kept.pop(0).factors.destroy()
 
-    def _transport(self, stage: Stage, w: Array) -> Transport:
-        """The matrix of the operators at w. Factors for another step may have it already."""
+    def _matrix(self, stage: Stage, transport: Transport) -> Transport:
+        """The first transport with the same matrix. Factors for another step may have it."""
         for kept in self._kept:
             if stage.has_transport(kept):
                 return kept.factors.transport
-        return Transport(stage.system.operators(torch.from_numpy(w)))
+        return transport.matrix
 
     def _factorise(
         self, stage: Stage, transport: Transport, w: Array, old: Jacobian | None
@@ -180,7 +180,8 @@ class Newton:
     ) -> Jacobian:
         """The Jacobian at w. It takes the place of an old one that is given."""
         stage = Stage(system, step)
-        return self._factorise(stage, self._transport(stage, w.numpy()), w.numpy(), old)
+        matrix = self._matrix(stage, system.transport(w.numpy()))
+        return self._factorise(stage, matrix, w.numpy(), old)
 
     def nearest(self, system: System, step: float) -> Jacobian | None:
         """The kept Jacobian that is most like the wanted one, if any is like it."""
@@ -217,8 +218,8 @@ class Newton:
         system: System,
         w: Tensor,
         step: float = math.inf,
-        base: Array | float = 0.0,
-        tolerances: ArrayLike = 0.0,
+        base: Array | None = None,
+        tolerances: Array | float = 0.0,
         most: int = 60,
         relative: float = NOISE,
     ) -> Root | None:
@@ -233,7 +234,7 @@ class Newton:
             most: The most iterations.
             relative: That relative tolerance.
         """
-        stage = Stage(system, step, base, np.asarray(tolerances), relative)
+        stage = Stage(system, step, base, tolerances, relative)
         try:
             # A step that overflows has failed, and is known by its size.
             with np.errstate(all="ignore"):
@@ -241,18 +242,22 @@ class Newton:
         except SingularError:
             return None
 
-    def _step(
+    def _smoothed(
         self, stage: Stage, w: Array, jacobian: Jacobian | None, renews: bool
-    ) -> tuple[Root, Array]:
-        """The next iterate and the size of each species' update, with new factors if asked."""
+    ) -> tuple[Iterate, Jacobian]:
+        """The solution on each polygon alone, and new factors there if they are asked for."""
+        system = stage.system
+        transport = system.transport(w)
         if jacobian is not None and not renews:
-            return stage.corrected(jacobian, stage.smoothed(w, jacobian))
+            return stage.smoothed(w, transport, jacobian), jacobian
         # A steady iterate can be wild, and floors that followed it would switch the rates off.
-        if jacobian is None or stage.step < math.inf or stage.system.lacks_floors:
-            stage.system.fit_floors(torch.from_numpy(w), self.floor)
-        transport = self._transport(stage, w)
-        smoothed = stage.smoothed(w, jacobian, transport)
-        return stage.corrected(self._factorise(stage, transport, smoothed.w, jacobian), smoothed)
+        if jacobian is None or stage.step < math.inf or system.lacks_floors:
+            floors = system.floors.clone()
+            system.fit_floors(w, self.floor, transport)
+            transport = transport if floors.equal(system.floors) else system.transport(w)
+        matrix = self._matrix(stage, transport)
+        iterate = stage.smoothed(w, transport, jacobian, matrix)
+        return iterate, self._factorise(stage, matrix, iterate.w, jacobian)
 
     def _iterate(self, stage: Stage, w: Array, most: int) -> Root | None:
         system = stage.system
@@ -261,16 +266,16 @@ class Newton:
         jacobian = self.nearest(system, stage.step)
         renews = jacobian is None or jacobian.wasted > 3 * cost
         if system.is_linear and renews:
-            jacobian = self._factorise(stage, self._transport(stage, w), w, jacobian)
+            jacobian = self.factorise(system, torch.from_numpy(w), stage.step, jacobian)
             renews = False
         if jacobian and stage.has_matrix(jacobian) and not jacobian.is_stiff:
             return stage.solved(jacobian, w)
         series = _Series(space, renews)
         damping = _Damping(space)
         for turn in range(most):
-            root, sizes = self._step(stage, w, jacobian, renews)
-            jacobian = root.jacobian
-            least = jacobian.rounding(stage.relative, root.w.numpy())
+            iterate, jacobian = self._smoothed(stage, w, jacobian, renews)
+            update, sizes, whole = stage.correct(jacobian, iterate)
+            least = jacobian.rounding(stage.relative, whole)
             is_direct = stage.has_matrix(jacobian)
             # What rounding leaves of a stiff step would show in the mass.
             is_refined = is_direct and stage.step < math.inf
@@ -283,8 +288,7 @@ class Newton:
             left = series.size if is_direct and not is_refined else series.remaining()
             if left <= 1 or is_stalled or (is_direct and not jacobian.is_stiff):
                 jacobian.wasted += turn if system.is_linear and not is_direct else max(turn - 2, 0)
-                return root
-            update = root.w.numpy() - w
+                return stage.root(jacobian, iterate)
             if renews and not system.is_linear:
                 update *= (share := damping.share(update, scales))
                 if not share:
@@ -324,8 +328,9 @@ class Newton:
             anderson = Anderson(space)
             for turn in range(40):
                 update = jacobian.factors.solve(load - transposed(z), True).numpy()
-                scales = jacobian.rounding(_STALLED * NOISE, z.numpy() + update, True)
-                if (norms(space, update) <= scales).all():
+                sizes, whole = norms(space, np.array([update, z.numpy() + update]))
+                scales = jacobian.rounding(_STALLED * NOISE, whole, True)
+                if (sizes <= scales).all():
                     jacobian.wasted += max(turn - 1, 0)
                     return z + torch.from_numpy(update)
                 z = torch.from_numpy(anderson.next(z.numpy(), update, scales))

@@ -22,17 +22,40 @@ from ..cutting.local_polynomials import (
     PolygonFunction,
     exponents,
     linear_map,
-    unit_jets,
 )
 from ..cutting.polygons import Polygons
 from .coefficients import Coefficients, polygon_rules
+from .fluxes import conduction_tables
+from .transport_loops import Places
 
 # Data on the boundary are close to polynomials of this degree on its pieces.
 _DATA_DEGREE = 8
 
 
+def in_a_row(values: Sequence[Tensor], places: Sequence[LocalPoints]) -> np.ndarray:
+    """Values at the points of some places, as one array."""
+    pairs = zip(values, places, strict=True)
+    parts = (np.broadcast_to(own.numpy(), place.points.shape).ravel() for own, place in pairs)
+    return np.concatenate([np.zeros(0), *parts])
+
+
+def _tabulated(places: Sequence[LocalPoints], tdim: int, n: int, measures: np.ndarray) -> Places:
+    """Some places in one row, for compiled loops."""
+    owners = [place.owners.numpy().repeat(place.points.shape[1]) for place in places]
+    jets = np.empty((sum(map(len, owners)), 1 + tdim, n))
+    first = 0
+    for place, own in zip(places, owners, strict=True):
+        operators = torch.zeros(1 + tdim, 1 + tdim, *place.inverse.shape[2:])
+        operators[0, 0] = 1
+        operators[1:, 1:] = place.inverse.transpose(0, 1)
+        table = place.table(operators, n).numpy().reshape(1 + tdim, -1, n)
+        jets[first : first + len(own)] = table.swapaxes(0, 1)
+        first += len(own)
+    return Places(jets, np.concatenate([np.zeros(0, np.int64), *owners]), measures)
+
+
 class PointTables:
-    """The points of some rules in the order of their polygons, for compiled loops.
+    """The points in the cells in the order of their polygons, for compiled loops.
 
     Attributes:
         starts: The first point of each polygon.
@@ -40,22 +63,16 @@ class PointTables:
         tests: The same times the point's weight.
     """
 
-    def __init__(self, places: list[LocalPoints], rules: list[Rule], count: int, n: int) -> None:
-        self._rules = rules
-        owners = self._joined([place.owners[:, None] for place in places]).astype(np.int64)
-        self._order = np.argsort(owners, kind="stable")
-        self.starts = offsets(owners, count)
-        tables = [place.table(unit_jets(1), n).reshape(-1, n) for place in places]
-        self.table = torch.cat([torch.zeros(0, n), *tables]).numpy()[self._order]
-        self.tests = self.table * self.flattened([rule.weights for rule in rules])[:, None]
-
-    def _joined(self, values: Sequence[Tensor]) -> np.ndarray:
-        parts = (v.expand(rule.shape).numpy() for v, rule in zip(values, self._rules, strict=True))
-        return np.concatenate([np.zeros(0), *(part.ravel() for part in parts)])
+    def __init__(self, places: list[LocalPoints], cells: Places, count: int) -> None:
+        self._places = places
+        self._order = np.argsort(cells.owners, kind="stable")
+        self.starts = offsets(cells.owners, count)
+        self.table = cells.jets[self._order, 0]
+        self.tests = self.table * cells.measures[0, self._order, None]
 
     def flattened(self, values: Sequence[Tensor]) -> np.ndarray:
         """Values on each rule, as one array in the order of the tables."""
-        return self._joined(values)[self._order]
+        return in_a_row(values, self._places)[self._order]
 
 
 class Space:
@@ -106,6 +123,7 @@ class Space:
         # The place where fluid starts to enter moves with every change of the flow.
         if anywhere(self.comm, not self._facet_pieces.equals(data.boundary.pieces)):
             result._facet_pieces = data.boundary.pieces
+            vars(result).pop("on_faces", None)
             result.outer = self.faces.outer(
                 data.boundary.pieces, 2 * self.degree + 2 + _DATA_DEGREE
             )
@@ -131,7 +149,30 @@ class Space:
     @cached_property
     def points(self) -> PointTables:
         """The points of its rules, for compiled loops."""
-        return PointTables(self.in_cells, self.rules, len(self.polygons), self.size)
+        return PointTables(self.in_cells, self.on_cells, len(self.polygons))
+
+    @cached_property
+    def on_cells(self) -> Places:
+        """The same points in the order of the rules, with the derivatives of the monomials."""
+        weights = in_a_row([rule.weights for rule in self.rules], self.in_cells)
+        return _tabulated(self.in_cells, self.geometry.tdim, self.size, weights[None])
+
+    @cached_property
+    def on_faces(self) -> Places:
+        """The same for the points of the inner faces, and then of the boundary."""
+        tdim = self.geometry.tdim
+        parts = []
+        for face in self.inner, self.outer:
+            measures = np.zeros((5, 2, *face.points.shape))
+            measures[0, :tdim] = face.areas
+            measures[1 : 1 + tdim, :tdim], measures[3 : 3 + tdim, :tdim] = conduction_tables(face)
+            parts.append(measures.reshape(10, -1))
+        return _tabulated([self.inner, self.outer], tdim, self.size, np.hstack(parts))
+
+    @cached_property
+    def face_owners(self) -> np.ndarray:
+        """The polygon of each inner face."""
+        return self.inner.owners.numpy()
 
     @cached_property
     def places(self) -> dict[int, LocalPoints]:

@@ -6,7 +6,7 @@ a linear solve over the whole mesh corrects the result.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,48 +14,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.compiled import kernel
 from ..backend.coupled_blocks import Use
 from ..backend.dense_blocks import Array
 from ..backend.linear import SingularError, SolverOptions
 from ..backend.parallel import largest, total
-from ..backend.rounding import NOISE
-from .factors import Factors, LocalBlocks, Transport
-from .local_terms import Inverses, PolygonEquations, Slopes
-from .operator import Operator
+from ..backend.rounding import NOISE, ROUNDING
+from . import local_loops
+from .factors import Factors, LocalBlocks
+from .local_loops import PolygonEquations
+from .local_terms import Inverses, Slopes
 from .space import Space
-from .system import FLOOR, System, Transported
+from .system import FLOOR, System
+from .transport import Transport
 
 # Beyond this ratio of the stiffness to the mass, rounding in the matrix shows in the balance.
 _STIFF = 1e6
-# Rounding leaves this fraction of what other species make of a species.
-_ROUNDING = 1e-13
 # A polygon's own equation is solved to this fraction of the tolerance.
 _OF_TOLERANCE = 0.1
 
 
-@kernel
-def _add_squares(w: Array, volumes: Array, factors: Array, squares: Array) -> None:
-    for k in range(len(w)):
-        for p in range(len(volumes)):
-            square = 0.0
-            for i in range(w.shape[2]):
-                square += w[k, p, i] ** 2
-            squares[k] += square * volumes[p] * (factors[k, p] ** 2 if factors.size else 1.0)
-
-
-_NO_FACTORS = np.zeros((0, 0))
-
-
-def norms(space: Space, w: Tensor | Array, factors: Array = _NO_FACTORS) -> Array:
-    """Roughly, the L² norms of functions of shape (..., polygons, n). Collective.
-
-    Each function may have a factor on each polygon.
-    """
+def norms(space: Space, w: Tensor | Array) -> Array:
+    """Roughly, the L² norms of functions of shape (..., polygons, n). Collective."""
     values = w.contiguous().numpy() if isinstance(w, Tensor) else w
     squares = np.zeros(values.shape[:-2])
     rows = values.reshape(squares.size, *values.shape[-2:])
-    _add_squares(rows, space.volume_array, factors, squares.reshape(-1))
+    local_loops.add_squares(rows, space.volume_array, np.zeros((0, 0)), squares.reshape(-1))
     return np.sqrt(total(space.comm, squares))
 
 
@@ -103,7 +86,7 @@ class Jacobian:
     @cached_property
     def capacities(self) -> Array:
         """The amount of a unit of each species on each polygon."""
-        return self.slopes.amounts.of_constants(len(self.factors.operators))
+        return self.slopes.amounts.of_constants(len(self.factors.rates))
 
     @cached_property
     def _couplings(self) -> Array:
@@ -114,11 +97,17 @@ class Jacobian:
         np.add.at(sums, tuple(pairs[is_between].T), np.abs(blocks[is_between, :, 0, 0]).sum(1))
         return total(self.factors.transport.space.comm, sums)
 
-    def rounding(self, relative: float, w: Array, transposed: bool = False) -> Array:
-        """A fraction of each species' norm, and the noise that it gets from others. Collective."""
-        sizes = norms(self.factors.transport.space, w)
-        couplings = self._couplings.T if transposed else self._couplings
-        return relative * sizes + _ROUNDING * (couplings @ sizes) / couplings.diagonal()
+    @cached_property
+    def _noises(self) -> Array:
+        """What rounding leaves in each species of a unit of each other one."""
+        return ROUNDING * self._couplings / self._couplings.diagonal()[:, None]
+
+    def rounding(self, relative: float, sizes: Array, transposed: bool = False) -> Array:
+        """A fraction of each species' size, and the noise that it gets from others. Collective."""
+        if transposed:
+            diagonal = self._couplings.diagonal()
+            return relative * sizes + (diagonal * sizes) @ self._noises / diagonal
+        return relative * sizes + self._noises @ sizes
 
 
 class Root(NamedTuple):
@@ -128,9 +117,8 @@ class Root(NamedTuple):
         w: The functions.
         amounts: Their amounts, as functionals.
         production: What the reactions produce.
-        operators: Those at the last iterate but one.
-        last: That iterate, its update and the ``outflows`` of its ``Transported``, unless those
-            operators alone made the solution, and accurately.
+        transport: That at the last iterate but one.
+        last: That iterate, unless that transport alone made the solution, and accurately.
     """
 
     system: System
@@ -138,26 +126,27 @@ class Root(NamedTuple):
     w: Tensor
     amounts: Array
     production: Array
-    operators: list[Operator]
-    last: tuple[Array, Array, list[Array | None]] | None
+    transport: Transport
+    last: Array | None
 
 
-class Smoothed(NamedTuple):
-    """The solution w of each polygon's own equation, for the traces of a start.
+class Iterate(NamedTuple):
+    """Functions on their way from a start, with their amounts and then their production.
 
     Attributes:
-        transported: The residual of the transport at the start.
-        terms: The amounts and the production of w.
+        transport: That at the start.
+        residual: What is left of the equation, for the traces of the start.
     """
 
     start: Array
-    transported: Transported
+    transport: Transport
     w: Array
     terms: Array
+    residual: Array
     inverses: Inverses | None = None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Stage:
     """The equation. All methods are collective.
 
@@ -168,8 +157,8 @@ class Stage:
 
     system: System
     step: float
-    base: Array | float = 0.0
-    tolerances: Array = field(default_factory=lambda: np.zeros(()))
+    base: Array | None = None
+    tolerances: Array | float = 0.0
     relative: float = NOISE
 
     @cached_property
@@ -178,19 +167,18 @@ class Stage:
         system = self.system
         if system.is_free is not None:
             return system.is_free.numpy()[:, :, 0] / self.step
-        return np.full((len(system.species), len(system.space.polygons)), 1 / self.step)
+        return np.full((len(system.floors), len(system.space.polygons)), 1 / self.step)
 
     @property
     def _has_terms(self) -> bool:
         return self.step < math.inf or self.system.produces
 
-    def _has_linear_part(self, jacobian: Jacobian) -> bool:
+    def has_transport(self, jacobian: Jacobian) -> bool:
+        """Whether some factors were made of this very transport."""
+        if not self.system.has_linear_transport:
+            return False
         ours = self.system.transport_fingerprint
         return ours is jacobian.of_transport or np.array_equal(ours, jacobian.of_transport)
-
-    def has_transport(self, jacobian: Jacobian) -> bool:
-        """Whether some factors were made of these very operators."""
-        return self.system.has_linear_transport and self._has_linear_part(jacobian)
 
     def has_matrix(self, jacobian: Jacobian) -> bool:
         """Whether the equation is linear, and some factors are those of its matrix."""
@@ -213,7 +201,8 @@ class Stage:
         local = self._local_blocks(w)[1]
 
         def times(z: Tensor) -> Tensor:
-            return torch.from_numpy(transport.times(z.numpy(), True) + local.times(z.numpy(), True))
+            given = z.numpy()
+            return torch.from_numpy(-transport.subtract(given, -local.times(given, True), True))
 
         return times
 
@@ -230,12 +219,13 @@ class Stage:
         space = system.space
         slopes, local = self._local_blocks(w)
         factors = Factors(transport, local, options, use, spent)
+        transport = factors.transport
         prints = system.fingerprint, system.transport_fingerprint
         ones = np.ones(w.shape[:2])
         jacobian = Jacobian(factors, slopes, *prints, self.step, not factors.is_iterative, ones)
         if self.step < math.inf and not (system.has_storages or system.is_linear):
             volumes = space.volumes.numpy()
-            held = np.abs(system.terms.at(w) - system.terms.at_zero)[0, :, :, 0]
+            held = np.abs(system.terms.of(w) - system.terms.at_zero)[: len(w), :, 0]
             held = np.where(np.isfinite(held), held, np.inf).sum(1)
             values, held = total(space.comm, [np.abs(w[:, :, 0]) @ volumes, held])
             ratios = np.divide(values, held, out=np.zeros(len(w)), where=held > 0)
@@ -244,90 +234,93 @@ class Stage:
             # A sliver is stiff, but what rounding does there is nothing to its cell's mass.
             cells = space.polygons.cells
             masses = np.array([np.bincount(cells, own)[cells] for own in jacobian.capacities])
-            ratios = quotients(np.abs(transport.own[:, :, 0, 0]) * self.step, masses)
+            ratios = quotients(np.abs(transport.blocks.own[:, :, 0, 0]) * self.step, masses)
             jacobian.is_stiff = largest(space.comm, ratios) > _STIFF
         return jacobian
 
     def solved(self, jacobian: Jacobian, w: Array) -> Root:
         """The solution of a linear equation, by one solve with the factors of its matrix."""
         system = self.system
-        if self.step == math.inf or system.is_free is not None:
-            return self.corrected(jacobian, self.smoothed(w, jacobian))[0]
-        amounts, production = system.terms.at_zero
-        w = system.load + production + (self.base - amounts) / self.step
+        transport = system.transport(w)
+        if self.base is None or system.is_free is not None:
+            iterate = self.smoothed(w, transport, jacobian)
+            self.correct(jacobian, iterate)
+            return self.root(jacobian, iterate)
+        amounts, production = np.split(system.terms.at_zero, 2)
+        w = transport.load + production + (self.base - amounts) / self.step
         jacobian.factors.solve_in_place(w)
         amounts = amounts + jacobian.slopes.amounts.times(w)
         if system.produces:
             production = production + jacobian.slopes.production.times(w)
-        solution = torch.from_numpy(w)
-        operators = system.operators(solution)
-        return Root(system, jacobian, solution, amounts, production, operators, None)
+        return Root(system, jacobian, torch.from_numpy(w), amounts, production, transport, None)
 
     def _is_accurate(self, jacobian: Jacobian | None) -> bool:
         """Whether the matrix of some factors gives the residual as well as the fluxes do."""
         if jacobian is None or jacobian.is_stiff or self.system.is_free is not None:
             return False
-        return self.step < math.inf and self._has_linear_part(jacobian)
+        return self.step < math.inf and self.has_transport(jacobian)
 
     def smoothed(
-        self, w: Array, jacobian: Jacobian | None, transport: Transport | None = None
-    ) -> Smoothed:
+        self,
+        w: Array,
+        transport: Transport,
+        jacobian: Jacobian | None,
+        matrix: Transport | None = None,
+    ) -> Iterate:
         """Solve on each polygon, with the matrix of some factors or with a newer one."""
         system = self.system
-        start = torch.from_numpy(w)
-        is_accurate = jacobian is not None and self._is_accurate(jacobian)
-        applied = jacobian.factors.transport.times(w) if jacobian and is_accurate else None
-        moved = system.transported(start, applied)
-        if not self._has_terms:
-            return Smoothed(w, moved, w, np.zeros((2, 1, 1, 1)))
-        members = system.terms.formulas.members
-        if not len(members):
-            return Smoothed(w, moved, w, system.terms.at(w))
-        inverses = jacobian.inverses if jacobian else None
-        if jacobian and transport in (None, jacobian.factors.transport):
-            transport = jacobian.factors.transport
+        if jacobian and self._is_accurate(jacobian):
+            residual = jacobian.factors.transport.subtract(w, transport.load)
         else:
-            inverses = None
-        assert transport is not None
+            residual = transport.residual(w)
+        if not self._has_terms:
+            return Iterate(w, transport, w.copy(), np.zeros((2 * len(w), *w.shape[1:])), residual)
+        inverses = None
+        if jacobian and matrix in (None, jacobian.factors.transport):
+            matrix = jacobian.factors.transport
+            inverses = jacobian.inverses
+        assert matrix is not None
+        base = np.zeros(w.shape) if self.base is None else self.base
+        equations = PolygonEquations(residual, matrix.blocks.own, w, self._rates, base)
+        terms = system.terms
+        if not len(terms.members):
+            return Iterate(w, transport, w.copy(), *terms.residuals(equations))
         if inverses is None or len(inverses.slopes) != len(system.space.points.table):
-            inverses = Inverses(system.space, len(members))
+            inverses = Inverses(system.space, len(terms.members))
         # A floor stands for the size of its species, and is never zero.
-        allowed = self.tolerances / system.space.extent + self.relative / FLOOR * np.abs(
-            system.floors.numpy()
-        )
+        sizes = np.abs(system.floors.numpy()) / FLOOR
+        allowed = _OF_TOLERANCE * (self.tolerances / system.space.extent + self.relative * sizes)
         steepness = jacobian.steepness if jacobian else np.ones(w.shape[:2])
-        weights = steepness / (_OF_TOLERANCE * allowed[:, None])
-        load = moved.residual + self.base * self._rates[:, :, None]
-        equations = PolygonEquations(load, transport.own, w, self._rates, weights)
-        smoothed, terms = system.terms.solve(equations, inverses)
-        return Smoothed(w, moved, smoothed, terms, inverses)
+        found = terms.solve(equations, steepness / allowed[:, None], inverses)
+        return Iterate(w, transport, *found, inverses)
 
-    def corrected(self, jacobian: Jacobian, smoothed: Smoothed) -> tuple[Root, Array]:
-        """The next iterate, and the norm of each species' change since the start."""
-        system = self.system
-        start, (operators, residual, outflows), w, (amounts, production), inverses = smoothed
-        jacobian.inverses = inverses
-        if w is not start:
-            residual = residual - jacobian.factors.transport.times(w - start)
-        update = residual + production - (amounts - self.base) * self._rates[:, :, None]
+    def correct(self, jacobian: Jacobian, iterate: Iterate) -> tuple[Array, Array, Array]:
+        """Take a step on the whole mesh, in place.
+
+        Returns:
+            The change since the start, the size of each species in it, and that in the result.
+        """
+        space = self.system.space
+        start, _, w, terms, update, jacobian.inverses = iterate
+        change = w - start
         try:
-            jacobian.factors.solve_in_place(update)
+            jacobian.factors.solve_in_place(update, shift=change)
         except SingularError:
             # A residual that is not finite is one of a step that has failed.
-            if system.is_linear:
+            if self.system.is_linear:
                 raise
             update[:] = np.nan
         # An error in the factors' step is as one in their slopes.
-        factor = 1 if jacobian.has_step(self.step) else self.step / jacobian.step
-        amounts = amounts + factor * jacobian.slopes.amounts.times(update)
-        if system.produces:
-            production = production + jacobian.slopes.production.times(update)
-        w = w + update
-        change = w - start
-        last = (
-            None
-            if self.has_transport(jacobian) and not jacobian.is_stiff
-            else (start, change, outflows)
-        )
-        root = Root(system, jacobian, torch.from_numpy(w), amounts, production, operators, last)
-        return root, norms(system.space, change, jacobian.steepness)
+        factor = 1.0 if jacobian.has_step(self.step) else self.step / jacobian.step
+        squares = np.zeros((2, len(w)))
+        weights = factor, space.volume_array, jacobian.steepness
+        local_loops.correct(update, *jacobian.slopes, *weights, w, change, terms, squares)
+        changes, sizes = np.sqrt(total(space.comm, squares))
+        return change, changes, sizes
+
+    def root(self, jacobian: Jacobian, iterate: Iterate) -> Root:
+        """The solution that a corrected iterate stands for."""
+        start, transport, w, terms, *_ = iterate
+        last = None if self.has_transport(jacobian) and not jacobian.is_stiff else start
+        parts = torch.from_numpy(w), terms[: len(w)], terms[len(w) :]
+        return Root(self.system, jacobian, *parts, transport, last)

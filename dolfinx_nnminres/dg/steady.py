@@ -12,7 +12,6 @@ from ..backend.parallel import anywhere, largest
 from ..forms.walls import WALL
 from .factors import Factors
 from .newton import Anderson, Newton
-from .operator import Operator
 from .space import Space
 from .stage import Root, norms
 from .system import System
@@ -74,19 +73,20 @@ def _is_regular(system: System, newton: Newton, w: Tensor) -> bool:
     constant[:, :, 0] = 1
     try:
         factors = newton.factorise(system, w, math.inf).factors
-        return _finds(constant, list(factors.operators), factors)
+        return _finds(constant, factors)
     except SingularError:
         return False
 
 
-def _finds(w: Tensor, operators: list[Operator], factors: Factors) -> bool:
+def _finds(w: Tensor, factors: Factors) -> bool:
     """Whether some factors find functions of size 1 again from their image. Collective."""
 
     def image(v: Tensor) -> Tensor:
-        parts = [op.residual(own[None], None, False) for op, own in zip(operators, v, strict=True)]
-        return torch.from_numpy(factors.local.times(v.numpy())) - torch.cat(parts)
+        given = v.numpy()
+        return torch.from_numpy(factors.local.times(given) - transport.residual(given, False))
 
-    space = operators[0].space
+    transport = factors.transport
+    space = transport.space
     load = image(w)
     anderson = Anderson(space)
     found = torch.zeros_like(w)
@@ -111,7 +111,7 @@ def _fitted_root(system: System, newton: Newton, w: Tensor, tolerances: np.ndarr
         if root is None or system.is_linear:
             return root
         floors = system.floors.abs()
-        system.fit_floors(root.w, newton.floor)
+        system.fit_floors(root.w.numpy(), newton.floor)
         if (system.floors.abs() >= floors).all():
             return root
         w = root.w

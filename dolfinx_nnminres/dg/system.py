@@ -1,9 +1,10 @@
 """The whole equation at one time: d/dt amounts(w) = transport(w) + production(w)."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,13 +14,15 @@ from torch import Tensor
 
 from ..backend.parallel import largest, require, total
 from ..cells.geometry import Points
+from ..forms.compiled_nodes import Changed
 from ..forms.expressions import Snapshot
 from ..model.model import ARGUMENTS
 from .coefficients import Coefficients
 from .local_terms import LocalTerms, formulas_of
-from .nonlinear_transport import NonlinearTransport
-from .operator import Changed, Operator
+from .operator import Operator
 from .space import DGIterate, Space
+from .transport import Transport
+from .transport_terms import TransportTerms
 
 #: The floor of a species, as a fraction of its largest value.
 FLOOR = 1e-6
@@ -27,20 +30,7 @@ FLOOR = 1e-6
 _LEAST_FLOOR = 1e-30
 #: A supply that is negative by less than this fraction of its size is rounding.
 NEGATIVE = 1e-9
-
-
-class Transported(NamedTuple):
-    """The residual of the transport of each species at some functions.
-
-    Attributes:
-        operators: Those that gave it.
-        outflows: The flux out of each face on the boundary, for a species whose operator is right
-            only in what is free of the unknown. Else None.
-    """
-
-    operators: list[Operator]
-    residual: np.ndarray
-    outflows: list[np.ndarray | None]
+_NO_NUMBERS = np.zeros(0)
 
 
 class _Exhausted:
@@ -66,80 +56,72 @@ class System:
         species: The data of each.
         floors: Where the nonlinear terms of each are continued. Systems of one run share this
             array, and change it in place.
-        like: Another system on the same space. What has not ``changed`` is taken from it.
-        changed: Tells whether any of some nodes differs from that system's.
+        clock: The Constant that ``at`` may change.
 
     Attributes:
         is_linear: Whether the residual is affine in the functions.
         has_linear_transport: Whether the operators are free of the unknown.
+        has_storages: Whether the amounts are s u, as a storage makes them.
+        is_free: Whether each species is free of a fixed value in each polygon. None if all are.
     """
 
     def __init__(
-        self,
-        space: Space,
-        species: Sequence[Coefficients],
-        floors: Tensor,
-        like: "System | None" = None,
-        changed: Changed = lambda _: False,
+        self, space: Space, species: Sequence[Coefficients], floors: Tensor, clock: Any = None
     ) -> None:
         self.space = space
-        self.species = species
+        self._species = species
         self.floors = floors
-        self.tape = species[0].tape
+        self._clock = clock
+        self.tape = tape = species[0].tape
         self.data = species[0].cells.data
-        tape = self.tape
-        self._like = like
-        self._changed = changed
-        self._nonlinear: dict[int, NonlinearTransport] = {}
+        self._like: tuple[System, Changed] | None = None
         self._amounts = [data.nodes.amount for data in species]
         self._production = [data.nodes.production for data in species]
-        local = self._amounts + self._production
-        in_matrix = [node for data in species for node in data.nodes.in_matrix]
-        # A reference to itself would keep each stage's tables until the garbage is collected.
-        self._same_local = like._local if like and not changed(local) else None
-        self._same_transport = like._transport if like and not changed(in_matrix) else None
-        self._same_matrix = like._first if like and not changed(local + in_matrix) else None
-        self._is_moved = [
-            any(tape.species[n] for n in (*d.nodes.in_matrix, *d.nodes.on_boundary))
-            for d in species
-        ]
-        self.has_linear_transport = not any(self._is_moved)
+        self.has_linear_transport = not any(
+            data.hold_unknown([*data.nodes.in_matrix, *data.nodes.on_boundary]) for data in species
+        )
         self.produces = any(tape.species[node] for node in self._production)
-        self.is_linear = self.has_linear_transport and formulas_of(tape, local).is_affine
+        formulas = formulas_of(tape, self._amounts + self._production)
+        self.is_linear = self.has_linear_transport and formulas.is_affine
+        is_held = any(data.inside for data in species)
+        self.has_storages = not is_held and not any(data.nodes.given["amount"] for data in species)
+        cells = space.polygons.cells
+        held = (data.inside.cells[cells] if data.inside else cells < 0 for data in species)
+        self.is_free = torch.from_numpy(~np.array(list(held)))[:, :, None] if is_held else None
 
-    @property
-    def _local(self) -> "System":
-        """The first system that had these local terms."""
-        return self._same_local or self
+    def at(self, data: Snapshot, changed: Changed) -> "System":
+        """The same at another time. What has not ``changed`` is taken from this one."""
+        result = copy.copy(self)
+        for name in "species", "terms", "_transport_terms", "_operators", "fingerprint":
+            vars(result).pop(name, None)
+        result.data = data
+        result._like = self, changed
+        return result
 
-    @property
-    def _first(self) -> "System":
-        """The first that had this whole matrix."""
-        return self._same_matrix or self
-
-    @property
-    def _transport(self) -> "System":
-        """The first whose operators had this matrix."""
-        return self._same_transport or self
+    @cached_property
+    def species(self) -> Sequence[Coefficients]:
+        """The data of each."""
+        return [own.at(self.data) for own in self._species] if self._like else self._species
 
     @cached_property
     def terms(self) -> LocalTerms:
         """The amounts and the production, compiled."""
-        if self._local is not self:
-            return self._local.terms
+        if self._like:
+            return self._like[0].terms.at(self.data, self._like[1])
         nodes = self._amounts + self._production
-        return LocalTerms(self.space, self.tape, nodes, self.data, self.floors.numpy())
+        return LocalTerms(self.space, self.tape, nodes, self.data, self.floors.numpy(), self._clock)
 
     @cached_property
-    def has_storages(self) -> bool:
-        """Whether the amounts are s u, as a storage makes them."""
-        is_held = any(data.inside for data in self.species)
-        return not is_held and not any(data.nodes.given["amount"] for data in self.species)
+    def _transport_terms(self) -> TransportTerms:
+        if self._like:
+            return self._like[0]._transport_terms.at(self.data, self._like[1])
+        return TransportTerms(self.space, self._species, self._clock)
 
-    def at(self, data: Snapshot, changed: Changed) -> "System":
-        """The same with other values of the data, in which some nodes have changed."""
-        species = [coefficients.at(data) for coefficients in self.species]
-        return System(self.space, species, self.floors, self, changed)
+    def transport(self, w: np.ndarray) -> Transport:
+        """The transport, with any data that hold the unknown taken at some functions."""
+        if self.has_linear_transport:
+            return self._transport_terms.linear()
+        return self._transport_terms.transport(w, self.floors.numpy())
 
     def with_arrays(self, arrays: Mapping[Any, Sequence[Tensor]]) -> "System":
         """The same, but that some Constants and Functions have other values."""
@@ -151,7 +133,10 @@ class System:
     def transport_time(self, w: Tensor) -> float:
         """Roughly, the time in which the fastest species exchanges the content of a polygon."""
         capacities = self.terms.slopes(w.numpy()).amounts.of_constants(len(w)).sum(1)
-        rates = [float(op.diagonal(1)[:, 0, 0].abs().sum()) for op in self.operators(w)]
+        own, pulls, shares, _ = self.transport(w.numpy()).blocks
+        rates = own[:, :, 0, 0].copy()
+        np.add.at(rates.T, self.space.face_owners, (pulls[..., 0] * shares[..., 0]).sum(2).T)
+        rates = np.abs(rates).sum(1)
         rates, capacities = total(self.space.comm, np.array([rates, capacities]))
         return 1 / ((rates / capacities).max() or 1)
 
@@ -168,71 +153,24 @@ class System:
         nodes = [self.tape.product(self.tape.number(factor), node) for node in self._production]
         pairs = zip(self.species, nodes, strict=True)
         species = [data.with_nodes(production=node) for data, node in pairs]
-        return System(self.space, species, self.floors, self, lambda asked: nodes[0] in asked)
+        result = System(self.space, species, self.floors)
+        result._transport_terms = self._transport_terms
+        return result
 
     def data_at(self, w: Tensor) -> Snapshot:
         """The data, with some functions for the unknown."""
         return self.data.with_iterate(DGIterate(self.space, w, self.floors))
 
     @cached_property
-    def _linear(self) -> list[Operator | None]:
-        if self._like is not None:
-            pairs = zip(self._like._linear, self.species, strict=True)
-            return [operator and operator.at(data, self._changed) for operator, data in pairs]
-        pairs_of = zip(self.species, self._is_moved, strict=True)
-        return [None if is_moved else Operator(self.space, data) for data, is_moved in pairs_of]
+    def _operators(self) -> list[Operator]:
+        return [Operator(self.space, own) for own in self.species]
 
     def operators(self, w: Tensor) -> list[Operator]:
-        """The operator of each species, with any data that hold the unknown taken at w."""
-        data = self.data if self.has_linear_transport else self.data_at(w)
-        pairs = zip(self._linear, self.species, strict=True)
-        return [operator or Operator(self.space, own.at(data)) for operator, own in pairs]
-
-    def _compiled(self, index: int, w: Tensor) -> NonlinearTransport | None:
-        """The compiled residual of a species, if it can have one and that pays."""
-        own = self.species[index]
-        if self.is_linear or own.inside or own.filling is not None:
-            return None
-        if index not in self._nonlinear:
-            known = self._like._compiled(index, w) if self._like else None
-            if known is None or self._changed(own.nodes.in_operator):
-                data = own.at(self.data_at(w))
-                operator = self._linear[index]
-                if operator is None and known is not None:
-                    operator = known.operator.at(data, self._changed)
-                known = NonlinearTransport(operator or Operator(self.space, data))
-            self._nonlinear[index] = known
-        return self._nonlinear[index]
-
-    def transported(self, w: Tensor, applied: np.ndarray | None = None) -> Transported:
-        """The residual of the transport at w.
-
-        It comes from the fluxes, unless the matrices of the linear operators have been ``applied``.
-        """
-        if self.has_linear_transport and applied is not None:
-            return Transported(self.operators(w), self.load - applied, [None] * len(w))
-        found = Transported([], np.empty(w.shape), [])
-        for i, (own, operator) in enumerate(zip(self.species, self._linear, strict=True)):
-            outflows = None
-            if operator and applied is not None:
-                found.residual[i] = operator.load.numpy() - applied[i]
-            elif operator and not own.inside and operator.local_blocks is not None:
-                applied_here = operator.local_blocks @ w.numpy()[i, :, :, None]
-                found.residual[i] = operator.load.numpy() - applied_here[:, :, 0]
-            elif compiled := self._compiled(i, w):
-                operator = operator or compiled.operator
-                found.residual[i], outflows = compiled.residual(w.numpy(), self.floors.numpy())
-            else:
-                operator = operator or Operator(self.space, own.at(self.data_at(w)))
-                found.residual[i] = operator.residual(w[i : i + 1])[0]
-            found.operators.append(operator)
-            found.outflows.append(outflows)
-        return found
-
-    @cached_property
-    def load(self) -> np.ndarray:
-        """That of each operator, if the transport is linear."""
-        return np.array([operator.load.numpy() for operator in self._linear if operator])
+        """The transport of each species at w, as autograd can follow it."""
+        if self.has_linear_transport:
+            return self._operators
+        data = self.data_at(w)
+        return [Operator(self.space, own.at(data)) for own in self.species]
 
     def _values(self, nodes: Sequence[int], data: Snapshot) -> list[Tensor]:
         return [
@@ -240,19 +178,10 @@ class System:
             for rule in self.space.rules
         ]
 
-    @cached_property
-    def is_free(self) -> Tensor | None:
-        """Whether each species is free of a fixed value in each polygon. None if all are."""
-        cells = self.space.polygons.cells
-        if not any(data.inside for data in self.species):
-            return None
-        held = [data.inside.cells[cells] if data.inside else cells < 0 for data in self.species]
-        return torch.from_numpy(~np.array(held))[:, :, None]
-
     def local_terms(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """The functionals of the amounts, and of what the reactions produce."""
         if not (torch.is_grad_enabled() or w.requires_grad):
-            amounts, production = torch.from_numpy(self.terms.at(w.contiguous().numpy()))
+            amounts, production = torch.from_numpy(self.terms.of(w.contiguous().numpy())).chunk(2)
             return amounts, production
         values = self._values(self._amounts + self._production, self.data_at(w))
         amounts, production = self.space.moments(values, 2 * len(w), self.space.size).chunk(2)
@@ -263,12 +192,10 @@ class System:
         """Whether any species was zero when its floor was fitted."""
         return bool((self.floors.abs() <= _LEAST_FLOOR).any())
 
-    def fit_floors(self, w: Tensor, share: float) -> None:
-        """Move the floors to a share of the largest values of w and on the boundary."""
-        given = [
-            np.abs(op.outer.ambient.numpy()).max(initial=0) if op else 0 for op in self._linear
-        ]
-        sizes = np.maximum(np.abs(w.numpy()[:, :, 0]).max(1, initial=0), given)
+    def fit_floors(self, w: np.ndarray, share: float, transport: Transport | None = None) -> None:
+        """Move the floors to a share of the largest values of w and of its transport's data."""
+        given = (transport or self.transport(w)).given_sizes
+        sizes = np.maximum(np.abs(w[:, :, 0]).max(1, initial=0), given)
         self.set_floors(share * total(self.space.comm, sizes, MPI.MAX), self.floors.numpy() < 0)
 
     def set_floors(self, wanted: np.ndarray, is_signed: np.ndarray) -> None:
@@ -279,22 +206,23 @@ class System:
         suits = (np.abs(floors) > wanted / 10) & (np.abs(floors) < wanted * 10)
         floors[:] = np.where(suits, np.abs(floors), wanted) * np.where(is_signed, -1, 1)
 
-    @cached_property
+    @property
     def transport_fingerprint(self) -> np.ndarray:
-        """Numbers that systems share only if they have the same linear operators."""
-        if self._transport is not self:
-            return self._transport.transport_fingerprint
-        return np.concatenate([[], *(op.fingerprint for op in self._linear if op)])
+        """Numbers that systems share only if they have the same linear transport."""
+        if not self.has_linear_transport:
+            return _NO_NUMBERS
+        return self._transport_terms.linear().matrix.fingerprint
 
     @cached_property
     def fingerprint(self) -> np.ndarray:
         """Numbers that two systems share only if the linear part of their matrix is the same."""
-        if self._first is not self:
-            return self._first.fingerprint
-        has_data = formulas_of(self.tape, self._amounts + self._production).reads_data
-        return np.concatenate(
-            [self.terms.fingerprint if has_data else [], self.transport_fingerprint]
-        )
+        like = self._like[0] if self._like else None
+        of_transport = self.transport_fingerprint
+        if like and self.terms is like.terms and of_transport is like.transport_fingerprint:
+            return like.fingerprint
+        is_stored = any(own.nodes.given["storage"] for own in self._species)
+        has_data = self.produces or is_stored or not self.has_storages
+        return np.concatenate([self.terms.fingerprint if has_data else [], of_transport])
 
     def update_signs(self, w: Tensor) -> bool:
         """Stop continuing the data of each species that can turn negative. Return whether any can.

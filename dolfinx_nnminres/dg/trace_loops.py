@@ -1,4 +1,4 @@
-"""The compiled loops of the hybridised matrix. ``factors.py`` explains its tables.
+"""The compiled loops of the hybridised matrix. ``transport.py`` explains its tables.
 
 Functions have the shape (species, polygons, n), and tables on faces (species, faces, points, n).
 A group of species has some ``members``, of which those at the places ``moving`` have traces.
@@ -54,6 +54,33 @@ def from_faces(species: Indices, table: Array, owners: Indices, traces: Array, w
 
 
 @kernel
+def subtract_products(
+    own: Array,
+    moving: Indices,
+    table: Array,
+    owners: Indices,
+    traces: Array,
+    w: Array,
+    transposed: bool,
+    result: Array,
+) -> None:
+    """Subtract each polygon's own block times w, and what some traces add to its rows."""
+    n = w.shape[2]
+    for s in range(len(w)):
+        for p in range(w.shape[1]):
+            for i in range(n):
+                value = 0.0
+                if transposed:
+                    for j in range(n):
+                        value += own[s, p, j, i] * w[s, p, j]
+                else:
+                    for j in range(n):
+                        value += own[s, p, i, j] * w[s, p, j]
+                result[s, p, i] -= value
+    from_faces(moving, table, owners, traces, result)
+
+
+@kernel
 def add_blocks(places: Indices, pairs: Indices, blocks: Array, matrices: Array) -> None:
     """Add blocks to the matrices of a group, given the place of each species in it, or −1."""
     n = blocks.shape[2]
@@ -88,6 +115,44 @@ def solve_locally(
                     for j in range(size):
                         value += inverses[p, a * n + i, j] * given[j]
                 w[s, p, i] = value
+
+
+@kernel
+def eliminate(
+    members: Indices,
+    species: Indices,
+    inverses: Array,
+    table: Array,
+    owners: Indices,
+    load: Array,
+    shift: Array,
+    transposed: bool,
+    parts: Array,
+) -> None:
+    """What some species add to the traces, if each polygon is solved alone and any shift added."""
+    alone = np.empty(load.shape)
+    solve_locally(members, inverses, load, transposed, alone)
+    for s in species:
+        for p in range(shift.shape[1]):
+            for i in range(shift.shape[2]):
+                alone[s, p, i] += shift[s, p, i]
+    to_faces(species, table, owners, alone, parts)
+
+
+@kernel
+def substitute(
+    members: Indices,
+    species: Indices,
+    inverses: Array,
+    table: Array,
+    owners: Indices,
+    traces: Array,
+    transposed: bool,
+    w: Array,
+) -> None:
+    """Turn the members of a load into the solution, given the traces of some species."""
+    from_faces(species, table, owners, traces, w)
+    solve_locally(members, inverses, w, transposed, w)
 
 
 @kernel

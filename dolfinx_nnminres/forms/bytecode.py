@@ -1,4 +1,4 @@
-"""The part of a graph that depends on the unknown, as instructions for one compiled loop.
+"""The part of a graph that depends on the unknown or the time, as instructions for one loop.
 
 A new formula is only new instructions, so it needs no compilation.
 """
@@ -6,7 +6,7 @@ A new formula is only new instructions, so it needs no compilation.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 
 from ..backend.compiled import inlined, kernel
 from ..backend.ragged import Indices
-from .graph import Floor, Graph, Program, UnknownEntry, exceeds_zero
+from .expressions import Tape
+from .graph import Floor, Program, UnknownEntry, exceeds_zero, remembered
+from .leaves import ConstantEntry
 
 Array = NDArray[np.float64]
 
@@ -114,17 +116,41 @@ def execute(code: Indices, registers: Array, count: int) -> None:
                 registers[result, i] = _rare(kind, registers[a, i], registers[b, i])
 
 
+class Instructions(NamedTuple):
+    """What the loop runs.
+
+    Attributes:
+        code: The instructions, shape (n, 4).
+        uniform: So many of the first are the same at all points, and are run only once.
+        outputs: The register of each node that is wanted.
+    """
+
+    code: Indices
+    uniform: int
+    outputs: Indices
+
+
+class Inputs(NamedTuple):
+    """What the instructions read, besides the species.
+
+    Attributes:
+        numbers: The floors, and then the inputs.
+        slots: The places in ``numbers`` of those inputs that vary from point to point.
+        fields: Their values at all points, shape (slots, points).
+    """
+
+    numbers: Array
+    slots: Indices
+    fields: Array
+
+
 @kernel
-def _evaluate(
-    code: Indices,
-    outputs: Indices,
-    unknowns: Array,
-    numbers: Array,
-    slots: Indices,
-    fields: Array,
-    points: Indices,
-    values: Array,
+def evaluate(
+    instructions: Instructions, inputs: Inputs, unknowns: Array, points: Indices, values: Array
 ) -> None:
+    """Write the outputs at some points into the first columns, given the species there if read."""
+    code, uniform, outputs = instructions
+    numbers, slots, fields = inputs
     # So many points at once fill the vector units, and keep the registers in the cache.
     lanes = 64
     species = len(unknowns)
@@ -132,16 +158,18 @@ def _evaluate(
     for k in range(len(numbers)):
         for i in range(lanes):
             registers[species + k, i] = numbers[k]
-    for first in range(0, len(points), lanes):
-        count = min(lanes, len(points) - first)
-        for k in range(species):
-            for i in range(count):
-                registers[k, i] = unknowns[k, first + i]
-        for k in range(len(slots)):
-            for i in range(count):
-                registers[species + slots[k], i] = fields[k, points[first + i]]
-        execute(code, registers, count)
-        for k in range(len(outputs)):
+    for first in range(-lanes, len(points), lanes):
+        count = min(lanes, len(points) - max(first, 0))
+        if first >= 0:
+            for k in range(species if unknowns.size else 0):
+                for i in range(count):
+                    registers[k, i] = unknowns[k, first + i]
+            for k in range(len(slots)):
+                for i in range(count):
+                    registers[species + slots[k], i] = fields[k, points[first + i]]
+        start, end = (0, uniform) if first < 0 else (uniform, len(code))
+        execute(code[start:end], registers[: len(registers) - len(code) + end], count)
+        for k in range(len(outputs) if first >= 0 else 0):
             for i in range(count):
                 values[k, first + i] = registers[outputs[k], i]
 
@@ -153,57 +181,87 @@ class Bytecode:
     The registers hold the species, their floors, the inputs, and the result of each instruction.
 
     Attributes:
-        inputs: The nodes that are free of the unknown, and that the instructions read.
-        code: The instructions, shape (n, 4).
-        outputs: The register of each node that is wanted.
+        inputs: The nodes that the instructions read. They are free of the unknown.
+        is_number: Whether each of those is the same at all points.
+        timed: The places of those that depend on the time: the time itself, its switches and tables.
         program: The same operations for torch, if the loop lacks one, such as a Bessel function.
     """
 
     inputs: list[int]
-    code: Indices
-    outputs: Indices
+    is_number: NDArray[np.bool_]
+    timed: list[int]
+    instructions: Instructions
     program: Program | None
 
+    @property
+    def code(self) -> Indices:
+        """The instructions, shape (n, 4)."""
+        return self.instructions.code
+
+    @property
+    def outputs(self) -> Indices:
+        """The register of each node that is wanted."""
+        return self.instructions.outputs
+
     @staticmethod
-    def of(graph: Graph, nodes: Sequence[int], species: int) -> "Bytecode":
-        """The instructions for some nodes, which depend on the values of so many species."""
-        program, inputs = graph.split_program(nodes, lambda node: bool(graph.species[node]))
+    def of(tape: Tape, nodes: Sequence[int], species: int, clock: Any = None) -> "Bytecode":
+        """The instructions for some nodes, from so many species and from any time Constant."""
+        whole = tape.program(nodes)
+        timed = tape.dependents(nodes, [clock])
+        varying = set[int]()
+        for node, (operation, operands) in whole.items():
+            is_number = isinstance(operation, float | ConstantEntry | Floor)
+            if varying.intersection(operands) or not (operands or is_number):
+                varying.add(node)
+
+        def is_computed(node: int) -> bool:
+            holds_unknown = bool(species and tape.species[node])
+            return holds_unknown or (node in timed and whole[node][0] in _OPERATIONS)
+
+        needed = set(nodes)
+        for node in reversed(whole):
+            if node in needed and is_computed(node):
+                needed.update(whole[node][1])
+        inputs = sorted(node for node in needed if not is_computed(node))
         registers = {node: 2 * species + k for k, node in enumerate(inputs)}
         operations: Program = {}
-        for node, (operation, operands) in program.items():
+        uniform = 0
+        for node in sorted(needed - set(inputs), key=lambda node: (node in varying, node)):
+            operation, operands = whole[node]
             if isinstance(operation, UnknownEntry):
                 registers[node] = operation.species + species * isinstance(operation, Floor)
             else:
                 registers[node] = 2 * species + len(inputs) + len(operations)
                 operations[registers[node]] = operation, tuple(registers[i] for i in operands)
+                uniform += node not in varying
+        is_compiled = all(operation in _OPERATIONS for operation, _ in operations.values())
+        rows = [
+            (_OPERATIONS.index(operation), *(operands * 3)[:3])
+            for operation, operands in operations.values()
+            if is_compiled
+        ]
+        code = np.array(rows, np.int64).reshape(-1, 4)
         outputs = np.array([registers[node] for node in nodes], np.int64)
-        if any(operation not in _OPERATIONS for operation, _ in operations.values()):
-            return Bytecode(inputs, np.zeros((0, 4), np.int64), outputs, operations)
-        rows = [(_OPERATIONS.index(op), *(given * 3)[:3]) for op, given in operations.values()]
-        return Bytecode(inputs, np.array(rows, np.int64).reshape(-1, 4), outputs, None)
+        return Bytecode(
+            inputs,
+            np.array([node not in varying for node in inputs], bool),
+            [k for k, node in enumerate(inputs) if node in timed],
+            Instructions(code, uniform, outputs),
+            None if is_compiled else operations,
+        )
 
-    def evaluate(
-        self, unknowns: Array, numbers: Array, slots: Indices, fields: Array, points: Indices
-    ) -> Array:
-        """The outputs at some points, shape (outputs, points).
-
-        Args:
-            unknowns: The species there, shape (species, points or more).
-            numbers: The floors, and then the inputs.
-            slots: The places in ``numbers`` of those inputs that vary from point to point.
-            fields: Their values at all points, shape (slots, all points).
-            points: The indices of the points.
-        """
+    def evaluate(self, unknowns: Array, inputs: Inputs, points: Indices) -> Array:
+        """The outputs at some points, shape (outputs, points), given the species there if read."""
         if self.program is not None:
-            return self._by_torch(unknowns[:, : len(points)], numbers, slots, fields[:, points])
+            return self._by_torch(unknowns[:, : len(points)], inputs, points)
         values = np.empty((len(self.outputs), len(points)))
-        _evaluate(self.code, self.outputs, unknowns, numbers, slots, fields, points, values)
+        evaluate(self.instructions, inputs, unknowns, points, values)
         return values
 
-    def _by_torch(self, unknowns: Array, numbers: Array, slots: Indices, fields: Array) -> Array:
+    def _by_torch(self, unknowns: Array, inputs: Inputs, points: Indices) -> Array:
         assert self.program is not None
-        given = np.tile(numbers[:, None], unknowns.shape[1])
-        given[slots] = fields
+        given = np.tile(inputs.numbers[:, None], len(points))
+        given[inputs.slots] = inputs.fields[:, points]
         registers = list(torch.from_numpy(np.vstack([unknowns, given])))
         for operation, operands in self.program.values():
             first, *others = (registers[operand] for operand in operands)
@@ -212,12 +270,5 @@ class Bytecode:
         return torch.stack([registers[output] for output in self.outputs]).numpy()
 
 
-_KNOWN: WeakKeyDictionary[Graph, dict[tuple[int, ...], Bytecode]] = WeakKeyDictionary()
-
-
-def bytecode_of(graph: Graph, nodes: Sequence[int], species: int) -> Bytecode:
-    """``Bytecode.of``, which is kept for as long as the graph is."""
-    known = _KNOWN.setdefault(graph, {})
-    if (key := (*nodes, species)) not in known:
-        known[key] = Bytecode.of(graph, nodes, species)
-    return known[key]
+#: ``Bytecode.of``, which is kept for as long as the tape is.
+bytecode_of = remembered(Bytecode.of)

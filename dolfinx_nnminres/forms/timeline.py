@@ -163,14 +163,11 @@ class Timeline:
             return True
         return _drifting(self.tape, tuple(nodes), self._time).isdisjoint(nodes)
 
-    def drifting_numbers(self, nodes: Sequence[int], time: float) -> dict[int, float]:
-        """The value of each number through which alone some nodes change between their breaks."""
+    def drifting_numbers(self, nodes: Sequence[int]) -> list[int]:
+        """The numbers through which alone some nodes change between their breaks."""
         if not self.is_timed(nodes):
-            return {}
-        numbers = _drifting_numbers(self.tape, tuple(nodes), self._time)
-        nowhere = self.tape.geometry.centres(torch.arange(0))
-        values = self.tape.evaluate(numbers, nowhere, self.at(time))
-        return {node: value.item() for node, value in zip(numbers, values, strict=True)}
+            return []
+        return _drifting_numbers(self.tape, tuple(nodes), self._time)
 
     def _switches(self, nodes: Sequence[int], allowed: Any) -> list[int]:
         if not self.is_timed(nodes):

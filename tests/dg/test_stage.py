@@ -46,8 +46,9 @@ def test_compiled_terms_are_those_of_torch(conservative):
         noise = np.random.default_rng(comm.rank).standard_normal(run.w.shape)
         w = run.w + 0.05 * torch.from_numpy(noise)
         residuals = [own.residual(w[i : i + 1]) for i, own in enumerate(system.operators(w))]
-        found = system.transported(w).residual
-        np.testing.assert_allclose(found, torch.cat(residuals), rtol=1e-9, atol=1e-9)
+        transport = system.transport(w.numpy())
+        for found in transport.residual(w.numpy()), transport.subtract(w.numpy(), transport.load):
+            np.testing.assert_allclose(found, torch.cat(residuals), rtol=1e-9, atol=1e-9)
         compiled = torch.stack(system.local_terms(w))
         with torch.enable_grad():
             traced = torch.stack(system.local_terms(w))

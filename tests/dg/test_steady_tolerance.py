@@ -101,7 +101,7 @@ def test_a_kept_solution_does_not_keep_the_tables_of_its_solve():
     problem = column(diffusion=0.01, inflow=1, source=1)
     problem.solve()
     recovered = problem.recovered
-    space = weakref.ref(problem._spaces.predictor.newton.factors.operators[0].space)
+    space = weakref.ref(problem._spaces.predictor.newton.factors.transport.space)
     del problem
     gc.collect()
     assert space() is None

@@ -11,9 +11,10 @@ from ...backend.parallel import total
 from ...cells.geometry import Points
 from ...cutting.polygons import Polygons
 from ..coefficients import Coefficients
-from ..factors import Factors, LocalBlocks, Transport
+from ..factors import Factors, LocalBlocks
 from ..operator import Operator
 from ..space import Space
+from ..transport_terms import TransportTerms
 from .indicators import indicators
 from .refinement import refine
 
@@ -44,7 +45,8 @@ def cut_for_adjoint(
         operator = Operator(space, data)
         load = space.moments_of(error)
         try:
-            factors = Factors(Transport([operator]), LocalBlocks.none(space), options, "few")
+            transport = TransportTerms(space, [data]).linear()
+            factors = Factors(transport, LocalBlocks.none(space), options, "few")
             z = factors.solve(load[None])
         except SingularError:
             # Only an exchange made the problem well posed. Then no flow leaves a thin plume.

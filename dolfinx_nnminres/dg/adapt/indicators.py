@@ -6,16 +6,18 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...backend.dense_blocks import times
+from ...backend.dense_blocks import Array, times
 from ...backend.parallel import total
 from ...cells.geometry import Points
+from ...cutting.interfaces import FacePoints
 from ...cutting.local_polynomials import LocalPoints, apply, congruent
 from ...cutting.polygons import Polygons
 from ..coefficients import Coefficients
-from ..fluxes import BoundaryFlux, InnerFlux, ratio
+from ..fluxes import penalty_factor, ratio
 from ..operator import Operator
 from ..space import Space
 
@@ -62,20 +64,21 @@ class Indicators(NamedTuple):
 
 
 def layer_squares(
-    side: InnerFlux | BoundaryFlux, gaps: Tensor, rates: Tensor, degree: int
-) -> Tensor:
+    face: FacePoints, flows: Array, penalties: Array, gaps: Array, rates: Array, degree: int
+) -> Array:
     """The squared error beside each face on which w is off by some gaps, for too thin a layer.
 
     Diffusion smears a jump over √(2κ / rate), given the rate at which each polygon is flushed, and
     over no more than κ / |β·n|. A wider layer than polynomials resolve shows in the defect.
     """
-    face = side.face
-    distances = face.volumes / face.weights
-    diffusion = side.conductance * distances / face.weights
-    widths = ratio(2 * diffusion, rates[face.owners, None], torch.inf).sqrt()
-    widths = widths.minimum(ratio(diffusion * face.weights, side.flow.abs(), torch.inf))
-    widths = widths.minimum(distances / degree**2).where(diffusion > 0, 0)
-    return (2 * OF_JUMP * gaps**2 * face.weights * widths).sum(1)
+    weights = face.weights.numpy()
+    distances = face.volumes.numpy() / weights
+    diffusion = penalties / penalty_factor(degree, len(face.areas)) * distances / weights
+    with np.errstate(all="ignore"):
+        smeared = np.sqrt(2 * diffusion / rates[..., face.owners.numpy(), None])
+        widths = np.minimum(smeared, diffusion * weights / np.abs(flows))
+    widths = np.where(diffusion > 0, np.minimum(widths, distances / degree**2), 0)
+    return (2 * OF_JUMP * gaps**2 * weights * widths).sum(-1)
 
 
 def sharp_layers(operator: Operator, w: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,7 +87,8 @@ def sharp_layers(operator: Operator, w: Tensor, rates: Tensor) -> tuple[Tensor, 
     face = operator.inner.face
     values = face.values(w[None])[0]
     gaps = (values - space.faces.across(values)) / 2
-    squares = layer_squares(operator.inner, gaps, rates, space.degree)
+    given = operator.inner.flow, operator.inner.penalty, gaps, rates
+    squares = torch.from_numpy(layer_squares(face, *(x.numpy() for x in given), space.degree))
     to_physical = face.inverse[..., 0].permute(2, 1, 0)
     normals = torch.linalg.solve(to_physical, face.areas[:, :, 0].T[:, :, None])
     normals = normals / normals.norm(dim=1, keepdim=True)

@@ -84,15 +84,13 @@ class Partition:
 
 def damping_rates(jacobian: Jacobian) -> Array:
     """How fast diffusion damps the highest modes, at least, shape (species, polygons)."""
-    space = jacobian.factors.transport.space
-    tdim = space.geometry.tdim
-    sums = torch.zeros(len(jacobian.factors.operators), len(space.polygons), tdim, tdim)
-    for own, operator in zip(sums, jacobian.factors.operators, strict=True):
-        for place, form in zip(operator.space.in_cells, operator.in_cells, strict=True):
-            own.index_add_(0, place.owners, form[1:, 1:].sum(3).permute(2, 0, 1))
-    least = sums[:, :, 0, 0] if tdim == 1 else torch.linalg.eigvalsh(sums)[:, :, 0]
+    transport = jacobian.factors.transport
+    sums = transport.diffusions
+    mean = (sums[..., 0, 0] + sums[..., -1, -1]) / 2
+    skew = sums[..., 0, 1] if sums.shape[-1] > 1 else 0
+    least = mean - np.hypot(sums[..., 0, 0] - mean, skew)
     # In local coordinates, a mode of degree p has a wave number of about 2p.
-    return (2 * space.degree) ** 2 * quotients(least.numpy().clip(min=0), jacobian.capacities)
+    return (2 * transport.space.degree) ** 2 * quotients(least.clip(min=0), jacobian.capacities)
 
 
 def wanted_levels(space: Space, squares: Array, levels: Indices, top: int) -> tuple[Indices, bool]:
@@ -121,14 +119,11 @@ def wanted_levels(space: Space, squares: Array, levels: Indices, top: int) -> tu
 
 def crossing_rates(jacobian: Jacobian) -> tuple[Array, NDArray[np.bool_]]:
     """How often the fastest species crosses each cell, and the faces by which any enters one."""
-    operators = jacobian.factors.operators
-    space = operators[0].space
+    space = jacobian.factors.transport.space
     rates = []
     cells = space.inner.points.cells.numpy()
     count = space.geometry.num_cells
-    flows = [
-        (operator.inner.flow.sum(1) * space.faces.is_on_facet).numpy() for operator in operators
-    ]
+    flows = jacobian.factors.transport.flows * space.faces.is_on_facet.numpy()
     for i, flow in enumerate(flows):
         capacities = np.bincount(space.polygons.cells, jacobian.capacities[i], count)
         rates.append(
@@ -139,7 +134,7 @@ def crossing_rates(jacobian: Jacobian) -> tuple[Array, NDArray[np.bool_]]:
 
 def ahead(jacobian: Jacobian, levels: Indices, horizon: float) -> Indices:
     """Spread levels as far as the flow goes in some time, and then to all neighbours."""
-    space = jacobian.factors.operators[0].space
+    space = jacobian.factors.transport.space
     (rates, enters) = crossing_rates(jacobian)
     cells = space.inner.points.cells.numpy()
     delays = quotients(1, rates * horizon).clip(max=1)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from torch import Tensor
@@ -15,10 +16,13 @@ from ..operator import Operator
 from ..space import Space
 from ..steady import SteadyIteration
 from ..system import FLOOR, System
+from ..transport import Transport
 from .indicators import Indicators, combined, indicators
 
 #: Errors below this fraction of the solution's norm are rounding.
 NOISE = 1e-8
+
+_OPERATORS: WeakKeyDictionary[Transport, list[Operator]] = WeakKeyDictionary()
 
 
 class Sizes(NamedTuple):
@@ -125,7 +129,9 @@ class Rounds:
         pairs = zip(operators, w, strict=True)
         defects = [operator.residual(own[None], space.next_size)[0] for operator, own in pairs]
         # Factors that still serve are those of much the same operator, whose blocks are known.
-        alike = factors.operators if system.is_linear and not system.produces else operators
+        alike = operators
+        if system.is_linear and not system.produces:
+            alike = _OPERATORS.setdefault(factors.transport, operators)
         parts = [
             indicators(*own, partial(factors.solve_one, i), self._has_rtol)
             for i, own in enumerate(zip(alike, w, defects, strict=True))

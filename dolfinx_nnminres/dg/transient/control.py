@@ -267,7 +267,7 @@ class StepControl:
             # A front that no cut resolves has an error in space, which steps cannot lessen.
             in_space = np.maximum(sizes.modes[-1], self.lenience * aim)
             allowed = np.maximum(allowed, _OF_SPACE * in_space)
-        allowed += 1e3 * root.jacobian.rounding(0, root.w.numpy())
+        allowed += 1e3 * root.jacobian.rounding(0, sizes.norms)
         return float(np.nan_to_num(quotients(errors, allowed).max(), nan=1e9, posinf=1e9))
 
     def _note(self, sizes: Sizes, aim: Array, time: float, step: float, is_linear: bool) -> None:

@@ -204,7 +204,7 @@ class FrontControl:
         sums = np.array([paces @ squares, squares.sum(), len(levels)])
         weighted, weight, cells = total(partition.base.geometry.comm, sums)
         steps = _STEPS + weighted / weight * (self._end - self._begin)
-        size = partition.size(levels) * len(jacobian.factors.operators)
+        size = partition.size(levels) * len(jacobian.capacities)
         return size <= self._limits.polygons + 2 * cells and size * steps <= self._limits.work
 
 

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...forms.compiled_nodes import CompiledNodes
+from ...forms.expressions import Snapshot
 from ...forms.time_search import resolution
 from ...forms.timeline import Timeline
 from ..coefficients import Coefficients
@@ -38,8 +41,9 @@ class Semidiscrete:
         drifts = cache(lambda *nodes: not timeline.only_switches(nodes))
         self.drifts = lambda nodes: drifts(*nodes)
         self._reads = cache(lambda some, *nodes: not some.isdisjoint(tape.program(nodes)))
-        self._numbers: dict[int, float] = {}
-        self.first = self._present = System(space, species, floors)
+        self._drifting = timeline.drifting_numbers(self._nodes)
+        self._middle: tuple[CompiledNodes, np.ndarray] | None = None
+        self.first = self._present = System(space, species, floors, clock)
         self.interval = self.inside = (math.nan, math.nan)
 
     def enter(self, begin: float, end: float) -> None:
@@ -53,16 +57,27 @@ class Semidiscrete:
         if self.timeline.is_timed(self._nodes):
             middle = (begin + end) / 2
             self._present = self.first.at(self.timeline.at(middle), self.timeline.is_timed)
-            self._numbers = self.timeline.drifting_numbers(self._nodes, middle)
+            self._middle = None
+
+    def _moved(self, data: Snapshot) -> frozenset[int]:
+        """Of the numbers through which alone the data drift, those that differ from the middle."""
+        if self._middle is None:
+            timeline = self.timeline
+            numbers = CompiledNodes.of_numbers(
+                timeline.tape, self._drifting, self._present.data, timeline.clock
+            )
+            self._middle = numbers, numbers.evaluate()
+        numbers, known = self._middle
+        differs = numbers.at(data, self.drifts).evaluate() != known
+        return frozenset(compress(self._drifting, differs[:, 0].tolist()))
 
     def at(self, time: float) -> System:
         """The system at a time in that interval."""
-        if not self.drifts(self._nodes):
+        if not self._drifting:
             return self._present
-        time = min(max(time, self.inside[0]), self.inside[1])
+        data = self.timeline.at(min(max(time, self.inside[0]), self.inside[1]))
         if torch.is_grad_enabled():
             # A number that stays the same can still have a derivative that changes.
-            return self._present.at(self.timeline.at(time), self.drifts)
-        numbers = self.timeline.drifting_numbers(self._nodes, time)
-        moved = frozenset(n for n, value in numbers.items() if value != self._numbers.get(n))
-        return self._present.at(self.timeline.at(time), lambda nodes: self._reads(moved, *nodes))
+            return self._present.at(data, self.drifts)
+        moved = self._moved(data)
+        return self._present.at(data, lambda nodes: self._reads(moved, *nodes))

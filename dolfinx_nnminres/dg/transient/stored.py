@@ -135,7 +135,7 @@ def load(
     for own in systems:
         own.set_floors(np.nan_to_num(np.abs(floors), posinf=0), floors < 0)
     if not np.isfinite(floors).all():
-        system.fit_floors(w, FLOOR)
+        system.fit_floors(w.numpy(), FLOOR)
     w, amounts = _onto(system, w, amounts)
     found = system.local_terms(w)[0]
     amounts = amounts if "masses" in saved else found

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ...backend.dense_blocks import Array
 from ...backend.parallel import total
@@ -26,22 +25,24 @@ class Unseen(NamedTuple):
 def thin_layers(root: Root, elapsed: float) -> Array:
     """The squared error of such layers after some time, shape (species, polygons). Collective."""
     space = root.system.space
-    squares = torch.zeros(root.w.shape[:2])
-    for i, operator in enumerate(root.system.operators(root.w)):
-        rates = torch.from_numpy(root.jacobian.capacities[i]) / space.volumes / elapsed
-        for side in operator.inner, operator.outer:
-            gaps = side.fluxes(*side.traces(root.w[i : i + 1]))[1][0]
-            found = layer_squares(side, gaps, rates, space.degree)
-            squares[i].index_add_(0, side.face.owners, found)
-    return squares.numpy()
+    transport = root.transport
+    w = root.w.numpy()
+    rates = root.jacobian.capacities / space.volume_array / elapsed
+    squares = np.zeros(w.shape[:2])
+    for face, (flows, penalties), (_, gaps) in (
+        (space.inner, transport.matrix.inner_sides, transport.inner_fluxes(w)),
+        (space.outer, transport.matrix.outer_sides, transport.outer_fluxes(w)),
+    ):
+        found = layer_squares(face, flows, penalties, gaps, rates, space.degree)
+        squares += [np.bincount(face.owners.numpy(), own, w.shape[1]) for own in found]
+    return squares
 
 
 def carried_share(root: Root, highest: Array, damping: Array, elapsed: float) -> Array:
     """That of some squares of the highest modes, given the rates that damp them. Collective."""
     space = root.system.space
-    owners = space.inner.owners.numpy()
-    flows = [operator.inner.flow.numpy().sum(1).clip(min=0) for operator in root.operators]
-    outflows = np.array([np.bincount(owners, flow, len(space.polygons)) for flow in flows])
+    flows = root.transport.matrix.flows.clip(min=0)
+    outflows = np.array([np.bincount(space.face_owners, own, len(space.polygons)) for own in flows])
     crossings = quotients(outflows * elapsed, np.abs(root.jacobian.capacities))
     shares = crossings.clip(max=1) / (1 + damping * elapsed) ** 2
     carried, whole = total(space.comm, [(shares * highest).sum(1), highest.sum(1)])
