@@ -183,7 +183,7 @@ class Bytecode:
     Attributes:
         inputs: The nodes that the instructions read. They are free of the unknown.
         is_number: Whether each of those is the same at all points.
-        timed: The places of those that depend on the time: the time itself, its switches and tables.
+        timed: The places of the time among those, and of its switches and tables.
         program: The same operations for torch, if the loop lacks one, such as a Bessel function.
     """
 
