@@ -34,6 +34,7 @@ class FacePoints(LocalPoints):
     def __init__(self, polygons: Polygons, owners: Tensor, points: Points, normals: Tensor) -> None:
         """Take reference normals, times the weights of the points, of shape (tdim, F, Q)."""
         super().__init__(polygons, points, owners)
+        self._normals = normals
         normals = normals * points.determinant.abs()
         points.tables[polygons] = owners
         self.areas = points.to_physical(normals)
@@ -45,6 +46,11 @@ class FacePoints(LocalPoints):
         """Any points on the facets that label them. Each has the weight of its whole facet."""
         normals = torch.from_numpy(half_planes(polygons.geometry.cell_type)[0])[points.labels]
         return cls(polygons, owners, points, normals.T[:, :, None].expand(-1, *points.shape))
+
+    def take(self, groups: Tensor) -> "FacePoints":
+        """Some of its faces."""
+        normals = self._normals[:, groups]
+        return FacePoints(self.polygons, self.owners[groups], self.points[groups], normals)
 
     @cached_property
     def weights(self) -> Tensor:

@@ -77,6 +77,12 @@ class LocalPoints:
         self.owners = owners.contiguous()
         self._tdim = polygons.geometry.tdim
 
+    def take(self, groups: Tensor) -> "LocalPoints":
+        """Some of its groups."""
+        points = self.points[groups]
+        points.tables[self.polygons] = self.owners[groups]
+        return LocalPoints(self.polygons, points, self.owners[groups])
+
     @cached_property
     def _local(self) -> np.ndarray:
         return _array(self.polygons.local(self.points, self.owners))

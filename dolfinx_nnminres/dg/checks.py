@@ -20,6 +20,8 @@ from ..cutting import Pieces, cut_to_resolve, probe_points
 from ..cutting.interfaces import FacePoints
 from ..cutting.polygons import Polygons
 from ..forms import walls
+from ..forms.compiled_nodes import Changed
+from ..forms.expressions import Snapshot
 from ..model.model import ARGUMENTS, Model
 from .coefficients import INSET, Coefficients
 from .fluxes import BoundaryFlux
@@ -142,6 +144,16 @@ def check_data(model: Model, species: Sequence[Coefficients]) -> list[str]:
             is_harmless = (part.is_zero and name != "bcs") or part.inside is not None
             has_effect[message] = has_effect.get(message, False) or acts or is_harmless
     return [message for message, acts in has_effect.items() if not acts]
+
+
+def check_signs(species: Sequence[Coefficients], data: Snapshot, changed: Changed) -> None:
+    """Raise if any κ or k that has changed since ``check_data`` is now negative."""
+    for own in species:
+        nodes = own.nodes
+        if changed(nodes.diffusion) and not own.hold_unknown(nodes.diffusion):
+            _check_diffusion(own.at(data), Pieces.of_cells(own.geometry))
+        if changed([term.node for term in nodes.conditions["transfer"]]):
+            _check_boundary(own.at(data))
 
 
 def _signs(system: System, w: Tensor, index: int) -> tuple[Tensor, Tensor]:

@@ -3,15 +3,18 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
+import basix
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..cells.geometry import Geometry, Points
+from ..backend.ragged import Indices
+from ..cells.geometry import Geometry, Points, batches
 from ..cutting.local_polynomials import LocalPoints
-from ..cutting.pieces import Pieces, Rule, cell_rules
+from ..cutting.pieces import Pieces, Rule, cell_rules, gauss
 from ..cutting.polygons import Polygons
 from ..forms import walls
 from ..forms.expressions import Snapshot, Tape
@@ -226,20 +229,49 @@ def read_coefficients(nodes: ModelNodes, data: Snapshot, apart: bool = False) ->
     return result
 
 
-def polygon_rules(polygons: Polygons, region: Region, degree: int) -> Iterator[Rule]:
-    """Rules on a region of cells that follow some polygons, labelled by that of each group."""
+def _quadrilateral_rules(polygons: Polygons, chosen: Indices, degree: int) -> Iterator[Rule]:
+    """Gauss rules under the bilinear maps of some polygons, exact to a degree less than some."""
+    nodes, weights = gauss(basix.CellType.quadrilateral, degree)
+    s, t = nodes.T
+    for batch in batches(len(chosen), len(weights)):
+        labels = torch.from_numpy(chosen[batch])
+        a, b, c, d = torch.from_numpy(polygons.corners[chosen[batch], :4].transpose(1, 2, 0))[
+            ..., None
+        ]
+        along = torch.lerp(b - a, c - d, t)
+        across = torch.lerp(d - a, c - b, s)
+        cells = torch.from_numpy(polygons.cells)[labels]
+        reference = a + s * (b - a) + t * across
+        rule = Rule(polygons.geometry, cells, reference, labels, weights=weights)
+        areas = along[0] * across[1] - along[1] * across[0]
+        rule.weights = weights * areas * rule.determinant.abs()
+        yield rule
+
+
+def polygon_rules(
+    polygons: Polygons, region: Region, degree: int, is_lean: bool = False
+) -> Iterator[Rule]:
+    """Rules on a region of cells that follow some polygons, labelled by that of each group.
+
+    If it ``is_lean``, quadrilaterals have half the points, and a trapezium has one degree less.
+    """
     geometry = polygons.geometry
     has_smooth_data = np.zeros(polygons.geometry.num_cells, dtype=bool)
     has_smooth_data[region.whole.numpy()] = True
     has_smooth_data = has_smooth_data[polygons.cells]
     whole = torch.from_numpy(np.flatnonzero(has_smooth_data & polygons.is_whole))
+    is_cut = has_smooth_data & ~polygons.is_whole
+    is_quadrilateral = is_cut & is_lean & ((polygons.sides >= 0).sum(1) == 4)
     parts, found = polygons.split(region.pieces)
-    cut = polygons.simplices(np.flatnonzero(has_smooth_data & ~polygons.is_whole))
+    cut = polygons.simplices(np.flatnonzero(is_cut & ~is_quadrilateral))
     degree += 0 if geometry.is_affine else geometry.degree
     for rule in cell_rules(geometry, whole, degree):
         rule.labels = rule.tables[polygons] = rule.cells
         yield rule
-    for rule in Pieces.join([cut, replace(parts, labels=found)]).rules(degree):
+    for rule in chain(
+        _quadrilateral_rules(polygons, np.flatnonzero(is_quadrilateral), degree),
+        Pieces.join([cut, replace(parts, labels=found)]).rules(degree),
+    ):
         assert rule.labels is not None
         rule.tables[polygons] = rule.labels
         yield rule

@@ -52,7 +52,7 @@ class Anderson:
         targets, rows = map(np.array, zip(*self._history, strict=True))
         rows[:-1] -= update
         inverses = np.divide(1, scales, out=np.zeros(len(w)), where=scales > 0)
-        rows *= (inverses[:, None] * np.sqrt(self._space.volumes.numpy()))[:, :, None]
+        rows *= (inverses[:, None] * np.sqrt(self._space.volume_array))[:, :, None]
         rows = rows.reshape(len(rows), -1)
         gram = total(self._space.comm, rows @ rows.T)
         if not np.isfinite(gram).all():
@@ -139,7 +139,9 @@ class Newton:
         self.options = options
         self.floor = floor
         self._kept: list[Jacobian] = []
+        # What the last factors were chosen for.
         self._latest = np.zeros(0)
+        self._latest_step = math.nan
 
     @property
     def factors(self) -> Factors:
@@ -173,6 +175,8 @@ class Newton:
         spent = old.factors if old else None
         use = self.use if stage.system.is_linear else "many"
         self._kept.append(stage.jacobian(transport, w, self.options, use, spent))
+        self._latest = stage.system.fingerprint
+        self._latest_step = stage.step
         return self._kept[-1]
 
     def factorise(
@@ -188,8 +192,9 @@ class Newton:
         if self._kept and not system.space.has_basis_of(self.factors.transport.space):
             self.clear()
         wanted = system.fingerprint
-        if self._kept and self._kept[-1].fingerprint is wanted and self._kept[-1].step == step:
+        if self._kept and wanted is self._latest and step == self._latest_step:
             return self._kept[-1]
+        self._latest_step = math.nan
 
         def distance(kept: Jacobian) -> float:
             sizes = np.abs(kept.fingerprint) + np.abs(wanted)
@@ -208,9 +213,9 @@ class Newton:
         if best is None or (is_new and distance(best) > 0.9 and len(self._kept) < _KEPT):
             return None
         self._kept.sort(key=lambda kept: kept is best)
-        if is_new:
-            best.wasted = 0
-            self._latest = wanted
+        best.wasted *= not is_new
+        self._latest = wanted
+        self._latest_step = step
         return best
 
     def solve(
@@ -234,7 +239,7 @@ class Newton:
             most: The most iterations.
             relative: That relative tolerance.
         """
-        stage = Stage(system, step, base, tolerances, relative)
+        stage = Stage(system, step, base, tolerances, relative, self.floor)
         try:
             # A step that overflows has failed, and is known by its size.
             with np.errstate(all="ignore"):
@@ -252,9 +257,9 @@ class Newton:
             return stage.smoothed(w, transport, jacobian), jacobian
         # A steady iterate can be wild, and floors that followed it would switch the rates off.
         if jacobian is None or stage.step < math.inf or system.lacks_floors:
-            floors = system.floors.clone()
+            floors = system.floor_array.tolist()
             system.fit_floors(w, self.floor, transport)
-            transport = transport if floors.equal(system.floors) else system.transport(w)
+            transport = transport if floors == system.floor_array.tolist() else system.transport(w)
         matrix = self._matrix(stage, transport)
         iterate = stage.smoothed(w, transport, jacobian, matrix)
         return iterate, self._factorise(stage, matrix, iterate.w, jacobian)

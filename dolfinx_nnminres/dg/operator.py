@@ -30,14 +30,32 @@ def sources_of(space: Space, data: Coefficients) -> Tensor:
     return place.add_moments(result[None], data.magnitudes[None, None, :, None])[0]
 
 
+def cell_form(data: Coefficients, place: LocalPoints) -> Tensor:
+    """The weights of a rule, times the matrix that takes the jet of w to the factors of that of v.
+
+    It has γ first, then β in its first row or column, and κ in the rest.
+    """
+    rule = place.points
+    assert isinstance(rule, Rule)
+    diffusion = congruent(place.inverse, data.diffusion(place)) * rule.weights
+    form = torch.zeros(1 + len(diffusion), 1 + len(diffusion), *rule.shape)
+    form[0, 0] = data.values([data.nodes.reaction], rule)[0] * rule.weights
+    form[1:, 1:] = diffusion
+    velocity = apply(place.inverse, data.velocity(place)) * rule.weights
+    if data.conservative:
+        form[1:, 0] = -velocity
+    else:
+        form[0, 1:] = velocity
+    return form
+
+
 class Operator:
     """The residual of the method on a space, for estimates of the error and for derivatives.
 
     Autograd can follow it, both to the function and to the data. Methods are collective.
 
     Attributes:
-        in_cells: On each rule, the weights times the matrix that takes the jet of w to the factors
-            of the jet of v. It has γ first, then β in its first row or column, and κ in the rest.
+        in_cells: The ``cell_form`` on each rule.
     """
 
     def __init__(self, space: Space, coefficients: Coefficients) -> None:
@@ -45,20 +63,7 @@ class Operator:
         self.coefficients = coefficients
         self.inner = InnerFlux(coefficients, space.faces, space.inner, space.degree)
         self.outer = BoundaryFlux(coefficients, space.outer, space.degree)
-        self.in_cells = list(map(self._form, space.rules, space.in_cells))
-
-    def _form(self, rule: Rule, place: LocalPoints) -> Tensor:
-        data = self.coefficients
-        diffusion = congruent(place.inverse, data.diffusion(place)) * rule.weights
-        form = torch.zeros(1 + len(diffusion), 1 + len(diffusion), *rule.shape)
-        form[0, 0] = data.values([data.nodes.reaction], rule)[0] * rule.weights
-        form[1:, 1:] = diffusion
-        velocity = apply(place.inverse, data.velocity(place)) * rule.weights
-        if data.conservative:
-            form[1:, 0] = -velocity
-        else:
-            form[0, 1:] = velocity
-        return form
+        self.in_cells = [cell_form(coefficients, place) for place in space.in_cells]
 
     @cached_property
     def _sources(self) -> Tensor:

@@ -105,10 +105,11 @@ class Space:
         self.size, self.next_size = (len(exponents(tdim, degree + k)) for k in (0, is_tested))
         self._pieces = data.cells.pieces
         self._is_tested = is_tested
-        self.rules = list(polygon_rules(polygons, data.cells, 2 * degree + 1 + is_tested))
+        exact = 2 * degree + 1 + is_tested
+        self.rules = list(polygon_rules(polygons, data.cells, exact, not is_tested))
         self.in_cells = [LocalPoints(polygons, rule, rule.tables[polygons]) for rule in self.rules]
         self.faces = faces or Interfaces(polygons)
-        self.inner = self.faces.inner(2 * degree + 1 + is_tested)
+        self.inner = self.faces.inner(exact)
         self._facet_pieces = data.boundary.pieces
         self.outer = self.faces.outer(self._facet_pieces, 2 * degree + 2 + _DATA_DEGREE)
         self._supply = data.supply

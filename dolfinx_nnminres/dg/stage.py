@@ -153,6 +153,7 @@ class Stage:
     Attributes:
         tolerances: The error that is allowed in the norm of each species.
         relative: The fraction of that norm which is allowed besides.
+        floor: The floors of the species, as fractions of their largest values.
     """
 
     system: System
@@ -160,6 +161,7 @@ class Stage:
     base: Array | None = None
     tolerances: Array | float = 0.0
     relative: float = NOISE
+    floor: float = FLOOR
 
     @cached_property
     def _rates(self) -> Array:
@@ -167,7 +169,7 @@ class Stage:
         system = self.system
         if system.is_free is not None:
             return system.is_free.numpy()[:, :, 0] / self.step
-        return np.full((len(system.floors), len(system.space.polygons)), 1 / self.step)
+        return np.full((len(system.floor_array), len(system.space.polygons)), 1 / self.step)
 
     @property
     def _has_terms(self) -> bool:
@@ -246,7 +248,7 @@ class Stage:
             iterate = self.smoothed(w, transport, jacobian)
             self.correct(jacobian, iterate)
             return self.root(jacobian, iterate)
-        amounts, production = np.split(system.terms.at_zero, 2)
+        amounts, production = system.terms.at_zero.reshape(2, *w.shape)
         w = transport.load + production + (self.base - amounts) / self.step
         jacobian.factors.solve_in_place(w)
         amounts = amounts + jacobian.slopes.amounts.times(w)
@@ -288,8 +290,8 @@ class Stage:
         if inverses is None or len(inverses.slopes) != len(system.space.points.table):
             inverses = Inverses(system.space, len(terms.members))
         # A floor stands for the size of its species, and is never zero.
-        sizes = np.abs(system.floors.numpy()) / FLOOR
-        allowed = _OF_TOLERANCE * (self.tolerances / system.space.extent + self.relative * sizes)
+        allowed = self.tolerances / system.space.extent
+        allowed = _OF_TOLERANCE * (allowed + self.relative / self.floor * abs(system.floor_array))
         steepness = jacobian.steepness if jacobian else np.ones(w.shape[:2])
         found = terms.solve(equations, steepness / allowed[:, None], inverses)
         return Iterate(w, transport, *found, inverses)

@@ -71,6 +71,7 @@ class System:
         self.space = space
         self._species = species
         self.floors = floors
+        self.floor_array = floors.numpy()
         self._clock = clock
         self.tape = tape = species[0].tape
         self.data = species[0].cells.data
@@ -109,7 +110,7 @@ class System:
         if self._like:
             return self._like[0].terms.at(self.data, self._like[1])
         nodes = self._amounts + self._production
-        return LocalTerms(self.space, self.tape, nodes, self.data, self.floors.numpy(), self._clock)
+        return LocalTerms(self.space, self.tape, nodes, self.data, self.floor_array, self._clock)
 
     @cached_property
     def _transport_terms(self) -> TransportTerms:
@@ -121,7 +122,7 @@ class System:
         """The transport, with any data that hold the unknown taken at some functions."""
         if self.has_linear_transport:
             return self._transport_terms.linear()
-        return self._transport_terms.transport(w, self.floors.numpy())
+        return self._transport_terms.transport(w, self.floor_array)
 
     def with_arrays(self, arrays: Mapping[Any, Sequence[Tensor]]) -> "System":
         """The same, but that some Constants and Functions have other values."""
@@ -196,12 +197,12 @@ class System:
         """Move the floors to a share of the largest values of w and of its transport's data."""
         given = (transport or self.transport(w)).given_sizes
         sizes = np.maximum(np.abs(w[:, :, 0]).max(1, initial=0), given)
-        self.set_floors(share * total(self.space.comm, sizes, MPI.MAX), self.floors.numpy() < 0)
+        self.set_floors(share * total(self.space.comm, sizes, MPI.MAX), self.floor_array < 0)
 
     def set_floors(self, wanted: np.ndarray, is_signed: np.ndarray) -> None:
         """Move the floors to about some values, for species of which some can be negative."""
         wanted = wanted.clip(min=_LEAST_FLOOR)
-        floors = self.floors.numpy()
+        floors = self.floor_array
         # A floor that moved at each step would show as an error of the step.
         suits = (np.abs(floors) > wanted / 10) & (np.abs(floors) < wanted * 10)
         floors[:] = np.where(suits, np.abs(floors), wanted) * np.where(is_signed, -1, 1)
@@ -233,7 +234,7 @@ class System:
             return False
         unknowns = DGIterate(self.space, w, self.floors)
         ranges = np.zeros((len(w), 4, 2))
-        for i in np.flatnonzero(self.floors.numpy() >= 0):
+        for i in np.flatnonzero(self.floor_array >= 0):
             own = self.species[int(i)].at(self.data.with_iterate(_Exhausted(unknowns, int(i))))
             gain = self._values(
                 [self.tape.sum(own.nodes.source, own.nodes.production)], own.cells.data

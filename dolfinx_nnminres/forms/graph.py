@@ -322,8 +322,9 @@ class Graph(ABC):
         for n in self._below([node]):
             operation, operands = self._nodes[n]
             if n not in found and found.keys() & operands:
-                new = (found.get(operand, operand) for operand in operands)
-                found[n] = self.node(operation, *new, degree=self.degrees[n])
+                new = [found.get(operand, operand) for operand in operands]
+                varies = any(self.degrees[operand] for operand in new)
+                found[n] = self.node(operation, *new, degree=self.degrees[n] if varies else 0)
         return found.get(node, node)
 
     def times_sign(self, a: int, b: int) -> int:
@@ -515,7 +516,7 @@ def _guarded(operands: list[Tensor]) -> list[Tensor]:
     In a branch that is not taken, or for a root at zero, autograd multiplies zero by infinity. A
     hook on the operand itself would see that NaN only in the sum over all points and uses.
     """
-    shape = torch.broadcast_shapes(*(operand.shape for operand in operands))
+    shape = np.broadcast_shapes(*(operand.shape for operand in operands))
     views = [operand.expand(shape) if operand.requires_grad else operand for operand in operands]
     for view in views:
         if view.requires_grad:

@@ -6,50 +6,27 @@ steps are held fixed. Autograd differentiates G itself, so no datum has code of 
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.parallel import largest
+from ..cells.geometry import BATCH
 from ..dg.newton import Newton
-from ..dg.projection import Given
 from ..dg.system import System
 from ..dg.transient.run import Arrays, Checkpoint
 from ..dg.transient.runge_kutta import DIAGONAL, take_step
 from ..dg.transient.semidiscrete import Semidiscrete
-from ..forms.expressions import Snapshot
+from ..forms.timeline import Timeline
 from .graph import add_gradient
-
-# Stages are tested together, up to so many coefficients at once.
-_BATCH = 300_000
-
-
-def _transported(system: System, w: Tensor, z: Tensor) -> Tensor:
-    """z·transport(w), summed over a first axis of stages. A nonlinear one takes one stage."""
-    pairs = enumerate(system.operators(w[0]))
-    return sum(((op.residual(w[:, i]) * z[:, i]).sum() for i, op in pairs), torch.zeros(()))
+from .stages import locally_tested, transported, transported_in_time
 
 
 def _tested(system: System, w: Tensor, z: Tensor, c: Tensor | float) -> Tensor:
     """z·F(w) + c·m(w)."""
     amounts, production = system.local_terms(w)
-    return _transported(system, w[None], z[None]) + (z * production + c * amounts).sum()
-
-
-def _locally_tested(system: System, data: Snapshot, w: Tensor, z: Tensor, c: Tensor) -> Tensor:
-    """z·production(w) + c·m(w), summed over a first axis of stages. Data have the time of each."""
-    nodes = [own.nodes.amount for own in system.species]
-    nodes += [own.nodes.production for own in system.species]
-    functions = torch.cat([w, c, z], dim=1).transpose(0, 1)
-    result = torch.zeros(())
-    for rule, place in zip(system.space.rules, system.space.in_cells, strict=True):
-        values = place.values(functions.flatten(0, 1)).unflatten(0, functions.shape[:2])
-        unknowns, tests = values.tensor_split([w.shape[1]])
-        terms = system.tape.evaluate(nodes, rule, data.with_iterate(Given(unknowns, system.floors)))
-        for term, test in zip(terms, tests * rule.weights, strict=True):
-            result = result + (term * test).sum()
-    return result
+    return transported(system, w[None], z[None]) + (z * production + c * amounts).sum()
 
 
 def _solve(
@@ -82,10 +59,6 @@ def _through_amounts(system: System, w: Tensor, by_amounts: Tensor) -> Tensor:
     return torch.from_numpy(slopes.times(by_amounts.contiguous().numpy(), True))
 
 
-def _singles(count: int) -> list[tuple[int, slice]]:
-    return [(i, slice(i, i + 1)) for i in range(count)]
-
-
 class Sweep:
     """Goes back along the tape of one stride."""
 
@@ -94,19 +67,18 @@ class Sweep:
         self._clock = clock
         self._arrays = arrays
         self._last: Checkpoint | None = None
-        self._pair: list[Semidiscrete] = []
         self._pending: list[tuple[float, Tensor, Tensor, Tensor]] = []
 
     def _has_parameters(self, system: System, nodes: list[int]) -> bool:
         return any(terminal in self._arrays for terminal in system.tape.terminals(nodes))
 
     def _flush(self) -> None:
-        """Add the derivatives of the pending stages, which lie in one interval of one equation."""
+        """Add the derivatives of the pending stages, which have one space and the same floors."""
         if not self._pending:
             return
-        equation = self._pair[1]
-        first = equation.first
-        nodes = [own.nodes for own in equation.species]
+        system = self._tracked
+        timeline = Timeline(system.tape, system.data, self._clock)
+        nodes = [own.nodes for own in system.species]
         local = [node for own in nodes for node in (own.amount, own.production)]
         moving = [node for own in nodes for node in own.in_operator]
         times, *parts = zip(*self._pending, strict=True)
@@ -114,45 +86,36 @@ class Sweep:
         self._pending = []
         with torch.enable_grad():
             result = torch.zeros(())
-            if self._has_parameters(first, local):
-                data = equation.timeline.at(np.clip(times, *equation.inside)[:, None, None])
-                result = result + _locally_tested(first, data, w, z, c)
-            if self._has_parameters(first, moving):
-                is_shared = first.has_linear_transport and not equation.drifts(moving)
-                for i, rows in [(0, slice(None))] if is_shared else _singles(len(times)):
-                    result = result + _transported(equation.at(times[i]), w[rows], z[rows])
+            if self._has_parameters(system, local):
+                result = result + locally_tested(system, timeline, np.array(times), w, z, c)
+            if self._has_parameters(system, moving):
+                result = result + transported_in_time(system, timeline, np.array(times), w, z)
             add_gradient(result)
 
     def _test(self, time: float, w: Tensor, z: Tensor, c: Tensor) -> None:
-        self._pending.append((time, w, z, c))
-        geometry = self._pair[1].space.geometry
-        # The count is the same on all ranks.
-        cells = geometry.mesh.topology.index_map(geometry.tdim).size_global
-        if len(self._pending) * max(cells, _BATCH // 3000) * w.shape[0] * w.shape[2] > _BATCH:
+        self._pending.append((self._plain.clipped(time), w, z, c))
+        if len(self._pending) >= self._most_pending:
             self._flush()
 
-    def _equations(self, step: Checkpoint) -> Sequence[Semidiscrete]:
-        """The equation of a step as it was, and with the arrays in it."""
+    def _equation(self, step: Checkpoint) -> Semidiscrete:
+        """The equation of a step as it was. It also keeps that with the arrays in it."""
         last = self._last
         self._last = step
         is_same = last is not None and last.species is step.species and last.space is step.space
-        if not (
-            is_same and last and last.interval == step.interval and last.floors.equal(step.floors)
-        ):
+        if not (is_same and last and last.floors.equal(step.floors)):
             self._flush()
         if not is_same:
-            data = step.species[0].cells.data.with_arrays(self._arrays)
-            floors = step.floors.clone()
-            both = step.species, [own.at(data) for own in step.species]
-            self._pair = [Semidiscrete(step.space, own, floors, self._clock) for own in both]
-        for equation in self._pair:
-            equation.enter(*step.interval)
-        self._pair[0].first.floors[:] = step.floors
-        return self._pair
+            self._plain = Semidiscrete(step.space, step.species, step.floors.clone(), self._clock)
+            self._tracked = self._plain.first.with_arrays(self._arrays)
+            points = largest(step.space.comm, len(step.space.on_cells.owners))
+            self._most_pending = BATCH / points
+        self._plain.enter(*step.interval)
+        self._plain.first.floors[:] = step.floors
+        return self._plain
 
     def _step(self, step: Checkpoint, by_w: Tensor, by_amounts: Tensor) -> Tensor:
         """The derivative by the amounts before a step, given those by its results."""
-        plain = self._equations(step)[0]
+        plain = self._equation(step)
         scheme = step.scheme
         stages = step.stages
         newton = self._newton

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..cells.geometry import Geometry
 
 # The entries that have a row for each cell. So have the arrays of Functions, which are in lists.
-_BY_CELL = "integrals", "levels", "widths", "fits", "coefficients"
+_BY_CELL = "integrals", "levels", "levels_along", "normals", "widths", "fits", "coefficients"
 
 
 def _keys(vertices: Tensor) -> np.ndarray:

@@ -76,14 +76,14 @@ def test_steps_keep_their_factors_and_follow_a_flow_that_changes(factorisations)
 
 
 def test_cuts_are_merged_behind_a_front(monkeypatch):
-    monkeypatch.setattr("dolfinx_nnminres.dg.transient.fronts._FREE", {1: 0})
+    monkeypatch.setattr("dolfinx_nnminres.dg.transient.fronts._FREE", 0)
     U, x, _ = line(20)
     problem = TransientProblem(U, 1.0, diffusion=1e-4, initial=step(x < 0.1), inflow=1)
     problem.advance(0.7)
     partition = problem._results.state.memory.run.partition
     centres = U.tabulate_dof_coordinates()[U.dofmap.list[:, 0], 0]
-    assert partition.levels[np.abs(centres - 0.8) < 0.04].all()
-    assert not partition.levels[centres < 0.4].any()
+    assert partition.levels.across[np.abs(centres - 0.8) < 0.04].all()
+    assert not partition.levels.across[centres < 0.4].any()
 
 
 @pytest.mark.parallel

@@ -14,7 +14,7 @@ from ..space import Space
 from ..stage import quotients
 
 # Without rtol, by dimension: the aim as a fraction of the best error.
-_OF_BEST = {1: 0.012, 2: 0.06}
+_OF_BEST = {1: 0.008, 2: 0.06}
 # With rtol: as a fraction of what is allowed. The highest modes are more than the error.
 _OF_ALLOWED = 0.5
 # Without rtol, the best error counts as at least this fraction of the solution's variation.

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from ...backend.dense_blocks import Array
 from ...backend.parallel import anywhere, total
-from ...backend.ragged import Indices
 from ...backend.rounding import ROUNDING
 from ...forms.timeline import Timeline
 from ...runs.state import Progress
 from .. import budget
+from ..adapt.levels import Levels
 from ..local_terms import extremes
 from ..stage import quotients
 from ..system import System
@@ -32,8 +32,6 @@ from .unseen import Unseen
 
 logger = logging.getLogger(__package__)
 
-# Newton's method stops at this many times the tolerance of the first solution, for the second.
-_LOOSER = 4
 # A solution that grows by this factor in so many steps is still rising from nothing.
 _RISE = 100
 _RISING_STEPS = 12
@@ -74,6 +72,14 @@ def verdict_of(
 def _norms(run: Run) -> Array:
     space = run.system.space
     return np.sqrt(total(space.comm, (space.modes(run.w.numpy()) ** 2).sum((1, 2))))
+
+
+def _dips(run: Run) -> Array:
+    """How far each species is below zero. Only in nonlinear terms does that matter."""
+    space = run.system.space
+    if run.system.is_linear:
+        return np.zeros(len(run.w))
+    return total(space.comm, -extremes(space, run.w)[0], MPI.MAX)
 
 
 class Schedule(NamedTuple):
@@ -133,13 +139,14 @@ class Attempt:
         self._steps_ahead = 0
         self._norms: list[float] = []
         # The dips below zero that have been found to be errors of the polynomials.
-        self._dips = np.zeros(len(run.w))
+        self._dips = _dips(run) * bool(run.steps)
 
     def go(self, looks_ahead: bool) -> None:
         """Go to the end, unless a species turns negative."""
         smooth = self._schedule.smooth
         for interval in pairwise(self._schedule.breaks.tolist()):
             self.run = self._setting.enter(self.run, self._schedule.timeline, interval)
+            self.fronts.switched = interval[0]
             times = smooth[smooth.searchsorted(interval[0]) : smooth.searchsorted(interval[1]) + 1]
             if looks_ahead and not self.run.history.peaks.all() | bool(self.run.steps):
                 self._look_ahead(times)
@@ -149,11 +156,16 @@ class Attempt:
                     return
         run = self.run
         assert run.second is not None
-        self.has_turned_negative = run.system.update_signs(run.w)
+        self._watch_signs(growth=0)
         both = run.w, run.second.w
         self.run = run = replace(run, unseen=self.fronts.unseen)
         self.last = verdict_of(self._setting, run, self._end, *both, self.fronts.unseen)
         self.worst = max([self.last, *self._verdicts], key=lambda verdict: verdict.excess)
+
+    @property
+    def was_lenient(self) -> bool:
+        """Whether it has passed its aim on purpose, on coarser cuts or for a size not reached."""
+        return self.fronts.has_saved or self.control.is_misled
 
     def _look_ahead(self, times: Array) -> None:
         output = self._outputs[-1]
@@ -194,16 +206,17 @@ class Attempt:
             if is_rising and time < times[-1]:
                 self._look_ahead(np.append(time, times[times > time]))
 
-    def _recut(self, levels: Indices, time: float, aim: Array) -> None:
+    def _recut(self, levels: Levels, time: float, aim: Array) -> None:
         """Take new levels, but merge less if that loses detail, which both solutions would lack."""
         old = self.run
         self.run = self._setting.recut(old, levels, time)
         if old.initial is None and not self.fronts.is_saving:
             before, after = (_norms(run) for run in (old, self.run))
             lost = np.sqrt((before**2 * (1 - ROUNDING) - after**2).clip(min=0))
-            spared = (old.partition.levels - levels).clip(min=0)
-            if (lost > aim / 2).any() and anywhere(old.system.space.comm, spared.any()):
-                return self._recut(levels + (spared + 1) // 2, time, aim)
+            finer = levels.towards(old.partition.levels)
+            differs = (finer.across != levels.across) | (finer.along != levels.along)
+            if (lost > aim / 2).any() and anywhere(old.system.space.comm, differs.any()):
+                return self._recut(finer, time, aim)
         logger.info("Time %g: %d polygons here", time, len(self.run.partition.polygons))
 
     def _is_rising(self, step: TimeStep) -> bool:
@@ -234,18 +247,15 @@ class Attempt:
             assert self._measure is not None
             self.values.append(self._measure(output, equation.at(output), w))
             self._waiting.append((output, w))
-        self._watch_signs()
+        self._watch_signs(growth=2)
 
-    def _watch_signs(self) -> None:
-        """Ask why a species dips below zero, each time that its dip has doubled."""
+    def _watch_signs(self, growth: float) -> None:
+        """Ask why a species dips below zero, if its dip has grown by some factor."""
         system = self.run.system
-        if system.is_linear:
-            return
-        lowest = extremes(system.space, self.run.w)[0]
-        dips = total(system.space.comm, -lowest, MPI.MAX)
+        dips = _dips(self.run)
         floors = system.floors.numpy()
         self._dips = np.minimum(self._dips, dips)
-        if ((floors > 0) & (dips > 2 * self._dips + floors)).any():
+        if ((floors > 0) & (dips > growth * self._dips + floors)).any():
             self.has_turned_negative = system.update_signs(self.run.w)
             self._dips = dips
 
@@ -265,7 +275,7 @@ class Attempt:
             self.run.second,
             self._second_time,
             length,
-            _LOOSER * step.tolerances,
+            check.LOOSER * step.tolerances,
         )
         if self._steps_ahead == len(steps) == 1:
             second = check.coarsened(second, steps[0])

@@ -22,14 +22,15 @@ from .runge_kutta import Scheme, Stages, take_step
 from .semidiscrete import Semidiscrete
 from .unseen import Unseen
 
-# An error that has added up is about this fraction of the difference of the two solutions.
-_OF_DIFFERENCE = 0.2
+#: The second solution has floors that are so much wider, and stops its iterations so much sooner.
+LOOSER = 5
+# An error that has added up is this fraction of the difference of the two solutions, if it is of
+# the second order. At fronts and with fast reactions it is no better.
+_OF_DIFFERENCE = 1 / 3
 # That of a jump which the flow has carried is up to this many times their difference.
 _OF_SMEARED = 5.0
 # At such a jump, their highest common modes differ by at least this fraction.
 _DISAGREEMENT = 0.3
-# If their masses differ by this fraction, the error is taken to be as large as that difference.
-_FAR_APART = 0.01
 # A step whose iteration fails is halved, at most so often.
 _HALVINGS = 6
 
@@ -46,8 +47,7 @@ def estimate(system: System, w: Tensor, second: Tensor, sizes: Sizes, unseen: Un
     space = system.space
     difference = w.numpy().copy()
     difference[:, :, : second.shape[2]] -= second.numpy()
-    modes = space.modes(difference)
-    squares = np.add.reduceat(modes**2, space.first_of_degrees, axis=2)
+    squares = np.add.reduceat(space.modes(difference) ** 2, space.first_of_degrees, axis=2)
     by_degree = total(space.comm, squares.sum(1))
     distances = np.sqrt(by_degree.sum(1))
     # The modes that are left out go on falling as the two highest do: fast where the solution is
@@ -57,15 +57,9 @@ def estimate(system: System, w: Tensor, second: Tensor, sizes: Sizes, unseen: Un
     # A jump that upwinding has smeared looks smooth, but the two disagree on its finest detail.
     is_jump = quotients(by_degree[:, -2], (_DISAGREEMENT * sizes.modes[0]) ** 2).clip(max=1)
     smeared = _OF_SMEARED * is_jump * (1 - decay) ** 2 * unseen.carried * distances
-    # Masses that lie far apart, as of the product of a fast reaction, converge slowly.
-    roots = np.sqrt(space.volume_array)
-    masses = [modes[:, :, 0] @ roots, np.abs(space.modes(w.numpy())[:, :, 0]) @ roots]
-    gaps = np.abs(quotients(*total(space.comm, masses))).clip(max=1)
-    biased = system.produces * gaps * sizes.norms * (gaps / _FAR_APART).clip(max=2)
-    added_up = np.maximum(_OF_DIFFERENCE * distances, biased)
-    parts = added_up, np.maximum(left_out, smeared), unseen.layers
+    parts = _OF_DIFFERENCE * distances, np.maximum(left_out, smeared), unseen.layers
     errors = np.linalg.norm(parts, axis=0)
-    return Estimate(errors, quotients(errors, distances).clip(min=2 * _OF_DIFFERENCE))
+    return Estimate(errors, quotients(errors, distances))
 
 
 class SecondStep(NamedTuple):

@@ -5,12 +5,16 @@ from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ...backend.dense_blocks import Array
+from ...backend.parallel import total
 from ...backend.rounding import ROUNDING
+from ..checks import OVERSHOOT
 from ..newton import Newton
-from ..stage import quotients
+from ..stage import Root, quotients
 from .accuracy import Accuracy, History, Sizes
 from .run import Run
 from .runge_kutta import ACCURATE, ROBUST, Scheme, Stages, take_step
@@ -23,7 +27,7 @@ _STEPS = 100
 # Nonlinear terms are allowed at least this fraction of the solution's highest modes.
 _OF_SPACE = 0.5
 # Newton's method stops at this fraction of the tolerance.
-_NEWTON = 2e-2
+_NEWTON = 4e-2
 # An error may be this fraction of the aim that the solution is expected to grow to.
 _OF_LATER = 0.1
 # The relative tolerance of Newton's method in a look ahead. A looser one takes wild iterates.
@@ -75,6 +79,15 @@ def _share(run: Run) -> float:
     return _OF_AIM / (1 + run.steps / _STEPS) ** 0.8
 
 
+def _is_spurious(root: Root) -> bool:
+    """Whether a long step has found a root on which a concentration is far below zero."""
+    centres = root.w.numpy()[:, :, 0]
+    ends = [-centres.min(1, initial=0), centres.max(1, initial=0)]
+    dips, peaks = total(root.system.space.comm, ends, MPI.MAX)
+    is_concentration = (root.system.floor_array > 0) & (not root.system.is_linear)
+    return bool((is_concentration & (dips > OVERSHOOT * peaks)).any())
+
+
 def _dyadic(done: float, wanted: float) -> float:
     """A power of two that divides what is done. So the same lengths recur, and their factors."""
     level = max(math.ceil(-math.log2(wanted) - 1e-6), done.as_integer_ratio()[1].bit_length() - 1)
@@ -97,6 +110,7 @@ class StepControl:
 
     Attributes:
         expected: The aim of each species at the next output, as far as it is known.
+        is_misled: Whether the solution is still so far from that, that it sets the aim.
         lenience: The factor by which the error in space passes the aim, to save work.
     """
 
@@ -107,6 +121,7 @@ class StepControl:
         self._end = end
         self.expected: Array | float = 0.0
         self._aim: Array | None = None
+        self.is_misled = False
         self.lenience = 0.0
         self._robust_steps = 0
         # The steps since one was refused. The next may grow the more, the more there are.
@@ -121,6 +136,7 @@ class StepControl:
         aim = self._accuracy.aim(equation.space, sizes, history.after(sizes))
         # A size that was expected counts only until it is reached, since u may fade again.
         self.expected = np.where(aim < self.expected, self.expected, 0)
+        self.is_misled = bool((aim < _OF_LATER * self.expected).any())
         later = np.maximum(self.expected, self._glimpse[1])
         return run.strictness * np.maximum(aim, _OF_LATER * later)
 
@@ -137,7 +153,7 @@ class StepControl:
             middle = (begin + end) / 2
             system = equation.at(middle)
             root = newton.solve(system, w, end - begin, amounts, most=15, relative=_ROUGH)
-            if root is None:
+            if root is None or _is_spurious(root):
                 failures += 1
                 pending += [(middle, end), (begin, middle)]
                 continue
@@ -258,8 +274,9 @@ class StepControl:
         root = stages.roots[-1]
         _, errors, rates = stages.error(step)
         fading = np.log(quotients(self._aim, aim).clip(min=1)) / step
-        # What is damped before the next output counts for less, unless u fades as fast.
-        allowed = _share(run) * aim * np.sqrt(1 + (rates - fading).clip(0) * max(lefts[0], 0))
+        # What is damped before the next output counts for less, unless u fades as fast. The power
+        # is that with which diffusion damps an error that has no mass.
+        allowed = _share(run) * aim * (1 + (rates - fading).clip(0) * max(lefts[0], 0)) ** 0.75
         if root.system.is_linear:
             unseen = run.strictness * self._accuracy.absolute(root.system.space, run.history)
             allowed = np.maximum(allowed, (fading * min(lefts) > _LOST) * _share(run) * unseen)

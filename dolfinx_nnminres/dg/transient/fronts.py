@@ -15,19 +15,23 @@ import numpy as np
 from ...backend.dense_blocks import Array
 from ...backend.parallel import largest, total
 from ...backend.ragged import Indices
-from ..adapt.levels import Partition, ahead, crossing_rates, damping_rates, wanted_levels
+from ..adapt.directions import best_normals, structure_tensors
+from ..adapt.levels import Levels, Partition, ahead, crossing_rates, damping_rates, wanted_levels
 from ..stage import Jacobian, quotients
 from .control import TimeStep
 from .unseen import Unseen, carried_share, thin_layers
 
+_S = {1: 1, 2: float(__import__("os").environ.get("S", 1))}
 # In 2D, what upwinding takes from the highest modes adds up over at most so many cells.
 _CROSSINGS = 12
 # New cuts cost about so many steps. So they are made for that long, and merged no more often.
 _STEPS = 24
+# A nonlinear step is so dear that cuts are made for no more than so many.
+_DEAR_STEPS = 6
 # Merging must leave at most this share of the polygons.
 _MERGED = 0.6
-# By dimension: so many polygons times species cost a step no more than its fixed costs do.
-_FREE = {1: 200, 2: 100}
+# So many polygons times species cost a step no more than its fixed costs do.
+_FREE = 100
 # With more steps than these to the next output, a nonlinear run tries coarser cuts,
 _LONG = 200
 # as long as its highest modes are below this fraction of the solution.
@@ -66,6 +70,7 @@ class FrontControl:
         has_layers: Whether layers that hide in the faces count.
 
     Attributes:
+        switched: The time at which the data last switched, and so may have made a front.
         unseen: What it has found when it last looked.
         is_at_limit: Whether most of the error has lain in cells that could be cut no further.
         has_saved: Whether it has tried coarser cuts than the aim asks for.
@@ -82,6 +87,7 @@ class FrontControl:
         has_layers: bool,
     ) -> None:
         self._birth, self._begin, self._end = times
+        self.switched = self._begin
         self._has_layers = has_layers
         self._may_save = may_save
         self.has_saved = False
@@ -91,6 +97,7 @@ class FrontControl:
         self._limits = limits
         self._halvings = limits.halvings
         self._since = 0
+        self._is_first = True
         self._transport: object = None
         self._damping = self._crossings = np.zeros(())
         self.is_at_limit = False
@@ -114,32 +121,39 @@ class FrontControl:
         lasting = 1 / (1 + self._damping * max(output - time, 0))
         if not root.system.is_linear:
             # A front that sharpens itself moves at a wrong speed while it is not resolved.
-            lasting = lasting.clip(min=min((time - self._begin) / (output - self._begin), 1))
+            lasting = lasting.clip(min=min((time - self.switched) / (output - self.switched), 1))
         squares = step.sizes.highest * lasting * (lasting + self._crossings)
-        return (squares / step.aim[:, None] / step.aim[:, None]).sum(0)
+        return (squares / step.aim[:, None] / step.aim[:, None]).sum(0) / _S[
+            space.geometry.tdim
+        ] ** 2
 
     def review(
         self, step: TimeStep, partition: Partition, time: float, output: float
-    ) -> tuple[Indices | None, bool]:
+    ) -> tuple[Levels | None, bool]:
         """Any new levels after a step to some time, and whether to repeat the step."""
         space = step.stages.roots[-1].system.space
         levels = partition.levels
-        if self._spares_more(step, levels, time, output):
-            return np.minimum(levels, self._halvings - self._spared), False
+        if self._spares_more(step, levels.across, time, output):
+            return levels.at_most(self._halvings - self._spared), False
         squares = self._squares(step, time, output)
         self._since += 1
-        is_due = self._since >= _STEPS or time >= self._end
-        if is_due or self._since == 1:
+        # A transfer leaves u and a nonlinear amount at odds, which a step must mend before the end.
+        is_last = time >= self._end
+        is_due = self._since >= _STEPS or is_last
+        if not step.stages.roots[-1].system.has_storages:
+            is_due = not is_last and (is_due or self._is_first)
+        self._is_first = False
+        if is_due or is_last or self._since == 1:
             squares = squares + self._look_closer(step, time, output)
-        share, cut = total(space.comm, [squares.sum(), levels.sum()])
+        share, cut = total(space.comm, [squares.sum(), levels.across.sum()])
         if share > 1 or (is_due and cut):
-            by_cell = np.bincount(space.polygons.cells, squares, len(levels))
+            by_cell = np.bincount(space.polygons.cells, squares, len(levels.across))
             wanted, is_urgent = self._wanted(step, partition, by_cell, is_due)
             if is_urgent:
                 return wanted, True
             self.is_at_limit |= bool(share > 4 and time >= output)
             if _saves(partition, wanted, len(step.aim)):
-                return np.minimum(wanted, levels), False
+                return wanted, False
         return None, False
 
     def _look_closer(self, step: TimeStep, time: float, output: float) -> Array:
@@ -181,45 +195,71 @@ class FrontControl:
 
     def _wanted(
         self, step: TimeStep, partition: Partition, squares: Array, is_due: bool
-    ) -> tuple[Indices, bool]:
-        """The levels that can be afforded, and whether any cell needs a higher one at once."""
+    ) -> tuple[Levels, bool]:
+        """The levels that can be afforded, and whether any cell needs other ones at once."""
         root = step.stages.roots[-1]
-        levels = partition.levels
-        horizon = _STEPS * max(step.following, (self._end - self._begin) / 1000)
+        space = root.system.space
+        present = partition.levels
+        may_turn = self._since >= _STEPS and space.geometry.tdim == 2
         for top in range(self._halvings - self._spared, -1, -1):
-            wanted, is_urgent = wanted_levels(root.system.space, squares, levels, top)
+            across, is_urgent = wanted_levels(space, squares, present.across, top)
             self._since *= not (is_urgent or is_due)
-            if not (is_urgent or (is_due and _saves(partition, wanted, len(step.aim)))):
+            may_merge = is_due and _saves(partition, present.at_most(across), len(root.w))
+            if not (is_urgent or may_merge or may_turn):
                 break
-            wanted = _filled(partition, ahead(root.jacobian, wanted, horizon), len(step.aim))
+            wanted = self._planned(step, partition, across, is_urgent)
+            if may_turn and not is_urgent:
+                # A front that has the finest cuts may have turned away from them.
+                is_off = (wanted.along > present.along) | (wanted.normals != present.normals).any(1)
+                is_off &= present.along < present.across
+                is_urgent = bool(total(space.comm, squares @ is_off) > 1)
             if not is_urgent or self._is_affordable(partition, wanted, squares, root.jacobian):
                 return wanted, is_urgent
             self._halvings = top - 1
-        return levels, False
+        return present, False
+
+    def _planned(
+        self, step: TimeStep, partition: Partition, across: Indices, may_rise: bool
+    ) -> Levels:
+        """Cuts that serve the next steps, given the levels that are needed now."""
+        root = step.stages.roots[-1]
+        space = root.system.space
+        present = partition.levels
+        steps = _STEPS if root.system.is_linear else _DEAR_STEPS
+        horizon = steps * max(step.following, (self._end - self._begin) / 1000)
+        is_plane = space.geometry.tdim == 2
+        tensors = structure_tensors(space, root.w, step.aim) if is_plane else across[:, None][:, :0]
+        across, tensors = ahead(root.jacobian, across, tensors, horizon)
+        across = _filled(partition, across, len(root.w))
+        across = across if may_rise else np.minimum(across, present.across)
+        if not is_plane:
+            return Levels.even(space.geometry, across)
+        normals, along = best_normals(space.geometry, tensors, across, present.normals)
+        return Levels(across, along, normals)
 
     def _is_affordable(
-        self, partition: Partition, levels: Indices, squares: Array, jacobian: Jacobian
+        self, partition: Partition, levels: Levels, squares: Array, jacobian: Jacobian
     ) -> bool:
-        paces = crossing_rates(jacobian)[0] * 2.0**levels
-        sums = np.array([paces @ squares, squares.sum(), len(levels)])
+        paces = crossing_rates(jacobian)[0] * 2.0**levels.across
+        sums = np.array([paces @ squares, squares.sum(), len(squares)])
         weighted, weight, cells = total(partition.base.geometry.comm, sums)
         steps = _STEPS + weighted / weight * (self._end - self._begin)
         size = partition.size(levels) * len(jacobian.capacities)
         return size <= self._limits.polygons + 2 * cells and size * steps <= self._limits.work
 
 
-def _saves(partition: Partition, wanted: Indices, species: int) -> bool:
+def _saves(partition: Partition, wanted: Levels, species: int) -> bool:
     """Whether it pays to merge polygons down to some levels."""
-    free = _FREE[partition.base.geometry.tdim] / species
-    fewer = partition.size(np.minimum(wanted, partition.levels))
-    return fewer + free < _MERGED * (partition.size(partition.levels) + free)
+    free = _FREE / species
+    return partition.size(wanted) + free < _MERGED * (partition.size(partition.levels) + free)
 
 
 def _filled(partition: Partition, levels: Indices, species: int) -> Indices:
     """Raise the lowest levels as far as is free, so that a front seldom needs new cuts."""
     geometry = partition.base.geometry
-    most = partition.size(levels) + _FREE[geometry.tdim] / species
+    most = partition.size(Levels.even(geometry, levels)) + _FREE / species
     for level in range(int(largest(geometry.comm, levels)), 0, -1):
-        if partition.size(raised := np.maximum(levels, level)) <= most:
+        raised = np.maximum(levels, level)
+        if partition.size(Levels.even(geometry, raised)) <= most:
             return raised
     return levels

@@ -7,7 +7,6 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ...forms.compiled_nodes import CompiledNodes
@@ -25,7 +24,6 @@ class Semidiscrete:
     Attributes:
         timeline: The values of the data at any time.
         interval: The present one, in which no datum switches.
-        inside: The first and the last time that count as in it.
         drifts: Tells whether any of some nodes changes within such an interval.
         first: The system of the time at which the data were read.
     """
@@ -44,7 +42,7 @@ class Semidiscrete:
         self._drifting = timeline.drifting_numbers(self._nodes)
         self._middle: tuple[CompiledNodes, np.ndarray] | None = None
         self.first = self._present = System(space, species, floors, clock)
-        self.interval = self.inside = (math.nan, math.nan)
+        self.interval = self._inside = (math.nan, math.nan)
 
     def enter(self, begin: float, end: float) -> None:
         """Go to an interval in which no datum switches. Its ends count as just inside."""
@@ -53,7 +51,7 @@ class Semidiscrete:
         self.interval = begin, end
         margin = max(1e-11 * (end - begin), resolution(np.array(self.interval)))
         margin = min(margin, (end - begin) / 4)
-        self.inside = begin + margin, end - margin
+        self._inside = begin + margin, end - margin
         if self.timeline.is_timed(self._nodes):
             middle = (begin + end) / 2
             self._present = self.first.at(self.timeline.at(middle), self.timeline.is_timed)
@@ -71,13 +69,14 @@ class Semidiscrete:
         differs = numbers.at(data, self.drifts).evaluate() != known
         return frozenset(compress(self._drifting, differs[:, 0].tolist()))
 
+    def clipped(self, time: float) -> float:
+        """The nearest time that counts as in that interval."""
+        return min(max(time, self._inside[0]), self._inside[1])
+
     def at(self, time: float) -> System:
         """The system at a time in that interval."""
         if not self._drifting:
             return self._present
-        data = self.timeline.at(min(max(time, self.inside[0]), self.inside[1]))
-        if torch.is_grad_enabled():
-            # A number that stays the same can still have a derivative that changes.
-            return self._present.at(data, self.drifts)
+        data = self.timeline.at(self.clipped(time))
         moved = self._moved(data)
         return self._present.at(data, lambda nodes: self._reads(moved, *nodes))

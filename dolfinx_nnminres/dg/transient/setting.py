@@ -9,20 +9,21 @@ import torch
 
 from ...backend.linear import SolverOptions
 from ...backend.parallel import anywhere, total
-from ...backend.ragged import Indices
 from ...cutting.polygons import Polygons
 from ...forms.fields import Field
 from ...forms.formula import Formula
 from ...forms.timeline import Timeline
 from ...model.nodes import ModelNodes
+from ...model.tolerance import DEFAULT_RTOL
 from ...runs.state import Samples, no_masses
 from ..adapt.first_cuts import cut_for_data
-from ..adapt.levels import Partition
+from ..adapt.levels import Levels, Partition
 from ..adapt.switches import cut_at_switches, jumping_nodes
-from ..checks import check_data, check_state
+from ..checks import check_data, check_signs, check_state
 from ..coefficients import Coefficients, read_coefficients
 from ..newton import Newton
 from ..system import FLOOR, System
+from . import check
 from .accuracy import Accuracy, History, Sizes
 from .discretisation import Discretisation
 from .fronts import Limits
@@ -30,10 +31,8 @@ from .run import Checkpoint, Run
 
 # Without rtol: how far the degree exceeds that of the trial space.
 _EXTRA_DEGREE = 3
-# The floors of the second solution are wider by this factor.
-_WIDER = 10
-# The data whose signs are checked, and so are read anew when they depend on the time.
-_SIGNED = "diffusion", "storage", "amount", "exchange"
+# With rtol: the floors, as a fraction of it. Wider ones spare Newton's method a third of its work.
+_OF_RTOL = 1e-2
 # The stages of recorded steps are kept up to so many numbers, and else computed again.
 _KEPT_NUMBERS = 20_000_000
 
@@ -76,10 +75,10 @@ class Setting:
         self._comm = self._geometry.comm
         rtol = model.tolerance.rtol
         degree = _degree(trial_degree, rtol, self._geometry.tdim)
-        floor = FLOOR * min((rtol or 1) * 1e3, 1)
+        floor = _OF_RTOL * min(rtol, DEFAULT_RTOL) if rtol else FLOOR
         common = len(nodes.species), model.clock
         self.first = Discretisation(degree, Newton(options, floor), *common)
-        self.second = Discretisation(degree - 1, Newton(options, _WIDER * floor), *common)
+        self.second = Discretisation(degree - 1, Newton(options, check.LOOSER * floor), *common)
         self._kept = 0
         self._interval = (0.0, 0.0)
         self.birth = 0.0
@@ -97,12 +96,15 @@ class Setting:
         latest = self.first.latest
         nodes = self.nodes.all
         tape = timeline.tape
-        if latest is not None and latest.timeline.agrees_with(timeline.data, nodes):
-            checked = [n for name in _SIGNED for n in self.nodes.named[name]]
-            shaped = [n for n in nodes if tape.switches([n]) or tape.non_polynomial([n])]
-            if not timeline.is_timed([*shaped, *checked]):
-                return latest.species
         data = timeline.data.with_arrays({timeline.clock: [torch.tensor([time])]})
+        if latest is not None and latest.timeline.agrees_with(timeline.data, nodes):
+            # The boundary of a line has no pieces.
+            in_cells = [n for own in self.nodes.species for n in own.in_cells]
+            cut = nodes if self._geometry.tdim == 2 else in_cells
+            shapes = [n for n in cut if tape.switches([n])] + tape.non_polynomial(cut)
+            if not timeline.is_timed(shapes):
+                check_signs(latest.species, data, timeline.is_timed)
+                return latest.species
         species = read_coefficients(self.nodes, data, apart=True)
         check_data(self.model, species)
         return species
@@ -138,7 +140,7 @@ class Setting:
         """A run at its start, and the samples of its initial state."""
         species = self.read(timeline, time)
         self.keep_still_jumps(initial, species, time)
-        levels = np.zeros(self._geometry.num_cells, np.int64)
+        levels = Levels.even(self._geometry, np.zeros(self._geometry.num_cells, np.int64))
         partition = Partition.of(cut_for_data(species, self._for_initial), species, levels)
         known = self.first.latest.space.polygons if self.first.latest else None
         if known is not None and not anywhere(self._comm, not partition.polygons.equals(known)):
@@ -162,14 +164,16 @@ class Setting:
         for own, floors in (self.first, run.floors), (self.second, run.second.floors):
             own.floors[:] = floors.abs() * torch.from_numpy(np.where(is_signed, -1, 1))
 
-    def _partition(self, species: Sequence[Coefficients], run: Run) -> Partition:
-        """The run's own, unless the data now jump elsewhere or have thinner layers."""
+    def _partition(self, species: Sequence[Coefficients], run: Run, time: float) -> Partition:
+        """The run's own, unless the data at some time jump elsewhere or have thinner layers."""
         old = run.partition
-        data = species[0]
         latest = self.first.latest
-        if latest and species is latest.species and latest.space.polygons is old.polygons:
-            return old
         diffusions = [n for own in species for n in own.nodes.diffusion]
+        if latest and species is latest.species and latest.space.polygons is old.polygons:
+            if not latest.timeline.is_timed(diffusions):
+                return old
+            species = [own.at(latest.timeline.at(time)) for own in species]
+        data = species[0]
         shapes = data.tape.level_sets(jumping_nodes(species)) + data.tape.non_polynomial(diffusions)
         before = Timeline(data.tape, run.system.data, self.model.clock)
         is_same = before.agrees_with(data.cells.data, shapes) and not before.is_timed(shapes)
@@ -180,7 +184,7 @@ class Setting:
         """Take up the data of an interval in which none switches."""
         self._interval = interval
         species = self.read(timeline, sum(interval) / 2)
-        partition = self._partition(species, run)
+        partition = self._partition(species, run, sum(interval) / 2)
         before = Timeline(timeline.tape, run.system.data, timeline.clock)
 
         def is_new(nodes: Sequence[int]) -> bool:
@@ -195,7 +199,7 @@ class Setting:
         is_refilled = is_new(self.nodes.named["storage"]) and run.initial is None
         return run.with_new_storage() if is_refilled else run
 
-    def recut(self, run: Run, levels: Indices, time: float) -> Run:
+    def recut(self, run: Run, levels: Levels, time: float) -> Run:
         """A run on polygons with other levels."""
         assert self.first.latest is not None
         partition = run.partition.with_levels(levels)

@@ -143,10 +143,10 @@ class Stepping:
 
         best = latest = attempt(start, state.time, None)
         for _ in range(_ATTEMPTS - 1 if self.setting.is_checked and not memory.is_in_doubt else 0):
-            is_final = latest.fronts.is_at_limit and not latest.fronts.has_saved
+            is_final = latest.fronts.is_at_limit and not latest.was_lenient
             if best.worst.excess <= 1 or is_final or best is not latest:
                 break
-            tighter = 1 if best.fronts.has_saved else np.clip(2 * best.worst.excess, *_TIGHTER)
+            tighter = 1 if best.was_lenient else np.clip(2 * best.worst.excess, *_TIGHTER)
             strictness = best.run.strictness / tighter
             again = replace(origin[0], strictness=float(strictness), floors=best.run.floors)
             aim = self.setting.accuracy.aim(

@@ -2,8 +2,8 @@
 
 Format 1 has one species, and neither ``stages``, ``levels``, ``widths``, ``amounts``, ``floors``
 nor ``masses``. It has this rank's ``sums`` of entered, left and reacted, and the initial ``mass``.
-Formats 1 and 2 have no check. Their second solution starts from the first, so its estimate holds
-only the errors from then on.
+Formats 1 and 2 halve a cell alike along each axis, and have no check. Their second solution starts
+from the first, so its estimate holds only the errors from then on.
 """
 
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from ...cutting.local_polynomials import degree_of, exponents
 from ...cutting.polygons import Polygons
 from ...runs import saving
 from ...runs.state import BY_TAG, ENTERED, INITIAL, SPREAD, STORED, defects
-from ..adapt.levels import Partition
+from ..adapt.levels import Levels, Partition
 from ..system import FLOOR, System
 from .accuracy import History, Sizes
 from .run import Run
@@ -36,7 +36,9 @@ def save(run: Run, masses: np.ndarray) -> dict[str, Any]:
         "parents": polygons.parents,
         "planes": polygons.planes,
         "stages": np.searchsorted(ends, np.arange(len(polygons.parents)), "right"),
-        "levels": partition.levels,
+        "levels": partition.levels.across,
+        "levels_along": partition.levels.along,
+        "normals": partition.levels.normals,
         "masses": masses,
     }
     tensors = {"w": run.w, "amounts": run.amounts, "floors": run.floors, "widths": partition.widths}
@@ -69,10 +71,16 @@ def load_partition(saved: Mapping[str, Any], geometry: Geometry) -> Partition:
             for_data = base = polygons
             widths = torch.zeros(geometry.exterior.shape)
             levels = np.zeros(geometry.num_cells, np.int64)
-        is_valid = len(polygons.parents) == len(parents) and ((levels >= 0) & (levels < 16)).all()
-        partition = Partition(
-            for_data, base, widths.clone(), levels.reshape(geometry.num_cells).copy(), polygons
+        cuts = Levels.even(geometry, levels.reshape(geometry.num_cells).copy())
+        if "normals" in saved:
+            along = saved["levels_along"].numpy().reshape(levels.shape).copy()
+            cuts = Levels(cuts.across, along, saved["normals"].numpy().reshape(-1, 2).copy())
+        is_valid = (
+            len(polygons.parents) == len(parents)
+            and ((cuts.along >= 0) & (cuts.along <= cuts.across) & (cuts.across < 16)).all()
+            and np.allclose(np.hypot(*cuts.normals.T), np.ones(geometry.num_cells))
         )
+        partition = Partition(for_data, base, widths.clone(), cuts, polygons)
     require(geometry.comm, is_valid, saving.DAMAGED)
     return partition
 
