@@ -15,8 +15,9 @@ from ..stage import quotients
 
 # Without rtol, by dimension: the aim as a fraction of the best error.
 _OF_BEST = {1: 0.008, 2: 0.06}
-# With rtol: as a fraction of what is allowed. The highest modes are more than the error.
-_OF_ALLOWED = 0.5
+# With rtol: as a fraction of what is allowed. The highest modes are more than the error, and the
+# more so at the lower degree of 2D.
+_OF_ALLOWED = {1: 0.5, 2: 1.0}
 # Without rtol, the best error counts as at least this fraction of the solution's variation.
 _OF_VARIATION = 1e-5
 # A constant has no error in space to compare with, and takes this fraction.
@@ -113,12 +114,13 @@ class Accuracy:
 
     def aim(self, space: Space, sizes: Sizes, history: History) -> Array:
         """The size that the highest modes of each species may have."""
+        of_allowed = _OF_ALLOWED[space.geometry.tdim]
         if self.tolerance.rtol:
-            return _OF_ALLOWED * self.allowed(space, sizes, history)
+            return of_allowed * self.allowed(space, sizes, history)
         variation = history.variation(sizes)
         flatness = (1 - quotients(sizes.varying, _FLAT * variation)).clip(min=0)
         least = (_OF_VARIATION + flatness * _OF_CONSTANT) * variation
         aim = _OF_BEST[space.geometry.tdim] * np.maximum(sizes.best, least)
         if self.tolerance.atol:
-            aim = np.maximum(aim, _OF_ALLOWED * space.extent * np.array(self.tolerance.atol))
+            aim = np.maximum(aim, of_allowed * space.extent * np.array(self.tolerance.atol))
         return np.maximum(aim, self._noise(sizes, history))

@@ -21,7 +21,6 @@ from ..stage import Jacobian, quotients
 from .control import TimeStep
 from .unseen import Unseen, carried_share, thin_layers
 
-_S = {1: 1, 2: float(__import__("os").environ.get("S", 1))}
 # In 2D, what upwinding takes from the highest modes adds up over at most so many cells.
 _CROSSINGS = 12
 # New cuts cost about so many steps. So they are made for that long, and merged no more often.
@@ -123,9 +122,7 @@ class FrontControl:
             # A front that sharpens itself moves at a wrong speed while it is not resolved.
             lasting = lasting.clip(min=min((time - self.switched) / (output - self.switched), 1))
         squares = step.sizes.highest * lasting * (lasting + self._crossings)
-        return (squares / step.aim[:, None] / step.aim[:, None]).sum(0) / _S[
-            space.geometry.tdim
-        ] ** 2
+        return (squares / step.aim[:, None] / step.aim[:, None]).sum(0)
 
     def review(
         self, step: TimeStep, partition: Partition, time: float, output: float
