@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend.rounding import ROUNDING
 from ..cutting.interfaces import FacePoints, Interfaces
 from ..cutting.local_polynomials import apply
 from . import flux_formulas as formulas
@@ -24,8 +25,6 @@ from .flux_formulas import ratio
 
 # The penalty over the least that the trace inequality allows, which takes κ for constant.
 _SAFETY = 2
-# What rounding does to n·κn, as a fraction of its terms.
-_ROUNDING = 1e-13
 # What rounding does to the normal of a short face, as an angle.
 _TILT = 1e-11
 #: Two functions, of which one has w = 1 and the other σ(w) = 1.
@@ -59,7 +58,7 @@ def conduction_tables(face: FacePoints) -> tuple[Tensor, Tensor]:
         # Rounding may cancel the terms, or tilt the normal towards an axis that conducts.
         squares = areas**2
         scale = torch.from_numpy(face.polygons.geometry.scale**2)[:, None, None]
-        noise = _ROUNDING * squares + _TILT**2 * (squares * scale).sum(0) / scale
+        noise = ROUNDING * squares + _TILT**2 * (squares * scale).sum(0) / scale
         diagonal = torch.eye(len(areas))[:, :, None, None] * noise
         parts = areas * areas[:, None], diagonal
         tables[conduction_tables] = tuple(ratio(part, face.volumes) for part in parts)

@@ -21,8 +21,8 @@ from . import trace_loops
 _DRIFT = 0.25
 # From this sweep on, a polygon's matrix is always new, and a step that turns back is halved.
 _CAREFUL = 3
-# The most Newton steps on one polygon. From far below, a saturating rate only doubles u in each.
-_SWEEPS = 50
+#: The most steps of Newton's method. From far below, a saturating rate only doubles u in each.
+ITERATIONS = 40
 
 
 class PolygonEquations(NamedTuple):
@@ -262,13 +262,13 @@ def solve(
     matrices = np.empty(inverses.shape)
     steps = np.zeros((count, size))
     radii = np.full(count, np.inf)
-    for sweep in range(_SWEEPS + 1):
+    for sweep in range(ITERATIONS + 1):
         some = active[:count]
         used = evaluate(some, starts, table, w, points, unknowns)
         bytecode.evaluate(instructions, inputs, unknowns, points[:used], values)
         integrate(some, starts, tests, values, terms)
         find_residuals(some, equations, terms, w, residuals)
-        if sweep == _SWEEPS:
+        if sweep == ITERATIONS:
             break
         slopes = values[len(terms) :]
         state = slopes, equations.own, equations.rates, sweep, known

@@ -162,7 +162,11 @@ class LocalTerms:
     def residuals(self, equations: PolygonEquations) -> tuple[Array, Array]:
         """The terms at the start of some equations, and their residuals there."""
         w = equations.start
-        terms = self.of(w)
+        if self.formulas.is_affine:
+            slopes = self._constant_slopes
+            terms = self.at_zero + np.concatenate([blocks.times(w) for blocks in slopes])
+        else:
+            terms = self.of(w)
         local_loops.find_residuals(self._every, equations, terms, w, residuals := np.empty(w.shape))
         return terms, residuals
 

@@ -18,6 +18,7 @@ from ..backend.linear import SingularError, SolverOptions
 from ..backend.parallel import total
 from ..backend.rounding import NOISE
 from .factors import Factors
+from .local_loops import ITERATIONS
 from .space import Space
 from .stage import Iterate, Jacobian, Root, Stage, largest_quotient, norms, quotients
 from .system import FLOOR, System
@@ -25,6 +26,8 @@ from .transport import Transport
 
 logger = logging.getLogger(__package__)
 
+#: The relative tolerance for a solution that only leads the way. A looser one takes wild iterates.
+ROUGH = 3e-3
 # Factors are kept for so many matrices.
 _KEPT = 4
 # They serve steps that are off by up to this factor.
@@ -225,7 +228,6 @@ class Newton:
         step: float = math.inf,
         base: Array | None = None,
         tolerances: Array | float = 0.0,
-        most: int = 60,
         relative: float = NOISE,
     ) -> Root | None:
         """The solution, or None if the iteration fails.
@@ -236,14 +238,13 @@ class Newton:
             step: The length of an implicit Euler step.
             base: The amounts from which that starts.
             tolerances: The error allowed in each species, besides a relative one.
-            most: The most iterations.
             relative: That relative tolerance.
         """
         stage = Stage(system, step, base, tolerances, relative, self.floor)
         try:
             # A step that overflows has failed, and is known by its size.
             with np.errstate(all="ignore"):
-                return self._iterate(stage, w.numpy(), most)
+                return self._iterate(stage, w.numpy())
         except SingularError:
             return None
 
@@ -264,7 +265,7 @@ class Newton:
         iterate = stage.smoothed(w, transport, jacobian, matrix)
         return iterate, self._factorise(stage, matrix, iterate.w, jacobian)
 
-    def _iterate(self, stage: Stage, w: Array, most: int) -> Root | None:
+    def _iterate(self, stage: Stage, w: Array) -> Root | None:
         system = stage.system
         space = system.space
         cost = _COST[space.geometry.tdim]
@@ -277,7 +278,7 @@ class Newton:
             return stage.solved(jacobian, w)
         series = _Series(space, renews)
         damping = _Damping(space)
-        for turn in range(most):
+        for turn in range(ITERATIONS):
             iterate, jacobian = self._smoothed(stage, w, jacobian, renews)
             update, sizes, whole = stage.correct(jacobian, iterate)
             least = jacobian.rounding(stage.relative, whole)
@@ -331,7 +332,7 @@ class Newton:
             if stage.has_transport(jacobian) and not jacobian.is_stiff:
                 transposed = stage.transposed(jacobian.factors.transport, w.numpy())
             anderson = Anderson(space)
-            for turn in range(40):
+            for turn in range(ITERATIONS):
                 update = jacobian.factors.solve(load - transposed(z), True).numpy()
                 sizes, whole = norms(space, np.array([update, z.numpy() + update]))
                 scales = jacobian.rounding(_STALLED * NOISE, whole, True)

@@ -10,13 +10,14 @@ from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
 from ..backend.parallel import total
+from ..backend.rounding import NOISE
 from ..minres.equation import Spaces
 from ..minres.networks.protocol import Span, Trained, Vector
 from ..minres.predict_correct import PredictCorrect, Recovery
 from ..minres.protocol import Assessment
 from .adapt.adjoint import cut_for_adjoint
 from .adapt.predictor import FEW_POLYGONS, AdaptiveSolver
-from .adapt.rounds import NOISE, DGSolution
+from .adapt.rounds import DGSolution
 from .adapt.second_solution import SecondSolution
 from .dual_norm import DiffusionForm, DualNorm
 from .gated import GatedNetwork

@@ -28,9 +28,6 @@ from .coefficients import Coefficients, polygon_rules
 from .fluxes import conduction_tables
 from .transport_loops import Places
 
-# Data on the boundary are close to polynomials of this degree on its pieces.
-_DATA_DEGREE = 8
-
 
 def in_a_row(values: Sequence[Tensor], places: Sequence[LocalPoints]) -> np.ndarray:
     """Values at the points of some places, as one array."""
@@ -111,7 +108,7 @@ class Space:
         self.faces = faces or Interfaces(polygons)
         self.inner = self.faces.inner(exact)
         self._facet_pieces = data.boundary.pieces
-        self.outer = self.faces.outer(self._facet_pieces, 2 * degree + 2 + _DATA_DEGREE)
+        self.outer = self.faces.outer(self._facet_pieces, 2 * degree + 2 + FIT_DEGREE[1])
         self._supply = data.supply
         self._trial_tables: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -126,7 +123,7 @@ class Space:
             result._facet_pieces = data.boundary.pieces
             vars(result).pop("on_faces", None)
             result.outer = self.faces.outer(
-                data.boundary.pieces, 2 * self.degree + 2 + _DATA_DEGREE
+                data.boundary.pieces, 2 * self.degree + 2 + FIT_DEGREE[1]
             )
         if data.supply and not (self._supply and self._supply.pieces.equals(data.supply.pieces)):
             result._supply = data.supply

@@ -11,7 +11,7 @@ from ..backend.linear import SingularError
 from ..backend.parallel import anywhere, largest
 from ..forms.walls import WALL
 from .factors import Factors
-from .newton import Anderson, Newton
+from .newton import ROUGH, Anderson, Newton
 from .space import Space
 from .stage import Root, norms
 from .system import System
@@ -30,10 +30,6 @@ _UNDETERMINED = 0.03
 _REFINEMENTS = 12
 # The tolerance of Newton's method, as a fraction of the best error.
 _NEWTON = 1e-4
-# The same where it does not converge fast, as for a reaction that is all but instantaneous.
-_ROUGH = 4e-3
-# The most iterations for one solution.
-_ITERATIONS = 40
 # The steps in pseudo-time grow by this factor, or shrink by its square.
 _LONGER = 4
 # The most of those steps.
@@ -107,7 +103,7 @@ def _finds(w: Tensor, factors: Factors) -> bool:
 def _fitted_root(system: System, newton: Newton, w: Tensor, tolerances: np.ndarray) -> Root | None:
     """Newton's result, with floors that suit it and not some wild iterate on the way."""
     for _ in range(_REFINEMENTS):
-        root = newton.solve(system, w, tolerances=tolerances, most=_ITERATIONS)
+        root = newton.solve(system, w, tolerances=tolerances)
         if root is None or system.is_linear:
             return root
         floors = system.floors.abs()
@@ -151,7 +147,7 @@ class SteadyIteration:
     def _root(self, system: System, w: Tensor, share: float) -> Root | None:
         """The solution to a share of the best error, which a uniform start does not yet show."""
         if not system.is_linear and not anywhere(system.space.comm, w[:, :, 1:].any()):
-            rough = _fitted_root(system, self._newton, w, _ROUGH * norms(system.space, w))
+            rough = _fitted_root(system, self._newton, w, ROUGH * norms(system.space, w))
             if rough is None:
                 return None
             w = rough.w
@@ -163,7 +159,7 @@ class SteadyIteration:
         if not 1 < speed < math.inf:
             return None
         for factor in np.geomspace(1 / speed, 1, math.ceil(math.log10(speed)) + 1):
-            root = self._root(system.with_weaker_production(factor), w, _ROUGH)
+            root = self._root(system.with_weaker_production(factor), w, ROUGH)
             # One that is missed may be found on the way to the next.
             w = w if root is None else root.w
         return root
@@ -175,7 +171,7 @@ def _march(system: System, newton: Newton, w: Tensor) -> Root | None:
     for _ in range(_PSEUDO_STEPS):
         sizes = norms(space, w)
         amounts = system.local_terms(w)[0].numpy()
-        root = newton.solve(system, w, step, amounts, 1e-3 * sizes, most=25)
+        root = newton.solve(system, w, step, amounts, ROUGH * sizes)
         if root is None:
             step /= _LONGER**2
             continue

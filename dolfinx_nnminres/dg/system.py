@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..backend.parallel import largest, require, total
+from ..backend.rounding import NOISE
 from ..cells.geometry import Points
 from ..forms.compiled_nodes import Changed
 from ..forms.expressions import Snapshot
@@ -28,8 +29,6 @@ from .transport_terms import TransportTerms
 FLOOR = 1e-6
 # The floor of a species that is zero everywhere.
 _LEAST_FLOOR = 1e-30
-#: A supply that is negative by less than this fraction of its size is rounding.
-NEGATIVE = 1e-9
 _NO_NUMBERS = np.zeros(0)
 
 
@@ -247,7 +246,7 @@ class System:
                 )
                 ranges[i, k] = -values.min(), values.max()
         ranges = total(self.space.comm, ranges, MPI.MAX)
-        is_signed = torch.from_numpy((ranges[..., 0] > NEGATIVE * ranges[..., 1]).any(1))
+        is_signed = torch.from_numpy((ranges[..., 0] > NOISE * ranges[..., 1]).any(1))
         self.floors[is_signed] = -self.floors[is_signed].clamp(min=_LEAST_FLOOR)
         return bool(is_signed.any())
 

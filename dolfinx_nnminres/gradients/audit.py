@@ -14,12 +14,8 @@ from torch import Tensor
 
 from ..backend.parallel import total
 from ..backend.warn import warn
+from .doubts import DIFFERENT, IRRELEVANT
 from .parameters import Values
-
-# A derivative is in doubt if that of the second solution differs by this fraction of its size.
-_DIFFERENT = 0.06
-# It is not, if that times a parameter other than zero is below this fraction of the output.
-_IRRELEVANT = 1e-5
 
 
 class Audit:
@@ -52,8 +48,8 @@ class Audit:
         doubtful = [
             (key, gap / max(self._sizes[key], gap))
             for key, gap in gaps.items()
-            if gap > _DIFFERENT * self._sizes[key]
-            and not 0 < self._parameters[key] * gap < _IRRELEVANT * self._output
+            if gap > DIFFERENT * self._sizes[key]
+            and not 0 < self._parameters[key] * gap < IRRELEVANT * self._output
         ]
         self._forget()
         for key, share in doubtful:

@@ -13,6 +13,11 @@ from ..cells.geometry import Geometry
 from ..forms.expressions import Tape
 from .parameters import Parameters, tracked_symbols, views_of
 
+#: A derivative is in doubt if a discretisation of another degree changes it by this fraction,
+DIFFERENT = 0.05
+#: unless that change, times the parameter, is below this fraction of the output.
+IRRELEVANT = 1e-4
+
 _PARAMETER_IN_CONDITION = (
     "a parameter stands in the condition of a conditional, and the movement of that jump is left "
     "out; write it as a steep tanh"

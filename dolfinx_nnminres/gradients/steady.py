@@ -18,12 +18,8 @@ from ..dg.newton import Newton
 from ..dg.space import Space
 from ..dg.system import System
 from .adjoint import pull_back_steady
+from .doubts import DIFFERENT, IRRELEVANT
 from .parameters import Values
-
-# A derivative is in doubt if other degrees change it by this fraction.
-_CHANGE = 0.03
-# A change is no matter if, times the parameter, it is below this fraction of the output.
-_INSENSITIVE = 1e-4
 
 
 def _norms(space: Space, tensors: list[Tensor]) -> np.ndarray:
@@ -47,7 +43,7 @@ def _at_degree(solution: DGSolution, values: Values, load: Tensor, degree: int) 
     newton = Newton(solution.newton.options)
     newton.use = "few"
     start = space.inherit(old.space, solution.w)
-    root = newton.solve(system, start, tolerances=_INSENSITIVE * solution.sizes.best)
+    root = newton.solve(system, start, tolerances=IRRELEVANT * solution.sizes.best)
     if root is None:
         return [torch.full_like(tensor, math.nan) for tensor in values.tensors]
     if space.size > old.space.size:
@@ -69,11 +65,11 @@ def _doubts(solution: DGSolution, values: Values, load: Tensor) -> list[str]:
     products = (load * solution.w).sum(2)
     output = total(space.comm, products.abs().sum())
     parameters = _norms(space, values.tensors) / math.sqrt(space.comm.size)
-    floors = np.divide(_INSENSITIVE * output, parameters, out=0 * sizes, where=parameters > 0)
+    floors = np.divide(IRRELEVANT * output, parameters, out=0 * sizes, where=parameters > 0)
     for degree in space.degree - 1, space.degree + 1:
         others = _at_degree(solution, values, load, degree)
         gaps = _norms(space, list(map(torch.sub, others, found)))
-        if (gaps <= np.maximum(_CHANGE * sizes, floors)).all():
+        if (gaps <= np.maximum(DIFFERENT * sizes, floors)).all():
             return []
     # At the minimum of a loss, its terms cancel. Each of them may be accurate all the same.
     unsigned = load * torch.where(load[:, :, :1] < 0, -1, 1)
@@ -82,7 +78,7 @@ def _doubts(solution: DGSolution, values: Values, load: Tensor) -> list[str]:
     return [
         f"a higher degree changes that by {key} by {gap:.2g} in {size:.2g}"
         for key, gap, size, floor in zip(values.keys, gaps, sizes, floors, strict=True)
-        if gap > max(_CHANGE * size, floor)
+        if gap > max(DIFFERENT * size, floor)
     ]
 
 

@@ -30,6 +30,8 @@ _KEPT = 0.25
 _GAINED = 0.05
 # The most cells by which cuts run ahead of a front.
 _AHEAD = 24
+# The highest level of a cell beside a front. A thinner front takes many steps to get there.
+_BESIDE = 3
 
 
 class Levels(NamedTuple):
@@ -201,7 +203,7 @@ def ahead(
         np.maximum.at(keys, cells[enters], across(passed[cells])[enters])
         if upstream is not None:
             spread = own + upstream @ across((spread * (1 - delays)[:, None])[cells])
-    np.maximum.at(keys, cells, across(keys[cells]))
+    np.maximum.at(keys, cells, across(keys[cells]).clip(max=_BESIDE))
     if upstream is not None:
         spread = spread + means(space.faces.is_on_facet.numpy()) @ across(spread[cells])
     return keys.astype(np.int64), spread.reshape(tensors.shape)

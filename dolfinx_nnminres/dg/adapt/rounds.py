@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...backend.linear import SolverOptions
 from ...backend.parallel import total
+from ...backend.rounding import NOISE
 from ...model.tolerance import OF_BEST, Tolerance
 from ..newton import Newton
 from ..operator import Operator
@@ -19,9 +20,7 @@ from ..system import FLOOR, System
 from ..transport import Transport
 from .indicators import Indicators, combined, indicators
 
-#: Errors below this fraction of the solution's norm are rounding.
-NOISE = 1e-8
-
+# The operators that were made for the matrix of some factors.
 _OPERATORS: WeakKeyDictionary[Transport, list[Operator]] = WeakKeyDictionary()
 
 

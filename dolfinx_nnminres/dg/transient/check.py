@@ -18,7 +18,7 @@ from ..stage import quotients
 from ..system import System
 from .accuracy import Sizes
 from .run import Checkpoint, Run
-from .runge_kutta import Scheme, Stages, take_step
+from .runge_kutta import HALVINGS, Scheme, Stages, take_step
 from .semidiscrete import Semidiscrete
 from .unseen import Unseen
 
@@ -31,8 +31,6 @@ _OF_DIFFERENCE = 1 / 3
 _OF_SMEARED = 5.0
 # At such a jump, their highest common modes differ by at least this fraction.
 _DISAGREEMENT = 0.3
-# A step whose iteration fails is halved, at most so often.
-_HALVINGS = 6
 
 
 class Estimate(NamedTuple):
@@ -78,7 +76,7 @@ def follow(
     time: float,
     length: float,
     tolerances: Array,
-    halvings: int = _HALVINGS,
+    halvings: int = HALVINGS,
 ) -> tuple[Run, list[SecondStep]]:
     """The second solution after some time, and its steps. Collective.
 

@@ -13,11 +13,11 @@ from ...backend.dense_blocks import Array
 from ...backend.parallel import total
 from ...backend.rounding import ROUNDING
 from ..checks import OVERSHOOT
-from ..newton import Newton
+from ..newton import ROUGH, Newton
 from ..stage import Root, quotients
 from .accuracy import Accuracy, History, Sizes
 from .run import Run
-from .runge_kutta import ACCURATE, ROBUST, Scheme, Stages, take_step
+from .runge_kutta import ACCURATE, HALVINGS, ROBUST, Scheme, Stages, take_step
 from .semidiscrete import Semidiscrete
 
 # The estimated error of one step, as a fraction of the aim.
@@ -30,8 +30,6 @@ _OF_SPACE = 0.5
 _NEWTON = 4e-2
 # An error may be this fraction of the aim that the solution is expected to grow to.
 _OF_LATER = 0.1
-# The relative tolerance of Newton's method in a look ahead. A looser one takes wild iterates.
-_ROUGH = 2e-3
 # A species that will fade by this exponent before it is next seen is as good as gone.
 _LOST = 50
 # The first step is tried at its interval over this power of two.
@@ -126,8 +124,6 @@ class StepControl:
         self._robust_steps = 0
         # The steps since one was refused. The next may grow the more, the more there are.
         self._unrefused = _TRIAL
-        # The end of the last step that was refused, and the aim that it led to.
-        self._glimpse: tuple[float, Array | float] = begin, 0.0
         # The norms when the steps were last long.
         self._norms: Array | float = np.inf
 
@@ -137,8 +133,7 @@ class StepControl:
         # A size that was expected counts only until it is reached, since u may fade again.
         self.expected = np.where(aim < self.expected, self.expected, 0)
         self.is_misled = bool((aim < _OF_LATER * self.expected).any())
-        later = np.maximum(self.expected, self._glimpse[1])
-        return run.strictness * np.maximum(aim, _OF_LATER * later)
+        return run.strictness * np.maximum(aim, _OF_LATER * self.expected)
 
     def look_ahead(
         self, newton: Newton, equation: Semidiscrete, run: Run, history: History, ends: Array
@@ -148,11 +143,11 @@ class StepControl:
         amounts = run.amounts.numpy()
         pending = list(pairwise(ends.tolist()))[::-1]
         failures = 0
-        while pending and failures < _FIRST:
+        while pending and failures < HALVINGS:
             begin, end = pending.pop()
             middle = (begin + end) / 2
             system = equation.at(middle)
-            root = newton.solve(system, w, end - begin, amounts, most=15, relative=_ROUGH)
+            root = newton.solve(system, w, end - begin, amounts, relative=ROUGH)
             if root is None or _is_spurious(root):
                 failures += 1
                 pending += [(middle, end), (begin, middle)]
@@ -180,8 +175,6 @@ class StepControl:
         if self._aim is None:
             sizes = Sizes.of(equation.space, run.w, self._accuracy.trial_degree)
             self._aim = self.aim_of(run, equation, sizes, run.history)
-        if time >= self._glimpse[0]:
-            self._glimpse = time, 0.0
         wanted = run.step / whole if run.step < math.inf else 0.5**_FIRST
         # The fraction of the interval that each scheme is thought to manage.
         offers = {ROBUST: wanted} if self._robust_steps else {}
@@ -242,9 +235,6 @@ class StepControl:
         excess = self._excess(stages, run, sizes, aim, step, lefts)
         factor = _SAFETY * max(excess, ROUNDING) ** (-1 / scheme.error_order)
         if excess > 1:
-            if not np.any(self._glimpse[1]):
-                # A refused step still shows what the solution grows to, until it has got there.
-                self._glimpse = time + step, aim / run.strictness * (aim > 2 * self._aim)
             return None, shortened * max(factor, 1 / _GROWTH)
         self._note(sizes, aim, time, step, equation.first.is_linear)
         growth = _GROWTH if keeps_factors and self._unrefused else _GAIN**self._unrefused

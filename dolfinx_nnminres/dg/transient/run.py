@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...backend.dense_blocks import Array
 from ...backend.parallel import require, total
+from ...backend.rounding import NOISE
 from ...forms.fields import Field
 from ...runs.state import ENTERED, INITIAL, REACTED, SPREAD, STORED, Samples, defects
 from ..adapt.levels import Partition
@@ -20,7 +21,7 @@ from ..coefficients import Coefficients
 from ..projection import Overlay
 from ..solution import OnPolygons
 from ..space import Space
-from ..system import FLOOR, NEGATIVE, System
+from ..system import FLOOR, System
 from .accuracy import History
 from .runge_kutta import Scheme, Stages
 from .semidiscrete import Semidiscrete
@@ -157,7 +158,7 @@ class Run:
         ends = [[-v.amin((1, 2)).numpy(), v.amax((1, 2)).numpy()] for v in values if v.numel()]
         low, high = total(comm, np.max([np.zeros((2, count)), *ends], axis=0), MPI.MAX)
         for own in system, second:
-            is_signed = (low > NEGATIVE * high) | ((own.floors.numpy() < 0) & bool(self.w.numel()))
+            is_signed = (low > NOISE * high) | ((own.floors.numpy() < 0) & bool(self.w.numel()))
             own.set_floors(FLOOR * np.maximum(low, high), is_signed)
 
         def project(w: Tensor, amounts: Tensor, arrays: Arrays) -> tuple[Tensor, Tensor]:

@@ -19,8 +19,8 @@ from .semidiscrete import Semidiscrete
 
 #: The diagonal entry of both schemes, which so share their factors.
 DIAGONAL = 1 / 4
-# A stage that takes more iterations than these is better served by a shorter step.
-_ITERATIONS = 25
+#: A step of a fixed length whose iteration fails is halved, at most so often.
+HALVINGS = 6
 # Newton's tolerance is smaller by this factor for a result that is to be reported.
 _REPORTED = 1e-4
 
@@ -130,7 +130,7 @@ def take_step(
         guess = torch.from_numpy(start + _combination(scheme.predictors[i], changes)) if i else w
         if is_reported and i == len(scheme.table) - 1 and not system.has_storages:
             tolerances = _REPORTED * tolerances
-        root = newton.solve(system, guess, DIAGONAL * step, base, tolerances, _ITERATIONS)
+        root = newton.solve(system, guess, DIAGONAL * step, base, tolerances)
         if root is None:
             return None
         roots.append(root)
