@@ -79,16 +79,11 @@ STEPPED = {
     "dg.newton": {"_KEPT": 1, "_SIMILAR_STEP": 1, "_COST": None, "_DEPTH": None},
 }
 TRACED = {
-    "streamlines.transient.sampling": {
-        "_ROUGH": 0,
-        "_OF_MEAN": 0,
-        "_POINTS_PER_DOF": None,
-        "_CHEAP": 0,
-    },
-    "streamlines.transient.submaps": {"_MISSED": -1, "_SLABS": inf, "_COST": 0},
+    "streamlines.transient.sampling": {"_ROUGH": 0, "_POINTS_PER_DOF": None},
+    "streamlines.transient.submaps": {"_SLABS": inf, "_COST": 1},
     "streamlines.transient.characteristics": {"MOST_COST": inf},
     "streamlines.transient.fields": {"_LASTING": None, "_OF_BEST": None, "_CUTS": None},
-    "streamlines.transient.bisection": {"_JUMP": None, "_CORE": None},
+    "streamlines.transient.simplices": {"_JUMP": None, "_CORE": None},
 }
 
 

@@ -5,7 +5,6 @@ Each row gives the changes that a setting makes on the problem where they are la
 """
 
 import argparse
-import math
 import time
 import warnings
 from collections.abc import Iterator
@@ -25,15 +24,10 @@ from dolfinx_nnminres.streamlines import policy
 
 #: The value that switches off the heuristic behind a constant, where there is one.
 OFF = {
-    "SMOOTH": 0,
+    "GAIN": 0,
     "LASTING": 1e-9,
-    "LAYERS": math.inf,
-    "OFFSETS": math.inf,
-    "FLANK": 0,
-    "LAP": 0,
-    "ROUNDS": 0,
+    "APART": 0,
     "THIN": 0,
-    "LARGE_MESH": math.inf,
     "MARGIN": 0,
     "LOW": 0,
     "GOOD": 0,

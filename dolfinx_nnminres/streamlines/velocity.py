@@ -11,19 +11,15 @@ from torch import Tensor
 
 from ..backend.parallel import anywhere, largest, require, total
 from ..cells.geometry import Points
-from ..cutting.pieces import Pieces
+from ..cutting import FIT_DEGREE, Pieces
 from ..forms.expressions import Snapshot, Tape
 from ..forms.integrand import Integrand
 from ..forms.reading import Term
 from ..forms.region import Region
 from ..forms.walls import STILL, WALL, without_noise
 
-# The points on a boundary facet at which the sign of β·n is read.
-_FACET_SAMPLES = 17
 # Directions must fall this short of a half turn, in radians, since they are only sampled.
 _ONE_WAY_MARGIN = 0.05
-#: By dimension: the jump of β·n, as a fraction of a cell's flux, that quadrature can tell.
-JUMP = {1: 1e-7, 2: 1e-3}
 
 
 class Velocity:
@@ -126,7 +122,8 @@ class Velocity:
     @cached_property
     def _open_facets(self) -> Tensor:
         facets = self.facet_pieces(self.geometry.exterior)
-        t = torch.linspace(1e-6, 1 - 1e-6, _FACET_SAMPLES)
+        # On each piece β·n is close to a polynomial, which gets two samples for each zero.
+        t = torch.linspace(1e-6, 1 - 1e-6, 2 * FIT_DEGREE[1] + 1)
         influx = self.influx(
             facets.at(torch.stack([1 - t, t], 1) if facets.dim else t[None, :1] ** 0)
         )

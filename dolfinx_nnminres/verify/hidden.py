@@ -15,14 +15,10 @@ from torch import Tensor
 
 from ..backend.parallel import largest, total
 from ..cells.geometry import Points
+from ..cutting import FIT_DEGREE
 from ..cutting.sampling import PointSampler
 from ..streamlines.plane.prediction import Prediction
 from ..streamlines.plane.upwind import Upwind
-
-# The degree of the rule for that equation: that of the product of two predictions for DG0.
-_DEGREE = 4
-# About the most pieces that it takes, since each point costs a streamline.
-_PIECES = 2000
 
 
 def lost_energy(prediction: Prediction, prefix: str) -> Tensor:
@@ -50,13 +46,16 @@ def lost_energy(prediction: Prediction, prefix: str) -> Tensor:
     return result
 
 
-def emitted_energy(prediction: Prediction, exact: Callable[[Points], Tensor], seed: int) -> float:
+def emitted_energy(
+    prediction: Prediction, exact: Callable[[Points], Tensor], count: int, seed: int
+) -> float:
     """The part of ∫ (u − w)² that starts in the cells which the data cut. Collective.
 
     Args:
         prediction: w.
         exact: Gives u at single points, or NaN.
-        seed: Draws the pieces, if there are too many.
+        count: About the most pieces to integrate over, since each point costs a streamline.
+        seed: Draws the pieces, if there are more.
     """
     flow = prediction.flow
     upwind = prediction.upwind
@@ -70,11 +69,11 @@ def emitted_energy(prediction: Prediction, exact: Callable[[Points], Tensor], se
         reaction, source = flow.reaction_and_source(points)
         return source - reaction * jet[0] - (flow.velocity(points) * jet[1:]).sum(0)
 
-    sizes = [(residual(rule).abs() * rule.weights).sum(1) for rule in pieces.rules(_DEGREE)]
+    sizes = [(residual(rule).abs() * rule.weights).sum(1) for rule in pieces.rules(FIT_DEGREE[2])]
     shares = torch.cat([torch.zeros(0), *sizes]).nan_to_num(0, 0, 0)
-    chances = (_PIECES * shares / (float(total(comm, shares.sum())) or 1)).clamp(max=1)
+    chances = (count * shares / (float(total(comm, shares.sum())) or 1)).clamp(max=1)
     chosen = PointSampler(pieces).choose(chances, seed)
-    rule = pieces[chosen].rule(_DEGREE)
+    rule = pieces[chosen].rule(FIT_DEGREE[2])
     cells = rule.cells.repeat_interleave(rule.shape[1])
     points = Points(flow.geometry, cells, rule.reference.flatten(1)[:, :, None])
     errors = (exact(points) - prediction.function(points)[:, 0]).nan_to_num(0, 0, 0)

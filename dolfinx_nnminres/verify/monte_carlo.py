@@ -19,24 +19,19 @@ from ..cells.geometry import Points
 from ..cutting import Pieces
 from ..cutting.sampling import PointSampler
 from ..results.reference import Reference
+from ..streamlines.plane.probing import JUMP_WIDTH
 from ..streamlines.plane.tracing import Accuracy
+from ..streamlines.precision import TRACING
 from .hidden import emitted_energy, lost_energy
 from .request import ErrorInterval, Request, Subject
 
 # Reaction fixes u on a closed streamline too, but it takes many turns.
 _ACCURACY = Accuracy(turns=50, tolerance=1e-9, forgotten=1e-8)
-# The error of the tracer's values, relative to u.
-_VALUE_ERROR = 1e-7
 # The error of a traced jump's position, in cells.
 _POSITION_ERROR = 1e-5
-# A jump that probing has found is placed only as well as its last zoom allows.
-_PROBED_POSITION_ERROR = 1e-4
-# The squared error of w that is allowed for, in units of the energy that upwinding has lost.
-_ERROR_PER_LOSS = 1.25
-# The same in units of what the data send downstream, for a time that is known to about a cell.
-_ERROR_PER_EMISSION = 1.5
-# Such error is at most this many times as high as the range of all values that were met.
-_HEIGHT = 1.5
+# Error that no point has met may exceed what suggests it by this factor: in its square the energy
+# that upwinding has lost or the data have emitted, and in its height the range of all values met.
+_SAFETY = 1.5
 # The points of each batch. The last takes a few seconds.
 _BATCHES = (2000, 12_000, 70_000)
 # A batch that cannot meet rtol is drawn only if it leaves this fraction of the width.
@@ -69,14 +64,15 @@ class MonteCarlo:
         self._distance, size, self._area = total(
             self._comm, [distances.sum(), sizes.sum(), form.geometry.cell_volumes.sum()]
         )
-        self._noise = _VALUE_ERROR * math.sqrt(size)
+        self._noise = TRACING * math.sqrt(size)
         prediction = reference.prediction
         assert prediction is not None
         hidden = lost_energy(prediction, reference.prefix)
-        width = _PROBED_POSITION_ERROR if prediction.has_probed_lines else _POSITION_ERROR
+        # A jump that probing has found is placed only as well as its last zoom allows.
+        width = JUMP_WIDTH if prediction.has_probed_lines else _POSITION_ERROR
         lost, self._strips = total(self._comm, [hidden.sum(), width * steps.sum()])
-        emitted = emitted_energy(prediction, self._exact, int(request.seed))
-        self._expected = _ERROR_PER_LOSS * lost + _ERROR_PER_EMISSION * emitted
+        emitted = emitted_energy(prediction, self._exact, _BATCHES[0], int(request.seed))
+        self._expected = _SAFETY * (lost + emitted)
         pieces = form.cells.simplices()
         self._sampler = PointSampler(pieces)
         self._shares = self._importance(pieces, distances, hidden)
@@ -173,7 +169,7 @@ class MonteCarlo:
         area, unknown, seen = total(self._comm, torch.stack(rows) @ weights)
         points = total(self._comm, len(u))
         self._note(torch.cat([v, w]))
-        height = _HEIGHT * self._ends.sum().clip(0)
+        height = _SAFETY * self._ends.sum().clip(0)
 
         def interval(number: float) -> ErrorInterval:
             scale = math.sqrt(count / number)

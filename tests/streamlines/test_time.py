@@ -16,7 +16,7 @@ from in_time import assert_closed, assert_targets, dg0, line
 from benchmarks.measures.exact import Measure
 from benchmarks.problems import darcy, transient
 from benchmarks.problems.diffusion import sides, square
-from benchmarks.problems.grid import Grid
+from benchmarks.problems.grid import Grid, unit_interval
 from benchmarks.problems.textbook import step
 from dolfinx_nnminres import AdvectionReactionProblem, PointSource, TransientProblem
 from dolfinx_nnminres.streamlines.transient import characteristics
@@ -313,3 +313,18 @@ def test_a_source_that_stops_between_outputs():
     x = np.linspace(0.01, 0.99, 50)
     np.testing.assert_allclose(problem.recovered.eval(x), (x / 0.013 - 14).clip(0, 10), atol=1e-9)
     assert_closed(problem.balance)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_source_whose_switch_creeps_keeps_the_balance(dim):
+    """It moves by a part of a cell, which is about the distance between two points of a rule."""
+    msh = unit_interval(comm, 10) if dim == 1 else square(comm, 4)
+    x = ufl.SpatialCoordinate(msh)
+    t = fem.Constant(msh, 0.0)
+    source = 1
+    for axis in range(dim):
+        source *= step(abs(x[axis] - 0.2 - 0.01 * t) < 0.05)
+    problem = TransientProblem(dg0(msh), (0.5, 0)[:dim], source=source, time=t)
+    problem.advance(1)
+    assert problem.balance.entered == pytest.approx(0.1**dim, rel=1e-3)
+    assert problem.report.caveat is None

@@ -1,6 +1,6 @@
 """The intervals on which a 1D flow runs one way without a jump, or is still."""
 
-import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,10 +12,11 @@ from ...backend.parallel import gather
 from ...backend.rounding import ROUNDING
 from ...cells.geometry import Geometry, Points
 from ...cutting import LevelSet, Pieces, cut_to_resolve
+from ...cutting.resolve import SECTIONS, rounds_to
 from ...cutting.segments import Segments, merge
 from ...forms.expressions import Snapshot, Tape
 from ...forms.fields import fields_of
-from ..velocity import JUMP
+from ..precision import QUADRATURE
 
 Array = NDArray[np.float64]
 #: A datum at positions of shape (n, Q) in some cells.
@@ -23,8 +24,6 @@ Sampler = Callable[[NDArray, Array], Array]
 
 # Where a segment is searched for a change of sign.
 _SAMPLES = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, 13))
-# A bracket is narrowed to one of so many sections at a time.
-_SECTIONS = 32
 # The own side of an end is sampled at this many slacks of the mesh from it.
 _INSET = 0.1
 #: A distance of this many slacks is clear of rounding, and yet only a singularity shows within it.
@@ -75,10 +74,9 @@ def _zeros(geometry: Geometry, function: Sampler, cells: NDArray, ends: Array) -
     after = columns[at + 1]
     low = x[rows, before, None]
     width = (x[rows, after] - x[rows, before])[:, None]
-    steps = math.ceil(math.log(1 / np.finfo(float).eps, _SECTIONS))
-    for _ in range(steps if len(rows) else 0):
-        width = width / _SECTIONS
-        values = function(cells[rows], low + width * np.arange(1, _SECTIONS))
+    for _ in range(rounds_to(sys.float_info.epsilon) if len(rows) else 0):
+        width = width / SECTIONS
+        values = function(cells[rows], low + width * np.arange(1, SECTIONS))
         low = low + width * (values * signs[rows, before, None] > 0).cumprod(1).sum(1)[:, None]
     return (low + width).ravel()
 
@@ -148,7 +146,7 @@ class FlowIntervals(NamedTuple):
         left = self.speeds[:-1, 1]
         right = self.speeds[1:, 0]
         ways = self.directions
-        goes_on = (np.abs(left - right) < JUMP[1] * np.maximum(left, right)) | (ways[1:] == 0)
+        goes_on = (np.abs(left - right) < QUADRATURE[1] * np.maximum(left, right)) | (ways[1:] == 0)
         goes_on &= (ways[:-1] == ways[1:]) & (self.ends[:-1, 1] == self.ends[1:, 0])
         first = np.r_[True, ~goes_on][: len(ways)]
         last = np.r_[~goes_on, True][: len(ways)]

@@ -17,16 +17,13 @@ from torch import Tensor
 from ...backend.parallel import gather, largest, total
 from ...backend.rounding import NOISE
 from ...cells.geometry import Geometry, Points, batches
-from ...cutting import Pieces, Rule
+from ...cutting import FIT_DEGREE, Pieces, Rule
 from ...cutting.segments import Segments
 from ...forms.fields import Field
 from ..flow import Flow
+from ..precision import EXTRA_DEGREE, LARGEST
 from .intervals import SAME, Array, FlowIntervals, cut_cells
 
-# The least degree.
-_DEGREE = 8
-# By how much the degree exceeds that of the trial space.
-_EXTRA_DEGREE = 3
 # The factor by which the estimate of the error may be low.
 _SAFETY = 10
 # The error aimed at relative to u on each segment. Without it, growth would amplify what is
@@ -40,8 +37,6 @@ _PARTS = 4
 _BUDGET = 200_000
 # The local tolerance may add fewer, since data that are all rounding error never meet it.
 _LOCAL_BUDGET = 10_000
-#: The square of a larger value would overflow in a norm.
-LARGEST = 1e140
 
 
 class _Tables(NamedTuple):
@@ -261,7 +256,8 @@ def solve_line(flow: Flow, intervals: FlowIntervals, trial_degree: int) -> LineS
     geometry = flow.geometry
     comm = flow.geometry.comm
     supplies = _supplies(flow)
-    degree = max(_DEGREE, trial_degree + _EXTRA_DEGREE)
+    # The first segments are cut until the data are close to polynomials of the former degree.
+    degree = max(FIT_DEGREE[1], trial_degree + EXTRA_DEGREE)
     tables = _tables(degree)
     pieces = Segments(flow.form.cells.simplices()).ends.numpy()
     # The imaginary part says which end of an interval it is.

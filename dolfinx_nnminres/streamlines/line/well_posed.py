@@ -14,15 +14,14 @@ from ...backend.parallel import anywhere, gather, largest, require, total
 from ...backend.rounding import NOISE
 from ...cells.geometry import Geometry, Points
 from ..flow import Flow
+from ..precision import LARGEST
 from .intervals import NEAR, Array, FlowIntervals, cut_cells, points_at
-from .solution import LARGEST, LineSolution
+from .solution import LineSolution
 
 # Beside a point, u is compared at ``NEAR`` slacks of the mesh and at this many.
 _FAR = 1e5
 # Towards a point, d u(d)² must fall below this fraction. That admits d^α for α > −0.49.
 _FALL = 0.9
-# The most singular segments of each rank that are examined.
-_EXAMINED = 8
 
 
 def _refuse_at(positions: Array, message: str) -> None:
@@ -103,8 +102,9 @@ def check_exists(
         )
 
     # The data may be singular in still fluid too, where u = f / γ.
-    rough = np.flatnonzero(solution.is_singular)
-    worst = gather(comm, solution.ends[rough[np.argsort(-squares[rough])[:_EXAMINED]]].mean(1))
+    singular = np.pad(squares * solution.is_singular, 1)
+    is_peak = (singular[1:-1] > singular[:-2]) & (singular[1:-1] >= singular[2:])
+    worst = gather(comm, solution.ends[is_peak].mean(1))
     is_still = _sample(geometry, lambda points: flow.velocity(points)[0], worst) == 0
     points = np.append(intervals.ends[intervals.rests], worst[is_still])
 

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...backend.parallel import largest
-from ...cells.geometry import Geometry
+from ...backend.rounding import ROUNDING
+from ...cells.geometry import Geometry, exponents
+from ...cutting import SIMPLEX
 from . import layout as op
 from .layout import CLOCK, MAX_ORDER, X0, X1, Array, Indices, Program
 
@@ -18,14 +20,10 @@ Polynomial = dict[tuple[int, ...], Any]
 
 # An output that is a polynomial of at most this degree is multiplied out.
 _EXPANDED_DEGREE = 3
-# A coefficient below this fraction of the others, on every cell, is a rounding error.
-_ROUNDING = 2e-15
 # Terms of a smooth function vanish by symmetry up to about this order, as those of sin⁴ do.
 _SMOOTH_ORDER = 4
-_QUADRATIC = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)
 _ARITHMETIC = op.ADD, op.SUBTRACT, op.MULTIPLY, op.SCALE
 _LIMITING = op.POSITIVE, op.EQUAL, op.EXP, op.TANH, op.ERF, op.LOOKUP
-_LITERAL = -1
 
 
 class Assembler:
@@ -40,7 +38,7 @@ class Assembler:
         self.geometry = geometry
         self.numbers: dict[int, float] = {}
         self.degrees: list[float] = [1, 1, 1]
-        self._code: list[tuple[int, int, int, int]] = [(_LITERAL, 0, 0, 0)] * 3
+        self._code: list[tuple[int, int, int, int]] = [(op.LITERAL, 0, 0, 0)] * 3
         self._known: dict[tuple, int] = {}
         # For a polynomial: the registers of its monomials, and their coefficients.
         self._tables: dict[int, tuple[list[int], list[Any]]] = {}
@@ -65,7 +63,7 @@ class Assembler:
     def number(self, value: float) -> int:
         """The register of a literal."""
         if (value,) not in self._known:
-            self._known[value,] = register = self._new(_LITERAL, 0, 0, 0, 0)
+            self._known[value,] = register = self._new(op.LITERAL, 0, 0, 0, 0)
             self.numbers[register] = float(value)
         return self._known[value,]
 
@@ -160,13 +158,13 @@ class Assembler:
 
         Following a tail to its own digits would take hundreds of steps.
         """
-        least = self.number(max(min(top, 0) + math.log(_ROUNDING), -700))
+        least = self.number(max(min(top, 0) + math.log(ROUNDING), -700))
         return self.where(
             self.positive(self.subtract(a, least)), self.function(op.EXP, a), self.zero
         )
 
-    def _monomials(self, x: int, y: int, exponents: Sequence[tuple[int, ...]]) -> list[int]:
-        return [reduce(self.multiply, [x] * i + [y] * j, self.one) for i, j in exponents]
+    def _monomials(self, x: int, y: int, powers: Sequence[tuple[int, ...]]) -> list[int]:
+        return [reduce(self.multiply, [x] * i + [y] * j, self.one) for i, j in powers]
 
     def on_cells(self, polynomial: Polynomial) -> int:
         """The register of a polynomial on each cell. Collective."""
@@ -187,7 +185,8 @@ class Assembler:
         return result
 
     def _trimmed(self, polynomial: Polynomial) -> Polynomial:
-        size = _ROUNDING * sum(map(np.abs, polynomial.values()))
+        """The same without the terms that are rounding errors of the others on every cell."""
+        size = ROUNDING * sum(map(np.abs, polynomial.values()))
         comm = self.geometry.comm
         return {e: c for e, c in polynomial.items() if largest(comm, ~(np.abs(c) <= size))}
 
@@ -197,7 +196,7 @@ class Assembler:
             return self._tables[register][0] + [a] * (kind == op.ON_PIECE)
         if register in self._derivatives:
             return [a, self._derivatives[register]]
-        return [] if kind == _LITERAL else [a, b, c] if kind == op.WHERE else [a, b]
+        return [] if kind == op.LITERAL else [a, b, c] if kind == op.WHERE else [a, b]
 
     def _below(self, outputs: Sequence[int], stop: Sequence[int] = ()) -> list[int]:
         found = set()
@@ -245,9 +244,11 @@ class Assembler:
         expanded = [self._expanded(output) for output in outputs]
         degree = max(3 if p is None else max([1, *map(sum, p)]) for p in expanded[:2])
         columns: dict[int, list] = {op.ON_CELL: [], op.ON_PIECE: list(frames.T)}
+        # The kernel reads the coefficients of 1, x, y, x², xy and y², in this order.
+        quadratic = sorted(exponents(SIMPLEX[2], 2), key=lambda power: (sum(power), power[1]))
         for i, polynomial in enumerate(expanded):
             if degree <= 2 and i < 2 and polynomial is not None:
-                columns[op.ON_CELL] += [polynomial.get(exponent, 0.0) for exponent in _QUADRATIC]
+                columns[op.ON_CELL] += [polynomial.get(exponent, 0.0) for exponent in quadratic]
                 outputs[i] = self.zero
             elif polynomial is not None and outputs[i] not in self.numbers:
                 outputs[i] = self.on_cells(polynomial)
@@ -275,7 +276,7 @@ class Assembler:
                 fragile.append((a, a))
             elif kind == op.POSITIVE and (c := self.degrees[a] > 1):
                 levels.append(a)
-            if kind != _LITERAL:
+            if kind != op.LITERAL:
                 rows.append((kind, register, a, self._derivatives.get(register, b), c))
         values = np.array(rows, np.uint32).reshape(-1, 5)
         degrees = np.array(self.degrees)[values[:, 1]]

@@ -18,10 +18,12 @@ MOST_STEPS = 1_000_000
 # Operations on series. Those up to LOG have the series of their derivative as a second operand.
 EXP, TANH, ERF, SIN, COS, TAN, ASIN, ACOS, ATAN, LOG = range(10)
 ADD, SUBTRACT, MULTIPLY, SCALE, POWER, WHERE, ON_CELL, ON_PIECE = range(10, 18)
-# Operations whose results are constant between switches.
-POSITIVE, AND, OR, NOT, EQUAL, FIND_PIECE, LOOKUP = range(18, 25)
+# Operations whose results are constant between switches. A LITERAL is never run.
+POSITIVE, AND, OR, NOT, EQUAL, FIND_PIECE, LOOKUP, LITERAL = range(18, 26)
 #: The registers that the kernel fills: the offset from the cell's centre, and the time.
 X0, X1, CLOCK = range(3)
+#: The rows of a step's series, after the two of its position.
+WEIGHT, GAIN, SCRATCH = range(2, 5)
 
 
 class Program(NamedTuple):

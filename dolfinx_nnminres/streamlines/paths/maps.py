@@ -15,25 +15,23 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ...backend import rounding
 from ...backend.compiled import inlined, kernel
 from ...backend.parallel import largest, total
-from ...backend.rounding import ROUNDING
+from ...backend.rounding import NOISE, ROUNDING
 from ...cells.geometry import Geometry, Points, exponents, lattice
 from ...cells.locate import evaluate_at
+from ..precision import INSET
 from . import layout
 from .layout import Array, Cells, End, Indices
 from .walker import cells_of, go_home, hand_over, places
 
 # By the cell's number of vertices: the degree of a map.
 _DEGREE = {2: 6, 3: 5, 4: 4}
-# The nodes keep this far inside their cell.
-_INSET = 0.01
 # A point that is no node, at which the error of a map is measured.
 _PROBE = (0.43, 0.23)
-# The most cells that the search for a departure point passes.
-_WALK = 60
-# The steps of Newton's method in each, if it is not affine.
-_NEWTON = 6
+# The search for a departure point gives up after so many steps, from cell to cell or within one.
+_SEARCH = 60
 _SEEKING = End.SEEKING.value
 _ARRIVED = End.ARRIVED.value
 
@@ -45,13 +43,13 @@ class _Shapes(NamedTuple):
         powers: Those of the monomials.
         coefficients: Shape (cells, 2, monomials).
         inverses: The inverse Jacobians at the centres, shape (cells, 2, 2).
-        steps: The steps of Newton's method that must follow those.
+        is_affine: Whether those are exact. Else Newton's method follows.
     """
 
     powers: Indices
     coefficients: Array
     inverses: Array
-    steps: int
+    is_affine: bool
 
 
 _SHAPES: WeakKeyDictionary[Geometry, _Shapes] = WeakKeyDictionary()
@@ -71,7 +69,7 @@ def interpolation(cell_type: basix.CellType) -> tuple[Array, Indices, Array, Arr
     corners = basix.geometry(cell_type)
     degree = _DEGREE[len(corners)]
     centre = corners.mean(0)
-    nodes = centre + (1 - _INSET) * (lattice(cell_type, degree) - centre)
+    nodes = centre + (1 - INSET) * (lattice(cell_type, degree) - centre)
     powers, table = _table(cell_type, degree, nodes)
     lower = _table(cell_type, degree - 1, nodes)[1]
     return nodes, powers, np.linalg.inv(table).T, np.eye(len(nodes)) - lower @ np.linalg.pinv(lower)
@@ -87,8 +85,8 @@ def _shapes(geometry: Geometry) -> _Shapes:
         coefficients = np.pad(x @ np.linalg.inv(table).T, [(0, 2 - tdim), (0, 0), (0, 0)])
         inverses = np.zeros((geometry.num_cells, 2, 2))
         inverses[:, :tdim, :tdim] = geometry.centres().inverse[..., 0].permute(2, 0, 1)
-        steps = 0 if geometry.is_affine else _NEWTON
-        _SHAPES[geometry] = _Shapes(powers, coefficients.transpose(1, 0, 2).copy(), inverses, steps)
+        coefficients = coefficients.transpose(1, 0, 2).copy()
+        _SHAPES[geometry] = _Shapes(powers, coefficients, inverses, bool(geometry.is_affine))
     return _SHAPES[geometry]
 
 
@@ -122,7 +120,9 @@ def _pulled_back(p: Any, shapes: _Shapes, xs: Array, ys: Array) -> tuple[float, 
     y = p.x1 - shapes.coefficients[cell, 1, 0]
     s = shapes.inverses[cell, 0, 0] * x + shapes.inverses[cell, 0, 1] * y
     t = shapes.inverses[cell, 1, 0] * x + shapes.inverses[cell, 1, 1] * y
-    for _ in range(shapes.steps):
+    for _ in range(0 if shapes.is_affine else _SEARCH):
+        last_s = s
+        last_t = t
         # Far outside, the map of a cell that is not affine may fold.
         shrink = 1 / max(abs(s), abs(t), 1.0)
         s *= shrink
@@ -146,6 +146,8 @@ def _pulled_back(p: Any, shapes: _Shapes, xs: Array, ys: Array) -> tuple[float, 
             d += second * j * xs[i] * ys[j - 1]
         s += (d * x - b * y) / (a * d - b * c)
         t += (a * y - c * x) / (a * d - b * c)
+        if not abs(s - last_s) + abs(t - last_t) > NOISE:
+            break
     return s, t
 
 
@@ -164,7 +166,7 @@ def _walk(p: Any, cells: Cells, s: float, t: float) -> None:
             if beyond > most and cells.across[p.cell * len(facets) + f, 0] >= 0:
                 side = p.cell * len(facets) + f
                 most = beyond
-    if side >= 0 and p.idle < _WALK:
+    if side >= 0 and p.idle < _SEARCH:
         p.rank = cells.across[side, 0]
         p.cell = cells.across[side, 1]
         p.idle += 1
@@ -175,7 +177,7 @@ def _walk(p: Any, cells: Cells, s: float, t: float) -> None:
         p.end = _ARRIVED
 
 
-@partial(kernel, watched=[layout])
+@partial(kernel, watched=[layout, rounding])
 def _carry(
     paths: Any,
     cells: Cells,
@@ -281,9 +283,8 @@ class CharacteristicMap:
         scales = np.column_stack([widths, np.abs(values[:, 2]).max(1) / 10, size / 10])
         fits = (misfits <= tolerance * scales).all(1) & (rows[:, :, 6] == _ARRIVED).all(1)
         coefficients = (flat @ to_coefficients).reshape(values.shape).transpose(0, 2, 1).copy()
-        at_probe = _table(geometry.cell_type, _DEGREE[len(geometry.corners)], map_nodes(geometry))[
-            1
-        ][-1]
+        degree = _DEGREE[len(geometry.corners)]
+        at_probe = _table(geometry.cell_type, degree, map_nodes(geometry))[1][-1]
         probed = rows[fits, -1], at_probe @ coefficients[fits]
         drift = Drift.between(geometry, np.flatnonzero(fits), *probed)
         return cls(geometry, fits, coefficients, rows[:, -1, 4:6].astype(np.int64)), drift
@@ -295,9 +296,8 @@ class CharacteristicMap:
         """The map with some coefficients, on any partition of the mesh. Collective."""
 
         def place(points: Points) -> Tensor:
-            return torch.stack([0 * points.cells + geometry.comm.rank, points.cells]).double()[
-                :, :, None
-            ]
+            ranks = torch.full_like(points.cells, geometry.comm.rank)
+            return torch.stack([ranks, points.cells]).double()[:, :, None]
 
         near = np.zeros((len(fits), 2), np.int64)
         middles = coefficients[fits, 0, : geometry.tdim]

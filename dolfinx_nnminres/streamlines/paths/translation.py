@@ -16,10 +16,12 @@ from ...backend.ragged import offsets
 from ...cells.geometry import Points, batches, exponents
 from ...cells.polynomials import CellPolynomial, monomials
 from ...cutting import FIT_DEGREE, SIMPLEX, Pieces, gauss
+from ...cutting.curves import SHORTEST
 from ...forms import graph, leaves
 from ...forms.expressions import Snapshot, Tape
 from ...forms.pruning import CROWDED
 from ...forms.reading import Term
+from ..precision import LARGEST
 from . import layout as op
 from .assembler import Assembler
 from .layout import CLOCK, X0, X1, Array, Program
@@ -41,14 +43,6 @@ _LOGIC = {
     torch.logical_not: op.NOT,
     torch.eq: op.EQUAL,
 }
-# Beyond this argument an exponential is held, so that its reciprocal is zero and not NaN.
-_LARGEST_EXPONENT = 300
-# The fit on pieces is exact up to this degree, on any cell.
-_FITTED_DEGREE = 2
-# Pieces below this fraction of a cell have no frame to speak of.
-_SLIVER = 1e-11
-# A piece reaches this far beyond its edges, so that rounding leaves no point without one.
-_OVERLAP = 1e-11
 
 
 class Translation:
@@ -134,7 +128,8 @@ class Translation:
         """Whether a node has many switches, and the pieces, which follow them, hold it exactly."""
         tape = self._tape
         levels = self._tape.level_sets([node])
-        is_exact = tape.degrees[node] <= _FITTED_DEGREE and self._geometry.is_affine
+        # On a quadrilateral, the degrees along the two axes add up.
+        is_exact = 2 * tape.degrees[node] <= FIT_DEGREE[2] and self._geometry.is_affine
         is_exact &= all(tape.degrees[level] == 1 for level in levels)
         return len(levels) > CROWDED and is_exact and not self._is_timed(node)
 
@@ -207,8 +202,9 @@ class Translation:
         return self._fitted(node)
 
     def _held(self, exponent: int) -> int:
+        """An exponent with a ceiling, so that the reciprocal of its power is zero and not NaN."""
         code = self.code
-        limit = self.code.number(_LARGEST_EXPONENT)
+        limit = code.number(math.log(LARGEST))
         return code.where(code.positive(code.subtract(exponent, limit)), limit, exponent)
 
     def _upper_angle(self, y: int, x: int) -> int:
@@ -267,7 +263,7 @@ class Translation:
     @cached_property
     def _pieces(self) -> Pieces:
         pieces = self._all_pieces()
-        pieces = pieces[pieces.sizes > _SLIVER]
+        pieces = pieces[pieces.sizes > SHORTEST]
         return pieces[pieces.cells.argsort(stable=True)]
 
     @cached_property
@@ -308,7 +304,8 @@ class Translation:
         _, x, y = self._barycentric
         result = code.on_pieces(x, y, {(*e, 0)[:2]: c for e, c in columns})
         for coordinate in self._barycentric:
-            # These switches change nothing, but end a step at the edge of its piece.
-            is_inside = code.positive(code.add(coordinate, code.number(_OVERLAP)))
+            # These switches change nothing, but end a step at the edge of its piece. The pieces
+            # overlap, so that rounding leaves no point without one.
+            is_inside = code.positive(code.add(coordinate, code.number(SHORTEST)))
             result = code.where(is_inside, result, result)
         return result

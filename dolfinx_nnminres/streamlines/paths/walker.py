@@ -11,15 +11,10 @@ import torch
 from numpy.typing import NDArray
 
 from ...backend.parallel import send, total
-from ...cells.geometry import Geometry, Points
+from ...cells.geometry import BATCH, Geometry, Points
 from ...cells.neighbours import neighbours
 from ...cells.shapes import half_planes
 from .layout import MAX_ORDER, PATH, STEP, Array, Cells, End, Program, Settings, Workspace
-
-# The kernel returns after so many steps, so that Ctrl-C is heard.
-_BUDGET = 1_000_000
-# It returns after so many if it records them, so that the record stays in the processor's cache.
-_RECORDED = 4000
 
 _KNOWN: WeakKeyDictionary[Geometry, Cells] = WeakKeyDictionary()
 _COMPILED: WeakSet[Geometry] = WeakSet()
@@ -110,11 +105,10 @@ def walk(
     settings = Settings._make(map(float, settings))._replace(keeps_flux=bool(settings.keeps_flux))
     registers = np.zeros((len(program.literals), MAX_ORDER + 1))
     registers[:, 0] = program.literals
-    steps = np.zeros(0 if record is None else _RECORDED + OVERRUN, STEP)
+    steps = np.zeros(0 if record is None else BATCH + OVERRUN, STEP)
     series = np.zeros((5, MAX_ORDER + 1))
     space = Workspace(registers, registers[:, :1].copy(), np.ones(len(registers)), series), steps
     cells = cells_of(geometry)
-    budget = _BUDGET if record is None else _RECORDED
     if comm.size > 1 and geometry not in _COMPILED:
         _COMPILED.add(geometry)
         # One rank compiles, and the others then read its cache.
@@ -125,7 +119,8 @@ def walk(
     def move(paths: NDArray) -> None:
         first = 0
         while first < len(paths):
-            first, count = advance(paths, first, budget, cells, program, settings, *space)
+            # The kernel returns after a batch of steps, so that Ctrl-C is heard and a record fits.
+            first, count = advance(paths, first, BATCH, cells, program, settings, *space)
             if record is not None:
                 record.append(steps[:count].copy())
             if progress is not None:

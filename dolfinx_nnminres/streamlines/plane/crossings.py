@@ -4,6 +4,8 @@ A streamline that ends at a stagnation point, as in a well, is an *arm* of that 
 joined in pairs, so that each sector between two of them becomes a subcell.
 """
 
+import math
+
 import numpy as np
 import scipy.sparse.csgraph
 import scipy.spatial
@@ -19,8 +21,8 @@ from .. import policy
 from .tracing import Arcs
 
 # Within this fraction of a cell from a stagnation point, a streamline is drawn straight to it. The
-# flux that then crosses it is below the square of this.
-_NEAR_STAGNATION = 1e-4
+# flux that then crosses it is below the square of this, and so is noise.
+_NEAR_STAGNATION = math.sqrt(NOISE)
 
 
 class _Parts:
@@ -54,7 +56,7 @@ class _Parts:
     def distinct(self, chosen: Indices) -> Indices:
         """Those of some parts that repeat no earlier one of their cell."""
         names = [self.cells[chosen], self.streamlines[chosen]]
-        chosen = np.delete(chosen, _repeats(names, self.ends[chosen], policy.LAP))
+        chosen = np.delete(chosen, _repeats(names, self.ends[chosen], policy.APART))
         return np.delete(chosen, _repeats([self.cells[chosen]], self.ends[chosen], NOISE))
 
 

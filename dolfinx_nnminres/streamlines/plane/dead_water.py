@@ -23,9 +23,7 @@ Mask = NDArray[np.bool_]
 #: A flux that only enters a cell, or only leaves it, is the error of the solver that computed it
 #: below this fraction of the flux through a neighbouring cell.
 STRAY = 1e-6
-# A true flow does not slow down by this factor from one cell to the next, and then end.
-_ABRUPT = 1e-2
-# A cell that gains or loses this fraction of its flux opens the streamlines through it.
+# A coarse computed flow may leak this fraction of the flux through a cell. More is a true flow.
 _LEAK = 1e-2
 # A path out of an eddy has at most this many edges, times the root of the eddy's vertex count.
 _LONGEST_PATH = 20
@@ -40,8 +38,8 @@ def still_cells(fluxes: Fluxes) -> Mask:
     nearby = np.zeros(len(through))
     np.maximum.at(nearby, faces.cells, faces.across(through[faces.cells]))
     is_one_sided = 2 * np.abs(fluxes.by_cell(fluxes.net)) > through
-    # At the level of noise, a milder drop from the neighbours is enough.
-    limits = np.where(speeds <= NOISE * velocity.speed, _ABRUPT, STRAY)
+    # At the level of noise, the flux may be all that a neighbour leaks.
+    limits = np.where(speeds <= NOISE * velocity.speed, _LEAK, STRAY)
     is_stray = (speeds <= STRAY * velocity.speed) & is_one_sided & (through <= limits * nearby)
     return is_stray | (speeds <= STILL * velocity.speed)
 

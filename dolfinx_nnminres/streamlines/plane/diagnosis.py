@@ -12,6 +12,7 @@ from ...forms.fields import Check, Field
 from ...forms.region import Region
 from ...minres.networks.protocol import Trained
 from ...minres.protocol import Assessment
+from ...model.tolerance import OF_BEST
 from .. import policy
 from .correction import Correction
 from .field import PredictedField
@@ -30,7 +31,7 @@ def doubt(correction: Correction, ramps: int, error: float) -> str | None:
     """
     prediction = correction.prediction
     upwind = prediction.upwind
-    is_ambiguous = prediction.ambiguity > policy.LEFT_OVER * error**2 + prediction.noise
+    is_ambiguous = prediction.ambiguity > (OF_BEST * error) ** 2 + prediction.noise
     if caveat := unfed_caveat(prediction.flow, upwind.finite_volumes, upwind.filled, is_ambiguous):
         return caveat
     if upwind.overshoot > policy.UNSTABLE and not upwind.finite_volumes.has_growth():
@@ -58,11 +59,12 @@ def _calls_for_check(correction: Correction, ramps: int, error: float) -> bool:
     if prediction.task.tolerance.rtol or prediction.flow.has_source_on_still_wall:
         return True
     is_out_of_ramps = 0 < ramps <= len(prediction.streamlines)
-    share = policy.LEFT_OVER if is_out_of_ramps else policy.UNRESOLVED
+    # Traced offsets, and jumps that have no ramp, are true errors. Other signs overstate theirs.
+    share = OF_BEST**2 if is_out_of_ramps else policy.UNRESOLVED
     mixing = prediction.relative_mixing * prediction.best_error
     excesses = (
         mixing - share * error**2,
-        prediction.offset - policy.LEFT_OVER * error**2,
+        prediction.offset - (OF_BEST * error) ** 2,
         correction.least_square - policy.UNRESOLVED * error**2,
     )
     return max(excesses) > prediction.noise

@@ -6,14 +6,12 @@ from torch import Tensor
 
 from ...backend.blocks import BlockSystem, Traces
 from ...backend.parallel import total
+from ...backend.rounding import NOISE
 from ..flow import Flow
 from .fluxes import Fluxes
 
 # An error loses this much in each cell, so that one in an eddy does not last for ever.
 _FADING = 1e-3
-# A random walk that takes more steps than the inverse of this to reach data is taken to reach none.
-# Crossing an eddy of a thousand cells takes a hundredth of that.
-_PATIENCE = 1e-8
 # A subcell below this fraction of its cell is tiny.
 _SLIVER = 1e-6
 
@@ -116,5 +114,6 @@ class FiniteVolumes:
         links = self._by_face(sign)
         reactions = self._losses if sign > 0 else self.reactions
         ends = self._by_subcell(links * torch.from_numpy(self.fluxes.faces.is_exterior)) + reactions
-        rates = (1 + _PATIENCE) * (self._by_subcell(links) + reactions)
+        # A walk is given up as often as rounding errors of the fluxes could lead it anywhere.
+        rates = (1 + NOISE) * (self._by_subcell(links) + reactions)
         return self._solve(sign, rates.where(rates > 0, 1), ends) < 0.5

@@ -16,16 +16,14 @@ from ...backend.ragged import intervals
 from ...backend.rounding import NOISE
 from ...cells.geometry import Points
 from ...cells.shapes import half_planes
+from ...cutting import FIT_DEGREE
 from ...cutting.curves import SHORTEST, Curves
 from ...cutting.faces import Faces, facet_ends
 from ...cutting.pieces import Pieces, Rule, gauss
 from ...forms.walls import STILL, WALL
 from ..flow import Array, Flow
-from ..velocity import JUMP, Velocity
-
-# The highest degree in which a velocity is integrated exactly along a facet. On whole facets, the
-# rules have as much again for what multiplies it.
-_VELOCITY_DEGREE = 4
+from ..precision import QUADRATURE
+from ..velocity import Velocity
 
 
 def _flow_order(upstream: NDArray, downstream: NDArray, headings: NDArray) -> NDArray[np.int64]:
@@ -73,7 +71,7 @@ class Fluxes:
         self.faces = faces
         self.velocity = velocity
         degrees = (velocity.cells.tape.degrees[term.node] for term in velocity.terms)
-        self.degree = degree + int(min(max(degrees, default=0), _VELOCITY_DEGREE))
+        self.degree = degree + int(min(max(degrees, default=0), FIT_DEGREE[2]))
         nodes, weights = gauss(basix.CellType.interval, self.degree)
         self.nodes = nodes[:, 0].numpy()
         own, self.speeds = self._normal_velocities()
@@ -139,8 +137,8 @@ class Fluxes:
 
     @classmethod
     def uncut(cls, velocity: Velocity) -> "Fluxes":
-        """The fluxes for whole cells."""
-        return cls.of_curves(velocity, Curves.none(velocity.geometry), _VELOCITY_DEGREE)
+        """The fluxes for whole cells, with a rule for β·n times smooth data."""
+        return cls.of_curves(velocity, Curves.none(velocity.geometry), FIT_DEGREE[2])
 
     def by_cell(self, by_face: Tensor) -> Array:
         """Sum values over the faces of each cell."""
@@ -161,7 +159,8 @@ class Fluxes:
         geometry = self.faces.geometry
         still = STILL * velocity.speed * geometry.cell_volumes / geometry.cell_sizes
         rounding = len(geometry.corners) * (WALL * self.speeds + still).numpy()
-        allowed = ((tolerance or JUMP[geometry.tdim]) * self.through_cells + rounding)[faces.cells]
+        share = tolerance or QUADRATURE[geometry.tdim]
+        allowed = (share * self.through_cells + rounding)[faces.cells]
         jumps = (self._gaps.numpy() > allowed + faces.across(allowed)).any()
         return anywhere(geometry.comm, jumps or self.has_normal_jump.any())
 
@@ -194,7 +193,7 @@ class Fluxes:
         owners = torch.from_numpy(self.faces.owners)
         switches = self.velocity.switching
         is_cut = torch.from_numpy(subcells.is_cut)
-        imbalance = JUMP[subcells.geometry.tdim]
+        imbalance = QUADRATURE[subcells.geometry.tdim]
         leaving, entering, made = torch.zeros(3, len(subcells))
         leaving.index_add_(0, owners, self.outflow)
         entering.index_add_(0, owners, self.inflow)

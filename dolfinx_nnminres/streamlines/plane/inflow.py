@@ -16,14 +16,13 @@ from ...cells.locate import as_coordinates, find_cells
 from ...cells.neighbours import neighbours, on_sides
 from ...cells.shapes import half_planes
 from ...cutting.faces import facet_ends
+from ...minres.networks.enriched.settings import MAX_RAMPS
 from ...minres.networks.protocol import EXACT
 from .. import policy
 from ..flow import Array, Flow
 from .segments import LineSegments, Sampler, misfit, thin_misfit
 from .streamlines import Seeds, listed
 
-# How often a layer may be divided.
-_DEPTH = 5
 # How far inside a piece its own side of a switch is sampled.
 _INSET = 1e-6
 
@@ -154,7 +153,8 @@ def _with_layers(
     sides, positions = _ends_of_inflow(flow)
     sides = np.append(exterior.repeat(2), sides)
     positions = np.append(np.tile([0.0, 1.0], len(exterior)), positions)
-    for _ in range(_DEPTH):
+    jumps = len(places.sides)
+    while total(flow.geometry.comm, len(places.sides) - jumps) < MAX_RAMPS:
         owners, ends = intervals(
             np.append(sides, places.sides), np.append(positions, places.positions)
         )

@@ -205,7 +205,7 @@ class Prediction:
         if self.flow.has_switches or not self.relative_mixing:
             return self.flow.has_switches
         mixing = total(self.flow.geometry.comm, self.mixing @ self.is_lasting)
-        return bool(mixing > policy.SMOOTH * self.best_error)
+        return bool(mixing > policy.GAIN * self.best_error)
 
     @cached_property
     def roughness(self) -> Array:

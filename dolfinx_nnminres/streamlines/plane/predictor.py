@@ -15,7 +15,7 @@ from ...minres.networks.enriched.settings import MAX_DEGREE, MAX_RAMPS
 from ...model.tolerance import OF_BEST, Tolerance
 from .. import policy
 from ..flow import Array, Flow
-from ..velocity import JUMP
+from ..precision import QUADRATURE
 from . import inflow, probing
 from .finite_volumes import FiniteVolumes
 from .fluxes import Fluxes
@@ -84,7 +84,7 @@ class Predictor:
         """Cut along further streamlines, through some cells that are drawn by their weights."""
         faces = prediction.upwind.faces
         entering = prediction.upwind.fluxes.entering_shares()
-        seeds = probing.through(faces, weights[faces.cells] * entering, policy.TEST_RAMPS)
+        seeds = probing.through(faces, weights[faces.cells] * entering, policy.RAMPS_PER_ROUND)
         return self.cut_along(prediction, seeds)
 
     def cut_along(self, prediction: Prediction, seeds: Seeds) -> Prediction:
@@ -111,7 +111,7 @@ class Predictor:
         if (len(seeds) or is_rough) and not prediction.flow.has_switches:
             # Rough rock has more layers than probing can find one by one.
             squares = error_of(prediction).squares[upwind.faces.owners]
-            count = max(len(prediction.streamlines) // 2, policy.RAMPS_PER_ROUND)
+            count = max(len(prediction.streamlines), policy.RAMPS_PER_ROUND) // 2
             seeds += probing.through(upwind.faces, squares * upwind.fluxes.entering_shares(), count)
         return self._extend(prediction, seeds, MAX_RAMPS, upwind.shapes.degree + 1)
 
@@ -151,7 +151,7 @@ class Predictor:
         faces = fluxes.faces
         # A cut that closes round an eddy would keep the values outside from getting in.
         closed = fluxes.by_cell((fluxes.inflow + fluxes.outflow) * unfed[faces.owners])
-        is_closed = faces.subcells.is_cut & (closed > JUMP[2] * fluxes.through_cells)
+        is_closed = faces.subcells.is_cut & (closed > QUADRATURE[2] * fluxes.through_cells)
         uncut = fluxes.leaks.numpy() | is_closed
         if anywhere(flow.geometry.comm, uncut.any()):
             logger.info("Leaving %d cells uncut, whose curves leak or close", uncut.sum())
@@ -196,20 +196,20 @@ class Predictor:
         limit = self._limit
         findings = probing.find_jumps(prediction, prediction.best_error, limit)
         prediction.offset = findings.offset
-        for _ in range(policy.ROUNDS):
+        # Each round adds a streamline, so their limit ends it.
+        while True:
             before = prediction
             prediction = self._extend(prediction, findings.seeds, limit)
             if prediction is before and len(findings.reserve) > len(findings.seeds):
                 prediction = self._extend(prediction, findings.reserve, limit)
             if prediction is before:
-                break
+                return prediction
             findings = probing.find_jumps(prediction, prediction.best_error, limit)
             prediction.offset = findings.offset
             if prediction.offset > before.offset + (1 + before.relative_mixing) * before.best_error:
                 # A tube too thin to hold has lost its value. That stays a reason for doubt.
                 before.offset = prediction.offset
                 return before
-        return prediction
 
 
 def finer(prediction: Prediction, error: float | None = None) -> Prediction:

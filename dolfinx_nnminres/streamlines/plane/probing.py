@@ -14,6 +14,7 @@ from ...backend.rounding import NOISE
 from ...cells.geometry import Points
 from ...cells.neighbours import on_sides
 from ...cutting.faces import Faces
+from ...model.tolerance import OF_BEST
 from .. import policy
 from ..flow import Array
 from .prediction import Prediction
@@ -27,10 +28,8 @@ _ACCURACY = Accuracy(turns=6, tolerance=1e-9, forgotten=1e-3)
 _SCREENED_AT = np.array([SAMPLES[0], SAMPLES[len(SAMPLES) // 2], SAMPLES[-1]])
 # A zoom divides the interval that holds a step into so many parts: an odd number, for that reason.
 _PARTS = 9
-# A step that stays within this fraction of a facet is a jump, and one streamline serves it.
-_JUMP_WIDTH = 1e-4
-# A streamline through the middle of a face is not worth having this close to another.
-_APART = 0.1
+#: A step that stays within this fraction of a facet is a jump, and one streamline serves it.
+JUMP_WIDTH = 1e-4
 
 
 def draw(faces: Faces, weights: Array, count: int, turn: int = 0) -> Indices:
@@ -56,7 +55,7 @@ def _middles(faces: Faces, weights: Array, count: int) -> tuple[Indices, Array, 
     chosen = draw(faces, weights, count)
     low, high = faces.ends[:, chosen]
     sides = faces.sides[chosen]
-    return sides, (low + high) / 2, _APART * (high - low), weights[chosen]
+    return sides, (low + high) / 2, policy.APART * (high - low), weights[chosen]
 
 
 def through(faces: Faces, weights: Array, count: int) -> Seeds:
@@ -131,7 +130,7 @@ class _Probe:
         times = volumes / prediction.upwind.fluxes.inflows()[faces.cells]
         # DG may put its own jumps cells away from the true one, which then lies where w is steep.
         signs = prediction.mixing * (areas > 0), rises**2 * areas, np.sqrt(times * volumes)
-        audited = draw(faces, volumes, policy.AUDITED, turn)
+        audited = draw(faces, volumes, policy.SCREENED, turn)
         chosen = reduce(np.union1d, (draw(faces, s, policy.SCREENED) for s in signs), audited)
         traced = self._trace(faces.sides[chosen], self._segments(chosen).at(_SCREENED_AT))
 
@@ -155,7 +154,7 @@ class _Probe:
         """
         faces = self.faces
         mixing = self._prediction.mixing * (self._areas > 0)
-        chosen = draw(faces, mixing * (mixing > worth), policy.SAMPLED)
+        chosen = draw(faces, mixing * (mixing > worth), policy.RAMPS_PER_ROUND)
         columns, rows = np.nonzero(faces.ends[:, chosen] == [[0], [1]])
         chosen = chosen[rows]
         sides = faces.sides[chosen]
@@ -201,9 +200,8 @@ def find_jumps(prediction: Prediction, best: float, limit: int) -> Findings:
     geometry = prediction.flow.geometry
     worth = policy.WORTH * best + prediction.noise
     steps, offsets = probe.screen()
-    segments, sizes = probe.locate(
-        draw(probe.faces, steps * (steps > worth), policy.SAMPLED), worth
-    )
+    steepest = draw(probe.faces, steps * (steps > worth), policy.RAMPS_PER_ROUND)
+    segments, sizes = probe.locate(steepest, worth)
     sides, vertices, more = probe.at_vertices(worth)
     low = np.append(segments.low, vertices)
     high = np.append(segments.high, vertices)
@@ -212,9 +210,9 @@ def find_jumps(prediction: Prediction, best: float, limit: int) -> Findings:
     has_room = 2 * len(prediction.streamlines) < limit
     columns = _worth_cutting(geometry.comm, segments, sizes, best, has_room)
     seeds = reserve = listed(geometry, *columns)
-    is_jump = segments.high - segments.low < _JUMP_WIDTH
+    is_jump = segments.high - segments.low < JUMP_WIDTH
     jumps, offset = total(geometry.comm, [is_jump.sum(), offsets.sum()])
-    if offset > policy.OFFSETS * best:
+    if offset > policy.GAIN * best:
         middles = _middles(probe.faces, offsets * (offsets > worth), policy.RAMPS_PER_ROUND)
         columns = list(map(np.append, columns, middles))
         reserve = listed(geometry, *columns)
@@ -225,20 +223,20 @@ def find_jumps(prediction: Prediction, best: float, limit: int) -> Findings:
 def _worth_cutting(
     comm: MPI.Comm, steps: LineSegments, sizes: Array, best: float, with_flanks: bool
 ) -> list[NDArray]:
-    """The sides, positions, precisions and sizes of seeds, for all jumps and the main layers."""
+    """The sides, positions, precisions and sizes of seeds, for all jumps and layers that pay."""
     widths = steps.high - steps.low
-    is_jump = widths < _JUMP_WIDTH
-    # Many faces lie in the same layer, so only the largest finds count.
-    largest = np.sort(gather(comm, sizes[~is_jump]))[-policy.RAMPS_PER_ROUND :]
-    is_layer = ~is_jump & (sizes >= largest.min(initial=np.inf))
-    is_layer &= largest.sum() > policy.LAYERS * best
-    precisions = np.maximum(_PARTS / 2 * widths, _JUMP_WIDTH)
+    is_jump = widths < JUMP_WIDTH
+    layers = gather(comm, sizes[~is_jump])
+    # Layers have no end, so they are cut only while they hold more error than is allowed.
+    is_layer = ~is_jump & (layers.sum() > OF_BEST**2 * best)
+    precisions = np.maximum(_PARTS / 2 * widths, JUMP_WIDTH)
     found = steps.sides, steps.middles, precisions, sizes
     columns = [column[is_jump | is_layer] for column in found]
-    is_flanked = is_layer & (sizes >= largest[-policy.FLANKED :].min(initial=np.inf))
-    for shift in (-policy.FLANK, policy.FLANK) if with_flanks else ():
+    # The largest layer gets its flanks one zoom out, where it still looked like a jump.
+    is_largest = is_layer & (sizes >= layers.max(initial=0))
+    for shift in (-_PARTS, _PARTS) if with_flanks else ():
         positions = steps.middles + shift * widths
-        is_inside = is_flanked & (np.abs(positions - 0.5) < 0.5 - _JUMP_WIDTH)
+        is_inside = is_largest & (np.abs(positions - 0.5) < 0.5 - JUMP_WIDTH)
         flanks = steps.sides, positions, precisions, sizes / 2
         columns = [np.append(old, new[is_inside]) for old, new in zip(columns, flanks, strict=True)]
     return columns

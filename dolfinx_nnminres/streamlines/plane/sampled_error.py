@@ -20,13 +20,12 @@ from ...cutting import Rule
 from ...cutting.curves import Curves, horner
 from ...cutting.sampling import PointSampler
 from ..flow import Array
+from ..precision import PATHS
 from .prediction import Prediction
 
 #: Gives a function at single points, with shape (P, 1), or NaN where it is unknown. Collective.
 Values = Callable[[Points], Tensor]
 
-# With so many points, the estimate is within 30% on the flows of the benchmarks.
-_POINTS = 10_000
 # The least and the greatest distance of the points beside a cut, in cells.
 _STRIP = (1e-10, 1e-3)
 
@@ -87,7 +86,7 @@ def _in_subcells(prediction: Prediction, draw: int) -> Rule:
     parts = areas * torch.stack([torch.ones_like(areas), local, carried, carried.sqrt()])
     sums = torch.from_numpy(total(subcells.geometry.comm, parts.sum(1)))
     shares = (parts[sums > 0] / sums[sums > 0, None]).mean(0)
-    return PointSampler(pieces).draw(_POINTS * shares, draw, prediction.upwind.shapes.degree)
+    return PointSampler(pieces).draw(PATHS * shares, draw, prediction.upwind.shapes.degree)
 
 
 def _beside(curves: Curves, draw: int) -> Rule:
@@ -99,11 +98,11 @@ def _beside(curves: Curves, draw: int) -> Rule:
     cells = curves.cells[curves.crossings]
     chords = np.linalg.norm(curves.arcs[:, :, 1:].sum(2), axis=1)
     sizes = chords * geometry.cell_volumes.numpy()[cells]
-    spacing = float(total(geometry.comm, sizes.sum())) / (_POINTS / 4) or 1.0
+    spacing = float(total(geometry.comm, sizes.sum())) / (PATHS / 4) or 1.0
     marks = np.arange(spacing / 2, sizes.sum(), spacing)
     arcs = sizes.cumsum().searchsorted(marks).clip(max=len(sizes) - 1)
     # Multiples of irrational numbers spread evenly.
-    along, across = np.outer(np.sqrt([2, 3]), 1 + draw * _POINTS + np.arange(len(arcs))) % 1
+    along, across = np.outer(np.sqrt([2, 3]), 1 + draw * PATHS + np.arange(len(arcs))) % 1
     nearest, farthest = _STRIP
     distances = nearest * (farthest / nearest) ** across
     coefficients = curves.arcs[arcs].T

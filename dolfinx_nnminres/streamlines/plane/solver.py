@@ -66,7 +66,8 @@ class EnrichedSolver(PredictCorrect):
         function = self._basis.combine(cell_dofs)
         degree = self._trainer.degrees[0]
         distances = self.prediction.distances(function)
-        within = _support(self.prediction, distances)
+        is_affordable = self._affordable_degree(None) >= degree
+        within = None if is_affordable else _support(self.prediction, distances)
         may_add_ramps = True
         low = policy.LOW if self._mesh_size <= policy.HUGE_MESH else policy.LOOSE
         while True:
@@ -90,15 +91,18 @@ class EnrichedSolver(PredictCorrect):
                 return trained
 
     def _highest_degree(self, within: Tensor | None) -> int:
+        """The highest of the trainer's degrees that is affordable, or else its lowest."""
+        degrees = self._trainer.degrees
+        return min(max(self._affordable_degree(within), degrees[0]), degrees[-1])
+
+    def _affordable_degree(self, within: Tensor | None) -> int:
         """The highest degree that is affordable on some cells, or on all."""
         subcells = self.prediction.upwind.subcells
-        degrees = self._trainer.degrees
         costs = np.where(subcells.is_cut, policy.CUT_COST, 1)
         costs = (costs if within is None else costs * within.numpy())[subcells.cells]
         cells_per_vertex = 2 if len(self._basis.geometry.corners) == 3 else 1
         vertices = max(float(total(self._comm, costs.sum())) / cells_per_vertex, 1)
-        degree = int(math.sqrt(max(policy.AFFORDABLE, self._mesh_size) / vertices))
-        return min(max(degree, degrees[0]), degrees[-1])
+        return int(math.sqrt(max(policy.AFFORDABLE, self._mesh_size) / vertices))
 
     def _add_ramps(self, trained: Trained, distances: Tensor) -> None:
         """Add ramps through the cells whose error the residual misses.
@@ -123,9 +127,7 @@ def _support(prediction: Prediction, distances: Tensor) -> Tensor | None:
     faces = prediction.upwind.faces
     errors = distances.numpy() + np.bincount(faces.cells, prediction.roughness, len(distances))
     count, error = total(faces.geometry.comm, [len(errors), errors.sum()])
-    if count <= policy.LARGE_MESH:
-        return None
-    within = errors > policy.LEFT_OUT * error / count
+    within = errors > policy.WORTH * error / count
     for _ in range(policy.MARGIN):
         within[faces.cells[faces.across(within[faces.cells])]] = True
     # The factors of the whole mesh serve later data too, so a support must save much.

@@ -14,18 +14,17 @@ from torch import Tensor
 
 from ...backend.parallel import total
 from ...cells.geometry import Points
-from ...cutting import Pieces, Rule
+from ...cutting import FIT_DEGREE, Pieces, Rule
 from ..flow import Array
-from ..transient.bisection import Goal, Known, bisect
+from ..transient.bisection import Goal, bisect
 from ..transient.copies import Copy
+from ..transient.simplices import Known
 from .field import PredictedField, Replacement
 from .prediction import Prediction
 from .sampled_error import SampledError, sampled_error
 
 logger = logging.getLogger(__package__)
 
-# The degree of the fit. Lower ones need more cuts, and higher ones more traced points.
-_DEGREE = 4
 # The most triangles that one round of bisection may cut, times the cells along a streamline. That
 # limits a fit to about half a minute.
 _WORK = 5e4
@@ -92,7 +91,7 @@ def fitted(prediction: Prediction, goal: float, checks: list[SampledError]) -> P
     pieces = Pieces.of_cells(geometry, is_fitted.nonzero()[:, 0])
     count = max(float(total(geometry.comm, len(pieces))), 1)
     wanted = Goal(goal, count, inset, _cuts_per_round(prediction))
-    fit, squares = bisect(source, pieces, _DEGREE, wanted, known)
+    fit, squares = bisect(source, pieces, FIT_DEGREE[2], wanted, known)
     copy = Copy(geometry, fit, np.sqrt(squares / geometry.cell_volumes.numpy()).T)
     return prediction.field(Replacement(copy, is_fitted))
 

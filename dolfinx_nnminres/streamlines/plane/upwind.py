@@ -22,6 +22,8 @@ from ...backend.rounding import ROUNDING
 from ...cells.geometry import Points
 from ...cells.shapes import Shapes, legendre
 from ...forms.integrand import pair
+from ...forms.lagrange_system import SLIVER_SHIFT
+from ...minres.networks.protocol import EXACT
 from ..flow import Flow
 from .dead_water import STRAY
 from .finite_volumes import FiniteVolumes
@@ -29,14 +31,8 @@ from .fluxes import boundary_rules, row_sums
 
 logger = logging.getLogger(__package__)
 
-# On a sliver, polynomials are nearly dependent. This much diffusion picks the flattest.
-_SLIVER_DIFFUSION = 1e-10
 # Closed streamlines leave u free inside an eddy. This much diffusion brings it in from outside.
 _EDDY_DIFFUSION = 1e-7
-# Sweeps that miss a constant by this much have met such a place.
-_CONSTANT_ERROR = 1e-8
-# The same if there are cuts, whose slivers cost some digits.
-_CONSTANT_ERROR_IF_CUT = 1e-5
 
 
 class Upwind:
@@ -119,10 +115,9 @@ class Upwind:
 
     def _set_up(self, flow: Flow) -> BlockSystem:
         """Sweeps, if they give a constant back, or else a factorisation."""
-        is_cut = anywhere(flow.geometry.comm, self.subcells.is_cut.any())
         try:
             system, self.rounding = self._factorise(flow, direct=False)
-            if self.rounding <= (_CONSTANT_ERROR_IF_CUT if is_cut else _CONSTANT_ERROR):
+            if self.rounding <= EXACT:
                 return system
             system.destroy()
         except MemoryError:
@@ -150,7 +145,8 @@ class Upwind:
         # value zero to a filled region that borders on no other.
         diagonal[filled] = ROUNDING * torch.eye(self.shapes.size)
         diffusion = (direct * _EDDY_DIFFUSION * speeds).where(~filled, 1)
-        within = diffusion + (is_cut & ~filled) * _SLIVER_DIFFUSION * speeds.minimum(1e3 * supplies)
+        # On a sliver, polynomials are nearly dependent. A trace of diffusion picks the flattest.
+        within = diffusion + (is_cut & ~filled) * SLIVER_SHIFT * speeds.minimum(1e3 * supplies)
         diffusive = within.nonzero()[:, 0]
         diagonal[diffusive] += within[diffusive, None, None] * self.shapes.stiffness
         factors = [self._own, fluxes.arriving]
@@ -158,7 +154,7 @@ class Upwind:
             # A sliver along a face must not pass its value on as if it were the whole cell.
             wholes = faces.geometry.cell_volumes[self.subcells.cells]
             shares = (self.finite_volumes.volumes / wholes).numpy()
-            weights = faces.across(shares[faces.owners]) + _SLIVER_DIFFUSION
+            weights = faces.across(shares[faces.owners]) + SLIVER_SHIFT
             weights *= np.diff(faces.ends, axis=0)[0] * ~faces.is_exterior
             penalty = (diffusion[self._owners] * torch.from_numpy(weights))[:, None]
             kept = ~filled[self._owners, None]

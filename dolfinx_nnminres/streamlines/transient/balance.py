@@ -28,17 +28,16 @@ from ...cutting import Pieces
 from ...forms import walls
 from ...runs.state import BY_TAG, LEFT, REACTED, SPREAD, STORED, Samples, defects
 from ..paths.layout import Array
+from ..precision import PATHS, QUADRATURE, TRACING
 from .budget import Budget, Gross
 from .copies import Copy
 from .history import History
-from .particles import PARTICLES, spacing
-from .sampling import TRACING, Sample
+from .particles import spacing
+from .sampling import Sample
 from .slab import Slab
 
 # The samples may be off by so many standard errors.
 _SIGMAS = 4
-# The relative error of the quadrature of curved jumps in the data.
-_QUADRATURE = 1e-3
 
 
 class Closed(NamedTuple):
@@ -136,17 +135,19 @@ def _errors(
     lost = float(gross.left + gross.reacted)
     at_outlets = budget.by_label(exits.labels, near[None, exits.cells])[0]
     at_exits = np.append(at_outlets, summed(near[exits.is_sink]))
-    of_samples = _SIGMAS * math.sqrt(summed(sigmas**2)) + summed(sigmas) / 2 + _QUADRATURE * size
+    of_samples = _SIGMAS * math.sqrt(summed(sigmas**2)) + summed(sigmas) / 2
+    # A lattice of samples follows a jump no better than a rule follows a curved one.
+    of_samples += QUADRATURE[2] * size
     reference = history.references[species]
     if copies and isinstance(reference, Copy):
         of_samples += summed(capacities * reference.sizes[:, 0])
     at_random = min(kept, lost + float(gross.created)) * math.sqrt(summed(carried**2)) / (kept or 1)
     # A few particles matter when hardly any remain, or have gone.
-    few = min(_SIGMAS * gross.latest / PARTICLES, lost)
+    few = min(_SIGMAS * gross.latest / PATHS, lost)
     of_tracing = TRACING * (lost + gross.latest + gross.peak * summed(capacities))
     if slab.equation.is_mixture:
-        # A particle reacts as its mean mixture does.
-        of_tracing += _QUADRATURE * gross.reacted
+        # A particle reacts as its mean mixture does, which is a quadrature of the rates.
+        of_tracing += QUADRATURE[2] * gross.reacted
     of_particles = 2 * at_random + at_exits.sum() + few
     found = of_samples, float(of_particles), float(of_tracing), at_exits
     return _Errors(summed(masses), size, *found, room, summed(capacities * room))

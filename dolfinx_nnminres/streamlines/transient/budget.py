@@ -20,8 +20,9 @@ from ...forms.timeline import Timeline
 from ...model.model import Model
 from ...runs.state import BY_TAG, ENTERED, INITIAL, LEFT, REACTED, no_masses
 from ..paths.layout import Array, Indices
+from ..precision import PATHS
 from .kinetics import Kinetics
-from .particles import PARTICLES, Particles, carry, quotient
+from .particles import Particles, carry, quotient
 from .slab import Slab, Tracing
 from .supply import Release, flags, supplies
 
@@ -169,7 +170,7 @@ class Budget:
         outflows = self.outflows + self.by_label(fates.exits, np.abs(fates.left))
         particles = Particles.join([self.particles, fates.inside])
         count, cells = total(geometry.comm, [len(particles), geometry.num_cells])
-        if count > 2 * (PARTICLES + cells):
+        if count > 2 * (PATHS + cells):
             particles = particles.merged(geometry)
         return Budget(self.model, masses, sums, outflows, particles)
 

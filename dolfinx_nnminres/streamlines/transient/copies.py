@@ -14,7 +14,8 @@ from ...cutting.local_polynomials import PolygonFunction, exponents
 from ...cutting.polygons import Polygons, levels_of
 from ...forms.fields import Check, Field
 from ..paths.layout import Array, Indices
-from .bisection import Bisection, evaluate
+from .bisection import Bisection
+from .simplices import evaluate
 
 
 def _polygons(geometry: Geometry, fit: Bisection, roots: Indices) -> tuple[Polygons, Indices]:

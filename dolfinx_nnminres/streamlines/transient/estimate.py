@@ -21,10 +21,11 @@ from ...model.tolerance import DEFAULT_RTOL, Tolerance
 from ..paths.layout import Array, End, Indices
 from ..paths.maps import Drift, departures
 from ..paths.walker import start
+from ..precision import TRACING
 from .fields import Aim, Pointwise, Traced
 from .history import History, Values
 from .particles import quotient
-from .sampling import TRACING, Sample, sample_of
+from .sampling import Sample, sample_of
 from .slab import Slab, Tracing
 
 #: The tolerances of the second solution are smaller by this factor, and so are those of a retry.

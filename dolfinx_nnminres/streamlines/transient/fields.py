@@ -20,12 +20,12 @@ from ...forms.fields import Field
 from ...model.tolerance import Tolerance
 from ...runs.state import Samples, single_values
 from ..paths.layout import Array
-from .bisection import Goal, Known, Source, bisect, located
+from ..precision import EXTRA_DEGREE, TRACING
+from .bisection import Goal, bisect, located
 from .copies import BoundaryCopy, Copy
-from .sampling import TRACING, Sample, sample_of
+from .sampling import Sample, sample_of
+from .simplices import Known, Source
 
-# How far the degree of a copy exceeds that of the trial space.
-_EXTRA_DEGREE = 3
 # By dimension: without rtol, the error of a copy is this share of the best error.
 _OF_BEST = {1: 2e-3, 2: 0.1}
 # The errors of copies that a run goes on from add up, so each is smaller by this factor.
@@ -151,7 +151,7 @@ class Pointwise:
             both = zip(known, _known_at(self.source, features), strict=True)
             known = Known._make(map(np.concatenate, both))
         fit, squares = bisect(
-            self.source, pieces, self.degree + _EXTRA_DEGREE, self._goal(aim), known
+            self.source, pieces, self.degree + EXTRA_DEGREE, self._goal(aim), known
         )
         return Copy(geometry, fit, np.sqrt(squares / geometry.cell_volumes.numpy()).T)
 
@@ -171,7 +171,7 @@ class Pointwise:
         goal = Goal(error, 1, error / 30, BATCH)
         facets = Pieces.of_facets(self.geometry)
         source = partial(_inside, self.geometry, self.source)
-        degree = self.degree + _EXTRA_DEGREE + 2
+        degree = self.degree + EXTRA_DEGREE + 2
         return BoundaryCopy(self.geometry, bisect(source, facets, degree, goal)[0])
 
 
@@ -192,7 +192,7 @@ class Traced(Field):
 
     def __init__(self, function: Pointwise, aim: Aim, cells: Tensor | None = None) -> None:
         self.geometry = function.geometry
-        self.degree = function.degree + _EXTRA_DEGREE
+        self.degree = function.degree + EXTRA_DEGREE
         self.function = function
         self._aim = aim
         self._cells = cells

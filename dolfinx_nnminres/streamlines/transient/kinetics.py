@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ...backend.parallel import anywhere
+from ...backend.rounding import NOISE
 from ...forms.bytecode import Bytecode
 from ...forms.expressions import Snapshot, Tape
 from ...forms.graph import CONDITIONS, Leaf, Operation, UnknownEntry, exceeds_zero
@@ -16,7 +17,7 @@ from ...model.nodes import ModelNodes
 from ..paths.layout import Array, Indices
 from .equation import PathEquation
 from .expansion import Segments
-from .rosenbrock import MOST_STEPS, RAMP, Routine, System, integrate
+from .rosenbrock import MOST_STEPS, Routine, System, integrate
 
 _ARITHMETIC = torch.add, torch.sub, torch.mul, torch.neg, torch.where
 
@@ -65,7 +66,7 @@ class _Switches:
         if tape.species[condition] and operation is exceeds_zero:
             level = self._nodes[operands[0]]
             entry = self._switch(level)
-            width = tape.product(tape.number(RAMP), tape.unknown(entry + 1))
+            width = tape.product(tape.number(NOISE), tape.unknown(entry + 1))
             is_past = tape.unknown(self._switch(tape.difference(level, width), like=level))
             ramp = tape.where(is_past, one, tape.product(level, tape.reciprocal(width)))
             return tape.where(tape.unknown(entry), ramp, tape.number(0))
@@ -285,7 +286,7 @@ class Kinetics:
 
     def _refuse(self, age: float, step: float) -> NoReturn:
         when = f"once the fluid has reacted for a time of {age:.6g} times the storage"
-        if step <= RAMP * age:
+        if step <= NOISE * age:
             cause = f"The solution blows up, or its rates are NaN, {when}."
         else:
             cause = f"The reactions have taken over {MOST_STEPS:,} steps {when}."

@@ -18,20 +18,16 @@ from ...forms.reading import Term
 from ...forms.region import Region
 from ..paths.layout import Array, End, Indices
 from ..paths.walker import go_home, start
+from ..precision import PATHS
 from .expansion import Expansion, Segments, in_chunks
 from .kinetics import Kinetics
 from .slab import Slab, Tracing
-
-#: About so many particles share each supply of mass. Their errors are near 1e-3 of it.
-PARTICLES = 8000
-# By dimension: the most particles along a cell.
-_FINEST = {1: 512, 2: 16}
 
 
 def spacing(geometry: Geometry, cells: NDArray) -> float:
     """The distance between particles that share some cells, as a fraction of one. Collective."""
     used = max(float(total(geometry.comm, np.count_nonzero(np.bincount(cells)))), 1)
-    return 1 / int(np.clip((PARTICLES / used) ** (1 / geometry.tdim), 1, _FINEST[geometry.tdim]))
+    return 1 / max(int((PATHS / used) ** (1 / geometry.tdim)), 1)
 
 
 def is_cut(pieces: Pieces) -> NDArray[np.bool_]:
@@ -75,7 +71,7 @@ class Particles:
             pieces = field.split(field.resolve(pieces))
         pieces = slab.tape.resolve(pieces, [storage], slab.data)[0]
         is_rough = is_cut(pieces)
-        while total(geometry.comm, len(pieces)) * 2**geometry.tdim < PARTICLES / 4:
+        while total(geometry.comm, len(pieces)) * 2**geometry.tdim < PATHS / 4:
             pieces = pieces.refine()
         region = Region(slab.tape, slab.data, [], [], [Term((0,), storage)], pieces)
         rules = list(region.rules(max(2, *(field.degree for field in fields)), 0))

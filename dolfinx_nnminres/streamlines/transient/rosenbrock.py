@@ -5,7 +5,8 @@ Solving Ordinary Differential Equations II, section VI.4). Its matrix is factori
 pattern of the Jacobian, without pivoting.
 
 Each switch keeps its branch within a step, so the rates are smooth there. The step ends where the
-level of a switch changes its sign.
+level of a switch changes its sign. A rate that jumps is joined by a ramp, which is as wide as the
+``NOISE`` in its level. That is below any tolerance, and lets a solution slide along a threshold.
 """
 
 import math
@@ -15,7 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backend import rounding
 from ...backend.compiled import inlined, kernel
+from ...backend.rounding import NOISE
 from ...forms import bytecode
 from ...forms.bytecode import execute
 from ..paths.layout import Array, Indices
@@ -62,9 +65,6 @@ _IN_OUTPUT = np.array(
 )
 # A level counts as zero within this fraction of its terms, so that rounding turns no switch.
 _ROUNDING = 1e-12
-#: A rate that jumps is joined by a ramp, which is as wide as this fraction of its level's terms.
-#: That is below any tolerance, and lets a solution slide along a threshold.
-RAMP = 1e-9
 # The size of a level whose terms have been zero so far. Its square and its reciprocal are finite.
 _TINY = sys.float_info.min**0.25
 #: The most steps on one path. An oscillation takes about fifty for each cycle.
@@ -280,7 +280,7 @@ def _has_moved(work: _Work, fraction: float) -> bool:
     """Whether any species changes notably within a fraction of the step."""
     result = False
     for i in range(len(work.u)):
-        allowed = min(work.allowed[i], RAMP * (work.peaks[i] + abs(work.new[i])))
+        allowed = min(work.allowed[i], NOISE * (work.peaks[i] + abs(work.new[i])))
         result |= abs(_between(work, i, fraction) - work.u[i]) > allowed
     return result
 
@@ -462,7 +462,7 @@ def _follow(
         while left > 0:
             if _set_switches(system, work):
                 # A long step would damp a solution that passes through a ramp, and hold it there.
-                step = min(step, RAMP * widest)
+                step = min(step, NOISE * widest)
             # The trapezoidal rule of the booking needs a volume that changes little.
             longest = min(left, ages[-1] / 4, math.inf if dilutes else 0.1 / abs(rate))
             length, fraction, step = _step(system, work, step, longest, rate * dilutes, tolerance)
@@ -504,7 +504,7 @@ def _work_for(system: System, species: int) -> _Work:
     )
 
 
-@partial(kernel, watched=[bytecode])
+@partial(kernel, watched=[bytecode, rounding])
 def integrate(
     system: System,
     mixtures: Array,

@@ -16,23 +16,16 @@ from ...cells.geometry import Geometry, batches, lattice
 from ...cutting import Rule, gauss
 from ...runs.state import Samples
 from ..paths.layout import Array
+from ..precision import EXTRA_DEGREE, INSET, PATHS, TRACING
 
-# The nodes keep this far inside their cell, on its own side of a jump along a facet.
-_INSET = 1e-3
-# A cell is rough if polynomials miss this fraction of its best error.
+# A cell is rough if polynomials miss this fraction of its best error, and of the mean one.
 _ROUGH = 0.04
-# A cell's best error counts as at least the mean one, times the root of this.
-_OF_MEAN = 0.1
-#: Differences below this fraction of the largest value are errors of tracing.
-TRACING = 1e-7
 # The mean of a smooth cell is off by about this fraction of what polynomials miss there.
 _SMOOTH_ERROR = 0.1
 # The points of a rough cell for each dof. With n, the ratio is below 1 + dofs / 2n.
 _POINTS_PER_DOF = 70
 # An interval takes so many, which cost little.
 _POINTS_ON_A_LINE = 1000
-# A mesh of a few cells takes more, since so many points in all cost next to nothing.
-_CHEAP = 6000
 
 
 def _legendre(cell_type: basix.CellType, degree: int, points: Array) -> Array:
@@ -96,20 +89,22 @@ class Sampler:
         self._degree = degree
         kind = geometry.cell_type
         centre = geometry.corners.mean(0).numpy()
-        nodes = centre + (1 - _INSET) * (lattice(kind, degree + 3) - centre)
-        points, weights = (x.numpy() for x in gauss(kind, 2 * degree + 6))
-        table = _legendre(kind, degree + 3, nodes)
-        self._to_gauss = np.linalg.solve(table.T, _legendre(kind, degree + 3, points).T)
+        fitted = degree + EXTRA_DEGREE
+        nodes = centre + (1 - INSET) * (lattice(kind, fitted) - centre)
+        points, weights = (x.numpy() for x in gauss(kind, 2 * fitted))
+        table = _legendre(kind, fitted, nodes)
+        self._to_gauss = np.linalg.solve(table.T, _legendre(kind, fitted, points).T)
         self._gauss = points, weights
 
         dofs = _legendre(kind, degree, nodes).shape[1]
-        cheap = _CHEAP // geometry.mesh.topology.index_map(geometry.tdim).size_global
+        # A mesh of a few cells takes more points, while all of them cost no more than a check.
+        cheap = PATHS // geometry.mesh.topology.index_map(geometry.tdim).size_global
         count = max(_POINTS_PER_DOF * dofs, min(cheap, 600))
         many = _fibonacci(kind, count if geometry.tdim > 1 else _POINTS_ON_A_LINE)
         # The least change of equal weights that makes the rule exact for smooth functions.
-        exact = _legendre(kind, 2 * degree + 3, many)
+        exact = _legendre(kind, degree + fitted, many)
         equal = np.full(len(many), weights.sum())
-        wanted = weights @ _legendre(kind, 2 * degree + 3, points)
+        wanted = weights @ _legendre(kind, degree + fitted, points)
         equal /= len(many)
         self._many = many, equal + np.linalg.lstsq(exact.T, wanted - equal @ exact, rcond=None)[0]
         #: A few nodes, and many, in the reference cell.
@@ -163,10 +158,9 @@ class Sampler:
         sizes = total(comm, np.abs(values).max((1, 2), initial=0), MPI.MAX)
         noise = (TRACING * sizes + noise)[:, None]
         mean = total(comm, spreads @ volumes)[:, None] / total(comm, volumes.sum())
-        least = _ROUGH**2 * _OF_MEAN * mean + noise**2
 
         def is_rough() -> NDArray[np.bool_]:
-            return (misfits > _ROUGH**2 * spreads + least).any(0)
+            return (misfits > _ROUGH**2 * (spreads + mean) + noise**2).any(0)
 
         is_missed = (expected > 1e3 * np.maximum(-low, high) + noise).any(0)
         pending = self._beside(is_rough()) | is_missed | marked

@@ -12,8 +12,6 @@ from ..paths.maps import CharacteristicMap, Drift, map_nodes
 from ..paths.walker import joined, raw, selected, start
 from .slab import Slab, Tracing
 
-# A map that misses more than this share of the cells is not worth making.
-_MISSED = 0.5
 # Where a map misses, as by an inlet, paths are traced through all its slabs. So it takes so many.
 _SLABS = 3
 # A map costs a path about this much of what one slab does.
@@ -46,6 +44,11 @@ class Submap:
         """Roughly, the work of a path on it, in slabs."""
         traced = 1 if self.is_alike else len(self.slabs)
         return self.missed * traced + _COST * (self.map is not None)
+
+    @property
+    def pays(self) -> bool:
+        """Whether its map saves more work than it costs."""
+        return self.cost < max(len(self.slabs), 1)
 
     def perturbed(self) -> "Submap":
         """The same with its error once more."""
@@ -128,11 +131,9 @@ def extended(
     paths = new.carry(paths, tracing)
     if last is not None and last.map is not None and len(last.slabs) < _SLABS:
         both, drift = _joined(last, new, paths, tolerance)
-        if both.missed <= min(last.allowed * (len(last.slabs) + 1), _MISSED):
+        if both.missed <= last.allowed * (len(last.slabs) + 1) and both.pays:
             return (*submaps[:-1], both), drift
     found, drift = CharacteristicMap.of_paths(geometry, paths, tolerance)
     missed = _share_missed(found)
-    if missed > _MISSED:
-        return (*submaps, new), Drift()
     mapped = Submap(new.slabs if missed else (), end, found, missed, missed, drift=drift)
-    return (*submaps, mapped), drift
+    return ((*submaps, mapped), drift) if mapped.pays else ((*submaps, new), Drift())

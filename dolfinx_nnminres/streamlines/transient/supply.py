@@ -1,5 +1,6 @@
 """All that the inflow and the source bring between two times, as particles."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -17,16 +18,12 @@ from ...forms import walls
 from ...forms.reading import Term
 from ...forms.region import Region
 from ..paths.layout import Array, Indices
-from .particles import PARTICLES, Particles, is_cut, quotient, spacing
+from ..precision import PATHS, TRACING
+from .particles import Particles, is_cut, quotient, spacing
 from .slab import Slab
 
-# An interval of time is halved until two rules agree to this fraction of all the mass. The higher
-# rule's error is then near 1e-9.
-_TOLERANCE = 1e-6
-# No interval is halved once the data have been evaluated so often.
+# No interval of time is halved once the data have been evaluated so often.
 _VALUES = 3e7
-# A source on fewer pieces than these is refined.
-_FEW = 100
 
 
 class Release(NamedTuple):
@@ -115,7 +112,8 @@ class Supply:
                 sums[:, some] += (rates.abs().sum(1) @ weights).numpy()
             high, low = total(comm, sums).transpose(2, 0, 1)
             budget -= len(lows)
-            is_rough = (np.abs(high - low) > _TOLERANCE * (size + high.sum(1)[:, None])).any(0)
+            # The two rules must agree as closely as the traced values that they are compared with.
+            is_rough = (np.abs(high - low) > TRACING * (size + high.sum(1)[:, None])).any(0)
             is_rough &= (budget > 0) & (len(done) < 40)
             done.append((lows[~is_rough], high[:, ~is_rough]))
             size += done[-1][1].sum(1)[:, None]
@@ -173,7 +171,7 @@ class Supply:
         if not brought.any():
             return
         supply, bins, centres = self._bins(ends)
-        wanted = PARTICLES * np.clip(2 * quotient(brought, brought + held).max(), 1 / 8, 1)
+        wanted = PATHS * np.clip(2 * quotient(brought, brought + held).max(), 1 / 8, 1)
         each = max(int(wanted / total(comm, len(centres))), 1)
         shares = quotient(masses, brought[:, None]).sum(0)
         # Mixtures of different times must not be merged, since they would react with each other.
@@ -215,9 +213,8 @@ def _slots(ends: Array, masses: Array, count: int, may_merge: bool) -> tuple[Arr
     )
     firsts = np.arange(len(times) - 1)
     if may_merge and len(firsts) > 2 * count:
-        firsts = np.unique((count * (passed[:-1] + passed[1:]) / 2).astype(int), return_index=True)[
-            1
-        ]
+        slots = (count * (passed[:-1] + passed[1:]) / 2).astype(int)
+        firsts = np.unique(slots, return_index=True)[1]
     return times, cumulative, np.append(firsts, len(times) - 1)
 
 
@@ -237,6 +234,20 @@ def _rough_cells(slab: Slab, nodes: list[int], pieces: Pieces) -> np.ndarray:
 def _with_switches(slab: Slab, nodes: list[int]) -> list[int]:
     """Some nodes to cut for. A switch that has no effect at one time may have one at another."""
     return nodes + slab.tape.switches(nodes) * slab.is_timed(nodes)
+
+
+def _with_moving_switches(slab: Slab, region: Region, nodes: list[int], times: Array) -> Region:
+    """Also cut where the switches of some nodes are at first and at last, if they move.
+
+    The mass that a point gets in between has a kink in those places. Collective.
+    """
+    moving = [switch for switch in slab.tape.switches(nodes) if slab.is_timed([switch])]
+    if not moving or slab.only_switches(slab.tape.level_sets(moving)):
+        return region
+    pieces = region.simplices()
+    for time in times[[0, -1]].tolist():
+        pieces = slab.tape.resolve(pieces, nodes + moving, slab.at(time))[0]
+    return replace(region, pieces=pieces, whole=region.whole[:0])
 
 
 def _inflow(slab: Slab, begin: float, end: float) -> tuple[Supply, str | None]:
@@ -275,10 +286,12 @@ def _finer_where_small(slab: Slab, region: Region, ends: Array) -> Region:
     times = ((ends[1:] + ends[:-1]) / 2)[None, :: 1 + 2 * (len(ends) // 64)]
     values = slab.values(slab.equation.source, rule, times)
     is_used = values.expand(len(pieces), times.size).any(1)
-    if not 0 < total(comm, int(is_used.sum())) < _FEW:
+    # Its particles then start from about as many places as times.
+    enough = math.sqrt(PATHS)
+    if not 0 < total(comm, int(is_used.sum())) < enough:
         return region
     used = pieces[is_used]
-    while total(comm, len(used)) < _FEW:
+    while total(comm, len(used)) < enough:
         used = used.refine()
     return replace(region, pieces=Pieces.join([pieces[~is_used], used]), whole=region.whole[:0])
 
@@ -290,6 +303,7 @@ def _source(slab: Slab, begin: float, end: float) -> tuple[Supply, str | None]:
     region = Region.of_cells(slab.tape, slab.at((begin + end) / 2), [], [], load)[0]
     is_rough = _rough_cells(slab, nodes, region.pieces)
     ends, caveat = slab.smooth_intervals(nodes, slab.breaks(nodes, begin, end))
+    region = _with_moving_switches(slab, region, nodes, ends)
     rule = Rule.of_singles(slab.geometry, _finer_where_small(slab, region, ends).rules(2, 0))
     return Supply(slab, "source", [[Term((), nodes[0])]], rule, ends, is_rough), caveat
 
