@@ -18,15 +18,14 @@ from .dense_blocks import invert, times
 from .linear import SolverOptions, petsc_comm
 from .parallel import anywhere
 from .ragged import Indices, offsets
+from .rounding import ACCUMULATED
 
 logger = logging.getLogger(__package__)
 
 Array = NDArray[np.float64]
 
-# GMRES settles what a sweep cannot know to this tolerance, within so many sweeps, and restarts.
-_TOLERANCE = 1e-13
+# GMRES gives up after this many sweeps. Its vectors are short, so it need not restart before.
 _MOST_SWEEPS = 200
-_RESTART = 100
 _FAILURE = "Sweeps with the upwind matrix do not converge."
 
 
@@ -55,6 +54,21 @@ class Traces(NamedTuple):
         """The blocks, shape (blocks, n, n)."""
         left, right = torch.from_numpy(self.tables)[self.pairs.T]
         return -left.mT @ (torch.from_numpy(self.factors)[:, :, None] * right)
+
+
+class _Matrix(NamedTuple):
+    """The rows of this rank. The last three entries are as ``BlockSystem`` takes them.
+
+    Attributes:
+        places: The place of each row in this rank's part of the order.
+        inverses: Those of the diagonal blocks, shape (rows, n, n).
+    """
+
+    places: Indices
+    inverses: Array
+    rows: Indices
+    columns: Indices
+    blocks: Traces
 
 
 @kernel
@@ -112,16 +126,9 @@ class _Sweeps:
     both downstream and upstream of a lagged value.
     """
 
-    def __init__(
-        self,
-        comm: MPI.Intracomm,
-        places: Indices,
-        inverses: Array,
-        rows: Indices,
-        columns: Indices,
-        blocks: Traces,
-    ) -> None:
-        (count, n) = inverses.shape[:2]
+    def __init__(self, comm: MPI.Intracomm, matrix: _Matrix) -> None:
+        places, inverses, rows, columns, blocks = matrix
+        count, n = inverses.shape[:2]
         first = comm.exscan(len(places)) or 0
         order = np.argsort(places[rows], kind="stable")
         rows = places[rows[order]]
@@ -193,9 +200,9 @@ class _Sweeps:
         try:
             ksp.setOperators(matrix)
             ksp.setType("gmres")
-            ksp.setGMRESRestart(_RESTART)
+            ksp.setGMRESRestart(_MOST_SWEEPS)
             ksp.getPC().setType("none")
-            ksp.setTolerances(rtol=_TOLERANCE, atol=0, max_it=_MOST_SWEEPS)
+            ksp.setTolerances(rtol=ACCUMULATED, atol=0, max_it=_MOST_SWEEPS)
             ksp.solve(self._lagged, self._lagged)
             logger.debug("%d sweeps with the upwind matrix", ksp.getIterationNumber())
             if ksp.getConvergedReason() < 0:
@@ -214,16 +221,8 @@ class _Sweeps:
 class _Assembled:
     """The same matrix in PETSc, to be factorised or solved as the command line says."""
 
-    def __init__(
-        self,
-        comm: MPI.Intracomm,
-        places: Indices,
-        inverses: Array,
-        rows: Indices,
-        columns: Indices,
-        blocks: Traces,
-        prefix: str,
-    ) -> None:
+    def __init__(self, comm: MPI.Intracomm, matrix: _Matrix, prefix: str) -> None:
+        places, inverses, rows, columns, blocks = matrix
         self._inverses = torch.from_numpy(inverses)
         self._places = places
         # With a unit diagonal, rows of any scale weigh alike in the residual.
@@ -274,8 +273,8 @@ class BlockSystem:
         invert(inverses)
         if anywhere(comm, not np.isfinite(inverses).all()):
             raise RuntimeError("A cell's block of the upwind matrix is singular.")
-        matrix = comm, numbers - numbers.min(initial=2**62), inverses, rows, columns
-        self._solver = _Assembled(*matrix, blocks, prefix) if direct else _Sweeps(*matrix, blocks)
+        matrix = _Matrix(numbers - numbers.min(initial=2**62), inverses, rows, columns, blocks)
+        self._solver = _Assembled(comm, matrix, prefix) if direct else _Sweeps(comm, matrix)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """Solve for a right-hand side of shape (rows, n)."""

@@ -13,9 +13,6 @@ from .parallel import ask, gather
 
 Vector = NDArray[np.float64]
 
-# Matrix entries per call to PETSc, which may have to copy them.
-_BATCH = 1_000_000
-
 
 @dataclass(frozen=True)
 class Unknowns:
@@ -53,7 +50,8 @@ class SparseGram:
         matrices: Vector,
         options: SolverOptions,
     ) -> None:
-        comm = self._comm = petsc_comm(comm)
+        comm = petsc_comm(comm)
+        self._comm = comm
         indices = self._number(unknowns)
         is_ghost = unknowns.owners != comm.rank
         self._ghosts = indices[is_ghost]
@@ -121,11 +119,8 @@ class SparseGram:
         diagonal = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)[:, None]
         if len(diagonal):
             matrix.setValuesRCV(diagonal, diagonal, np.zeros(diagonal.shape), add)
-        count = _BATCH // indices.shape[1] ** 2
-        for start in range(0, len(indices), count):
-            rows = indices[start : start + count]
-            values = matrices[start : start + count]
-            matrix.setValuesRCV(rows, rows, values.reshape(len(rows), -1), add)
+        if len(indices):
+            matrix.setValuesRCV(indices, indices, matrices.reshape(len(indices), -1), add)
         matrix.assemble()
 
     def _sum(self, shares: NDArray) -> Vector:

@@ -9,8 +9,6 @@ from .parallel import anywhere, total
 
 # A solve may factorise several times. All sets are kept while they hold fewer cells than this.
 _KEPT_CELLS = 30_000
-# On a small mesh, no solve needs more sets than this.
-_MOST_KEPT = 8
 
 
 class _Factors(Protocol):
@@ -31,7 +29,7 @@ class Recent(Generic[Factors]):
         self._comm = comm
         self._entries: list[tuple[Any, Factors]] = []
         self._uses = 0
-        self._capacity = min(max(_KEPT_CELLS // int(total(comm, num_cells)), 1), _MOST_KEPT)
+        self._capacity = max(_KEPT_CELLS // int(total(comm, num_cells)), 1)
 
     def get(self, key: Any, make: Callable[[], Factors]) -> Factors:
         """The result for a key. Making one may destroy any earlier result."""

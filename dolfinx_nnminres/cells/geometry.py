@@ -19,18 +19,11 @@ from torch import Tensor
 
 from ..backend import compat
 from ..backend.parallel import anywhere, ask, largest, require, sum_over_sharers, total
-from ..backend.rounding import ROUNDING
+from ..backend.rounding import ACCUMULATED, LAST_DIGIT, NOISE, ROUNDING
 
 _CELL_TYPES = ("interval", "triangle", "quadrilateral")
 #: Points per batch: enough to hide torch's overhead, few enough to stay in cache.
 BATCH = 30_000
-# By dimension: a cell's map counts as affine up to this fraction of its size. That is rounding
-# in 2D. Curved intervals are refused, so they are also allowed the error of a mesh generator.
-_AFFINE_TOLERANCE = {1: 1e-8, 2: 1e-12}
-# Rounding in the coordinates, in units in the last place, that a sum of four nodes collects.
-_NODE_ROUNDING = 4
-# Computed positions differ only by rounding below this fraction of the mesh's diameter.
-_SLACK = 1e-12
 
 
 def batches(count: int, points_each: int) -> Iterator[slice]:
@@ -120,7 +113,8 @@ class Geometry:
         """The geometry of a mesh as it stands, shared by all who hold it. Collective."""
         known = _KNOWN.get(id(msh))
         if anywhere(msh.comm, known is None) or known is None or known.has_moved():
-            known = _KNOWN[id(msh)] = Geometry(msh)
+            known = Geometry(msh)
+            _KNOWN[id(msh)] = known
         return known
 
     def _read_coordinates(self) -> None:
@@ -154,8 +148,10 @@ class Geometry:
         self.edges = (corner[:, 1 : self.tdim + 1] - corner[:, :1]).contiguous()
 
         offset = np.abs([self.lower, self.upper])[:, self.axes].max(0)
-        allowed = _AFFINE_TOLERANCE[self.tdim] * self.cell_sizes.numpy()[:, None] * self.scale
-        allowed += _NODE_ROUNDING * np.spacing(offset)
+        # A map counts as affine up to rounding. Curved intervals are refused, so they are also
+        # allowed the error of a mesh generator.
+        fractions = ACCUMULATED * self.cell_sizes.numpy()[:, None] + NOISE * (self.tdim == 1)
+        allowed = fractions * self.scale + LAST_DIGIT * offset
         self.degree = 1
         self.bulge = 0.0
         self.higher_terms: dict[tuple[int, ...], Tensor] = {}
@@ -288,13 +284,13 @@ class Geometry:
     def slack(self) -> float:
         """The distance below which two positions differ only by rounding."""
         offset = float(np.abs([self.lower, self.upper]).max())
-        return _SLACK * self.diameter + ROUNDING * offset
+        return ACCUMULATED * self.diameter + ROUNDING * offset
 
     @cached_property
     def slacks(self) -> np.ndarray:
         """The same along each of ``axes``."""
         offsets = np.abs([self.lower, self.upper])[:, self.axes].max(0)
-        return _SLACK * self.scale + ROUNDING * offsets
+        return ACCUMULATED * self.scale + ROUNDING * offsets
 
     @cached_property
     def search_tree(self) -> dolfinx.geometry.BoundingBoxTree:

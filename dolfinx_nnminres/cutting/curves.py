@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..backend.compiled import kernel
 from ..backend.ragged import Indices, members, offsets
+from ..backend.rounding import ACCUMULATED
 from ..cells.geometry import Geometry
 from ..cells.shapes import half_planes
 
@@ -15,7 +16,7 @@ from ..cells.shapes import half_planes
 Array = NDArray[Any]
 
 #: Positions in a cell that are closer than this are the same.
-SHORTEST = 1e-12
+SHORTEST = ACCUMULATED
 #: The most crossings of one cell: each takes a bit of an integer.
 MAX_CROSSINGS = 60
 # Directions to choose a cell's frame from. None is parallel to a facet.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..backend.parallel import send
 from ..backend.ragged import Indices, intervals, successors
+from ..backend.rounding import LAST_DIGIT
 from ..cells.geometry import Points
 from ..cells.neighbours import neighbours
 from ..cells.shapes import half_planes
@@ -17,9 +18,6 @@ from .local_polynomials import LocalPoints, linear_map
 from .pieces import Pieces, gauss
 from .polygons import Array, Polygons
 from .twins import Twins
-
-# Shorter faces are what rounding leaves between two cuts that meet.
-_SHORTEST = 1e-15
 
 
 class FacePoints(LocalPoints):
@@ -131,7 +129,8 @@ class Interfaces:
         sides = sides[order]
         positions = positions[order]
         first = successors(sides)
-        first = first[positions[first + 1] - positions[first] > _SHORTEST]
+        # Shorter faces are what rounding leaves between two cuts that meet.
+        first = first[positions[first + 1] - positions[first] > LAST_DIGIT]
         self.sides = sides[first]
         self._ends = positions[np.stack([first, first + 1])]
 
@@ -161,11 +160,11 @@ class Interfaces:
         faces = np.arange(self.count, len(self.sides))
         ends = self._ends[:, self.count :]
         if pieces.dim:
-            (sides, positions) = facet_ends(pieces)
+            sides, positions = facet_ends(pieces)
             own = self.sides[faces]
             breaks = np.append(ends, positions.clip(0, 1))
             sides, parts = intervals(np.r_[own, own, sides.repeat(2)], breaks)
-            is_long = np.diff(parts)[:, 0] > _SHORTEST
+            is_long = np.diff(parts)[:, 0] > LAST_DIGIT
             found = (own + 1j * ends[0]).searchsorted((sides + 1j * parts.mean(1))[is_long]) - 1
             faces = faces[found]
             ends = parts[is_long].T

@@ -14,8 +14,8 @@ from ..cells.geometry import Geometry, Points, batches
 # Children by their corners, numbered as the vertices followed by the edge midpoints.
 _CHILDREN = {1: [[0, 2], [2, 1]], 2: [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]}
 SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle}
-# A cut that would take less than this fraction off an edge is rounding, and is not made.
-_SLIVER = 1e-13
+#: No cut takes less than this fraction off a piece or a cell. Rounding would leave it no digits.
+THINNEST = 1e-13
 
 
 @dataclass
@@ -182,7 +182,7 @@ class Pieces:
         """
         low = values.amin(1)
         high = values.amax(1)
-        crossed = (low < -_SLIVER * high) & (high > -_SLIVER * low)
+        crossed = (low < -THINNEST * high) & (high > -THINNEST * low)
         if not crossed.any():
             return self
         cut = self[crossed]

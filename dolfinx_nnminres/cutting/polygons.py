@@ -15,9 +15,9 @@ from torch import Tensor
 
 from ..backend.compiled import kernel
 from ..backend.ragged import Indices, successors
-from ..backend.rounding import ROUNDING
+from ..backend.rounding import LAST_DIGIT, NOISE, ROUNDING
 from ..cells.geometry import Geometry, Points
-from .pieces import Pieces
+from .pieces import THINNEST, Pieces
 
 Array = NDArray[np.float64]
 
@@ -27,10 +27,6 @@ _OUTLINES = {
     3: ([(0, 0), (1, 0), (0, 1)], [2, 0, 1]),
     4: ([(0, 0), (1, 0), (1, 1), (0, 1)], [0, 2, 3, 1]),
 }
-#: No cut takes less than this off a polygon, in cells. Rounding would leave it no digits.
-THINNEST = 1e-13
-# A cut passes through a corner that it misses by less than this fraction of the polygon's width.
-_SNAP = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +105,8 @@ class Polygons:
         norms = np.hypot(*planes.T[:2])
         planes = planes / np.where(np.abs(norms - 1) < ROUNDING, 1, norms)[:, None]
         levels = levels_of(planes, self.corners[chosen])
-        near = np.maximum(_SNAP * np.ptp(levels, axis=1), THINNEST)
+        # A cut passes through a corner that it misses only by rounding.
+        near = np.maximum(NOISE * np.ptp(levels, axis=1), THINNEST)
         levels[np.abs(levels) <= near[:, None]] = 0
         crossed = (levels.min(1) < 0) & (levels.max(1) > 0)
         positive = np.where(crossed, len(self) + crossed.cumsum() - 1, chosen)
@@ -347,7 +344,7 @@ def _divided(
         The polygon of each part, whether it is on the positive side, its corners and its sides.
     """
     levels = levels_of(planes, corners)
-    noise = np.maximum(ROUNDING * np.ptp(levels, axis=1, keepdims=True), THINNEST / 100)
+    noise = np.maximum(ROUNDING * np.ptp(levels, axis=1, keepdims=True), LAST_DIGIT)
     levels[np.abs(levels) < noise] = 0
     is_above = levels.max(1) > 0
     is_crossed = is_above & (levels.min(1) < 0)

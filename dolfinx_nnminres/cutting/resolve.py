@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..backend.parallel import anywhere, largest, total
 from ..backend.ragged import offsets
-from ..backend.rounding import NOISE, ROUNDING
+from ..backend.rounding import ACCUMULATED, NOISE, ROUNDING
 from ..cells.geometry import Points, batches, lattice
 from .pieces import SIMPLEX, Pieces, barycentric, bend, probe_points
 
@@ -33,11 +33,9 @@ CROWDED = 12
 
 # By dimension: the relative misfit of that polynomial. Segments are cheap to halve.
 _FIT_TOLERANCE = {1: NOISE, 2: 1e-4}
-# By dimension: how often a piece is halved at most. Each halving along a curve doubles its pieces.
-_MAX_DEPTH = {1: 40, 2: 6}
-# A small spot, such as a well, is halved up to this many times,
-_SPOT_DEPTH = 18
-# as long as each halving adds no more pieces than this.
+# How often a triangle is halved at most. Each halving along a curve doubles its pieces.
+_CURVE_DEPTH = 6
+# A small spot, such as a well, is halved further while each halving adds at most so many pieces.
 _SPOT_PIECES = 2000
 # By dimension: data are first sampled on pieces of at most this fraction of the domain. It is no
 # round fraction, so that rounding does not decide on the pieces of a uniform mesh.
@@ -46,10 +44,8 @@ _SAMPLING = {1: 1.001 / 128, 2: 1.001 / 12}
 _CURVE_TOLERANCE = 5e-4
 # Refinement stops at this many pieces, so that noise cannot exhaust memory.
 _PIECE_BUDGET = 400_000
-# On a large mesh, that budget grows by this many for each cell.
-_SPARE_PIECES_PER_CELL = 4
-# Cutting along switches is refused beyond this many pieces.
-_MAX_PIECES = 1_000_000
+#: Cutting a mesh along switches or breakpoints is refused beyond this many pieces.
+MAX_PIECES = 1_000_000
 # On a large mesh, that limit grows by this many for each piece that cutting starts from.
 _MAX_PIECES_EACH = 20
 # A level set that is this close to affine, relative to its range on a piece, is monotone there.
@@ -78,21 +74,33 @@ def _sample(function: LevelSet, pieces: Pieces, coordinates: Tensor) -> Tensor:
     return torch.cat(values) if values else torch.zeros(0, len(coordinates))
 
 
+def _spot_depth(dim: int) -> int:
+    """How often a piece can be halved before its volume is lost in the rounding of positions."""
+    return math.ceil(-math.log2(ACCUMULATED) / dim)
+
+
+def _depth(dim: int) -> int:
+    """How often pieces are halved at most. On a line, every feature is a spot."""
+    return _spot_depth(dim) if dim == 1 else _CURVE_DEPTH
+
+
 def _refine_while(
     pieces: Pieces,
     is_coarse: Callable[[Pieces], Tensor],
     budget: float = _PIECE_BUDGET,
-    spot_depth: int = 0,
+    follows_spots: bool = False,
 ) -> Pieces:
     """Refine the pieces that ``is_coarse`` marks, and test their parts in turn. Collective."""
     comm = pieces.geometry.comm
     done = []
-    budget += _SPARE_PIECES_PER_CELL * float(total(comm, len(pieces)))
-    for depth in range(max(_MAX_DEPTH[pieces.dim], spot_depth)):
+    usual_depth = _depth(pieces.dim)
+    # However large a mesh is, all of it may be halved once.
+    budget += 2**pieces.dim * float(total(comm, len(pieces)))
+    for depth in range(_spot_depth(pieces.dim) if follows_spots else usual_depth):
         coarse = is_coarse(pieces)
         added = int(total(comm, int(coarse.sum()))) * 2**pieces.dim
         budget -= added
-        if added == 0 or budget < 0 or (depth >= _MAX_DEPTH[pieces.dim] and added > _SPOT_PIECES):
+        if added == 0 or budget < 0 or (depth >= usual_depth and added > _SPOT_PIECES):
             break
         done.append(pieces[~coarse])
         pieces = pieces[coarse].refine()
@@ -160,7 +168,7 @@ def cut_along(
     pieces = pieces[near]
     values = values[near]
     if anywhere(pieces.geometry.comm, is_curved(pieces, values).any()):
-        pieces = _refine_while(pieces, is_curved, budget, _SPOT_DEPTH)
+        pieces = _refine_while(pieces, is_curved, budget, follows_spots=True)
         values = _sample(level_set, pieces, probes).nan_to_num(0)
     values = values[:, 1 : dim + 2]
     values = values.where(values.abs() > noise, 0)
@@ -183,12 +191,12 @@ def _spread_out(pieces: Pieces, needs: Needs) -> tuple[Pieces, Pieces, Tensor, T
     pairs = []
     count = 0
     found, sizes = needs(pieces)
-    for depth in range(_MAX_DEPTH[2] + 1):
+    for depth in range(_CURVE_DEPTH + 1):
         counts = found[:, 1].bincount(minlength=len(pieces))
         crowded = counts > CROWDED
         # Shapes that overlap everywhere cannot be set apart.
         links = total(comm, int(counts[crowded].sum()))
-        goes_on = bool(depth < _MAX_DEPTH[2] and 0 < links < _PIECE_BUDGET / 4)
+        goes_on = bool(depth < _CURVE_DEPTH and 0 < links < _PIECE_BUDGET / 4)
         crowded &= goes_on
         stays = (counts > 0) & ~crowded
         found = found[stays[found[:, 1]]]
@@ -207,7 +215,7 @@ def _spread_out(pieces: Pieces, needs: Needs) -> tuple[Pieces, Pieces, Tensor, T
 def _cut_where_needed(pieces: Pieces, level_sets: Sequence[LevelSet], needs: Needs) -> Pieces:
     """Cut each piece along those level sets alone that it needs. Collective."""
     comm = pieces.geometry.comm
-    room = _MAX_PIECES + _MAX_PIECES_EACH * total(comm, len(pieces))
+    room = MAX_PIECES + _MAX_PIECES_EACH * total(comm, len(pieces))
     free, pieces, pairs, sizes = _spread_out(pieces, needs)
     levels, rows = pairs[pairs[:, 0].argsort()].T
     starts = offsets(levels.numpy(), len(level_sets))
@@ -223,13 +231,20 @@ def _cut_where_needed(pieces: Pieces, level_sets: Sequence[LevelSet], needs: Nee
         room -= total(comm, len(parts) - int(chosen.sum()))
         if room < 0:
             raise ValueError(
-                f"The switches of the data cut the mesh into over {_MAX_PIECES:,} pieces, which is "
+                f"The switches of the data cut the mesh into over {MAX_PIECES:,} pieces, which is "
                 "the limit; interpolate the data into Functions on a fine mesh."
             )
         is_done = last[parts.vertices[:, 0, -1].long()] == level
         done.append(replace(parts[is_done], vertices=parts.vertices[is_done, :, :-1]))
         pieces = Pieces.join([pieces[~chosen], parts[~is_done]])
     return Pieces.join(done)
+
+
+def misfit_matrix(points: np.ndarray, degree: int) -> Tensor:
+    """The map from values at points of the reference simplex to their misfit by a polynomial."""
+    simplex = SIMPLEX[points.shape[1]]
+    table = basix.tabulate_polynomials(basix.PolynomialType.legendre, simplex, degree, points)
+    return torch.from_numpy(np.eye(len(points)) - np.linalg.pinv(table) @ table)
 
 
 @cache
@@ -239,9 +254,7 @@ def _misfit_operator(dim: int) -> tuple[Tensor, Tensor]:
     centroid = np.full((1, dim), 1 / (dim + 1))
     offsets = lattice(SIMPLEX[dim], degree + 2) - centroid
     points = np.vstack([centroid, centroid + (1 - _INSET) * offsets])
-    table = basix.tabulate_polynomials(basix.PolynomialType.legendre, SIMPLEX[dim], degree, points)
-    misfit = np.eye(len(points)) - np.linalg.pinv(table) @ table
-    return barycentric(torch.from_numpy(points)), torch.from_numpy(misfit)
+    return barycentric(torch.from_numpy(points)), misfit_matrix(points, degree)
 
 
 def _may_hide(values: Tensor, limits: Tensor, size: float) -> Tensor:
@@ -268,16 +281,16 @@ def _do_hide(
     margin = (high - low) + _HIDDEN * size
     hides = torch.zeros(len(pieces), dtype=torch.bool)
     parts = _numbered(pieces)
-    for _ in range(_MAX_DEPTH[pieces.dim]):
+    for _ in range(_depth(pieces.dim)):
         if not 0 < len(parts) * 2**pieces.dim <= _PIECE_BUDGET:
             break
         parts = parts.refine()
         owners = parts.vertices[:, 0, -1].long()
-        plain = replace(parts, vertices=parts.vertices[:, :, :-1])
-        seen = _sample(function, plain, coordinates)
+        unnumbered = replace(parts, vertices=parts.vertices[:, :, :-1])
+        seen = _sample(function, unnumbered, coordinates)
         beyond = torch.maximum(seen.amax(1) - high[owners], low[owners] - seen.amin(1))
         hides[owners[~(beyond <= margin[owners])]] = True
-        parts = parts[_may_hide(seen, enclosure(plain), size) & ~hides[owners]]
+        parts = parts[_may_hide(seen, enclosure(unnumbered), size) & ~hides[owners]]
     hides[parts.vertices[:, 0, -1].long()] = True
     return hides
 

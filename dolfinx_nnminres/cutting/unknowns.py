@@ -7,13 +7,10 @@ import scipy.sparse.csgraph
 from numpy.typing import NDArray
 
 from ..backend.gram import Unknowns
-from ..backend.parallel import ask
+from ..backend.parallel import ask, largest
 from ..backend.ragged import Indices
 from ..cells.shapes import Shapes
 from .faces import Faces
-
-# The most copies into which cuts and broken faces may split one node's function.
-_MAX_COPIES = 4096
 
 
 def _nodes(faces: Faces, shapes: Shapes, cells: Indices) -> tuple[Indices, Indices]:
@@ -108,14 +105,14 @@ def number_unknowns(
     joins, places = np.nonzero(is_split[rows, columns] & ~broken[used, None])
     slots = np.vstack([slots, np.column_stack([rows[joins, 0], columns[joins, places]])])
     facet_names = faces.neighbours.facet_names.ravel()[faces.sides[used[joins]]]
-    links = np.append(
-        np.full(is_split.sum(), -1), facet_names * _MAX_COPIES + faces.order[used[joins]]
-    )
+    orders = faces.order[used[joins]]
+    face_names = facet_names * (int(largest(comm, orders)) + 1) + orders
+    links = np.append(np.full(is_split.sum(), -1), face_names)
     at = tuple(slots.T)
     questions = np.column_stack([names[at], slots[:, 0] * comm.size + comm.rank, links])
-    keys = names * _MAX_COPIES
-    keys[at] = names[at] * _MAX_COPIES + ask(comm, owners[at], questions, _connected_copies)
-
+    copies = np.zeros_like(names)
+    copies[at] = ask(comm, owners[at], questions, _connected_copies)
+    keys = names * (int(largest(comm, copies)) + 1) + copies
     keys, first, dofs = np.unique(keys, return_index=True, return_inverse=True)
     dofs = dofs.reshape(names.shape)
     is_fixed = np.zeros(len(keys), dtype=bool)

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..backend.rounding import ACCUMULATED
 from ..cells.geometry import Points
 from ..cells.polynomials import CellPolynomial
 from ..cells.shapes import Basis, Shapes
@@ -130,7 +131,7 @@ class Integrand:
         zero = torch.zeros(())
         size = sum((value.abs() for value in square.values()), zero)
         return all(
-            ((self._inner.get(key, zero) - square.get(key, zero)).abs() <= 1e-12 * size).all()
+            ((self._inner.get(key, zero) - square.get(key, zero)).abs() <= ACCUMULATED * size).all()
             for key in square.keys() | self._inner.keys()
         )
 
@@ -142,6 +143,6 @@ class Integrand:
         xx, xy, yy = (self._inner.get(key, torch.zeros(())) for key in ((1, 1), (1, 2), (2, 2)))
         across = xx * y * y - 2 * xy * x * y + yy * x * x
         return bool(
-            (across.abs() <= 1e-12 * (xx + yy) * (x * x + y * y)).all()
+            (across.abs() <= ACCUMULATED * (xx + yy) * (x * x + y * y)).all()
             & ((xx + yy == 0) | (x * x + y * y > 0)).all()
         )

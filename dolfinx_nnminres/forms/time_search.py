@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from torch import Tensor
 
 from ..backend.rounding import ROUNDING
-from ..cutting.resolve import OVERESTIMATE, SECTIONS
+from ..cutting.resolve import OVERESTIMATE, SECTIONS, misfit_matrix
 from .enclosure import limits_on
 from .expressions import Snapshot, Tape
 from .graph import run
@@ -25,9 +24,9 @@ Array = NDArray[np.float64]
 
 # The most intervals, or pairs of an interval and a box, that are examined at once.
 _MOST = 200_000
-# Data are smooth on an interval if a polynomial of this degree, which a time step integrates,
+# The degree of the polynomials that a time step integrates.
 _DEGREE = 6
-# misses them by at most this fraction of their size.
+# Data are smooth on an interval if such a polynomial misses at most this fraction of their size.
 _MISFIT = 1e-4
 
 
@@ -39,10 +38,8 @@ def resolution(times: Array) -> float:
 @cache
 def _fit() -> tuple[Tensor, Tensor]:
     """Chebyshev nodes on [0, 1], and the map from values there to their polynomial misfit."""
-    nodes = np.cos(np.linspace(np.pi, 0, _DEGREE + 5))
-    table = legendre.legvander(nodes, _DEGREE)
-    misfit = np.eye(len(nodes)) - table @ np.linalg.pinv(table)
-    return torch.tensor(nodes + 1) / 2, torch.tensor(misfit)
+    nodes = (np.cos(np.linspace(np.pi, 0, _DEGREE + 5)) + 1) / 2
+    return torch.tensor(nodes), misfit_matrix(nodes[:, None], _DEGREE)
 
 
 @dataclass(frozen=True)

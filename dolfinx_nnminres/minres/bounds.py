@@ -11,21 +11,14 @@ import numpy as np
 import torch
 
 from ..backend.parallel import anywhere, largest, total
-from ..backend.rounding import ROUNDING
+from ..backend.rounding import NOISE, ROUNDING
 from ..cells.shapes import Basis
 from ..cutting.pieces import cell_rules
 from ..model.model import Model
-from .networks.protocol import Vector
+from .networks.protocol import LEAST_SEEN, Vector
 from .trial import TrialSpace
+from .uzawa.settings import Uzawa
 
-# The projection stops at a step of this fraction of the solution's norm.
-_TOLERANCE = 1e-10
-# Both loops of the projection end far sooner, since a scaled mass matrix is well conditioned.
-_MAX_STEPS = 1000
-# An excess below this fraction of the solution's size may be the error of the iteration.
-_SOLVER_ERROR = 1e-4
-# The true error is taken to be at most this many times its lower bound.
-_ERROR_PER_ESTIMATE = 2
 # By whether the space is discontinuous: the fraction of its range by which a cell's mean may
 # overshoot beside a jump.
 _OVERSHOOT = {True: 0.1, False: 0.3}
@@ -102,7 +95,8 @@ class Bounds:
         # The gradient of the Lagrangian, which leaves out what the integral holds back.
         gradient = trial.mass(result - solution) - shift * integrals
         length = 1.0
-        for _ in range(_MAX_STEPS):
+        # A scaled mass matrix is well conditioned, so the steps shrink fast on any mesh.
+        while True:
             target, shift = project(result - length * gradient / diagonal)
             gradient -= shift / length * integrals
             step = target - result
@@ -110,13 +104,12 @@ class Bounds:
             slope, curvature, size = total(
                 comm, [gradient @ step, image @ step, diagonal @ step**2]
             )
-            if size <= _TOLERANCE**2 * square or slope >= 0:
+            if not (size > NOISE**2 * square and slope < 0):
                 return target
             fraction = min(1, -slope / curvature)
             length = size / curvature
             result = result + fraction * step
             gradient = gradient + fraction * image
-        return result.clip(self.low, self.high)
 
     def _shift_and_clip(
         self,
@@ -137,8 +130,8 @@ class Bounds:
         above = math.inf
         steepest = float(total(comm, slopes.sum()))
         shift = 0.0
-        reach = 1.0
-        for _ in range(_MAX_STEPS):
+        stretch = 1.0
+        while True:
             shifted = vector + shift * lift
             result = shifted.clip(self.low, self.high)
             reached, slope = total(comm, [integrals @ result, slopes @ (result == shifted)])
@@ -146,8 +139,8 @@ class Bounds:
                 break
             below, above = (shift, above) if lack > 0 else (below, shift)
             # Where all dofs are clipped, the steps double until one comes free.
-            reach *= 2
-            guess = shift + lack / (slope if slope > ROUNDING * steepest else steepest / reach)
+            stretch *= 2
+            guess = shift + lack / (slope if slope > ROUNDING * steepest else steepest / stretch)
             guess = guess if below < guess < above else (below + above) / 2
             if not below < guess < above:
                 break
@@ -176,14 +169,15 @@ class Bounds:
         means /= volumes
         ends = [means.max(initial=-np.inf), -means.min(initial=np.inf)]
         highest, lowest = total(comm, ends, MPI.MAX) * [1, -1]
-        noise = _SOLVER_ERROR * max(abs(highest), abs(lowest))
+        # A smaller excess may be the error of the iteration.
+        noise = Uzawa.rtol * max(abs(highest), abs(lowest))
         excess = (self.excess(means) - noise).clip(0)
         volume, integral, square = total(
             comm, [volumes.sum(), volumes @ means, volumes @ excess**2]
         )
         if (
             self.excess(integral / volume) > noise
-            or math.sqrt(square) > _ERROR_PER_ESTIMATE * error
+            or LEAST_SEEN * math.sqrt(square) > error
             or largest(comm, excess) > _OVERSHOOT[basis.element.discontinuous] * (highest - lowest)
         ):
             return (

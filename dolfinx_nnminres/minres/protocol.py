@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from ..backend.rounding import NOISE
 from ..cells.geometry import Points
 from ..forms.fields import Check, Field
 from ..forms.weak_form import WeakForm
@@ -14,7 +15,7 @@ from .report import Report
 from .trial import TrialSpace
 
 #: The tightest tolerance of training: it stops at this relative gain in J.
-TRAINING_TOLERANCE = 1e-9
+TRAINING_TOLERANCE = NOISE
 
 
 class Outcome(NamedTuple):

@@ -23,9 +23,6 @@ from .callables import UserCallable
 
 Array = NDArray[np.float64]
 
-# A difference across a bracket of no width is a jump if it is this fraction of the facet's values.
-_JUMP = 1e-6
-
 
 class FacetPolynomials:
     """On each of some boundary facets, a polynomial before a breakpoint and another after it.
@@ -138,7 +135,8 @@ def _locate_jumps(values: Callable[[Array], Array], grid: Array, samples: Array)
     low, high, _ = steepest(samples, np.broadcast_to(grid, samples.shape))
     t = np.column_stack(zoom(values, low, high, SECTIONS, rounds_to(ROUNDING) - 1))
     sides = values(t)
-    is_jump = np.abs(sides[:, 1] - sides[:, 0]) > _JUMP * np.abs(samples).max(1)
+    # The bracket has no width, so any difference beyond rounding is a jump.
+    is_jump = np.abs(sides[:, 1] - sides[:, 0]) > NOISE * np.abs(samples).max(1)
     return np.where(is_jump, t.mean(1), 1)
 
 

@@ -7,9 +7,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-# Added to the squared speed, so that the tensor and its derivative are finite at rest. Unlike a
-# conditional, it gives quadrature no switch to follow.
-_REST = 1e-200
+from ..backend.rounding import TINY
 
 
 def dispersion(velocity: Any, longitudinal: Any, transverse: Any, molecular: Any = 0) -> Expr:
@@ -35,7 +33,9 @@ def dispersion(velocity: Any, longitudinal: Any, transverse: Any, molecular: Any
         parts = [velocity[i] for i in range(velocity.ufl_shape[0])]
     else:
         parts = [_scalar("velocity", velocity)]
-    speed = ufl.sqrt(sum(part * part for part in parts) + _REST)
+    # The tiny term keeps the tensor and its derivative finite at rest. Unlike a conditional, it
+    # gives quadrature no switch to follow.
+    speed = ufl.sqrt(sum(part * part for part in parts) + TINY)
     along = (longitudinal - transverse) / speed
     across = molecular + transverse * speed
     if len(parts) == 1:

@@ -10,13 +10,13 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-#: Rounding errors, as a solve amplifies them, stay below this fraction of the solution.
-LEAST_RTOL = 1e-9
+from ..backend.rounding import NOISE
+
 #: The default atol is this fraction of rtol times the largest rms value that a species has had.
 OF_PEAK = 1e-3
-#: Without rtol, the recovered solution is in doubt beyond this fraction of the best error,
+#: Without rtol, a recovered solution is in no doubt within this fraction of the best error.
 OF_BEST = 0.15
-#: unless it is within this rtol.
+#: Without rtol, no result is in doubt for a relative error below this.
 DEFAULT_RTOL = 1e-2
 
 
@@ -95,8 +95,8 @@ def _rtol(value: Any) -> float | None:
     if value is None:
         return None
     rtol = _positive("rtol", value)
-    if rtol < LEAST_RTOL:
-        raise ValueError(f"rtol is {rtol:g}, but rounding allows no less than {LEAST_RTOL:g}.")
+    if rtol < NOISE:
+        raise ValueError(f"rtol is {rtol:g}, but rounding allows no less than {NOISE:g}.")
     return rtol
 
 

@@ -14,14 +14,12 @@ from ..forms.expressions import Snapshot, Tape
 from ..forms.region import Region
 from ..model.model import Species
 from ..model.nodes import ModelNodes
+from ..model.tolerance import DEFAULT_RTOL
 from ..runs.state import BY_TAG, LEFT, defects
 
-# The share of the mass that counts as a drift.
-_DRIFT = 0.01
-# A divergence below this fraction of the gradient is an error of the flow solver.
-_NEARLY_FREE = 0.25
-# On a chord of a round wall, the net flux is below this fraction of the gross.
-_CHORD = 0.25
+# Terms are meant to cancel if their sum is below this fraction of the sum of their sizes. So do the
+# slopes in a divergence, or the fluxes through a chord of a round wall.
+_CANCELLED = 0.25
 
 
 def _is_nearly_free(tape: Tape, velocity: list[int], data: Snapshot) -> bool:
@@ -33,7 +31,7 @@ def _is_nearly_free(tape: Tape, velocity: list[int], data: Snapshot) -> bool:
     parts = [tape.dot([row[i]] for i, row in enumerate(slopes))], list(chain(*slopes))
     sums = [float(cells.absolute_integrals(part).sum()) for part in parts]
     divergence, gradient = total(geometry.comm, sums)
-    return divergence < _NEARLY_FREE * gradient
+    return divergence < _CANCELLED * gradient
 
 
 def _enters_by_chords(tape: Tape, velocity: list[int], data: Snapshot, given: Species) -> bool:
@@ -45,7 +43,7 @@ def _enters_by_chords(tape: Tape, velocity: list[int], data: Snapshot, given: Sp
     rule = Pieces.of_facets(geometry, is_free).rule(7)
     flows = tape.evaluate([walls.outflow(tape, velocity)], rule, data)[0] * rule.weights
     entering = -flows.clamp(max=0).sum(1)
-    is_chord = flows.sum(1).abs() < _CHORD * flows.abs().sum(1)
+    is_chord = flows.sum(1).abs() < _CANCELLED * flows.abs().sum(1)
     on_chords, overall = total(geometry.comm, [entering[is_chord].sum(), entering.sum()])
     return on_chords > overall / 2
 
@@ -61,12 +59,13 @@ def drift_caveats(nodes: ModelNodes, masses: np.ndarray) -> Iterator[str]:
         terminals = tape.terminals(own.velocity)
         is_computed = any(isinstance(terminal, fem.Function) for terminal in terminals)
         drift = abs(defects(row)) / size if is_computed and not model.conservative else 0
-        leaks = abs(row[LEFT]) > _DRIFT * size and not model.has_inflow and tape.geometry.tdim == 2
-        if drift <= _DRIFT and not leaks:
+        has_lost = abs(row[LEFT]) > DEFAULT_RTOL * size
+        leaks = has_lost and not model.has_inflow and tape.geometry.tdim == 2
+        if drift <= DEFAULT_RTOL and not leaks:
             continue
         data = Snapshot(tape.geometry)
         data.read(terminals, "velocity")
-        if drift > _DRIFT and _is_nearly_free(tape, own.velocity, data):
+        if drift > DEFAULT_RTOL and _is_nearly_free(tape, own.velocity, data):
             yield (
                 f"the mass has drifted by {drift:.1%}, since velocity is not quite free of "
                 "divergence; pass conservative=True to keep it"

@@ -72,7 +72,9 @@ def transport_problem(msh, test_space, switch):
 )
 @torch_defaults()
 def test_the_gradient_is_that_of_the_modules_own_loss(make, cell, degree, neurons, monkeypatch):
-    monkeypatch.setattr("dolfinx_nnminres.minres.networks.patch.descent._DEGREE_OF_DATA", 99)
+    monkeypatch.setattr(
+        "dolfinx_nnminres.minres.networks.patch.descent._steering_degree", lambda _: 99
+    )
     # A jump of the data that is curved in its cell would make the loss itself inexact.
     is_affine = cell == "triangle" and degree == 1
     switch = (lambda s: step(s > 0.4)) if is_affine else (lambda s: s * s)
@@ -188,7 +190,7 @@ def stretched(communicator, scales, origin=0.0, value=1.0):
     velocity = (scales[0] * (1 + y), scales[1] * 0.6)
     U = fem.functionspace(msh, ("DG", 0))
     problem = AdvectionReactionProblem(
-        U, velocity, inflow=value * step(y > 0.3), test_space=PatchReLU(steps=16)
+        U, velocity, inflow=value * step(y > 0.3), test_space=PatchReLU(steps=24)
     )
     problem.solve()
     return problem, problem.residual.norm / value / np.prod(scales) ** 0.5

@@ -32,8 +32,15 @@ Vector = NDArray[np.float64]
 #: A function is the solution if its residual is below this fraction of that of zero. Solves and
 #: quadrature tell no less from their own errors.
 EXACT = 1e-6
-# The highest degree at which monomials keep enough digits.
-_MAX_BASE = 10
+#: A function is near the minimiser within this fraction of its residual, to which that adds 1%.
+NEAR = 0.15
+#: A sound network sees at least this fraction of any error, in the optimal norm.
+LEAST_SEEN = 0.5
+#: The usual degree of Lagrange test functions above the trial space's. With 2, effectivities end
+#: 0.05 lower.
+EXTRA_DEGREE = 3
+#: The highest degree of Lagrange test functions at which monomials keep enough digits.
+MAX_DEGREE = 10
 
 
 class TrialFunction(Protocol):
@@ -278,14 +285,19 @@ def check_count(name: str, value: Any, lowest: int, highest: int) -> None:
         raise ValueError(f"{name} is {value}, above the limit of {highest}.")
 
 
+def lowest_stable_degree(basis: Basis) -> int:
+    """The least degree of Lagrange test functions that are inf-sup stable for a trial space."""
+    return basis.degree + 1 + (basis.element.discontinuous and basis.geometry.tdim > 1)
+
+
 def check_base(base: Any, basis: Basis | None = None) -> None:
     """Raise unless a base is None or a Lagrange degree, which is stable for any basis given."""
     if base is None:
         return
-    check_count("base", base, 1, _MAX_BASE)
+    check_count("base", base, 1, MAX_DEGREE)
     if basis is None:
         return
-    lowest = basis.degree + 1 + (basis.element.discontinuous and basis.geometry.tdim > 1)
+    lowest = lowest_stable_degree(basis)
     if base < lowest:
         raise ValueError(
             f"test_space: base={base} is too low for this trial space, since it is not inf-sup "

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 from ...backend.linear import SolverOptions
 from ...cells.shapes import Basis
+from ...cutting.resolve import MAX_PIECES
 from .dense.ridges import RidgeTrainer
 from .protocol import TestSpace, Trainer, check_base, check_count
 from .spline.training import BreakpointTrainer
 
-# The most neurons of a spline, whose memory grows in proportion to them.
-_MAX_BREAKPOINTS = 1_000_000
 # The most neurons of a dense network, whose kinks cut a plane into the square of that many pieces.
 _MAX_RIDGES = 256
 # Enough for a few jumps on a coarse mesh, in some seconds.
@@ -38,7 +37,7 @@ class ShallowReLU(TestSpace):
     def __post_init__(self) -> None:
         """Check the settings."""
         if self.neurons is not None:
-            check_count("neurons", self.neurons, 1, _MAX_BREAKPOINTS)
+            check_count("neurons", self.neurons, 1, MAX_PIECES)
         check_base(self.base)
 
     def _trainer(self, basis: Basis, options: SolverOptions) -> Trainer:

@@ -9,7 +9,6 @@ from functools import cache
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,6 +17,7 @@ from ...backend.parallel import largest, require, total
 from ...backend.rounding import ROUNDING
 from ...cells.geometry import Geometry, Points, batches, lattice
 from ...cutting.pieces import SIMPLEX, Pieces, barycentric
+from ...cutting.resolve import FIT_DEGREE, misfit_matrix
 from ...forms.region import Region
 from ...forms.weak_form import WeakForm
 from ..networks.dense.kinks import split_at_kinks
@@ -25,8 +25,8 @@ from ..networks.protocol import EXACT
 from ..networks.torch_network import module_values
 from ..trial import TrialSpace
 
-#: Pieces are halved where the module is furthest from a polynomial of this degree.
-DEGREE = 4
+#: Pieces are halved where the module is furthest from a polynomial of this degree, as for data.
+DEGREE = FIT_DEGREE[2]
 #: A rule resolves the module if the next finer one changes its error by less than this fraction.
 AGREEMENT = 0.02
 # The pieces that each rule adds to those of the data. Whatever the mesh, the first has at least
@@ -245,6 +245,4 @@ def _remainder(dim: int) -> tuple[Tensor, Tensor]:
     points = lattice(SIMPLEX[dim], DEGREE + 2)
     centre = points.mean(0)
     points = centre + 0.999 * (points - centre)
-    table = basix.tabulate_polynomials(basix.PolynomialType.legendre, SIMPLEX[dim], DEGREE, points)
-    remainder = np.eye(len(points)) - np.linalg.pinv(table) @ table
-    return barycentric(torch.from_numpy(points)), torch.from_numpy(remainder)
+    return barycentric(torch.from_numpy(points)), misfit_matrix(points, DEGREE)

@@ -2,12 +2,10 @@
 
 from collections.abc import Generator
 
+from ..networks.protocol import NEAR
 from .damping import Relaxation
 from .saddle_point import Iteration, SaddlePoint, SpanResidual, UzawaIterate, Vector
 from .stopping import Stopping
-
-# The first span is often provisional, so it is solved in only to this tolerance.
-_FIRST_RTOL = 0.03
 
 
 def conjugate_gradients(
@@ -27,8 +25,9 @@ def conjugate_gradients(
         if is_final and (ending := stopping.ending(iterate, iterate, watches_trend)):
             yield iterate, relaxation.rho * iterate.slope
             return ending
-        is_rough = system.trainings == 1 and not stopping.is_within(iterate, _FIRST_RTOL)
-        aim = max(rtol, _FIRST_RTOL) if is_rough else rtol
+        # So the first span is solved in only until the iterate is near its minimiser.
+        is_rough = system.trainings == 1 and not stopping.is_within(iterate, NEAR)
+        aim = max(rtol, NEAR) if is_rough else rtol
         iterate = yield from _solve_frozen(system, iterate, relaxation, stopping, aim)
         if stopping.is_exact(iterate):
             continue

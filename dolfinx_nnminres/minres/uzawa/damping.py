@@ -12,8 +12,6 @@ from .settings import Uzawa
 
 # The steps of power iteration from a cold start. Later ones go on from the last estimate.
 _POWER_STEPS = 4
-# An update turns back if the next one undoes this fraction of it.
-_TURN = 0.1
 # An update does not shrink if the next one has this fraction of its size.
 _NO_SHRINKING = 0.8
 
@@ -93,6 +91,5 @@ class Relaxation:
         previous = self._previous
         if previous is None:
             return False
-        undone = -self._system.dot(current.gradient, previous.update)
-        turns = undone > _TURN * previous.slope**2
+        turns = self._system.dot(current.gradient, previous.update) < 0
         return turns and current.slope > _NO_SHRINKING * previous.slope

@@ -13,10 +13,6 @@ from ..protocol import TRAINING_TOLERANCE
 from ..report import Reason
 from ..trial import TrialSpace
 
-# The first training stops at this relative gain in J, since u⁰ is far from the limit. Each later
-# one is ten times as strict.
-_FIRST_TRAINING_TOLERANCE = 1e-4
-
 
 class SpanResidual(NamedTuple):
     """The residual of a trial function in a frozen span.
@@ -74,11 +70,12 @@ class SaddlePoint:
         trainings: How often the network has been trained.
     """
 
-    def __init__(self, trial: TrialSpace, trainer: Trainer, optimal: bool) -> None:
+    def __init__(self, trial: TrialSpace, trainer: Trainer, optimal: bool, rtol: float) -> None:
         self.trial = trial
         self.optimal = optimal
         self.trainings = 0
         self._trainer = trainer
+        self._rtol = rtol
 
     def dot(self, a: Vector, b: Vector) -> float:
         """A functional applied to a vector, summed over the ranks."""
@@ -86,7 +83,9 @@ class SaddlePoint:
 
     def train(self, solution: Vector) -> Span:
         """Fit the network's inner weights to the residual of a solution."""
-        tolerance = max(_FIRST_TRAINING_TOLERANCE * 0.1**self.trainings, TRAINING_TOLERANCE)
+        # u⁰ is far from the limit, so its training stops at a relative gain in J of rtol. Each
+        # later one is ten times as strict.
+        tolerance = max(self._rtol * 0.1**self.trainings, TRAINING_TOLERANCE)
         self.trainings += 1
         return self._trainer.train(self.trial.by_cell(solution), tolerance)
 

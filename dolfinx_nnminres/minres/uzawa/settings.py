@@ -15,7 +15,8 @@ class Uzawa:
     Attributes:
         relaxation: A fixed ρ, which turns acceleration off. The default is 1 in the optimal
             norm, and otherwise the inverse of an estimate of ‖B‖².
-        rtol: Stop when the update at the default ρ is below ``rtol`` ‖r_n‖.
+        rtol: Stop when the update at the default ρ is below ``rtol`` ‖r_n‖. The first
+            training stops at this relative gain in J, and later ones at less.
         atol: Or when ‖uᵏ⁺¹ − uᵏ‖ is below ``atol``.
         max_iterations: The most updates of the solution.
         accelerate: Where the network's span is inf-sup stable by construction, freeze the

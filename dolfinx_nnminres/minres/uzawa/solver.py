@@ -6,7 +6,7 @@ from contextlib import closing
 
 from ...cells.shapes import Basis
 from ...forms.weak_form import WeakForm
-from ..networks.protocol import Span, Trained, Trainer, TrialFunction, Vector
+from ..networks.protocol import LEAST_SEEN, Span, Trained, Trainer, TrialFunction, Vector
 from ..protocol import TRAINING_TOLERANCE, Assessment, Outcome, Solver, Steps, Visit, finished
 from ..report import CONVERGED, STALLED, IterationLog
 from ..trial import TrialSpace
@@ -16,10 +16,6 @@ from .damping import Relaxation
 from .saddle_point import SaddlePoint
 from .settings import Uzawa
 from .stopping import Minimiser, Stopping
-
-# In the optimal norm, an inf-sup constant below this lets the error be twice the best. Wells and
-# rough rock bring that about.
-_UNSTABLE = 0.5
 
 
 class UzawaSolver(Solver):
@@ -67,7 +63,8 @@ class UzawaSolver(Solver):
         settings = self._settings
         trainer = self._trainer
         trainer.expect_unknowns(trial.num_free)
-        system = SaddlePoint(trial, trainer, self._form.cells.optimal and trial.is_l2)
+        is_optimal = self._form.cells.optimal and trial.is_l2
+        system = SaddlePoint(trial, trainer, is_optimal, settings.rtol)
         relaxation = Relaxation(system, settings)
         stopping = Stopping(system, settings, relaxation, lambda: self.minimiser(trial, default))
         # Where the residual can vanish, any span serves, and solving in it loses nothing.
@@ -112,7 +109,8 @@ class UzawaSolver(Solver):
 
     def assess(self, trained: Trained, norm: float) -> Assessment:
         """The norm, with a caveat if the iteration has met a direction that it hardly sees."""
-        if self._inf_sup >= _UNSTABLE:
+        # Below that, the error may be over twice the best. Wells and rough rock bring it about.
+        if self._inf_sup >= LEAST_SEEN:
             return Assessment(norm, None)
         caveat = (
             f"the network's inf-sup constant is at most {self._inf_sup:.2g}, so u_h may be far "

@@ -13,24 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backend.rounding import NOISE, ROUNDING
-from ..networks.protocol import EXACT, Vector
+from ..networks.protocol import EXACT, NEAR, Vector
 from ..report import DIVERGED, ITERATION_LIMIT, STALLED, TOLERANCE, TRAINING_FLOOR, Reason
 from .damping import Relaxation
 from .saddle_point import Ending, SaddlePoint, UzawaIterate
 from .settings import Uzawa
 
 # An iterate is near the minimiser within this fraction of the minimiser's own error. In the
-# optimal norm, that adds 5% to the error.
+# optimal norm, that adds 5% to the error. In others the residual only bounds it, and NEAR holds.
 _NEAR_IN_OPTIMAL_NORM = 1 / 3
-# In other norms the residual only bounds that error. This fraction adds 1% to the residual.
-_NEAR = 0.15
 #: An iteration that can get no further has converged within this fraction, but with a caveat. In
 #: the optimal norm, it adds 10% to the error.
 FAIRLY_NEAR = 0.45
-# An update that stops shrinking below this fraction of the residual has met the training error.
+# A step below this fraction of the residual is no larger than the errors of a good training.
 _FLOOR = 0.05
-# A damped iteration has settled when its step is below this fraction of the residual.
-_SETTLED = 0.01
 # Trainings without any progress after which the iteration gives up.
 _PATIENCE = 8
 # The trainings over which a trend in the slopes is judged.
@@ -122,7 +118,7 @@ class Stopping:
         """An iterate's distance from the minimiser, over the most that is near."""
         settings = self.settings
         relaxation = self._relaxation
-        near = _NEAR_IN_OPTIMAL_NORM if self._system.optimal else _NEAR
+        near = _NEAR_IN_OPTIMAL_NORM if self._system.optimal else NEAR
         share = max(share or near, settings.rtol)
         # The paper's ε bounds an update, and the distance is the sum of all later ones.
         allowed = settings.atol / near**2
@@ -219,7 +215,7 @@ class Stopping:
         if iterate.span.is_last and self._follows_noise:
             return True
         step = relaxation.damping * relaxation.distance(iterate)
-        return relaxation.damping < 1 and step <= _SETTLED * iterate.residual_norm
+        return relaxation.damping < 1 and step <= _FLOOR * iterate.residual_norm
 
     def _is_hopeless(self, iterate: UzawaIterate) -> bool:
         """Whether the present rate would not come near the minimiser in as many trainings again.

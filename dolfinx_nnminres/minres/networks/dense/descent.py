@@ -22,7 +22,7 @@ from ....cutting.faces import Faces
 from ....forms.lagrange_system import LagrangeSystem
 from ....forms.weak_form import WeakForm
 from ..progress import Progress
-from ..protocol import EXACT, Network, Span, Trained, Trainer, TrialFunction, Vector
+from ..protocol import EXACT, EXTRA_DEGREE, Network, Span, Trained, Trainer, TrialFunction, Vector
 from .kinks import revive
 from .network import CUTOFF_DEGREE, DenseNetwork
 from .system import NOT_FINITE, Forms, evaluate, span_of
@@ -154,8 +154,8 @@ class DescentTrainer(Trainer):
             )
             warn(
                 f"test_space: {network.shortage}. Give it a base of Lagrange functions, as by "
-                f"base={self._basis.degree + 3}, with which it serves any mesh. PatchReLU() also "
-                "trains on any 2D mesh, and ShallowReLU() on any 1D one."
+                f"base={self._basis.degree + EXTRA_DEGREE}, with which it serves any mesh. "
+                "PatchReLU() also trains on any 2D mesh, and ShallowReLU() on any 1D one."
             )
 
     def _prepare(self, w: TrialFunction) -> None:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ....backend.parallel import total
+from ....backend.rounding import LAST_DIGIT, ROUNDING
 from ....cells.geometry import Points
 from ....cells.shapes import Basis
 from ....cutting.pieces import Rule
@@ -47,8 +48,8 @@ def pseudo_inverse_root(gram: Vector, diagonal: Vector) -> Vector:
     values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
     # The shift outweighs the rounding in small eigenvalues, so that a lower bound stays one.
     size = max(values[-1], 1)
-    kept = values > 1e-15 * size
-    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept] + 1e-14 * size)
+    kept = values > LAST_DIGIT * size
+    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept] + ROUNDING * size)
 
 
 class Forms(NamedTuple):

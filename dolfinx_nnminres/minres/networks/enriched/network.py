@@ -11,21 +11,21 @@ from ....backend.ragged import Indices
 from ....cells.geometry import Points
 from ....cells.polynomials import CellPolynomial, monomials_of_size
 from ....cutting import Pieces, Rule
-from ....cutting.curves import MAX_CROSSINGS, Curves
+from ....cutting.curves import MAX_CROSSINGS, SHORTEST, Curves
 from ....cutting.subcells import Subcells
 from ....forms.region import Region
 from ..protocol import Network
 from ..saved import SavedState
 from .format_one import FormatOneRamps, read_format_one
 
-# The width of a ramp, in cells. B* does not see a slope across streamlines, so a ramp can be
-# narrower than the tracer's tolerance, and quadrature can take it for a step.
-_RAMP_WIDTH = 1e-11
-
 
 def ramp(level: Tensor) -> Tensor:
-    """Two ReLU neurons that rise from 0 to 1 as a level function changes sign."""
-    height = level / _RAMP_WIDTH + 0.5
+    """Two ReLU neurons that rise from 0 to 1 as a level function changes sign.
+
+    B* does not see a slope across streamlines. So the ramp is only as wide as the rounding of
+    positions, and quadrature takes it for a step.
+    """
+    height = level / SHORTEST + 0.5
     # The same as ReLU(h) − ReLU(h − 1), without its cancellation.
     return 1 - torch.relu(1 - torch.relu(height))
 

@@ -4,13 +4,20 @@ from dataclasses import dataclass
 
 from ....backend.linear import SolverOptions
 from ....cells.shapes import Basis
-from ..protocol import TestSpace, Trainer, check_count
+from ..protocol import (
+    EXTRA_DEGREE,
+    MAX_DEGREE,
+    TestSpace,
+    Trainer,
+    check_count,
+    lowest_stable_degree,
+)
 from .training import EnrichedTrainer
 
+#: The most ramps by default. Each one adds a copy of the unknowns along its streamline.
 DEFAULT_RAMPS = 32
+#: The most that a user or a tolerance may ask for.
 MAX_RAMPS = 255
-# The highest degree at which monomials keep enough digits.
-MAX_DEGREE = 10
 
 
 @dataclass(frozen=True)
@@ -43,8 +50,8 @@ class EnrichedReLU(TestSpace):
             raise ValueError(
                 f"The trial degree is {basis.degree}, above the limit of {MAX_DEGREE} in 2D."
             )
-        degree = basis.degree + 3 if self.degree is None else self.degree
-        lowest = basis.degree + 1 + (basis.element.discontinuous and basis.geometry.tdim > 1)
+        degree = basis.degree + EXTRA_DEGREE if self.degree is None else self.degree
+        lowest = lowest_stable_degree(basis)
         if degree < lowest:
             raise ValueError(
                 f"test_space: degree {degree} is not inf-sup stable for this space; "

@@ -10,25 +10,16 @@ from ....backend.gram import Vector
 from ....backend.parallel import total
 from ....cutting.pieces import Rule
 from ....forms.region import Region
-from ..protocol import TrialFunction
+from ..protocol import EXACT, EXTRA_DEGREE, TrialFunction
 from .integration import CutBatch, batches_of
 from .network import LOG_WIDTH, NARROWEST, WEDGE, WIDEST, Ramps
-from .system import EXTRA_DEGREE, PatchSystem
+from .system import PatchSystem
 
 # Adam's first step. For a ramp's position it is in units of the half width, so that a sharp ramp
 # stays on its jump.
 _STEP = 0.08
-# Steps shrink by this factor from the first to the last.
-_DECAY = 0.2
-# How much of the mean gradient outlives a step. A budget of 80 steps needs a short memory.
-_MOMENTUM = 0.8
-# How much of the mean square of the gradient outlives a step.
-_MEMORY = 0.9
-# A parameter whose step would gain less than this share of a patch's J slows down, since Adam
-# would blow up its rounding errors.
-_NEGLIGIBLE = 1e-6
-# What the rules of a step allow for the data. That is enough to steer by; a span has full rules.
-_DEGREE_OF_DATA = 2
+# How much of the gradient's mean and mean square outlives a step. 80 steps need a short memory.
+_MEMORY = 0.8
 
 
 class PatchEvaluation(NamedTuple):
@@ -38,6 +29,11 @@ class PatchEvaluation(NamedTuple):
     ramps: Ramps
     weights: Vector
     batches: list[CutBatch]
+
+
+def _steering_degree(system: PatchSystem) -> int:
+    """The degree of a step's rules. It allows nothing for the data; a span has full rules."""
+    return system.shapes.degree + system.shapes.monomials.total_degree
 
 
 class Objective:
@@ -51,7 +47,7 @@ class Objective:
         degree = system.shapes.degree
 
         def rule(region: Region) -> int:
-            enough = degree + system.shapes.monomials.total_degree + _DEGREE_OF_DATA
+            enough = _steering_degree(system)
             return min(region.exact_degree(degree, degree - EXTRA_DEGREE), enough)
 
         moves = is_used[patches.vertices].any(1)
@@ -91,25 +87,29 @@ class Objective:
 
 
 class Adam:
-    """Adam, with steps that scale with each ramp's width and shrink over a number of them."""
+    """Adam, with steps that scale with each ramp's width and shrink linearly to zero."""
 
     def __init__(self, steps: int, patches: int) -> None:
         self._steps = steps
         self._taken = 0
-        self._epsilon = _NEGLIGIBLE / max(patches, 1)
-        self._mean = self._square = torch.zeros(())
+        # A parameter slows down if its step would gain no more of a patch's J than quadrature can
+        # tell, since Adam would blow up those errors.
+        self._epsilon = EXACT / max(patches, 1)
+        self._mean = torch.zeros(())
+        self._square = torch.zeros(())
 
     def step(self, ramps: Ramps, gradient: Tensor, loss: float) -> Ramps:
         """The next ramps, given J and its gradient."""
         sizes = (_STEP * ramps.shapes[:, :, LOG_WIDTH, None].exp()).repeat(1, 1, 6)
         sizes[:, :, [LOG_WIDTH, WEDGE]] = _STEP
         gains = sizes * gradient / (abs(loss) or 1)
-        self._taken = self._taken + 1
-        self._mean = _MOMENTUM * self._mean + (1 - _MOMENTUM) * gains
+        rate = 1 - self._taken / self._steps
+        self._taken += 1
+        self._mean = _MEMORY * self._mean + (1 - _MEMORY) * gains
         self._square = _MEMORY * self._square + (1 - _MEMORY) * gains**2
-        spread = (self._square / (1 - _MEMORY**self._taken)).sqrt() + self._epsilon
-        rate = _DECAY ** ((self._taken - 1) / self._steps) / (1 - _MOMENTUM**self._taken)
-        shapes = ramps.shapes - rate * sizes * self._mean / spread
+        weight = 1 - _MEMORY**self._taken
+        spread = (self._square / weight).sqrt() + self._epsilon
+        shapes = ramps.shapes - rate * sizes * self._mean / weight / spread
         shapes[:, :, LOG_WIDTH].clamp_(math.log(NARROWEST), math.log(WIDEST))
         shapes[:, :, WEDGE].clamp_(-1, 1)
         return ramps._replace(shapes=shapes)

@@ -16,9 +16,6 @@ from ....forms.weak_form import WeakForm
 from . import kernels
 from .patches import Patches, clip, values_at, zeros
 
-# The points that a piece may come to have once it is cut, for the size of a batch.
-_POINTS_PER_PIECE = 30
-
 #: Takes a rule, and whether derivatives are needed, to trial functions' jets (1 or 3, n, P, Q).
 TrialJets = Callable[[Rule, bool], Tensor]
 
@@ -26,7 +23,8 @@ TrialJets = Callable[[Rule, bool], Tensor]
 @cache
 def _element(cell_type: basix.CellType, degree: int) -> tuple[np.ndarray, float, np.ndarray]:
     """The monomials and the hat functions, as the kernels take them."""
-    x, y = corners = np.array(basix.geometry(cell_type)).T
+    corners = np.array(basix.geometry(cell_type)).T
+    x, y = corners
     hats = np.ascontiguousarray(np.linalg.pinv([x**0, x, y, x * y]).round())
     return np.array(exponents(cell_type, degree)), float(corners.mean()), hats
 
@@ -88,7 +86,8 @@ def batches_of(
     """All regions on the marked cells, given the degree of the rule for each."""
     for region in form.regions:
         pieces = patches.halve(region.simplices(within))
-        for part in batches(len(pieces), _POINTS_PER_PIECE):
+        points_each = pieces[:0].rule(rule(region)).shape[1]
+        for part in batches(len(pieces), points_each):
             yield Batch(region, pieces[part], patches.inputs_on(pieces[part]), degree, rule(region))
 
 

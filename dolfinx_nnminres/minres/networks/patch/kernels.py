@@ -5,21 +5,16 @@ coefficients of (1, X, Y). The neurons of a cell are listed vertex by vertex. A 
 and its two derivatives.
 """
 
-from functools import partial
-
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from ....backend.compiled import cached_jit
+from ....backend.compiled import inlined, kernel
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
-_compiled = partial(cached_jit, error_model="numpy", fastmath={"contract", "reassoc"})
 
-
-@numba.njit(inline="always")
+@inlined
 def _tabulate(
     x: float,
     y: float,
@@ -46,7 +41,7 @@ def _tabulate(
         hat_jets[0, a] = hats[a, 0] + hat_jets[1, a] * x + hats[a, 2] * y
 
 
-@_compiled
+@kernel
 def integrate(
     exponents: Indices,
     centre: float,
@@ -127,7 +122,7 @@ def integrate(
                 result[rows[p], m + n + r, used[i]] += sums[r, i]
 
 
-@_compiled
+@kernel
 def differentiate(
     exponents: Indices,
     centre: float,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ....backend.linear import SolverOptions
 from ....cells.shapes import Basis
 from ..protocol import TestSpace, Trainer, check_count
+from .training import PatchTrainer
 
 # The parts into which kinks cut a cell grow as the square of this.
 _MAX_NEURONS = 16
@@ -22,8 +23,9 @@ class PatchReLU(TestSpace):
 
     Attributes:
         neurons: The number on a patch, up to 16. Two make one ramp.
-        steps: The most steps of training in a solve. Each costs one sparse factorisation. With
-            none, every patch keeps its neurons where they start.
+        steps: The most steps of training in a solve. Each costs one sparse factorisation. Up to
+            16 aim the ramps, and the others descend. With none, every patch keeps its neurons
+            where they start.
     """
 
     neurons: int = 2
@@ -37,7 +39,4 @@ class PatchReLU(TestSpace):
     def _trainer(self, basis: Basis, options: SolverOptions) -> Trainer:
         if basis.geometry.tdim != 2:
             raise ValueError("test_space: PatchReLU needs a 2D mesh. In 1D, take ShallowReLU().")
-        # It imports numba, which other test spaces should not wait for.
-        from .training import PatchTrainer
-
         return PatchTrainer(basis, options, self.neurons, self.steps)

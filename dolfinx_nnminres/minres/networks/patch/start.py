@@ -13,14 +13,8 @@ from ....forms.weak_form import WeakForm
 from .network import BEND, FAN, LOG_WIDTH, OFFSET, SLOPE, PatchNetwork, Ramps
 from .patches import Patches
 
-# Untrained kinks are spread evenly over this width of a patch, in its radii.
-_SPREAD = 1.2
-# They are shifted off the vertex by this much, so that they lie on no mesh line.
-_OFF_CENTRE = 0.013
 # The patches that keep their neurons hold this share of the residual's squared norm.
 _COVERED = 0.99
-# Patches are ranked in this many classes for each factor of two, down to rounding.
-_CLASSES = 4
 # A ramp aims at the centroid of this power of |∇r_n|, which is high enough to single out a jump.
 _POWER = 6
 
@@ -61,9 +55,11 @@ def along_flow(form: WeakForm, patches: Patches, neurons: int, is_used: Tensor) 
     fit = -torch.linalg.pinv(normal[:, 1:, 1:], rtol=1e-6, hermitian=True) @ normal[:, 1:, :1]
     ramps.shapes[:, :, free] = fit.mT.clamp(-1, 1)
 
-    gap = _SPREAD / neurons
+    # The kinks share one radius of the patch evenly. An odd last neuron takes the place of the
+    # first of a pair, so that no kink passes through the vertex, where it may be a mesh line.
+    gap = 1 / (2 * pairs)
     middles = (2 * torch.arange(pairs) + 1.0).clamp(max=neurons - 0.5)
-    ramps.shapes[:, :, OFFSET] = gap * middles - _SPREAD / 2 + _OFF_CENTRE
+    ramps.shapes[:, :, OFFSET] = gap * (middles - pairs)
     ramps.shapes[:, :, LOG_WIDTH] = math.log(gap / 2)
     return ramps
 
@@ -73,9 +69,9 @@ def where_neurons_pay(patches: Patches, energies: Tensor, is_free: Tensor) -> Te
     comm = patches.geometry.comm
     shares = patches.total(energies[:, None].expand(patches.vertices.shape)).clamp(min=0) * is_free
     shares /= largest(comm, shares) or 1
-    # Rounding to the nearest class keeps equal patches together.
-    last = round(-_CLASSES * math.log2(ROUNDING))
-    classes = (-_CLASSES * shares.log2()).clamp(max=last).round().long()
+    # Ranking by the nearest power of two keeps equal patches together.
+    last = round(-math.log2(ROUNDING))
+    classes = (-shares.log2()).clamp(max=last).round().long()
     owned = slice(patches.owned)
     sums = total(comm, np.bincount(classes[owned], shares[owned], last + 1)).cumsum()
     return (classes <= np.searchsorted(sums, _COVERED * sums[-1])) & (shares > 0)

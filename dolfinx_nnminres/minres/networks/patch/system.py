@@ -24,9 +24,6 @@ from .integration import Batch, CutBatch, TrialJets, batches_of
 from .network import PatchNetwork, Ramps
 from .patches import Patches, values_at
 
-#: The Lagrange part's degree above that of the trial space. With 2, effectivities end 0.05 lower.
-EXTRA_DEGREE = 3
-
 
 class PatchSystem:
     """Lagrange functions and the neurons of each vertex, for the data of one solve.

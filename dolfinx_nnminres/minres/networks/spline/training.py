@@ -9,6 +9,7 @@ import scipy.optimize
 import torch
 
 from ....backend.parallel import gather, require, total
+from ....backend.rounding import ACCUMULATED, TINY
 from ....cells.shapes import Basis
 from ....cutting.segments import Segments, merge
 from ....forms.fields import Field
@@ -20,8 +21,6 @@ from .network import HatAssembler, LinearSpline, SplineFit
 _FRACTIONS = np.r_[8.0 ** np.arange(-5, 0), 1 / 3, 1 / 2, 2 / 3, 1 - 8.0 ** -np.arange(1, 6)]
 # The network is rich enough when one more knot per interval would gain this much in all.
 _SATURATION = 0.015
-# Energies below this fraction of the largest so far are rounding errors.
-_ROUNDING = 1e-23
 
 
 def _untie(scores: Vector) -> Vector:
@@ -74,7 +73,7 @@ class BreakpointTrainer(Trainer):
         if self._neurons == 1 and self._assembler.fixed.all():
             raise ValueError("test_space: one neuron cannot vanish at both ends; use more neurons.")
         self._span: Span | None = None
-        self._noise = 0.0
+        self._noise = TINY
         self._searched = 0.0
         # Growth needs no warm start, and without one it gives what a new problem would.
         if self.grows and not self._is_restored:
@@ -126,7 +125,8 @@ class BreakpointTrainer(Trainer):
 
     def _fit(self, knots: Vector, w: TrialFunction) -> SplineFit:
         fit = self._assembler.fit(knots, w)
-        self._noise = max(self._noise, _ROUNDING * fit.energy)
+        # Smaller energies are rounding errors of the largest so far.
+        self._noise = max(self._noise, ACCUMULATED**2 * fit.energy)
         return fit
 
     def _train_freely(self, w: TrialFunction, error: float) -> SplineFit:
@@ -173,7 +173,7 @@ class BreakpointTrainer(Trainer):
         gains = fit.insertion_gains(_FRACTIONS, parts_sum)
         # Where nothing is gained, the tiny term prefers to halve long intervals.
         room = lengths * np.minimum(_FRACTIONS, 1 - _FRACTIONS)
-        gains = np.maximum(gains, (self._noise + 1e-200) * room / (knots[-1] - knots[0]))
+        gains = np.maximum(gains, self._noise * room / (knots[-1] - knots[0]))
         best = _untie(gains * (room > self._gap)).argmax(1)
         rows = np.arange(len(best))
         return places[rows, best], _untie(gains[rows, best] * (room[rows, best] > self._gap))
@@ -185,7 +185,7 @@ class BreakpointTrainer(Trainer):
         limit = max(at_least, 64 * len(self._start) + 10_000)
         while len(fit.knots) < limit and fit.energy < enough:
             places, gains = self._best_insertions(fit, w)
-            allowed = _SATURATION * fit.energy + 2 * self._noise + 1e-199
+            allowed = _SATURATION * fit.energy + 2 * self._noise
             if not gains.any() or (gains.sum() <= allowed and len(fit.knots) >= at_least):
                 break
             chosen = gains >= min(allowed / len(gains), 0.3 * gains.mean())
@@ -195,7 +195,7 @@ class BreakpointTrainer(Trainer):
     def _removal_costs(self, fit: SplineFit) -> Vector:
         # Of useless knots, keep the anchors, which the next residual may need.
         preference = np.where(np.isin(fit.knots[1:-1], self._anchors), 2.0, 1.0)
-        return _untie(np.maximum(fit.removal_costs(), preference * (self._noise + 1e-200)))
+        return _untie(np.maximum(fit.removal_costs(), preference * self._noise))
 
     def _prune(self, fit: SplineFit, w: TrialFunction) -> SplineFit:
         """Drop the cheapest knots, never two neighbours at once, down to the set number."""
@@ -258,6 +258,6 @@ class BreakpointTrainer(Trainer):
             options=options,
         )
         knots = knots_of(torch.from_numpy(result.x)).numpy()
-        if np.diff(knots).min() <= self._gap or -2 * result.fun <= 1 + 1e-12:
+        if np.diff(knots).min() <= self._gap or -2 * result.fun <= 1 + ACCUMULATED:
             return fit
         return self._fit(knots, w)
