@@ -34,7 +34,7 @@ def band(msh: mesh.Mesh) -> tuple[ufl.core.expr.Expr, ufl.core.expr.Expr]:
 # This stands for your own solver.
 def solve(msh: mesh.Mesh, family: str, degree: int) -> fem.Function:
     """Upwind DG in a DG space, and SUPG in a Lagrange space."""
-    (beta, g) = band(msh)
+    beta, g = band(msh)
     U = fem.functionspace(msh, (family, degree))
     u = ufl.TrialFunction(U)
     v = ufl.TestFunction(U)

@@ -73,8 +73,8 @@ given = fem.Function(V)
 given.interpolate(lambda x: [4 * x[1] * (1 - x[1]) * (x[0] < 1e-9), 0 * x[0]])
 closed = facet_tags.indices[facet_tags.values != OUTLET]
 bc = fem.dirichletbc(given, fem.locate_dofs_topological((W.sub(0), V), 1, closed), W.sub(0))
-(w, p) = ufl.TrialFunctions(W)
-(v, q) = ufl.TestFunctions(W)
+w, p = ufl.TrialFunctions(W)
+v, q = ufl.TestFunctions(W)
 a = (ufl.inner(ufl.grad(w), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(w)) * ufl.dx
 flow = LinearProblem(a, fem.Constant(msh, 0.0) * q * ufl.dx, bcs=[bc], **MUMPS).solve()
 beta = flow.sub(0).collapse()

@@ -38,8 +38,8 @@ sides, lids = (
 # Stokes flow with free slip on all walls, in Taylor–Hood elements of degrees 3 and 2.
 velocities = basix.ufl.element("Lagrange", "quadrilateral", 3, shape=(2,))
 W = fem.functionspace(msh, basix.ufl.mixed_element([velocities, V.ufl_element()]))
-(w, p) = ufl.TrialFunctions(W)
-(v, q) = ufl.TestFunctions(W)
+w, p = ufl.TrialFunctions(W)
+v, q = ufl.TestFunctions(W)
 a = 2 * ufl.inner(ufl.sym(ufl.grad(w)), ufl.sym(ufl.grad(v))) - p * ufl.div(v) - q * ufl.div(w)
 corner = mesh.locate_entities(msh, 0, lambda x: x[0] + x[1] < 1e-9)
 msh.topology.create_connectivity(0, 2)

@@ -17,13 +17,13 @@ from dolfinx_nnminres import AdvectionReactionProblem, PointSource, dispersion, 
 # The aquifer is 600 m by 300 m, in cells of 25 m. Its head falls by 3 m from left to right. Darcy's
 # law in mixed form gives the flux in m/s.
 msh = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (600, 300)], (24, 12))
-(x, y) = ufl.SpatialCoordinate(msh)
+x, y = ufl.SpatialCoordinate(msh)
 n = ufl.FacetNormal(msh)
 conductivity = 1e-4 * ufl.exp(-4 * ufl.exp(-(((x - 300) / 70) ** 2) - ((y - 135) / 45) ** 2))
 elements = [basix.ufl.element(family, "triangle", k) for family, k in (("BDM", 1), ("DG", 0))]
 W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
-(q, head) = ufl.TrialFunctions(W)
-(r, s) = ufl.TestFunctions(W)
+q, head = ufl.TrialFunctions(W)
+r, s = ufl.TestFunctions(W)
 a = (ufl.dot(q, r) / conductivity - head * ufl.div(r) - s * ufl.div(q)) * ufl.dx(degree=4)
 L = -(3 - x / 200) * ufl.dot(r, n) * ufl.ds
 closed = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(abs(x[1] - 150), 150))

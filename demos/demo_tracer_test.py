@@ -50,8 +50,8 @@ permeability, injected, produced = map(per_cell, (np.exp(1.2 * noise / noise.std
 # Darcy's law in mixed finite elements, with closed sides and no pressure in the producer.
 elements = [basix.ufl.element("RT", "quadrilateral", 1), U.ufl_element()]
 W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
-(flux, p) = ufl.TrialFunctions(W)
-(v, w) = ufl.TestFunctions(W)
+flux, p = ufl.TrialFunctions(W)
+v, w = ufl.TestFunctions(W)
 darcy = ufl.dot(flux, v) / permeability - p * ufl.div(v)
 darcy += (injected - produced - ufl.div(flux) - produced * p) * w
 msh.topology.create_connectivity(1, 2)

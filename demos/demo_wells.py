@@ -53,8 +53,8 @@ produced = per_cell(producer)
 # closed, so the pressure is fixed by setting it to zero in the producer.
 elements = [basix.ufl.element("RT", "quadrilateral", 1), U.ufl_element()]
 W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
-(flux, p) = ufl.TrialFunctions(W)
-(v, w) = ufl.TestFunctions(W)
+flux, p = ufl.TrialFunctions(W)
+v, w = ufl.TestFunctions(W)
 darcy = ufl.exp(-log_permeability) * ufl.dot(flux, v) - p * ufl.div(v)
 darcy += (q - ufl.div(flux) - produced * p) * w
 msh.topology.create_connectivity(1, 2)

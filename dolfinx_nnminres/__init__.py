@@ -16,14 +16,15 @@ from .minres.networks.enriched.settings import EnrichedReLU
 from .minres.networks.patch.settings import PatchReLU
 from .minres.networks.shallow import ShallowReLU
 from .minres.networks.torch_network import TorchNetwork
-from .minres.neural.loss import DualNorm
+from .minres.neural.residual import DualNorm
 from .minres.report import Report
 from .minres.uzawa.settings import Uzawa
 from .model.dispersion import dispersion
 from .model.point_sources import PointSource
 from .model.schedule import schedule
 from .problems.advection import AdvectionReactionProblem
-from .problems.minres import ConvergenceWarning, MinResProblem
+from .problems.minres import MinResProblem
+from .problems.steady import ConvergenceWarning
 from .problems.transient import TransientProblem
 from .results.cut_function import CutFunction
 from .results.residual import Iterate, Residual

@@ -100,14 +100,19 @@ def solution(
 
     Of several species, pass ``u.sub(i)`` or ``recovered[i]``. In 1D, all can be drawn at once.
     """
-    if isinstance(u, CutFunction | fem.Function) and len(u.ufl_shape) == 1 and _dimension(u) == 1:
+    if isinstance(u, CutFunction) and u.ufl_shape == (1,):
+        u = u[0]
+    # A Function of one species has no `sub`, and is drawn as it is.
+    is_scalar = isinstance(u, fem.Function | CutFunction) and u.ufl_shape in ((), (1,))
+    is_vector = isinstance(u, fem.Function | CutFunction) and len(u.ufl_shape) == 1
+    if is_vector and not is_scalar and _dimension(u) == 1:
         ax = ax or plt.gca()
         for i in range(u.ufl_shape[0]):
             species = u[i] if isinstance(u, CutFunction) else u.sub(i)
             solution(species, ax, colorbar=False, **{"label": f"species {i}"} | style)
         ax.legend()
         return ax
-    if not isinstance(u, fem.Function | CutFunction) or u.ufl_shape:
+    if not is_scalar:
         raise TypeError(
             "u must be a scalar Function or CutFunction, such as u.sub(i) or recovered[i]."
         )

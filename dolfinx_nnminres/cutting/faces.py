@@ -64,8 +64,10 @@ class Faces:
     """
 
     def __init__(self, curves: Curves, pieces: Pieces | None = None) -> None:
-        geometry = self.geometry = curves.geometry
-        known = self.neighbours = neighbours(geometry)
+        geometry = curves.geometry
+        known = neighbours(geometry)
+        self.geometry = geometry
+        self.neighbours = known
         self._divide(*self._breaks(curves, pieces))
         self.cells, self.facets = np.divmod(self.sides, known.per_cell)
         self.is_exterior = known.ranks[self.sides] < 0
@@ -139,7 +141,8 @@ class Faces:
         self.sides = np.repeat(np.arange(len(counts)), counts)
         self.ends = np.repeat([[0.0], [1.0]], len(self.sides), axis=1)
         before = sides + np.arange(len(sides))
-        self.ends[1, before] = self.ends[0, before + 1] = positions
+        self.ends[1, before] = positions
+        self.ends[0, before + 1] = positions
         self._is_whole = (counts == 1)[self.sides]
 
     def points(self, faces: Indices, fractions: Array) -> Points:

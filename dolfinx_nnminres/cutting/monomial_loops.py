@@ -73,7 +73,7 @@ def evaluate(
     x = np.zeros((len(local), _LANES))
     table = np.ones((n, _LANES))
     given = np.zeros((n, _LANES))
-    (jets, factors) = np.zeros((2, entries, _LANES))
+    jets, factors = np.zeros((2, entries, _LANES))
     for first in range(0, len(rows), _LANES):
         count = min(_LANES, len(rows) - first)
         for k in range(len(weights)):
@@ -116,7 +116,7 @@ def add_moments(
     x = np.zeros((len(local), _LANES))
     table = np.ones((n, _LANES))
     given = np.zeros((len(operators), _LANES))
-    (jets, factors) = np.zeros((2, entries, _LANES))
+    jets, factors = np.zeros((2, entries, _LANES))
     for first in range(0, len(rows), _LANES):
         count = min(_LANES, len(rows) - first)
         for k in range(len(sums)):
@@ -183,7 +183,7 @@ def add_products(
     x = np.zeros((len(local), _LANES))
     table = np.ones((n, _LANES))
     factors = np.zeros((tests.shape[1], _LANES))
-    (a, b) = np.zeros((2, 4, n, _LANES))
+    a, b = np.zeros((2, 4, n, _LANES))
     for first in range(0, len(rows), _LANES):
         count = min(_LANES, len(rows) - first)
         own = np.zeros((n, n, _LANES))
@@ -199,7 +199,8 @@ def add_products(
             if pair % 4 < 3 and pair + 1 < pairs:
                 continue
             # Four products at once spare most of the passes over the sums.
-            a[pair % 4 + 1 :] = b[pair % 4 + 1 :] = 0
+            a[pair % 4 + 1 :] = 0
+            b[pair % 4 + 1 :] = 0
             for i in range(n):
                 for j in range(n):
                     for lane in range(_LANES):

@@ -1,1 +1,1 @@
-"""Reading UFL, evaluating it at points, and feeding values back to DOLFINx."""
+"""Reading UFL, and evaluating it at points."""

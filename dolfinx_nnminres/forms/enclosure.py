@@ -15,8 +15,9 @@ from torch import Tensor
 
 from ..cells.geometry import Geometry, Points
 from ..cutting import Pieces
-from .graph import CONDITIONS, Leaf, Lookup, Program, _upper_angle, bessel_j, bessel_y, is_positive
+from .graph import Leaf
 from .leaves import ConstantEntry, Position
+from .operations import CONDITIONS, Lookup, Program, bessel_j, bessel_y, is_positive, upper_angle
 from .snapshot import Snapshot
 
 _RISING = (torch.exp, torch.sinh, torch.tanh, torch.atan, torch.erf)
@@ -147,7 +148,7 @@ def _limits(operation: Any, operands: list[Tensor]) -> Tensor:
             return _of_table(operation, a)
     if operation in CONDITIONS:
         return _of_condition(operation, a, b)
-    if operation is _upper_angle:
+    if operation is upper_angle:
         return _angle(a, b)
     if operation in (bessel_j, bessel_y):
         return _bessel(operation, a, b)

@@ -18,18 +18,8 @@ from ..cells.geometry import Geometry, Points
 from ..cutting import LevelSet, Pieces, cut_to_resolve
 from ..cutting.resolve import CROWDED, Enclosure
 from . import enclosure, leaves, pruning, terminals
-from .graph import (
-    Graph,
-    Leaf,
-    Operation,
-    Program,
-    UnreadableError,
-    bessel_j,
-    bessel_y,
-    is_positive,
-    remembered,
-    run,
-)
+from .graph import Graph, Leaf, UnreadableError, remembered
+from .operations import Operation, Program, bessel_j, bessel_y, is_positive, run
 from .snapshot import Snapshot
 
 __all__ = ["Snapshot", "Tape", "UnreadableError", "describe", "scalarize"]

@@ -98,6 +98,30 @@ class Field(ABC):
         return np.zeros((0, self.geometry.tdim))
 
 
+class Adjusted(Field):
+    """Another field with other values, but with the same gradient and the same cuts."""
+
+    def __init__(self, field: Field) -> None:
+        self.field = field
+        self.geometry = field.geometry
+        self.degree = field.degree
+        self.has_gradient = field.has_gradient
+        for name in ("prepare", "gradient", "resolve", "split", "keep_sides", "rules"):
+            setattr(self, name, getattr(field, name))
+
+    @abstractmethod
+    def adjust(self, values: Tensor, points: Points) -> Tensor:
+        """Its values at some points, from the other's."""
+
+    def values(self, points: Points) -> Tensor:
+        """Values, shape (P, Q)."""
+        return self.adjust(self.field.values(points), points)
+
+    def at(self, points: Points) -> Tensor:
+        """Values at single points, shape (P, 1). Collective."""
+        return self.adjust(self.field.at(points), points)
+
+
 @cache
 def _element(cell_type: basix.CellType, shape: tuple[int, ...]) -> Any:
     # UFL looks at the degree only to drop the gradients of constants.

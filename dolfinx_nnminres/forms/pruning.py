@@ -13,7 +13,7 @@ from torch import Tensor
 from ..cells.geometry import Points
 from ..cutting import Pieces
 from .enclosure import boxes_of, limits_on
-from .graph import Program, is_positive, run
+from .operations import Program, is_positive, run
 from .snapshot import Snapshot
 
 #: With more switches than this, sorting points into tiles costs less than it saves.
@@ -33,7 +33,8 @@ def _varying(
     needed = dict.fromkeys(outputs, torch.tensor([True]))
     for node in reversed(program):
         operation, operands = program[node]
-        varies = needed[node] = needed[node] & (limits[node][0] != limits[node][1])
+        varies = needed[node] & (limits[node][0] != limits[node][1])
+        needed[node] = varies
         uses = [varies] * len(operands)
         if operation is torch.where:
             always, ever = limits[operands[0]] > 0
@@ -114,7 +115,8 @@ class Tile:
         self._children: list[Tile] = []
         if count_switches(program) <= CROWDED or depth == _DEPTH:
             return
-        self._side = side = round(_CHILDREN ** (1 / len(box)))
+        side = round(_CHILDREN ** (1 / len(box)))
+        self._side = side
         places = torch.arange(_CHILDREN) // side ** torch.arange(len(box))[:, None] % side
         # The margin covers the rounding with which points are sorted into the children.
         ends = (places[:, None] + torch.tensor([[-1e-6], [1 + 1e-6]])) / side

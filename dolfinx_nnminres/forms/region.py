@@ -119,7 +119,8 @@ class Region:
                 chosen = within[rule.cells]
                 if not chosen.all():
                     rule = rule[chosen]
-                    rule.tables[subcells] = found = found[chosen]
+                    found = found[chosen]
+                    rule.tables[subcells] = found
                 yield rule, found
         elif subcells.is_cut.any():
             for rule in subcells.split(self.simplices(within & ~uncut)).rules(degree):

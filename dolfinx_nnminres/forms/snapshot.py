@@ -21,7 +21,7 @@ class Iterate(Protocol):
     """Values of the unknown, for data that depend on it.
 
     Attributes:
-        floors: For each species, the value below which nonlinear terms are continued: 0 or −∞.
+        floors: For each species, its floor, as ``model/nonlinear.py`` defines it.
     """
 
     floors: Tensor
@@ -123,7 +123,8 @@ class Snapshot:
     ) -> Field:
         """Let a recovered solution stand for its field, or for a view of that. Collective."""
         require_unmoved(symbol._field.geometry, f"the recovered solution in {name}")
-        field = self._fields[symbol] = view(symbol._field)
+        field = view(symbol._field)
+        self._fields[symbol] = field
         field.prepare()
         return field
 

@@ -18,7 +18,7 @@ from ..backend.rounding import ROUNDING
 from ..cutting.resolve import OVERESTIMATE, SECTIONS, misfit_matrix
 from .enclosure import limits_on
 from .expressions import Snapshot, Tape
-from .graph import run
+from .operations import run
 
 Array = NDArray[np.float64]
 

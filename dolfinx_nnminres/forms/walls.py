@@ -16,7 +16,8 @@ from torch import Tensor
 from ..backend.rounding import NOISE, ROUNDING
 from ..cells.geometry import Points
 from .expressions import Tape
-from .graph import Leaf, Program, run
+from .graph import Leaf
+from .operations import Program, run
 from .snapshot import Snapshot
 
 #: A normal velocity below this fraction of the speed nearby is a wall's rounding error.

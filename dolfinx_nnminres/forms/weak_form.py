@@ -52,12 +52,13 @@ class WeakForm:
         magnitudes: Tensor,
     ) -> None:
         inner, operator, load = forms
-        geometry = self.geometry = tape.geometry
+        geometry = tape.geometry
+        self.geometry = geometry
         self.comm = geometry.comm
         self.data = data
         self.fixed = fixed
-        #: Whether b is the inner product, so that the residual is the error itself.
         same = all(map(_are_equal, inner, operator))
+        #: Whether b is the inner product, so that the residual is the error itself.
         self.is_energy = not anywhere(self.comm, not same)
         self._operator_terminals = tape.terminals(inner.nodes() + operator.nodes())
         self.ultraweak = not operator.exterior_facet and not any(

@@ -1,7 +1,7 @@
 """What a steady problem needs from a method: it reads the data, and picks a solver for them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import ufl
@@ -11,6 +11,7 @@ from ..backend.linear import SolverOptions
 from ..cells.geometry import Geometry
 from ..cells.shapes import Basis
 from ..forms.expressions import Tape
+from ..forms.fields import Field
 from ..forms.weak_form import WeakForm
 from ..model.tolerance import Tolerance
 from .networks.protocol import Network, TestSpace
@@ -52,6 +53,7 @@ class Equation(ABC):
         tape: The data, for the position of the mesh that was read last.
         is_first_order: Whether it has one linear species, and forms with first derivatives only.
         tolerance: The accuracy that the user asks for.
+        guess: Each species at the start of a nonlinear iteration. A linear method ignores it.
     """
 
     a: ufl.Form
@@ -61,6 +63,7 @@ class Equation(ABC):
     tape: Tape
     is_first_order: bool
     tolerance: Tolerance
+    guess: Sequence[Field] | None = None
 
     def read_mesh(self) -> None:
         """Set up all that depends on the position of the mesh."""

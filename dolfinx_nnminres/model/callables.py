@@ -213,7 +213,8 @@ class Interpolant:
         data.read([function], self.callable.name)
 
         outputs = [tape.add(part) for part in (function if function.ufl_shape else [function])]
-        error = size = 0.0
+        error = 0.0
+        size = 0.0
         nodes, unit_weights = gauss(geometry.cell_type, 2 * self._degree)
         for batch in batches(most, len(nodes)):
             rule = Points(geometry, cells[batch], nodes.T[:, None])

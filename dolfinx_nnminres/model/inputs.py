@@ -38,6 +38,17 @@ def check_space(name: str, space: Any, geometry: Geometry | None = None) -> None
         raise ValueError(f"{name} is defined on another mesh than the trial space.")
 
 
+def _first_block(space: fem.FunctionSpace) -> fem.FunctionSpace:
+    """A scalar space that numbers its dofs as the blocks are numbered, as a new one may not."""
+    if space.num_sub_spaces:
+        return space.sub(0).collapse()[0]
+    # DOLFINx gives a space of shape (1,) no sub-space. Its own dofmap serves.
+    element = space.ufl_element().sub_elements[0]
+    new = fem.functionspace(space.mesh, element)._cpp_object
+    renumbered = type(new)(new.mesh, new.element, space._cpp_object.dofmap)
+    return fem.FunctionSpace(space.mesh, element, renumbered)
+
+
 def scalar_space(name: str, space: Any) -> fem.FunctionSpace:
     """The space of one species: the space itself, or one block of it. Collective."""
     check_type(name, space, fem.FunctionSpace)
@@ -50,8 +61,7 @@ def scalar_space(name: str, space: Any) -> fem.FunctionSpace:
                 f"{name} has {len(element.sub_elements):,} species, above the limit of "
                 f"{_MAX_SPECIES}."
             )
-        # Unlike a new space of that element, this one numbers its dofs as the blocks are numbered.
-        space = space.sub(0).collapse()[0]
+        space = _first_block(space)
     check_space(name, space)
     return space
 

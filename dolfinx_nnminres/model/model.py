@@ -299,7 +299,7 @@ class Model:
                 function.repeat()
         return anywhere(self.geometry.comm, reads)
 
-    def check_callables(self, tape: Tape, begin: float, end: float) -> None:
+    def check_callables(self, begin: float, end: float) -> None:
         """Raise if a callable or a DirichletBC reads the time, which it cannot be followed in."""
         reader = self._reader
         if self.clock is None or begin == end or not (reader.callables or reader.dirichlet_bcs):

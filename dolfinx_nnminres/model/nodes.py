@@ -176,11 +176,11 @@ class ModelNodes:
         return is_free and not self.model.shape and not self.model.species[0].inside
 
     def read(self, begin: float = 0.0, end: float = 0.0) -> tuple[Snapshot, list[str]]:
-        """The present values of all data, for a stride if there is a clock, and any caveats."""
+        """The present values of all data, for one advance if there is a clock, and any caveats."""
         model = self.model
         tape = self.tape
         data = Snapshot(self.tape.geometry)
-        model.check_callables(tape, begin, end)
+        model.check_callables(begin, end)
         with model.at(begin):
             caveats = model.refresh(tape, data)
             for name, nodes in self.named.items():

@@ -13,7 +13,8 @@ from collections.abc import Callable, Sequence
 import torch
 
 from ..forms.expressions import Tape
-from ..forms.graph import Floor, Graph, exceeds_zero
+from ..forms.graph import Floor, Graph
+from ..forms.operations import exceeds_zero
 
 
 def split(graph: Graph, node: int) -> tuple[int, int]:
@@ -101,7 +102,8 @@ def extended(graph: Graph, node: int) -> int:
     def extend(term: int) -> int:
         floors = {i: _floor(graph, i) for i in graph.species[term]}
         raised = {graph.unknown(i): _raised(graph, i, floor) for i, floor in floors.items()}
-        result = value = graph.substitute(term, raised)
+        value = graph.substitute(term, raised)
+        result = value
         for i, floor in floors.items():
             u = graph.unknown(i)
             zero = graph.number(0)

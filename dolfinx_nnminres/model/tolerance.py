@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..backend.rounding import NOISE
+from ..backend.warn import raised_on_all
 
 #: The default atol is this fraction of rtol times the largest rms value that a species has had.
 OF_PEAK = 1e-3
@@ -36,17 +37,11 @@ class Tolerance:
     @staticmethod
     def of(comm: MPI.Comm, rtol: Any, atol: Any, species: int) -> "Tolerance":
         """The user's arguments, checked on all ranks. Collective."""
-        try:
-            own: Tolerance | Exception = Tolerance(_rtol(rtol), _atol(atol, species))
-        except (TypeError, ValueError) as error:
-            own = error
-        found = comm.allgather(own)
-        for other in found:
-            if isinstance(other, Exception):
-                raise other
-        if len(set(found)) > 1:
+        with raised_on_all(comm):
+            own = Tolerance(_rtol(rtol), _atol(atol, species))
+        if len(set(comm.allgather(own))) > 1:
             raise ValueError("rtol and atol must be the same on all ranks.")
-        return found[0]
+        return own
 
     def allowed(
         self, norms: ArrayLike, peaks: ArrayLike, best: ArrayLike, volume: float

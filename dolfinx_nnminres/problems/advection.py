@@ -17,9 +17,7 @@ from ..gradients.parameters import Parameters, Values
 from ..gradients.steady import pull_back_checked
 from ..minres.bounds import Bounds
 from ..minres.equation import Equation, Reading
-from ..minres.networks.enriched.settings import EnrichedReLU
 from ..minres.networks.protocol import TestSpace
-from ..minres.networks.shallow import ShallowReLU
 from ..minres.protocol import Solver
 from ..minres.uzawa.settings import Uzawa
 from ..model import inputs
@@ -39,12 +37,16 @@ from ..verify.error_interval import (
     verify_recovered,
 )
 from .differentiable import Differentiable
+from .estimator import default_test_space
 from .initial import read_initial
 from .minres import MinResProblem
 from .problem import compiler_options_of
+from .steady import SteadyProblem
 
 
-class AdvectionReactionProblem(MinResProblem, Differentiable):
+# It has every method of a MinResProblem, so programs may test for that class.
+@MinResProblem.register
+class AdvectionReactionProblem(SteadyProblem, Differentiable):
     """Solve β·∇u − div(κ∇u) + γu = f, with u = g where the flow enters.
 
     All derivatives go on the test function v. Without κ, it vanishes where the flow leaves::
@@ -134,7 +136,7 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
     ) -> None:
         if test_norm not in ("optimal", "graph"):
             raise ValueError(f"test_norm must be 'optimal' or 'graph', not {test_norm!r}.")
-        model = self._model = Model(
+        model = Model(
             U,
             facet_tags=facet_tags,
             point_sources=point_sources,
@@ -151,6 +153,7 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
             exchange=exchange,
             total_flux=total_flux,
         )
+        self._model = model
         if model.tolerance != Tolerance():
             _require_default_method(model, test_norm, test_space, uzawa)
         self._bounds = Bounds.of_species(bounds, model)
@@ -164,14 +167,8 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
             refuse_settings(test_norm, test_space, uzawa)
             equation = DiffusionEquation(model, self._parameters)
         options = SolverOptions(petsc_options_prefix, dict(petsc_options or {}))
-        self._set_up(
-            equation,
-            test_space,
-            uzawa,
-            u,
-            options,
-            compiler_options_of(form_compiler_options, jit_options),
-        )
+        compiler_options = compiler_options_of(form_compiler_options, jit_options)
+        super().__init__(equation, test_space, uzawa, u, options, compiler_options)
 
     @torch_defaults()
     def solve(self, *, guess: Datum = None) -> fem.Function:
@@ -187,8 +184,7 @@ class AdvectionReactionProblem(MinResProblem, Differentiable):
             first = read_initial(self._model, guess, is_first=False, name="guess")
             first.data.read(first.tape.terminals(first.nodes), "guess")
             fields = first.with_data(first.data).fields
-        if isinstance(self._equation, DiffusionEquation):
-            self._equation.guess = fields
+        self._equation.guess = fields
         return super().solve()
 
     def _read_data(self) -> list[Reading]:
@@ -268,7 +264,7 @@ def _require_default_method(
     model: Model, test_norm: str, test_space: TestSpace | None, uzawa: Uzawa | None
 ) -> None:
     """Raise if a tolerance is given to a method that does not control its error."""
-    default = ShallowReLU() if model.geometry.tdim == 1 else EnrichedReLU()
+    default = default_test_space(model.geometry.tdim)
     inputs.check_type("uzawa", uzawa, Uzawa, optional=True)
     is_relaxed = uzawa is not None and not uzawa._may_accelerate
     if test_space not in (None, default) or test_norm != "optimal" or is_relaxed:

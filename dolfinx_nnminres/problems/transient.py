@@ -39,7 +39,6 @@ from ..model.point_sources import PointSource
 from ..results.cut_function import CutFunction
 from ..results.projection import store
 from ..runs import files
-from ..runs.repartition import repartition
 from ..runs.state import Balance, Method, Samples, State, balance_of
 from ..streamlines.transient.characteristics import Characteristics
 from . import checkpoints
@@ -443,9 +442,7 @@ class TransientProblem(Differentiable):
 
         Load only files that you trust, since ``torch.load`` reads them.
         """
-        geometry = self._geometry
-        parts = files.read(Path(path))
-        self.load_state_dict(files.on_all(geometry.comm, partial(repartition, parts, geometry)))
+        self.load_state_dict(files.load(self._geometry, Path(path)))
 
     @property
     def time(self) -> float:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..cells.geometry import Points, batches
 from ..cells.polynomials import CellPolynomial
 from ..cutting import FIT_DEGREE, Pieces, Rule
-from ..forms.fields import Field, fields_of
+from ..forms.fields import Adjusted, Field, fields_of
 from ..forms.integrand import Integrand
 from ..forms.region import Region
 from ..forms.weak_form import WeakForm
@@ -164,25 +164,16 @@ def flattened(field: Field) -> Field:
     return _Flattened(field) if isinstance(field, Corrected) and field.has_ancestors else field
 
 
-class Clipped(Field):
+class Clipped(Adjusted):
     """Another field, with its values kept within bounds."""
 
     def __init__(self, field: Field, bounds: Bounds) -> None:
-        self.field = field
+        super().__init__(field)
         self._bounds = bounds
-        self.geometry = field.geometry
-        self.degree = field.degree
-        self.has_gradient = field.has_gradient
-        for name in ("prepare", "gradient", "resolve", "split", "keep_sides", "rules"):
-            setattr(self, name, getattr(field, name))
 
-    def values(self, points: Points) -> Tensor:
-        """Values, shape (P, Q)."""
-        return self.field.values(points).clamp(self._bounds.low, self._bounds.high)
-
-    def at(self, points: Points) -> Tensor:
-        """Values at single points, shape (P, 1)."""
-        return self.field.at(points).clamp(self._bounds.low, self._bounds.high)
+    def adjust(self, values: Tensor, points: Points) -> Tensor:
+        """The values within the bounds."""
+        return values.clamp(self._bounds.low, self._bounds.high)
 
     def on_boundary(self) -> Field:
         """The other's traces, within the bounds."""

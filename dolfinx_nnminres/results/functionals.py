@@ -22,8 +22,9 @@ from ..cutting.polygons import Polygons
 from ..cutting.resolve import UNRESOLVED
 from ..forms.expressions import Factors, Snapshot, Tape, scalarize
 from ..forms.fields import Field, FieldSymbol
-from ..forms.graph import POLYNOMIAL_POWERS, run
+from ..forms.graph import POLYNOMIAL_POWERS
 from ..forms.leaves import FieldValue
+from ..forms.operations import run
 from ..forms.reading import Term, read_form
 from ..forms.region import Region
 

@@ -17,7 +17,8 @@ from ..backend.rounding import ROUNDING
 from ..forms import leaves
 from ..forms.enclosure import box_of_mesh
 from ..forms.expressions import Snapshot, Tape
-from ..forms.graph import Leaf, UnknownEntry, run
+from ..forms.graph import Leaf, UnknownEntry
+from ..forms.operations import run
 from ..forms.time_search import resolution
 from ..model.nodes import ModelNodes
 

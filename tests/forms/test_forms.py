@@ -22,8 +22,8 @@ from dolfinx_nnminres.cells.polynomials import read_function
 from dolfinx_nnminres.cutting import Pieces
 from dolfinx_nnminres.forms.expressions import Snapshot, Tape
 from dolfinx_nnminres.forms.fields import Unknown
-from dolfinx_nnminres.forms.graph import run
 from dolfinx_nnminres.forms.integrand import Integrand
+from dolfinx_nnminres.forms.operations import run
 from dolfinx_nnminres.forms.reading import read_form
 from dolfinx_nnminres.forms.weak_form import WeakForm
 

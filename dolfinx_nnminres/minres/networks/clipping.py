@@ -64,13 +64,15 @@ def _clip(values: NDArray, room: int, sliver: float) -> tuple[NDArray, NDArray, 
                 levels[i] = start + along * polygons[top, i, 0] + across * polygons[top, i, 1]
                 low = min(low, levels[i])
                 high = max(high, levels[i])
-            nexts[top] = nexts[top + 1] = k + 1
+            nexts[top] = k + 1
+            nexts[top + 1] = k + 1
             if not min(-low, high) > sliver * (abs(along) + abs(across)):
                 continue
             for i in range(n):
                 for r in range(4):
                     whole[i, r] = polygons[top, i, r]
-            corners[top] = corners[top + 1] = 0
+            corners[top] = 0
+            corners[top + 1] = 0
             for i in range(n):
                 j = (i + 1) % n
                 for side in range(top, top + 2):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...backend.parallel import gather
 from ...backend.rounding import ROUNDING
+from ...backend.warn import raised_on_all
 from ...cells.geometry import Geometry, Points, exponents
 
 #: Formats 1 and 2 have no header, and are told apart by their entries.
@@ -194,14 +195,5 @@ def checked(
     Raises:
         ValueError, TypeError: On all ranks, with the first fault that any has found.
     """
-    comm = fingerprint.geometry.comm
-    fault = None
-    result = {}
-    try:
-        result = _checked(entries, fingerprint, read)
-    except (TypeError, ValueError) as error:
-        fault = error
-    for rank, found in enumerate(comm.allgather(fault)):
-        if found is not None:
-            raise type(found)(f"On rank {rank}, {found}") if comm.size > 1 else found
-    return result
+    with raised_on_all(fingerprint.geometry.comm, names_rank=True):
+        return _checked(entries, fingerprint, read)

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import fields, replace
 from functools import cache
 
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from ...backend.parallel import largest, require, total
 from ...backend.rounding import ROUNDING
+from ...backend.warn import raised_on_all
 from ...cells.geometry import Geometry, Points, batches, lattice
 from ...cutting.pieces import SIMPLEX, Pieces, barycentric
 from ...cutting.resolve import FIT_DEGREE, misfit_matrix
@@ -47,20 +47,8 @@ class ModuleFunction:
         self.geometry = geometry
         self._centre = torch.from_numpy((geometry.lower + geometry.upper)[: geometry.gdim] / 2)
         self._axes = torch.from_numpy(geometry.axes)
-        with self._on_all_ranks():
+        with raised_on_all(geometry.comm):
             self._check()
-
-    @contextmanager
-    def _on_all_ranks(self) -> Iterator[None]:
-        """Raise on all ranks what any has raised."""
-        fault = None
-        try:
-            yield
-        except (TypeError, ValueError) as error:
-            fault = error
-        for found in self.geometry.comm.allgather(fault):
-            if found is not None:
-                raise fault or found
 
     def _check(self) -> None:
         for name, tensor in (*self.module.named_parameters(), *self.module.named_buffers()):

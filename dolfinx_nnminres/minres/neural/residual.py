@@ -1,11 +1,11 @@
-"""The residual of a module u_θ in a frozen span, and its norm as a node of torch's graph.
+"""The residual of a module u_θ in a frozen span, and its norm as a loss to train it by.
 
 With C the values of b at the quadrature points, the functional is d = ℓ − C u_θ, and r_n = G⁻¹d.
 The derivative of ‖r_n‖ is −b(∂u_θ, r_n) / ‖r_n‖, so that the norm and its gradient cost one solve.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ...backend.parallel import total
+from ...backend.parallel import torch_defaults, total
+from ...backend.warn import warn
 from ...cells.shapes import Basis
 from ...cutting.pieces import Rule
 from ...forms.region import Region
@@ -165,3 +166,40 @@ class _Linearised(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         return None, None, *(gradient * slope for slope in ctx.saved_tensors)
+
+
+class DualNorm:
+    """The loss ‖r_n(u_θ)‖ of a torch module u_θ. ``problem.dual_norm`` makes it.
+
+    In the optimal norm it is the L² error of the module, as far as the test network sees it. The
+    network and the quadrature stay frozen until ``retrain``, so that the loss is one smooth
+    function of the parameters, as L-BFGS needs it.
+
+    Calls and ``retrain`` are collective. Each rank integrates over its own cells, and the call sums
+    the loss and its gradient over the ranks. So ``backward`` leaves the whole gradient on each,
+    and their optimisers stay in step with no further communication.
+    """
+
+    def __init__(self, fit: Callable[[], ModuleResidual]) -> None:
+        self._fit = fit
+        self._residual = fit()
+        self._warn()
+
+    def __call__(self) -> Tensor:
+        """The loss for the module's present parameters, as a scalar in torch's graph."""
+        is_recorded = torch.is_grad_enabled()
+        with torch_defaults(), torch.set_grad_enabled(is_recorded):
+            return self._residual.norm()
+
+    @torch_defaults()
+    def retrain(self) -> None:
+        """Fit the test network and the quadrature to the module and the data as they are now.
+
+        The loss changes by that, so an optimiser with a memory, such as L-BFGS, is best made anew.
+        """
+        self._residual = self._fit()
+        self._warn()
+
+    def _warn(self) -> None:
+        if self._residual.caveat:
+            warn(f"The loss is in doubt: {self._residual.caveat}.")

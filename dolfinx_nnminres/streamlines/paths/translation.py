@@ -193,7 +193,7 @@ class Translation:
                 return code.lookup(a, operation.knots.numpy(), operation.values.numpy())
             case graph.is_positive:
                 return code.positive(a)
-            case graph._upper_angle:
+            case graph.upper_angle:
                 return self._upper_angle(a, b)
             case torch.exp:
                 values = self._at_centres(nodes[0]).nan_to_num(-math.inf).numpy()

@@ -59,7 +59,8 @@ class BreakpointTrainer(Trainer):
         """Find the places where the residual may have a kink or a layer."""
         geometry = form.geometry
         self._assembler = HatAssembler(form, self._basis, self.outlets)
-        nodes = self._nodes = np.unique(gather(self._comm, geometry.vertices.flatten().numpy()))
+        nodes = np.unique(gather(self._comm, geometry.vertices.flatten().numpy()))
+        self._nodes = nodes
         self._gap = max(min(1e-10 * geometry.diameter, np.diff(nodes).min() / 1e3), geometry.slack)
         ends = self._assembler.segments.ends
         singular = singular_points(form)
