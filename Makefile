@@ -18,8 +18,14 @@ env: .venv/ready
 
 DEMO := $(RUN) MPLBACKEND=Agg mpirun -n $(RANKS) python -m mpi4py demos/run_all.py
 
+# Two processes take three demos at a time, so that one draws the paper's figures while the other
+# compiles the tracer. These meshes are too small to gain from ranks, unless RANKS asks for them.
 demo: env
+ifeq ($(origin RANKS),file)
+	echo $(DEMOS) | $(RUN) MPLBACKEND=Agg xargs -n 3 -P 2 python demos/run_all.py
+else
 	$(DEMO) $(DEMOS)
+endif
 
 gallery: env
 	$(DEMO)

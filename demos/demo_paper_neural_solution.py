@@ -68,8 +68,10 @@ torch.set_num_threads(1)
 minres = new_network()
 dual_norm = problem.dual_norm(minres)
 history = {"dual norm": []}
+# The first optimiser loads a part of torch, which is not to count as training.
+torch.optim.LBFGS(minres.parameters())
 seconds = 0.0
-for _ in range(8):
+for _ in range(6):
     start = time.process_time()
     descend(minres, dual_norm)
     dual_norm.retrain()
@@ -80,8 +82,8 @@ for _ in range(8):
 # The usual loss of a physics-informed network is the mean square of $\beta \cdot \nabla u$ at
 # points inside, plus that of $u - g$ at points where the flow enters. Its root is taken here, so
 # that both losses scale as the error does.
-def collocate(name: str, inlet: Tensor) -> nn.Module:
-    """Train a new network for the same time, with some points on the inflow boundary."""
+def collocate(name: str, inlet: Tensor, seconds: float) -> nn.Module:
+    """Train a new network for some time, with some points on the inflow boundary."""
     module = new_network()
     inside = torch.rand(4000, 2, dtype=torch.float64, requires_grad=True)
 
@@ -107,9 +109,10 @@ def on_inflow(count: int) -> Tensor:
 
 
 # With enough points, collocation is as accurate as the dual norm. With fewer, its loss is even
-# smaller, and the jump may lie anywhere between two of them. The loss does not tell which it is.
-pinn = collocate("collocation", on_inflow(500))
-sparse = collocate("sparse collocation", on_inflow(40))
+# smaller in half the time, and the jump may lie anywhere between two of them. The loss does not
+# tell which it is.
+pinn = collocate("collocation", on_inflow(500), seconds)
+sparse = collocate("sparse collocation", on_inflow(40), seconds / 2)
 torch.set_num_threads(threads)
 
 # `estimate` and `verify` tell the error of any module, with no exact solution.

@@ -47,7 +47,7 @@ def stokes_flow(force: fem.Function) -> LinearProblem:
 
 # In each step, `project` hands the density to the flow solver with its front inside the cells.
 # The velocity is then extrapolated to the middle of the step, which is of second order.
-def main(n: int = 14, step: float = 8.0, end: float = 248.0) -> None:
+def main(n: int = 14, step: float = 8.0, end: float = 232.0) -> None:
     """Run on n × n cells."""
     msh = mesh.create_rectangle(comm, [(0, 0), (WIDTH, 1)], (n, n), mesh.CellType.quadrilateral)
     x, y = ufl.SpatialCoordinate(msh)

@@ -44,7 +44,7 @@ def per_cell(values: np.ndarray) -> fem.Function:
 
 noise = gaussian_filter(np.random.default_rng(3).normal(size=(N, N)), 1)
 wells = np.zeros((2, N, N))
-wells[0, 2, 2] = wells[1, 13, 14] = rate * (N / side) ** 2
+wells[[0, 1], [2, 13], [2, 14]] = rate * (N / side) ** 2
 permeability, injected, produced = map(per_cell, (np.exp(1.2 * noise / noise.std()), *wells))
 
 # Darcy's law in mixed finite elements, with closed sides and no pressure in the producer.
@@ -73,11 +73,11 @@ problem = TransientProblem(
     conservative=True,
 )
 
-# The breakthrough curve is the mean over some points of the producer's cell. `series` gives it in
-# parts of eight days, after each of which the solution is written. What the producer has taken so
-# far is the `reacted` of the balance.
+# The breakthrough curve is the mean over the producer's cell. Each point there holds tracer or
+# clean water, so a smooth curve takes many. `series` gives them in parts of eight days, after each
+# of which the solution is written. What the producer has taken so far is the balance's `reacted`.
 figure, axes = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
-in_producer = (qmc.Sobol(2, seed=0).random(128) + np.array([13, 14])) * side / N
+in_producer = (qmc.Sobol(2, seed=0).random(1024) + np.array([13, 14])) * side / N
 days = np.arange(1.0, 121.0).reshape(-1, 8)
 curve = []
 recovered = []

@@ -17,7 +17,7 @@ from contents import NAMES
 from show import FOLDER, say
 
 for name in sys.argv[1:] or NAMES:
-    say(f"\n== demo_{name}.py")
+    say(f"Running demo_{name}.py")
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         runpy.run_path(str(Path(__file__).with_name(f"demo_{name}.py")), run_name="__main__")
     plt.close("all")
@@ -25,9 +25,9 @@ for name in sys.argv[1:] or NAMES:
     gc.collect()
     if MPI.COMM_WORLD.rank == 0:
         (FOLDER / f"{name}.txt").write_text(printed.getvalue(), encoding="utf-8")
-        print(printed.getvalue(), end="")
-        for picture in sorted(FOLDER.glob(f"{name}*.png")):
-            say("Picture:", picture)
+        pictures = "".join(f"Picture: {path}\n" for path in sorted(FOLDER.glob(f"{name}*.png")))
+        # In one piece, since another process may print to the same terminal.
+        say(f"\n== demo_{name}.py\n{printed.getvalue()}{pictures}")
 if not sys.argv[1:]:
     (FOLDER / "finished").touch()
-say(f"\nThe pictures are in {FOLDER.resolve()}")
+say(f"The pictures are in {FOLDER.resolve()}")
