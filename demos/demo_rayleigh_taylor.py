@@ -1,8 +1,8 @@
 """A light layer rises through a heavy one, coupled to a Stokes solver.
 
 This is case 1a of van Keken et al. (1997), whose rms speed peaks at about 0.003094 near the time
-208. The density has a sharp front, which drives the flow that moves it. ``main(32, 2)`` has their
-accuracy, and the default is coarser to be quick.
+208. The density has a sharp front, which drives the flow that moves it. ``main(32, 2, rtol=None)``
+has their accuracy, and the default is coarser to be quick.
 """
 
 from pathlib import Path
@@ -47,13 +47,15 @@ def stokes_flow(force: fem.Function) -> LinearProblem:
 
 # In each step, `project` hands the density to the flow solver with its front inside the cells.
 # The velocity is then extrapolated to the middle of the step, which is of second order.
-def main(n: int = 14, step: float = 8.0, end: float = 232.0) -> None:
+def main(n: int = 14, step: float = 8.0, end: float = 232.0, rtol: float | None = 0.1) -> None:
     """Run on n × n cells."""
     msh = mesh.create_rectangle(comm, [(0, 0), (WIDTH, 1)], (n, n), mesh.CellType.quadrilateral)
     x, y = ufl.SpatialCoordinate(msh)
     velocity = fem.Function(fem.functionspace(msh, ("Lagrange", 2, (2,))))
     light = ufl.conditional(y < 0.2 + 0.02 * ufl.cos(np.pi * x / WIDTH), 1, 0)
-    problem = TransientProblem(fem.functionspace(msh, ("DG", 0)), velocity, initial=light)
+    problem = TransientProblem(
+        fem.functionspace(msh, ("DG", 0)), velocity, initial=light, rtol=rtol
+    )
     force = fem.Function(fem.functionspace(msh, ("DG", 2)))
     stokes = stokes_flow(force)
     square = fem.form(ufl.dot(velocity, velocity) * ufl.dx)

@@ -147,7 +147,9 @@ class CutBatch:
             fractions = gauss(basix.CellType.interval, self.batch.rule_degree)[1]
             volumes = fractions * pieces.sizes[parents, None] / 2 * rule.determinant.abs()
         else:
-            volumes = pieces.rule(0).weights[parents]
+            # On a curved facet, the length element is that at the kink.
+            edges = pieces.vertices[parents].diff(dim=1).permute(2, 0, 1)
+            volumes = (rule.jacobian * edges).sum(1).norm(dim=0)
         shares = (parts.sizes / kinks.sizes[of]).nan_to_num(0)
         rule.weights = volumes * (density[of] * shares)[:, None]
         arrays = self._sample(parts, rule, parents)

@@ -141,7 +141,8 @@ class PatchTrainer(Trainer):
         if not self._is_aimed:
             energies = self._span.network(weights).energies(system.form)
             ramps = ramps._replace(is_used=where_neurons_pay(patches, energies, system.is_free))
-            widths = _AIMS[: self._steps // 2]
+            # Each width takes a step for each of two functions, and some are left to descend.
+            widths = _AIMS[: (self._steps - 1) // 2]
         objective = Objective(system, w, ramps.is_used)
         # The residual of zero has the jumps of u alone. That of w also has the steps of w, which
         # mislead where they run along the flow, but it lacks the slopes of u. So both are tried.
