@@ -12,7 +12,7 @@ from ....cutting.pieces import Rule
 from ....forms.region import Region
 from ..protocol import EXACT, EXTRA_DEGREE, TrialFunction
 from .integration import CutBatch, batches_of
-from .network import LOG_WIDTH, NARROWEST, WEDGE, WIDEST, Ramps
+from .network import LOG_WIDTH, NARROWEST, WEDGE, Ramps
 from .system import PatchSystem
 
 # Adam's first step. For a ramp's position it is in units of the half width, so that a sharp ramp
@@ -110,6 +110,6 @@ class Adam:
         weight = 1 - _MEMORY**self._taken
         spread = (self._square / weight).sqrt() + self._epsilon
         shapes = ramps.shapes - rate * sizes * self._mean / weight / spread
-        shapes[:, :, LOG_WIDTH].clamp_(math.log(NARROWEST), math.log(WIDEST))
+        shapes[:, :, LOG_WIDTH].clamp_(min=math.log(NARROWEST))
         shapes[:, :, WEDGE].clamp_(-1, 1)
         return ramps._replace(shapes=shapes)

@@ -1,5 +1,6 @@
 """A Lagrange function, plus ReLU neurons under the hat function of each vertex."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,8 +18,6 @@ from .patches import Patches, clip, values_at, zeros
 OFFSET, SLOPE, BEND, FAN, LOG_WIDTH, WEDGE = range(6)
 #: The least half width of a ramp, in radii of its patch. Rounding grows as its inverse square.
 NARROWEST = 2e-3
-#: The greatest one, beyond which both kinks would leave the patch.
-WIDEST = 1.0
 
 
 class Ramps(NamedTuple):
@@ -99,8 +98,9 @@ class PatchNetwork(Network):
         state.polynomials("coefficients", "cells")
         for name in ("outer", "shapes", "angles", "is_used"):
             state.like(name, getattr(self, name))
-        widths = state.taken["shapes"][:, :, LOG_WIDTH].exp()
-        is_sound = ((widths > NARROWEST / 2) & (widths < 2 * WIDEST)).all()
+        # A ramp that is far wider than its patch loses as many digits as one that is far narrower.
+        log_widths = state.taken["shapes"][:, :, LOG_WIDTH]
+        is_sound = (log_widths.abs() < math.log(2 / NARROWEST)).all()
         state.require(is_sound, "shapes", "has a width out of range")
 
     def _levels(self, cells: Tensor, inputs: Tensor) -> Tensor:
