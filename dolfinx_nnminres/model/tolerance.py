@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..backend.rounding import NOISE
 from ..backend.warn import raised_on_all
+from ..cutting.resolve import UNRESOLVED
 
 #: The default atol is this fraction of rtol times the largest rms value that a species has had.
 OF_PEAK = 1e-3
 #: Without rtol, a recovered solution is in no doubt within this fraction of the best error.
 OF_BEST = 0.15
-#: Without rtol, no result is in doubt for a relative error below this.
-DEFAULT_RTOL = 1e-2
+#: Without rtol, no result is in doubt for a relative error below that which data may have.
+DEFAULT_RTOL = UNRESOLVED
 
 
 @dataclass(frozen=True)

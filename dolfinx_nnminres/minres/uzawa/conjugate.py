@@ -2,7 +2,6 @@
 
 from collections.abc import Generator
 
-from ..networks.protocol import NEAR
 from .damping import Relaxation
 from .saddle_point import Iteration, SaddlePoint, SpanResidual, UzawaIterate, Vector
 from .stopping import Stopping
@@ -12,7 +11,6 @@ def conjugate_gradients(
     system: SaddlePoint, start: Vector, relaxation: Relaxation, stopping: Stopping
 ) -> Iteration:
     """Train and solve in the frozen span, until there is a reason to stop. Collective."""
-    rtol = stopping.settings.rtol
     iterate = system.in_span(start, system.train(start))
     while True:
         if not system.optimal:
@@ -25,10 +23,7 @@ def conjugate_gradients(
         if is_final and (ending := stopping.ending(iterate, iterate, watches_trend)):
             yield iterate, relaxation.rho * iterate.slope
             return ending
-        # So the first span is solved in only until the iterate is near its minimiser.
-        is_rough = system.trainings == 1 and not stopping.is_within(iterate, NEAR)
-        aim = max(rtol, NEAR) if is_rough else rtol
-        iterate = yield from _solve_frozen(system, iterate, relaxation, stopping, aim)
+        iterate = yield from _solve_frozen(system, iterate, relaxation, stopping)
         if stopping.is_exact(iterate):
             continue
         span = system.train(iterate.solution)
@@ -41,12 +36,12 @@ def _solve_frozen(
     iterate: UzawaIterate,
     relaxation: Relaxation,
     stopping: Stopping,
-    rtol: float,
 ) -> Generator[tuple[UzawaIterate, float], None, UzawaIterate]:
     """Conjugate gradients on the Schur complement, preconditioned by the mass matrix."""
     span = iterate.span
     direction = iterate.update
     direction_square = iterate.slope**2
+    rtol = stopping.settings.rtol
     limit = stopping.settings.max_iterations
     while not stopping.is_within(iterate, rtol) and stopping.updates < limit:
         functional, weights, curvature = system.image(span, direction)

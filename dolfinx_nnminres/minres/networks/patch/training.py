@@ -1,4 +1,4 @@
-"""Spend a budget of steps on the kinks, once the solution has settled in the untrained span."""
+"""Spend a budget of steps on the kinks, in turn with the updates of the solution."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -23,6 +23,8 @@ from .system import PatchSystem
 
 # The half widths of a ramp while it is aimed, in radii of its patch. Each takes a step.
 _AIMS = tuple(0.5 * 0.75**step for step in range(8))
+# A solve trains in this many rounds, since the first changes the u_h that it was trained for.
+_ROUNDS = 2
 
 
 class PatchTrainer(Trainer):
@@ -46,8 +48,8 @@ class PatchTrainer(Trainer):
         self._loaded = None
         self._freeze(loaded or along_flow(form, patches, self._neurons, system.is_free))
         self._is_aimed = loaded is not None
-        self._is_trained = not self._steps
-        self._previous: Trained | None = None
+        self._steps_left = self._steps
+        self._adam: Adam | None = None
         self._first_norm = 0.0
 
     def restore(self, state: Mapping[str, Any]) -> Network:
@@ -64,6 +66,7 @@ class PatchTrainer(Trainer):
     def _freeze(self, ramps: Ramps) -> None:
         self._ramps = ramps
         self._span = self._system.span(ramps, self._basis)
+        self._previous: Trained | None = None
 
     def _product(self, left: Trained, right: Trained) -> float:
         """The inner product of two residuals in the present span."""
@@ -82,47 +85,51 @@ class PatchTrainer(Trainer):
         return (mixed - square) ** 2 <= NEAR**2 * square * max(change, NOISE * square)
 
     def train(self, cell_dofs: Vector, tolerance: float) -> Span:
-        """Take all steps, if the iteration has settled in the untrained span."""
-        if self._is_trained:
-            return self._span
+        """Take the next round of steps, if the iteration has settled in the present span."""
+        span = self._span
         previous = self._previous
-        current = self._span.residual(cell_dofs)
+        current = span.residual(cell_dofs)
         self._previous = current
         if previous is None:
             self._first_norm = current.norm(self._comm)
-        elif self._has_settled(previous, current):
-            self._descend_for(current)
+            return span
+        if self._steps_left and self._has_settled(previous, current):
+            # Where b is the inner product, u_h does not depend on the network.
+            rounds = 1 if self._system.form.is_energy else _ROUNDS
+            while self._steps_left and self._span is span:
+                self._round_for(current, min(math.ceil(self._steps / rounds), self._steps_left))
         return self._span
 
     def train_once(self, cell_dofs: Vector, tolerance: float) -> Trained:
-        """Take all steps for one function, unless they have been taken."""
-        if not self._is_trained:
-            self._descend_for(self._span.residual(cell_dofs))
+        """Take all steps that are left for one function."""
+        if self._steps_left:
+            self._round_for(self._span.residual(cell_dofs), self._steps_left)
         return self._span.residual(cell_dofs)
 
     def follow(self, form: WeakForm, w: TrialFunction) -> Span:
         """Take all steps for any function."""
         self.update(form)
-        if not self._is_trained:
+        if self._steps_left:
             start = Objective(self._system, w, self._ramps.is_used)(self._ramps)
-            self._descend(w, start.weights, start.loss)
+            self._round(w, start.weights, start.loss, self._steps_left)
         return self._span
 
-    def _descend_for(self, start: Trained) -> None:
-        """Train for a function of the trial space."""
+    def _round_for(self, start: Trained, steps: int) -> None:
+        """A round for a function of the trial space."""
+        span = self._span
         loss = -self._product(start, start) / 2
-        self._descend(self._basis.combine(start.cell_dofs), start.weights, loss)
+        self._round(self._basis.combine(start.cell_dofs), start.weights, loss, steps)
+        if self._span is not span:
+            self._previous = self._span.residual(start.cell_dofs)
 
-    def _descend(self, w: TrialFunction, weights: Vector, least: float) -> None:
-        """Take all steps from a residual and its J, and freeze any kinks that beat that."""
-        self._is_trained = True
-        self._previous = None
-        steps = self._steps
+    def _round(self, w: TrialFunction, weights: Vector, least: float, steps: int) -> None:
+        """Take some steps from a residual and its J, and freeze any kinks that beat that."""
+        self._steps_left -= steps
         best = None
         if not least < 0:
             return
         with Progress(self._comm, steps) as progress:
-            for loss, ramps in islice(self._steps_from(w, weights), steps):
+            for loss, ramps in islice(self._steps_from(w, weights, steps), steps):
                 progress.record(loss)
                 if ramps is not None and loss < least:
                     least = loss
@@ -131,7 +138,7 @@ class PatchTrainer(Trainer):
             self._freeze(best)
 
     def _steps_from(
-        self, w: TrialFunction, weights: Vector
+        self, w: TrialFunction, weights: Vector, steps: int
     ) -> Iterator[tuple[float, Ramps | None]]:
         """J and the ramps after each step. The ramps are None if J is not that of w."""
         system = self._system
@@ -141,9 +148,14 @@ class PatchTrainer(Trainer):
         if not self._is_aimed:
             energies = self._span.network(weights).energies(system.form)
             ramps = ramps._replace(is_used=where_neurons_pay(patches, energies, system.is_free))
-            # Each width takes a step for each of two functions, and some are left to descend.
-            widths = _AIMS[: (self._steps - 1) // 2]
+            self._is_aimed = True
+            # Each width takes a step for each of two functions, and the round ends by descent.
+            widths = _AIMS[: (steps - 1) // 2]
         objective = Objective(system, w, ramps.is_used)
+        if self._adam is None:
+            count = int(total(self._comm, ramps.is_used[: patches.owned].sum()))
+            self._adam = Adam(self._steps - 2 * len(widths), count)
+
         # The residual of zero has the jumps of u alone. That of w also has the steps of w, which
         # mislead where they run along the flow, but it lacks the slopes of u. So both are tried.
         aimed = []
@@ -160,9 +172,7 @@ class PatchTrainer(Trainer):
             yield aimed[-1]
 
         current = objective(min(aimed, key=lambda pair: pair[0])[1] if aimed else ramps)
-        count = int(total(self._comm, ramps.is_used[: patches.owned].sum()))
-        adam = Adam(self._steps - 2 * len(widths), count)
         while True:
-            ramps = adam.step(current.ramps, objective.gradient(current), current.loss)
-            current = objective(ramps)
-            yield current.loss, ramps
+            self._ramps = self._adam.step(current.ramps, objective.gradient(current), current.loss)
+            current = objective(self._ramps)
+            yield current.loss, self._ramps
