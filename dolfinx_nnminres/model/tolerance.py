@@ -10,14 +10,16 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-#: Rounding errors, as a solve amplifies them, stay below this fraction of the solution.
-LEAST_RTOL = 1e-9
+from ..backend.rounding import NOISE
+from ..backend.warn import raised_on_all
+from ..cutting.resolve import UNRESOLVED
+
 #: The default atol is this fraction of rtol times the largest rms value that a species has had.
 OF_PEAK = 1e-3
-#: Without rtol, the recovered solution is in doubt beyond this fraction of the best error,
+#: Without rtol, a recovered solution is in no doubt within this fraction of the best error.
 OF_BEST = 0.15
-#: unless it is within this rtol.
-DEFAULT_RTOL = 1e-2
+#: Without rtol, no result is in doubt for a relative error below that which data may have.
+DEFAULT_RTOL = UNRESOLVED
 
 
 @dataclass(frozen=True)
@@ -36,17 +38,11 @@ class Tolerance:
     @staticmethod
     def of(comm: MPI.Comm, rtol: Any, atol: Any, species: int) -> "Tolerance":
         """The user's arguments, checked on all ranks. Collective."""
-        try:
-            own: Tolerance | Exception = Tolerance(_rtol(rtol), _atol(atol, species))
-        except (TypeError, ValueError) as error:
-            own = error
-        found = comm.allgather(own)
-        for other in found:
-            if isinstance(other, Exception):
-                raise other
-        if len(set(found)) > 1:
+        with raised_on_all(comm):
+            own = Tolerance(_rtol(rtol), _atol(atol, species))
+        if len(set(comm.allgather(own))) > 1:
             raise ValueError("rtol and atol must be the same on all ranks.")
-        return found[0]
+        return own
 
     def allowed(
         self, norms: ArrayLike, peaks: ArrayLike, best: ArrayLike, volume: float
@@ -95,8 +91,8 @@ def _rtol(value: Any) -> float | None:
     if value is None:
         return None
     rtol = _positive("rtol", value)
-    if rtol < LEAST_RTOL:
-        raise ValueError(f"rtol is {rtol:g}, but rounding allows no less than {LEAST_RTOL:g}.")
+    if rtol < NOISE:
+        raise ValueError(f"rtol is {rtol:g}, but rounding allows no less than {NOISE:g}.")
     return rtol
 
 

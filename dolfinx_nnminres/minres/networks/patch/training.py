@@ -14,21 +14,17 @@ from ....backend.rounding import NOISE
 from ....cells.shapes import Basis
 from ....forms.weak_form import WeakForm
 from ..progress import Progress
-from ..protocol import Network, Span, Trained, Trainer, TrialFunction, Vector
+from ..protocol import EXTRA_DEGREE, NEAR, Network, Span, Trained, Trainer, TrialFunction, Vector
 from .descent import Adam, Objective
 from .network import PatchNetwork, Ramps
 from .patches import Patches
 from .start import aim, along_flow, where_neurons_pay
-from .system import EXTRA_DEGREE, PatchSystem
+from .system import PatchSystem
 
 # The half widths of a ramp while it is aimed, in radii of its patch. Each takes a step.
 _AIMS = tuple(0.5 * 0.75**step for step in range(8))
-# At most this share of the steps goes on aiming.
-_AIMING_SHARE = 0.25
 # A solve trains in this many rounds, since the first changes the u_h that it was trained for.
 _ROUNDS = 2
-# An iterate has settled when going on would remove less than this fraction of its residual.
-_SETTLED = 0.2
 
 
 class PatchTrainer(Trainer):
@@ -46,7 +42,8 @@ class PatchTrainer(Trainer):
         """Start from kinks along the flow, or else from a network that has just been loaded."""
         degree = self._basis.degree + EXTRA_DEGREE
         patches = self._patches
-        system = self._system = PatchSystem(form, patches, degree, self._neurons, self._options)
+        system = PatchSystem(form, patches, degree, self._neurons, self._options)
+        self._system = system
         loaded = self._loaded
         self._loaded = None
         self._freeze(loaded or along_flow(form, patches, self._neurons, system.is_free))
@@ -85,15 +82,16 @@ class PatchTrainer(Trainer):
             return False
         mixed = self._product(previous, current)
         change = self._product(previous, previous) - 2 * mixed + square
-        return (mixed - square) ** 2 <= _SETTLED**2 * square * max(change, NOISE * square)
+        return (mixed - square) ** 2 <= NEAR**2 * square * max(change, NOISE * square)
 
     def train(self, cell_dofs: Vector, tolerance: float) -> Span:
         """Take the next round of steps, if the iteration has settled in the present span."""
         span = self._span
         previous = self._previous
-        self._previous = current = span.residual(cell_dofs)
+        current = span.residual(cell_dofs)
+        self._previous = current
         if previous is None:
-            self._first_norm = math.sqrt(max(self._product(current, current), 0))
+            self._first_norm = current.norm(self._comm)
             return span
         if self._steps_left and self._has_settled(previous, current):
             # Where b is the inner product, u_h does not depend on the network.
@@ -131,7 +129,7 @@ class PatchTrainer(Trainer):
         if not least < 0:
             return
         with Progress(self._comm, steps) as progress:
-            for loss, ramps in islice(self._steps_from(w, weights), steps):
+            for loss, ramps in islice(self._steps_from(w, weights, steps), steps):
                 progress.record(loss)
                 if ramps is not None and loss < least:
                     least = loss
@@ -140,7 +138,7 @@ class PatchTrainer(Trainer):
             self._freeze(best)
 
     def _steps_from(
-        self, w: TrialFunction, weights: Vector
+        self, w: TrialFunction, weights: Vector, steps: int
     ) -> Iterator[tuple[float, Ramps | None]]:
         """J and the ramps after each step. The ramps are None if J is not that of w."""
         system = self._system
@@ -151,7 +149,8 @@ class PatchTrainer(Trainer):
             energies = self._span.network(weights).energies(system.form)
             ramps = ramps._replace(is_used=where_neurons_pay(patches, energies, system.is_free))
             self._is_aimed = True
-            widths = _AIMS[: int(_AIMING_SHARE * self._steps / 2)]
+            # Each width takes a step for each of two functions, and the round ends by descent.
+            widths = _AIMS[: (steps - 1) // 2]
         objective = Objective(system, w, ramps.is_used)
         if self._adam is None:
             count = int(total(self._comm, ramps.is_used[: patches.owned].sum()))
