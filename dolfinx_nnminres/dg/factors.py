@@ -68,7 +68,8 @@ def components(rows: Any, columns: Any, count: int) -> Indices:
 @lru_cache
 def _cycles(pairs: bytes, count: int) -> list[Indices]:
     """The groups of species that all depend on each other, each after those that feed it."""
-    labels = components(*np.frombuffer(pairs, np.int64).reshape(-1, 2).T, count)
+    rows, columns = np.frombuffer(pairs, np.int64).reshape(-1, 2).T
+    labels = components(rows, columns, count)
     return [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
 
 

@@ -284,7 +284,7 @@ class Newton:
             least = jacobian.rounding(stage.relative, whole)
             is_direct = stage.has_matrix(jacobian)
             # What rounding leaves of a stiff step would show in the mass.
-            is_refined = is_direct and stage.step < math.inf
+            is_refined = system.is_linear and jacobian.is_stiff and stage.step < math.inf
             scales = least / _STALLED if is_refined else stage.tolerances + least
             series.note(w, sizes, scales)
             logger.debug("Iteration %d: %.1e tolerances", turn, series.size)

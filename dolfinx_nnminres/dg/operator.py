@@ -105,9 +105,11 @@ class Operator:
         def parts() -> Iterator[tuple[LocalPoints, Tensor, Tensor]]:
             for place, form in zip(space.in_cells, self.in_cells, strict=True):
                 yield place, unit_jets(len(form)), form
+            values, slopes = UNIT_TRACES
             alone = partial(self.inner.fluxes, is_alone=True)
             for side, fluxes in (self.inner, alone), (self.outer, self.outer.fluxes):
-                yield side.face, side.densities(*fluxes(*UNIT_TRACES, False)), side.to_traces
+                densities = side.densities(*fluxes(values, slopes, has_load=False))
+                yield side.face, densities, side.to_traces
 
         blocks = space.blocks(parts(), space.next_size)
         invert(blocks.numpy())

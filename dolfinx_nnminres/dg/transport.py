@@ -211,7 +211,8 @@ class Transport:
     @cached_property
     def given_sizes(self) -> Array:
         """The largest value that each species is given on this rank's boundary."""
-        fixed, ambient, inflow = np.nan_to_num(self.conditions[:, 3:], 0, 0, 0).swapaxes(0, 1)
+        given = np.nan_to_num(self.conditions[:, 3:], posinf=0, neginf=0)
+        fixed, ambient, inflow = given.swapaxes(0, 1)
         enters = self.medium.sides[len(self.medium.twins) :, :, FLOW].T < 0
         values = np.where(self.medium.kinds[:, 0], fixed + ambient, inflow * enters)
         return np.abs(values).max(1, initial=0)

@@ -108,8 +108,8 @@ class TransportTerms:
                     targets.append((s, row))
                     factors.append(term.weigh(measures.get(key, ones), points).numpy())
             facets = own.facets
-            masks = own.has_condition, facets["fixed"], facets["total_flux"]
-            masks += (facets["fixed"] | facets["transfer"],)
+            has_value = facets["fixed"] | facets["transfer"]
+            masks = own.has_condition, facets["fixed"], facets["total_flux"], has_value
             kinds.append(torch.stack(masks)[:, points.cells, points.labels].numpy())
         self._targets = np.array(targets, np.int64).reshape(-1, 2)
         self._factors = np.reshape(factors, (len(nodes), ones.numel()))
@@ -140,7 +140,7 @@ class TransportTerms:
         is_stale = list(map(changed, self._in_sources))
         if any(is_stale):
             result._sources = self._sources.copy()
-            for s in np.flatnonzero(is_stale):
+            for s in np.flatnonzero(is_stale).tolist():
                 result._sources[s] = self._source(self._species[s].at(data))
         if result._reactions is not self._reactions:
             result._gamma = result._reactions.evaluate()

@@ -59,7 +59,7 @@ def frozen(monkeypatch):
         "dg.adapt.sources._FLOOR": 1e3,
         "dg.dual_norm.DualNorm.correction": lambda _, defect: 0 * defect,
         "dg.solver._GOOD": 0,
-        "gradients.steady._CHANGE": 1e99,
+        "gradients.steady.DIFFERENT": 1e99,
         "dg.steady._NEWTON": 0,
         "dg.transient.accuracy._OF_BEST": {2: 1e12},
         "dg.transient.stepping._ATTEMPTS": 1,

@@ -87,8 +87,10 @@ def sharp_layers(operator: Operator, w: Tensor, rates: Tensor) -> tuple[Tensor, 
     face = operator.inner.face
     values = face.values(w[None])[0]
     gaps = (values - space.faces.across(values)) / 2
-    given = operator.inner.flow, operator.inner.penalty, gaps, rates
-    squares = torch.from_numpy(layer_squares(face, *(x.numpy() for x in given), space.degree))
+    flows = operator.inner.flow.numpy()
+    penalties = operator.inner.penalty.numpy()
+    found = layer_squares(face, flows, penalties, gaps.numpy(), rates.numpy(), space.degree)
+    squares = torch.from_numpy(found)
     to_physical = face.inverse[..., 0].permute(2, 1, 0)
     normals = torch.linalg.solve(to_physical, face.areas[:, :, 0].T[:, :, None])
     normals = normals / normals.norm(dim=1, keepdim=True)

@@ -20,7 +20,7 @@ from ...runs.state import Progress
 from .. import budget
 from ..adapt.levels import Levels
 from ..local_terms import extremes
-from ..stage import quotients
+from ..stage import largest_quotient, quotients
 from ..system import System
 from . import check
 from .accuracy import Sizes
@@ -51,7 +51,7 @@ class Verdict(NamedTuple):
     @property
     def excess(self) -> float:
         """The largest estimated error of any species, over what is allowed."""
-        return float(np.nan_to_num(quotients(self.estimate.errors, self.allowed).max(), nan=np.inf))
+        return largest_quotient(self.estimate.cautious, self.allowed)
 
 
 def verdict_of(
@@ -65,7 +65,7 @@ def verdict_of(
     history = run.history.after(sizes)
     # An error that the run was started with leaves or decays with the solution.
     inherited = run.inherited * quotients(sizes.norms, history.peaks)
-    found = found._replace(errors=found.errors + inherited)
+    found = found._replace(errors=found.errors + inherited, cautious=found.cautious + inherited)
     return Verdict(time, sizes, found, accuracy.allowed(space, sizes, history))
 
 

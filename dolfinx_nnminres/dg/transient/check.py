@@ -24,9 +24,10 @@ from .unseen import Unseen
 
 #: The second solution has floors that are so much wider, and stops its iterations so much sooner.
 LOOSER = 5
-# An error that has added up is this fraction of the difference of the two solutions, if it is of
-# the second order. At fronts and with fast reactions it is no better.
-_OF_DIFFERENCE = 1 / 3
+# An error that has added up is about this fraction of the difference of the two solutions.
+_LIKELY = 1 / 7
+# At fronts and with fast reactions it is of the second order only, and so this fraction.
+_CAUTIOUS = 1 / 3
 # That of a jump which the flow has carried is up to this many times their difference.
 _OF_SMEARED = 5.0
 # At such a jump, their highest common modes differ by at least this fraction.
@@ -34,9 +35,16 @@ _DISAGREEMENT = 0.3
 
 
 class Estimate(NamedTuple):
-    """The estimated L² error of each species, and the share of their difference for outputs."""
+    """For each species.
+
+    Attributes:
+        errors: Its likely L² error.
+        cautious: The larger one by which the promise is judged.
+        scales: The share of the difference of the two solutions that an output is off by.
+    """
 
     errors: Array
+    cautious: Array
     scales: Array
 
 
@@ -55,9 +63,11 @@ def estimate(system: System, w: Tensor, second: Tensor, sizes: Sizes, unseen: Un
     # A jump that upwinding has smeared looks smooth, but the two disagree on its finest detail.
     is_jump = quotients(by_degree[:, -2], (_DISAGREEMENT * sizes.modes[0]) ** 2).clip(max=1)
     smeared = _OF_SMEARED * is_jump * (1 - decay) ** 2 * unseen.carried * distances
-    parts = _OF_DIFFERENCE * distances, np.maximum(left_out, smeared), unseen.layers
-    errors = np.linalg.norm(parts, axis=0)
-    return Estimate(errors, quotients(errors, distances))
+    # The highest modes are what the second solution lacks, and no error of the first.
+    common = np.sqrt(by_degree[:, :-1].sum(1))
+    others = np.hypot(np.maximum(left_out, smeared), unseen.layers)
+    errors, cautious = (np.hypot(share * common, others) for share in (_LIKELY, _CAUTIOUS))
+    return Estimate(errors, cautious, quotients(cautious, distances).clip(min=_CAUTIOUS))
 
 
 class SecondStep(NamedTuple):

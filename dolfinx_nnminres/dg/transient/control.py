@@ -27,7 +27,7 @@ _STEPS = 100
 # Nonlinear terms are allowed at least this fraction of the solution's highest modes.
 _OF_SPACE = 0.5
 # Newton's method stops at this fraction of the tolerance.
-_NEWTON = 4e-2
+_NEWTON = 2e-2
 # An error may be this fraction of the aim that the solution is expected to grow to.
 _OF_LATER = 0.1
 # A species that will fade by this exponent before it is next seen is as good as gone.

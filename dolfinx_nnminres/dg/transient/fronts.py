@@ -225,7 +225,8 @@ class FrontControl:
         steps = _STEPS if root.system.is_linear else _DEAR_STEPS
         horizon = steps * max(step.following, (self._end - self._begin) / 1000)
         is_plane = space.geometry.tdim == 2
-        tensors = structure_tensors(space, root.w, step.aim) if is_plane else across[:, None][:, :0]
+        none = np.zeros((len(across), 0))
+        tensors = structure_tensors(space, root.w, step.aim) if is_plane else none
         across, tensors = ahead(root.jacobian, across, tensors, horizon)
         across = _filled(partition, across, len(root.w))
         across = across if may_rise else np.minimum(across, present.across)

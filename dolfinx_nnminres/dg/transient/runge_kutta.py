@@ -109,6 +109,11 @@ class Stages(NamedTuple):
         return torch.from_numpy(self.start + change)
 
 
+def _has_own_amounts(root: Root, step: float) -> bool:
+    """Whether the amounts that were stepped are those of a stage's functions, to rounding."""
+    return root.system.has_storages and root.jacobian.has_step(DIAGONAL * step)
+
+
 def take_step(
     scheme: Scheme,
     equation: Semidiscrete,
@@ -128,9 +133,9 @@ def take_step(
         system = equation.at(time + node * step)
         base = amounts + _combination(row[:i], slopes) if i else amounts
         guess = torch.from_numpy(start + _combination(scheme.predictors[i], changes)) if i else w
-        if is_reported and i == len(scheme.table) - 1 and not system.has_storages:
-            tolerances = _REPORTED * tolerances
         root = newton.solve(system, guess, DIAGONAL * step, base, tolerances)
+        if root and is_reported and i == len(scheme.table) - 1 and not _has_own_amounts(root, step):
+            root = newton.solve(system, root.w, DIAGONAL * step, base, _REPORTED * tolerances)
         if root is None:
             return None
         roots.append(root)
