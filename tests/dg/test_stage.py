@@ -7,9 +7,13 @@ import pytest
 import torch
 import ufl
 from dolfinx import fem
+from scipy.integrate import solve_ivp
+from scipy.special import j1
 
 from benchmarks.problems.diffusion import sides, square
-from dolfinx_nnminres import TransientProblem
+from benchmarks.problems.grid import unit_interval
+from benchmarks.problems.textbook import step
+from dolfinx_nnminres import TransientProblem, schedule
 from dolfinx_nnminres.backend.parallel import torch_defaults
 from dolfinx_nnminres.dg.transient.runge_kutta import ACCURATE, ROBUST
 
@@ -55,6 +59,71 @@ def test_compiled_terms_are_those_of_torch(conservative):
         np.testing.assert_allclose(compiled, traced, rtol=1e-9, atol=1e-9)
 
     compare()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("tdim", [1, 2])
+def test_compiled_terms_follow_the_time(tdim):
+    """The data drift, switch, and have a jump that moves."""
+    msh = square(comm, 2) if tdim == 2 else unit_interval(comm, 5)
+    U = fem.functionspace(msh, ("DG", 0))
+    u = ufl.TrialFunction(U)
+    x = ufl.SpatialCoordinate(msh)[0]
+    t = fem.Constant(msh, 0.0)
+    problem = TransientProblem(
+        U,
+        ufl.as_vector([ufl.cos(t) + x * step(x < 0.3 + t), t][:tdim]),
+        time=t,
+        diffusion=0.1 * ufl.exp(t * x) * schedule(t, [0, 0.2], [1, 2]),
+        reaction=ufl.sin(x + t),
+        source=t * x - (1 + t) * u**2,
+        initial=1 + x,
+        inflow=1 + t,
+        exchange={2: (1 + t, ufl.sin(t))},
+        facet_tags=sides(msh),
+    )
+    stepping = problem._method
+    equation = stepping.setting.first.latest
+    w = problem._results.state.memory.run.w
+
+    @torch_defaults()
+    def compare(interval, time):
+        equation.enter(*interval)
+        system = equation.at(time)
+        transport = system.transport(w.numpy())
+        wanted = system.operators(w)[0].residual(w)
+        for found in transport.residual(w.numpy()), transport.subtract(w.numpy(), transport.load):
+            np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-9)
+        compiled = torch.stack(system.local_terms(w))
+        with torch.enable_grad():
+            np.testing.assert_allclose(compiled, torch.stack(system.local_terms(w)), atol=1e-12)
+
+    for time in 0.03, 0.17:
+        compare((0, 0.2), time)
+    compare((0.2, 0.5), 0.41)
+
+
+def test_a_rate_that_only_torch_can_evaluate():
+    msh = unit_interval(comm, 2)
+    U = fem.functionspace(msh, ("DG", 0))
+    source = -ufl.bessel_J(1, ufl.TrialFunction(U))
+    problem = TransientProblem(U, 0.0, diffusion=0.1, source=source, initial=1.0, rtol=1e-4)
+    problem.advance(1)
+    wanted = solve_ivp(lambda _, u: -j1(u), (0, 1), [1.0], rtol=1e-9).y[0, -1]
+    assert problem.recovered.eval([[0.3]]) == pytest.approx(wanted, rel=1e-4)
+
+
+def test_the_band_solver_agrees_with_petsc():
+    U = fem.functionspace(unit_interval(MPI.COMM_SELF, 7), ("DG", 0, (2,)))
+    a, b = ufl.TrialFunction(U)
+    data = {"diffusion": 0.02, "source": [b - 3 * a, 3 * a - b], "inflow": [1, 0]}
+    found = {}
+    for options in {}, {"step_pc_type": "lu"}:
+        problem = TransientProblem(U, 1.0, petsc_options=options, **data)
+        values = problem.advance(0.5).x.array
+        solver = problem._method.setting.first.newton.factors._groups[0].system
+        found[type(solver).__name__] = values
+    np.testing.assert_allclose(found["BandSystem"], found["GeneralSystem"], atol=1e-9)
 
 
 @pytest.mark.parametrize(("scheme", "order"), [(ACCURATE, 4), (ROBUST, 2)])

@@ -25,7 +25,7 @@ from .unseen import Unseen
 #: The second solution has floors that are so much wider, and stops its iterations so much sooner.
 LOOSER = 5
 # An error that has added up is about this fraction of the difference of the two solutions.
-_LIKELY = 1 / 7
+_LIKELY = 1 / 5
 # At fronts and with fast reactions it is of the second order only, and so this fraction.
 _CAUTIOUS = 1 / 3
 # That of a jump which the flow has carried is up to this many times their difference.
@@ -67,7 +67,7 @@ def estimate(system: System, w: Tensor, second: Tensor, sizes: Sizes, unseen: Un
     common = np.sqrt(by_degree[:, :-1].sum(1))
     others = np.hypot(np.maximum(left_out, smeared), unseen.layers)
     errors, cautious = (np.hypot(share * common, others) for share in (_LIKELY, _CAUTIOUS))
-    return Estimate(errors, cautious, quotients(cautious, distances).clip(min=_CAUTIOUS))
+    return Estimate(errors, cautious, quotients(cautious, distances).clip(min=2 * _CAUTIOUS))
 
 
 class SecondStep(NamedTuple):
