@@ -50,7 +50,8 @@ def _whiten(blocks: Array, inverses: Array) -> None:
                     entry -= blocks[b, i, k] * blocks[b, j, k]
                 blocks[b, j, i] = 0
                 blocks[b, i, j] = entry * inverses[b, j, j] if j < i else np.sqrt(entry)
-            inverses[b, i, i] = scale = 1 / blocks[b, i, i]
+            scale = 1 / blocks[b, i, i]
+            inverses[b, i, i] = scale
             for k in range(i):
                 for j in range(k + 1):
                     inverses[b, i, j] -= scale * blocks[b, i, k] * inverses[b, k, j]

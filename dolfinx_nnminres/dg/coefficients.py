@@ -266,7 +266,8 @@ def polygon_rules(
     cut = polygons.simplices(np.flatnonzero(is_cut & ~is_quadrilateral))
     degree += 0 if geometry.is_affine else geometry.degree
     for rule in cell_rules(geometry, whole, degree):
-        rule.labels = rule.tables[polygons] = rule.cells
+        rule.labels = rule.cells
+        rule.tables[polygons] = rule.cells
         yield rule
     for rule in chain(
         _quadrilateral_rules(polygons, np.flatnonzero(is_quadrilateral), degree),

@@ -260,15 +260,6 @@ class DiffusionForm(WeakForm):
 
     def __init__(self, species: Sequence[Coefficients], index: int) -> None:
         own = species[index]
+        super().__init__(own.cells, own.boundary, own.unresolved)
         self.species = species
         self.index = index
-        self.geometry = own.geometry
-        self.comm = own.geometry.comm
-        self.data = own.cells.data
-        self.cells = own.cells
-        self.boundary = own.boundary
-        self.unresolved = own.unresolved
-        self.regions = [self.cells]
-        self.ultraweak = True
-        self.is_energy = False
-        self.is_transport = False

@@ -227,7 +227,8 @@ class Factors:
         use: Use,
         spent: "Factors | None" = None,
     ) -> None:
-        self.transport = transport = transport.matrix
+        self.transport = transport.matrix
+        transport = transport.matrix
         self.local = local
         self._shape: tuple = use, local.pairs.tobytes(), transport.blocks.moving.tobytes()
         self._groups: list[_Group] = []

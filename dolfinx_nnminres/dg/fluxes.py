@@ -147,7 +147,8 @@ class InnerFlux(Side):
             penalty = self._raised(penalty, coefficients, (w + other) / 2)
         b, theirs = faces.across(torch.stack([a, penalty], dim=1)).unbind(1)
         if is_nonlinear:
-            penalty = theirs = penalty.maximum(theirs)
+            penalty = penalty.maximum(theirs)
+            theirs = penalty
         self._weights = formulas.inner_weights(a, b, penalty, theirs, self._is_conservative)
 
     def fluxes(

@@ -134,9 +134,12 @@ class Newton:
 
     Attributes:
         use: What the factors of a linear problem are for.
+        negligible: The value of each species below which its floor does not follow it. A rate that
+            stops would else grow so steep that its rounding outweighs the mass.
     """
 
     use: Use = "many"
+    negligible: Array | float = 0.0
 
     def __init__(self, options: SolverOptions, floor: float = FLOOR) -> None:
         self.options = options
@@ -259,7 +262,7 @@ class Newton:
         # A steady iterate can be wild, and floors that followed it would switch the rates off.
         if jacobian is None or stage.step < math.inf or system.lacks_floors:
             floors = system.floor_array.tolist()
-            system.fit_floors(w, self.floor, transport)
+            system.fit_floors(w, self.floor, transport, self.negligible)
             transport = transport if floors == system.floor_array.tolist() else system.transport(w)
         matrix = self._matrix(stage, transport)
         iterate = stage.smoothed(w, transport, jacobian, matrix)

@@ -167,7 +167,8 @@ class SteadyIteration:
 
 def _march(system: System, newton: Newton, w: Tensor) -> Root | None:
     space = system.space
-    step = first = system.transport_time(w)
+    step = system.transport_time(w)
+    first = step
     for _ in range(_PSEUDO_STEPS):
         sizes = norms(space, w)
         amounts = system.local_terms(w)[0].numpy()

@@ -72,7 +72,8 @@ class System:
         self.floors = floors
         self.floor_array = floors.numpy()
         self._clock = clock
-        self.tape = tape = species[0].tape
+        self.tape = species[0].tape
+        tape = species[0].tape
         self.data = species[0].cells.data
         self._like: tuple[System, Changed] | None = None
         self._amounts = [data.nodes.amount for data in species]
@@ -192,9 +193,15 @@ class System:
         """Whether any species was zero when its floor was fitted."""
         return bool((self.floors.abs() <= _LEAST_FLOOR).any())
 
-    def fit_floors(self, w: np.ndarray, share: float, transport: Transport | None = None) -> None:
-        """Move the floors to a share of the largest values of w and of its transport's data."""
-        given = (transport or self.transport(w)).given_sizes
+    def fit_floors(
+        self,
+        w: np.ndarray,
+        share: float,
+        transport: Transport | None = None,
+        least: np.ndarray | float = 0.0,
+    ) -> None:
+        """Move the floors to a share of the largest of w, its transport's data and some sizes."""
+        given = np.maximum((transport or self.transport(w)).given_sizes, least)
         sizes = np.maximum(np.abs(w[:, :, 0]).max(1, initial=0), given)
         self.set_floors(share * total(self.space.comm, sizes, MPI.MAX), self.floor_array < 0)
 

@@ -174,7 +174,8 @@ def _inner(sides: Array, twins: Array, q: int, s: int, is_shared: bool, form: bo
     penalty = sides[q, s, PENALTY]
     theirs = twins[q, s, PENALTY]
     if is_shared:
-        penalty = theirs = max(penalty, theirs)
+        penalty = max(penalty, theirs)
+        theirs = penalty
     return inner_weights(sides[q, s, FLOW], twins[q, s, FLOW], penalty, theirs, form)
 
 

@@ -43,7 +43,8 @@ class CompiledNodes:
         self._read = read
         self._species = species
         self._clock = clock
-        self.code = code = bytecode_of(tape, nodes, species, clock)
+        code = bytecode_of(tape, nodes, species, clock)
+        self.code = code
         self.holds_unknown = bool(species) and any(tape.species[node] for node in nodes)
         self._every = np.arange(count)
         slots = species + np.flatnonzero(~code.is_number)

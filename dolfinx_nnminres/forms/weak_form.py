@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,53 +39,59 @@ class WeakForm:
         fixed: The facets on which test functions vanish, shape (cells, facets).
         regions: The cells, then whichever of boundary and point sources have terms.
         ultraweak: Whether b(w, v) = ∫ w B*v, with no derivative or trace of w.
+        is_energy: Whether b is the inner product, so that the residual is the error itself.
         is_transport: Whether, besides, V limits only the derivative that B* takes.
         unresolved: The relative part of the data that quadrature does not resolve.
     """
 
-    def __init__(
-        self,
+    def __init__(self, cells: Region, boundary: Region, unresolved: float) -> None:
+        """An ultraweak form that has terms in the cells alone. ``read`` gives any other."""
+        self.geometry = cells.tape.geometry
+        geometry = cells.tape.geometry
+        self.comm = geometry.comm
+        self.data = cells.data
+        self.cells = cells
+        self.boundary = boundary
+        self.regions = [cells]
+        self.unresolved = unresolved
+        self.fixed = torch.zeros_like(geometry.exterior)
+        self.ultraweak = True
+        self.is_transport = False
+        self.is_energy = False
+        self._operator_terminals: list[Any] = []
+
+    @staticmethod
+    def read(
         tape: Tape,
         data: Snapshot,
         forms: tuple[FormTerms, FormTerms, FormTerms],
         fixed: Tensor,
         positions: Pieces | None,
         magnitudes: Tensor,
-    ) -> None:
+    ) -> "WeakForm":
+        """That of the terms of the three forms, and of any point sources. Collective."""
         inner, operator, load = forms
         geometry = tape.geometry
-        self.geometry = geometry
-        self.comm = geometry.comm
-        self.data = data
-        self.fixed = fixed
-        same = all(map(_are_equal, inner, operator))
-        #: Whether b is the inner product, so that the residual is the error itself.
-        self.is_energy = not anywhere(self.comm, not same)
-        self._operator_terminals = tape.terminals(inner.nodes() + operator.nodes())
-        self.ultraweak = not operator.exterior_facet and not any(
-            t.entries[1] for t in operator.cell
-        )
-
-        self.cells, self.unresolved = Region.of_cells(tape, data, *(f.cell for f in forms))
-        self.regions = [self.cells]
-        self.cells.optimal = (
-            self._holds_everywhere(Integrand.is_optimal) and not inner.exterior_facet
-        )
-        self.is_transport = self.cells.optimal or self._holds_everywhere(
+        cells, in_cells = Region.of_cells(tape, data, *(f.cell for f in forms))
+        terms = inner.exterior_facet, operator.exterior_facet, load.exterior_facet
+        nodes = [term.node for part in terms for term in part]
+        pieces, on_facets = tape.resolve(Pieces.of_facets(geometry), nodes, data)
+        form = WeakForm(cells, Region(tape, data, *terms, pieces), max(in_cells, on_facets))
+        form.fixed = fixed
+        form.is_energy = not anywhere(form.comm, not all(map(_are_equal, inner, operator)))
+        form._operator_terminals = tape.terminals(inner.nodes() + operator.nodes())
+        has_derivatives = any(term.entries[1] for term in operator.cell)
+        form.ultraweak = not (operator.exterior_facet or has_derivatives)
+        cells.optimal = form._holds_everywhere(Integrand.is_optimal) and not inner.exterior_facet
+        form.is_transport = cells.optimal or form._holds_everywhere(
             Integrand.measures_only_along_flow
         )
-
-        terms = inner.exterior_facet, operator.exterior_facet, load.exterior_facet
-        facets = Pieces.of_facets(geometry)
-        pieces, unresolved = tape.resolve(facets, [t.node for part in terms for t in part], data)
-        self.unresolved = max(self.unresolved, unresolved)
-        self.boundary = Region(tape, data, *terms, pieces)
         if any(terms):
-            self.regions.append(self.boundary)
+            form.regions.append(form.boundary)
         if positions is not None:
-            factor = magnitudes.expand(geometry.num_cells, -1)
-            dirac = Term((0,), tape.number(1), factor)
-            self.regions.append(Region(tape, data, [], [], [dirac], positions))
+            dirac = Term((0,), tape.number(1), magnitudes.expand(geometry.num_cells, -1))
+            form.regions.append(Region(tape, data, [], [], [dirac], positions))
+        return form
 
     def _holds_everywhere(self, test: Callable[[Integrand], bool]) -> bool:
         holds = self.ultraweak and all(test(Integrand(self.cells, r)) for r in self.cells.sample())

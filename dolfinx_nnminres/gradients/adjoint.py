@@ -60,7 +60,7 @@ def _through_amounts(system: System, w: Tensor, by_amounts: Tensor) -> Tensor:
 
 
 class Sweep:
-    """Goes back along the tape of one stride."""
+    """Goes back along the tape of one call."""
 
     def __init__(self, newton: Newton, clock: object, arrays: Arrays) -> None:
         self._newton = newton

@@ -77,7 +77,8 @@ class Output:
         if isinstance(what, ufl.Form):
             return
         geometry = model.geometry
-        self.points = x = as_coordinates(geometry, what, "what")
+        x = as_coordinates(geometry, what, "what")
+        self.points = x
         is_shared = np.array_equal(x, geometry.comm.bcast(x))
         require(geometry.comm, is_shared, "series takes the same points on all ranks.")
         # This refuses points outside the mesh before any step is taken.

@@ -137,7 +137,7 @@ class TransientProblem(Differentiable):
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         storage = 1.0 if storage is None and amount is None else storage
-        model = self._model = Model(
+        model = Model(
             U,
             facet_tags=facet_tags,
             point_sources=point_sources,
@@ -157,11 +157,13 @@ class TransientProblem(Differentiable):
             exchange=exchange,
             total_flux=total_flux,
         )
+        self._model = model
         self._u = solution_function(u, U)
         self._bounds = Bounds.of_species(bounds, model)
         self._geometry = model.geometry
         start = self._checked_time("time", 0.0 if time is None else time.value)
-        nodes = self._nodes = ModelNodes(model, Tape(model.geometry))
+        nodes = ModelNodes(model, Tape(model.geometry))
+        self._nodes = nodes
         options = SolverOptions(petsc_options_prefix, dict(petsc_options or {}))
         self._l2_spaces = L2Spaces(
             model.geometry, options, compiler_options_of(form_compiler_options, jit_options)

@@ -74,7 +74,7 @@ class FormEquation(Equation):
         for name, terms in self._terms.items():
             data.read(self.tape.terminals(terms.nodes()), name)
         inner, operator, load = self._terms.values()
-        return WeakForm(
+        return WeakForm.read(
             self.tape, data, (inner, operator, load), fixed, self._source_positions, magnitudes
         )
 

@@ -205,3 +205,14 @@ def test_a_trap_fills_as_fast_as_diffusion_feeds_it():
     problem = TransientProblem(U, 0.0, diffusion=[1, 0], rtol=3e-2, **data)
     problem.advance(100)
     assert problem.balance.stored.sum() == pytest.approx(np.sqrt(2e5), rel=1e-2)
+
+
+def test_a_species_that_is_used_up_and_fed_again_keeps_its_balance():
+    U, _, t = line(10)
+    u = ufl.TrialFunction(U)
+    data = {"source": -3.5 * step(u > 0), "initial": 0.7, "inflow": step(t > 0.6)}
+    problem = TransientProblem(U, 1.0, time=t, diffusion=0.02, rtol=1e-2, **data)
+    problem.advance(0.5)
+    assert problem.balance.reacted + problem.balance.left == pytest.approx(0.7, rel=1e-5)
+    problem.advance(0.7)
+    assert abs(problem.balance.defect) < 1e-6

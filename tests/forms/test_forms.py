@@ -84,7 +84,7 @@ def defect(a, L, test, trial):
     data = Snapshot(geometry)
     terms = tuple(read_form(f, rank, tape, "form") for f, rank in ((a, 2), (a, 2), (L, 1)))
     data.read(tape.terminals(node for part in terms for node in part.nodes()), "form")
-    form = WeakForm(tape, data, terms, ~geometry.exterior, None, torch.zeros(0))
+    form = WeakForm.read(tape, data, terms, ~geometry.exterior, None, torch.zeros(0))
     test, trial = (read_function(function, geometry)[0] for function in (test, trial))
     return sum(
         float(Integrand(region, rule).defect(test.jet(rule)[:, None], trial).sum())

@@ -189,9 +189,8 @@ def ahead(
     delays = quotients(1, rates * horizon).clip(max=1)
     # The fraction of a key is the part of the time that is left.
     keys = levels + 0.999
-    own = spread = (
-        tensors.reshape(len(levels), math.prod(tensors.shape[1:])) * (4.0**levels - 1)[:, None]
-    )
+    own = tensors.reshape(len(levels), math.prod(tensors.shape[1:])) * (4.0**levels - 1)[:, None]
+    spread = own
 
     def means(faces: Mask) -> csr_array:
         shares = 1 / np.bincount(cells[faces])[cells[faces]]

@@ -158,7 +158,8 @@ class Attempt:
         assert run.second is not None
         self._watch_signs(growth=0)
         both = run.w, run.second.w
-        self.run = run = replace(run, unseen=self.fronts.unseen)
+        run = replace(run, unseen=self.fronts.unseen)
+        self.run = run
         self.last = verdict_of(self._setting, run, self._end, *both, self.fronts.unseen)
         self.worst = max([self.last, *self._verdicts], key=lambda verdict: verdict.excess)
 
@@ -185,6 +186,7 @@ class Attempt:
             assert setting.first.latest is not None
             output = self._outputs[-1]
             self.control.lenience = self.fronts.lenience
+            setting.neglect(self.run)
             step = self.control.step(setting.first.latest, self.run, part, done, output)
             levels, is_repeated = self.fronts.review(
                 step, self.run.partition, time + step.length, output

@@ -98,7 +98,8 @@ class FrontControl:
         self._since = 0
         self._is_first = True
         self._transport: object = None
-        self._damping = self._crossings = np.zeros(())
+        self._damping = np.zeros(())
+        self._crossings = self._damping
         self.is_at_limit = False
 
     @property

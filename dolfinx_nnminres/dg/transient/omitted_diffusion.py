@@ -18,7 +18,7 @@ from ...cells.geometry import Geometry, Points
 from ...cutting.interfaces import FacePoints, Interfaces
 from ...cutting.local_polynomials import LocalPoints, exponents
 from ...cutting.polygons import Polygons
-from ...forms.fields import Field
+from ...forms.fields import Adjusted, Field
 from ...runs.state import Samples
 from ..adapt.indicators import OF_JUMP
 
@@ -131,26 +131,17 @@ class Smearing:
         return profile.variations * self.widths(variances) ** 3
 
 
-class Shifted(Field):
+class Shifted(Adjusted):
     """Another field, plus a number on each cell."""
 
     def __init__(self, field: Field, shifts: Tensor) -> None:
-        self._field = field
+        super().__init__(field)
         self._shifts = shifts
-        self.geometry = field.geometry
-        self.degree = field.degree
-        self.has_gradient = field.has_gradient
-        for name in ("prepare", "gradient", "resolve", "split", "keep_sides", "rules"):
-            setattr(self, name, getattr(field, name))
 
-    def values(self, points: Points) -> Tensor:
-        """Values, shape (P, Q)."""
-        return self._field.values(points) + self._shifts[points.cells, None]
-
-    def at(self, points: Points) -> Tensor:
-        """Values at single points, shape (P, 1). Collective."""
-        return self._field.at(points) + self._shifts[points.cells, None]
+    def adjust(self, values: Tensor, points: Points) -> Tensor:
+        """Its values at some points, from the other's."""
+        return values + self._shifts[points.cells, None]
 
     def on_boundary(self) -> Field:
         """The other's traces, shifted as their cells are. Collective."""
-        return Shifted(self._field.on_boundary(), self._shifts)
+        return Shifted(self.field.on_boundary(), self._shifts)

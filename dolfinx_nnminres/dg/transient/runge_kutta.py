@@ -37,8 +37,10 @@ class Scheme:
     def __init__(self, rows: list[list[float]], error_weights: ArrayLike, error_order: int) -> None:
         count = len(rows)
         table = np.array([np.pad(row, (0, count - len(row))) for row in rows])
-        self.table = table = table + DIAGONAL * np.eye(count)
-        self.nodes = nodes = table.sum(1)
+        table = table + DIAGONAL * np.eye(count)
+        self.table = table
+        nodes = table.sum(1)
+        self.nodes = nodes
         self.weights = table[-1]
         self.error_weights = np.asarray(error_weights)
         self.error_order = error_order

@@ -34,15 +34,18 @@ class Semidiscrete:
         self.space = space
         self.species = species
         tape = species[0].tape
-        self.timeline = timeline = Timeline(tape, species[0].cells.data, clock)
+        timeline = Timeline(tape, species[0].cells.data, clock)
+        self.timeline = timeline
         self._nodes = [n for data in species for given in data.nodes.given.values() for n in given]
         drifts = cache(lambda *nodes: not timeline.only_switches(nodes))
         self.drifts = lambda nodes: drifts(*nodes)
         self._reads = cache(lambda some, *nodes: not some.isdisjoint(tape.program(nodes)))
         self._drifting = timeline.drifting_numbers(self._nodes)
         self._middle: tuple[CompiledNodes, np.ndarray] | None = None
-        self.first = self._present = System(space, species, floors, clock)
-        self.interval = self._inside = (math.nan, math.nan)
+        self.first = System(space, species, floors, clock)
+        self._present = self.first
+        self.interval = (math.nan, math.nan)
+        self._inside = self.interval
 
     def enter(self, begin: float, end: float) -> None:
         """Go to an interval in which no datum switches. Its ends count as just inside."""

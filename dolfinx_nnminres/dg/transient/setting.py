@@ -67,7 +67,8 @@ class Setting:
         self, nodes: ModelNodes, trial_degree: int, options: SolverOptions, halvings: int | None
     ) -> None:
         self.nodes = nodes
-        self.model = model = nodes.model
+        self.model = nodes.model
+        model = nodes.model
         self.accuracy = Accuracy(model.tolerance, trial_degree)
         self._halvings = halvings
         self.is_checked = halvings is None
@@ -163,6 +164,14 @@ class Setting:
         assert run.second is not None
         for own, floors in (self.first, run.floors), (self.second, run.second.floors):
             own.floors[:] = floors.abs() * torch.from_numpy(np.where(is_signed, -1, 1))
+        self.neglect(run)
+
+    def neglect(self, run: Run) -> None:
+        """Let no floor follow a species below the error that it may always have."""
+        space = run.system.space
+        values = self.accuracy.absolute(space, run.history) / space.extent
+        self.first.newton.negligible = values
+        self.second.newton.negligible = values
 
     def _partition(self, species: Sequence[Coefficients], run: Run, time: float) -> Partition:
         """The run's own, unless the data at some time jump elsewhere or have thinner layers."""

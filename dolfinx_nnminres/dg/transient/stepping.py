@@ -141,7 +141,8 @@ class Stepping:
             schedule = Schedule(timeline, breaks, smooth, outputs)
             return self._attempt(run, schedule, measure, progress, expected)
 
-        best = latest = attempt(start, state.time, None)
+        best = attempt(start, state.time, None)
+        latest = best
         for _ in range(_ATTEMPTS - 1 if self.setting.is_checked and not memory.is_in_doubt else 0):
             is_final = latest.fronts.is_at_limit and not latest.was_lenient
             if best.worst.excess <= 1 or is_final or best is not latest:

@@ -68,7 +68,8 @@ def load_partition(saved: Mapping[str, Any], geometry: Geometry) -> Partition:
             levels = saved["levels"].numpy()
         else:
             # Its cuts all stay, as if the data had asked for them.
-            for_data = base = polygons
+            for_data = polygons
+            base = polygons
             widths = torch.zeros(geometry.exterior.shape)
             levels = np.zeros(geometry.num_cells, np.int64)
         cuts = Levels.even(geometry, levels.reshape(geometry.num_cells).copy())
