@@ -5,6 +5,7 @@ are small, and then goes as far as the series holds, the cell extends and no swi
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -51,7 +52,9 @@ _STEPS_IN_CELL = 3000
 OVERRUN = _STEPS_IN_CELL + 1
 # The largest source, which sets the size of rounding errors, is found among so many samples.
 _SAMPLES = 100
+# The cache must see a change in any module that the loop reads.
 _WATCHED = compiling, crossing, interpreter, layout, rounding, series, walls
+_entry: Callable[[Callable], Callable] = partial(cached_jit, watched=_WATCHED, **OPTIONS)
 
 
 @inline
@@ -384,7 +387,7 @@ def _largest_source(
     return result
 
 
-@partial(cached_jit, watched=_WATCHED, **OPTIONS)
+@_entry
 def advance(
     paths: Any,
     first: int,
