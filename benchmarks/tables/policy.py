@@ -26,6 +26,7 @@ from dolfinx_nnminres.streamlines import policy
 OFF = {
     "GAIN": 0,
     "LASTING": 1e-9,
+    "FLANK": 0,
     "APART": 0,
     "THIN": 0,
     "MARGIN": 0,

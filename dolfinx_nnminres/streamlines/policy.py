@@ -14,10 +14,18 @@ GAIN = 4e-3
 LASTING = 8
 #: A streamline within this fraction of a cell from another, or from its own last lap, adds nothing.
 APART = 0.01
-#: So many faces are drawn by their area, and so many by each sign of roughness.
-SCREENED = 128
-#: One round seeks ramps through so many faces of a kind, of which several may share a streamline.
-RAMPS_PER_ROUND = 20
+#: So many of a round's largest layers also get a streamline on either side.
+FLANKED = 3
+#: Those streamlines lie this many widths of the layer's steepest part away from it.
+FLANK = 8
+#: So many faces are drawn by their area, to find offsets that nothing else shows.
+AUDITED = 256
+#: So many are drawn by each sign of roughness.
+SCREENED = 96
+#: So many of all those are then sampled closely.
+SAMPLED = 40
+#: The most layers, and the most offsets, that one round cuts along.
+RAMPS_PER_ROUND = 10
 #: A feature is thin if polynomials miss this fraction of it. A finer mesh resolves others.
 THIN = 0.01
 
@@ -43,6 +51,8 @@ CUT_COST = 4
 MARGIN = 3
 #: Below this effectivity, the support becomes the whole mesh, and then ramps are added.
 LOW = 0.88
+#: Such ramps pass through so many faces, of which several may lie on one streamline.
+TEST_RAMPS = 20
 #: On more cells than this, both wait for a loose bound, since they cost more memory than w.
 HUGE_MESH = 200_000
 #: Below this effectivity the default degree of the test functions rises, while it is affordable.

@@ -84,7 +84,7 @@ class Predictor:
         """Cut along further streamlines, through some cells that are drawn by their weights."""
         faces = prediction.upwind.faces
         entering = prediction.upwind.fluxes.entering_shares()
-        seeds = probing.through(faces, weights[faces.cells] * entering, policy.RAMPS_PER_ROUND)
+        seeds = probing.through(faces, weights[faces.cells] * entering, policy.TEST_RAMPS)
         return self.cut_along(prediction, seeds)
 
     def cut_along(self, prediction: Prediction, seeds: Seeds) -> Prediction:
@@ -111,7 +111,7 @@ class Predictor:
         if (len(seeds) or is_rough) and not prediction.flow.has_switches:
             # Rough rock has more layers than probing can find one by one.
             squares = error_of(prediction).squares[upwind.faces.owners]
-            count = max(len(prediction.streamlines), policy.RAMPS_PER_ROUND) // 2
+            count = max(len(prediction.streamlines) // 2, policy.RAMPS_PER_ROUND)
             seeds += probing.through(upwind.faces, squares * upwind.fluxes.entering_shares(), count)
         return self._extend(prediction, seeds, MAX_RAMPS, upwind.shapes.degree + 1)
 

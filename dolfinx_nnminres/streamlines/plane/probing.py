@@ -130,7 +130,7 @@ class _Probe:
         times = volumes / prediction.upwind.fluxes.inflows()[faces.cells]
         # DG may put its own jumps cells away from the true one, which then lies where w is steep.
         signs = prediction.mixing * (areas > 0), rises**2 * areas, np.sqrt(times * volumes)
-        audited = draw(faces, volumes, policy.SCREENED, turn)
+        audited = draw(faces, volumes, policy.AUDITED, turn)
         chosen = reduce(np.union1d, (draw(faces, s, policy.SCREENED) for s in signs), audited)
         traced = self._trace(faces.sides[chosen], self._segments(chosen).at(_SCREENED_AT))
 
@@ -154,7 +154,7 @@ class _Probe:
         """
         faces = self.faces
         mixing = self._prediction.mixing * (self._areas > 0)
-        chosen = draw(faces, mixing * (mixing > worth), policy.RAMPS_PER_ROUND)
+        chosen = draw(faces, mixing * (mixing > worth), policy.SAMPLED)
         columns, rows = np.nonzero(faces.ends[:, chosen] == [[0], [1]])
         chosen = chosen[rows]
         sides = faces.sides[chosen]
@@ -200,8 +200,9 @@ def find_jumps(prediction: Prediction, best: float, limit: int) -> Findings:
     geometry = prediction.flow.geometry
     worth = policy.WORTH * best + prediction.noise
     steps, offsets = probe.screen()
-    steepest = draw(probe.faces, steps * (steps > worth), policy.RAMPS_PER_ROUND)
-    segments, sizes = probe.locate(steepest, worth)
+    segments, sizes = probe.locate(
+        draw(probe.faces, steps * (steps > worth), policy.SAMPLED), worth
+    )
     sides, vertices, more = probe.at_vertices(worth)
     low = np.append(segments.low, vertices)
     high = np.append(segments.high, vertices)
@@ -223,20 +224,21 @@ def find_jumps(prediction: Prediction, best: float, limit: int) -> Findings:
 def _worth_cutting(
     comm: MPI.Comm, steps: LineSegments, sizes: Array, best: float, with_flanks: bool
 ) -> list[NDArray]:
-    """The sides, positions, precisions and sizes of seeds, for all jumps and layers that pay."""
+    """The sides, positions, precisions and sizes of seeds, for all jumps and the main layers."""
     widths = steps.high - steps.low
     is_jump = widths < JUMP_WIDTH
-    layers = gather(comm, sizes[~is_jump])
+    # Many faces lie in the same layer, so only the largest finds count.
+    largest = np.sort(gather(comm, sizes[~is_jump]))[-policy.RAMPS_PER_ROUND :]
+    is_layer = ~is_jump & (sizes >= largest.min(initial=np.inf))
     # Layers have no end, so they are cut only while they hold more error than is allowed.
-    is_layer = ~is_jump & (layers.sum() > OF_BEST**2 * best)
+    is_layer &= largest.sum() > OF_BEST**2 * best
     precisions = np.maximum(_PARTS / 2 * widths, JUMP_WIDTH)
     found = steps.sides, steps.middles, precisions, sizes
     columns = [column[is_jump | is_layer] for column in found]
-    # The largest layer gets its flanks one zoom out, where it still looked like a jump.
-    is_largest = is_layer & (sizes >= layers.max(initial=0))
-    for shift in (-_PARTS, _PARTS) if with_flanks else ():
+    is_flanked = is_layer & (sizes >= largest[-policy.FLANKED :].min(initial=np.inf))
+    for shift in (-policy.FLANK, policy.FLANK) if with_flanks else ():
         positions = steps.middles + shift * widths
-        is_inside = is_largest & (np.abs(positions - 0.5) < 0.5 - JUMP_WIDTH)
+        is_inside = is_flanked & (np.abs(positions - 0.5) < 0.5 - JUMP_WIDTH)
         flanks = steps.sides, positions, precisions, sizes / 2
         columns = [np.append(old, new[is_inside]) for old, new in zip(columns, flanks, strict=True)]
     return columns
