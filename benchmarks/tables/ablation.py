@@ -74,8 +74,14 @@ STEPPED = {
         "_NEWTON": 0,
     },
     "dg.transient.attempt": {"_RISE": inf, "_RISING_STEPS": None},
-    "dg.transient.fronts": {"_CROSSINGS": 0, "_STEPS": None, "_MERGED": 0, "_LONG": inf},
-    "dg.adapt.levels": {"_KEPT": 0, "_GAINED": 0, "_AHEAD": 0},
+    "dg.transient.fronts": {
+        "_CROSSINGS": 0,
+        "_STEPS": None,
+        "_DEAR_STEPS": None,
+        "_MERGED": 0,
+        "_LONG": inf,
+    },
+    "dg.adapt.levels": {"_KEPT": 0, "_GAINED": 0, "_AHEAD": 0, "_BESIDE": inf},
     "dg.newton": {"_KEPT": 1, "_SIMILAR_STEP": 1, "_COST": None, "_DEPTH": None},
 }
 TRACED = {

@@ -24,13 +24,12 @@ from .linear import (
 )
 from .parallel import send
 from .ragged import Indices, offsets
+from .rounding import ACCUMULATED
 
 logger = logging.getLogger(__package__)
 
 Use = Literal["pivots", "few", "many", "triangular"]
 
-#: Added to the diagonal of a definite matrix. It outweighs the rounding of the other blocks.
-SHIFT = 1e-12
 # On one rank, PETSc's own factors solve five times as fast as those of MUMPS, if it has unrolled
 # loops for the blocks. They take longer to make, which pays up to so many unknowns, or for many
 # solves up to the last number.
@@ -124,7 +123,8 @@ class Pattern:
     def matrix(self, blocks: Array, is_upper: bool = False) -> PETSc.Mat:
         """The matrix with some blocks."""
         n = blocks.shape[1]
-        csr = self._starts, self._columns, self._summed(blocks, 1 + is_upper * SHIFT)
+        # The shift of a definite matrix outweighs the rounding of its other blocks.
+        csr = self._starts, self._columns, self._summed(blocks, 1 + is_upper * ACCUMULATED)
         sizes = tuple(count * n for count in self._counts)
         create = PETSc.Mat().createSBAIJ if is_upper else PETSc.Mat().createBAIJ
         return create((sizes, sizes), n, csr=csr, comm=petsc_comm(self.comm))

@@ -24,6 +24,8 @@ from ..backend.rounding import ACCUMULATED, LAST_DIGIT, NOISE, ROUNDING
 _CELL_TYPES = ("interval", "triangle", "quadrilateral")
 #: Points per batch: enough to hide torch's overhead, few enough to stay in cache.
 BATCH = 30_000
+#: The numbers that one piece of work may hold in memory, beyond those that grow with the mesh.
+MEMORY = 20_000_000
 
 
 def batches(count: int, points_each: int) -> Iterator[slice]:

@@ -50,8 +50,8 @@ MAX_PIECES = 1_000_000
 _MAX_PIECES_EACH = 20
 # A level set that is this close to affine, relative to its range on a piece, is monotone there.
 _MONOTONE = 0.1
-# Samples keep this far inside a piece, where data that are singular on its edge are finite.
-_INSET = 1e-6
+#: Samples keep this far inside a piece, where data that are singular on its edge are finite.
+INSET = 1e-6
 # Limits that exceed the samples by this fraction of a function's size may hide a feature.
 _HIDDEN = 0.05
 
@@ -253,7 +253,7 @@ def _misfit_operator(dim: int) -> tuple[Tensor, Tensor]:
     degree = FIT_DEGREE[dim]
     centroid = np.full((1, dim), 1 / (dim + 1))
     offsets = lattice(SIMPLEX[dim], degree + 2) - centroid
-    points = np.vstack([centroid, centroid + (1 - _INSET) * offsets])
+    points = np.vstack([centroid, centroid + (1 - INSET) * offsets])
     return barycentric(torch.from_numpy(points)), misfit_matrix(points, degree)
 
 

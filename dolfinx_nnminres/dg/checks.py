@@ -19,11 +19,12 @@ from ..cells.geometry import Points, batches
 from ..cutting import Pieces, cut_to_resolve, probe_points
 from ..cutting.interfaces import FacePoints
 from ..cutting.polygons import Polygons
+from ..cutting.resolve import INSET
 from ..forms import walls
 from ..forms.compiled_nodes import Changed
 from ..forms.expressions import Snapshot
 from ..model.model import ARGUMENTS, Model
-from .coefficients import INSET, Coefficients
+from .coefficients import Coefficients
 from .fluxes import BoundaryFlux
 from .system import System
 

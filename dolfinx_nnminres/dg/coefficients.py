@@ -26,9 +26,6 @@ from ..model.model import CONDITIONS
 from ..model.nodes import ModelNodes, SpeciesNodes
 from ..model.point_sources import locate_sources
 
-#: Samples keep this far inside a polygon, where data that are singular on its edge are finite.
-INSET = 1e-6
-
 
 class _Replaced:
     """The unknown at some points, with other values for one species."""

@@ -18,11 +18,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backend.coupled_blocks import SHIFT, Blocks, definite_solver
+from ..backend.coupled_blocks import Blocks, definite_solver
 from ..backend.dense_blocks import cholesky, times, transposed_times
 from ..backend.linear import LinearSolver, SolverOptions
 from ..backend.parallel import anywhere, total
-from ..backend.rounding import NOISE
+from ..backend.rounding import ACCUMULATED, NOISE
 from ..cutting.local_polynomials import LocalPoints, apply, congruent
 from ..forms.weak_form import WeakForm
 from .coefficients import Coefficients
@@ -121,7 +121,7 @@ class DualNorm:
         on_faces = (space.inner, self._inner), (space.outer, self._outer)
         diagonal = space.blocks(((p, x, x) for p, x in chain(in_cells, on_faces)), space.next_size)
         # A shift only shrinks the solution, so a bound stays one.
-        diagonal.diagonal(dim1=1, dim2=2).mul_(1 + SHIFT)
+        diagonal.diagonal(dim1=1, dim2=2).mul_(1 + ACCUMULATED)
         factors, whitening = cholesky(diagonal)
         return whitening, factors, space.inner.table(self._inner, space.next_size)
 
@@ -150,7 +150,7 @@ class DualNorm:
         for table, sign in zip(tables, self._signs.unbind(-2), strict=True):
             theirs = self.space.faces.across(times(table, v, owners)).mul_(sign)
             sums = sums + transposed_times(table, theirs, owners, len(x))
-        return times(whitening, sums).add_(x, alpha=1 + SHIFT)
+        return times(whitening, sums).add_(x, alpha=1 + ACCUMULATED)
 
     def _dot(self, a: Tensor, b: Tensor) -> float:
         return float(total(self.space.comm, float(a.ravel() @ b.ravel())))

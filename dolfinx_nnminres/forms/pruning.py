@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..cells.geometry import Points
+from ..cells.geometry import MEMORY, Points
 from ..cutting import Pieces
 from .enclosure import boxes_of, limits_on
 from .operations import Program, is_positive, run
@@ -22,8 +22,6 @@ CROWDED = 24
 _CHILDREN = 16
 # Tiles are divided this often at most, which gives up to 4,096 of them.
 _DEPTH = 3
-# Nodes times boxes in one pass of interval arithmetic, which holds 16 bytes for each.
-_PASS = 10_000_000
 
 
 def _varying(
@@ -59,7 +57,8 @@ def switches_on(
     """
     pairs = [torch.zeros(0, 2, dtype=torch.long)]
     sizes = torch.zeros(len(switches))
-    count = max(1, _PASS // len(program))
+    # Interval arithmetic holds two numbers for each node and box.
+    count = max(1, MEMORY // (2 * len(program)))
     for start in range(0, len(pieces), count):
         part = pieces[start : start + count]
         limits = limits_on(program, boxes_of(part), data)

@@ -152,7 +152,8 @@ class AdvectionEquation(FormEquation):
         intervals = FlowIntervals.of(tape, [nodes["velocity"][geometry.axes[0]]], data)
         # Half of it, so that a speed which is constant between jumps is clear of the switch.
         slow = intervals.slowest_at_jumps / 2 if self._may_jump else math.inf
-        self._slow.value = slow = slow if slow < math.inf else 0
+        slow = slow if slow < math.inf else 0
+        self._slow.value = slow
         magnitudes = self._magnitudes()
         if self._source_positions is not None:
             speeds = velocity(self._source_positions.corners()).abs()[0, :, 0]

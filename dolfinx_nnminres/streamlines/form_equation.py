@@ -48,7 +48,8 @@ class FormEquation(Equation):
         inputs.check_type("a", a, ufl.Form)
         if len(a.arguments()) != 2:
             raise ValueError("a must be a bilinear form, with one test and one trial function.")
-        self.space = self.scalar_space = a.arguments()[1].ufl_function_space()
+        self.space = a.arguments()[1].ufl_function_space()
+        self.scalar_space = self.space
         inputs.check_space("The trial space", self.space)
         self.a = a
         self.L = L

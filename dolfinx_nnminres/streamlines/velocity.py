@@ -40,7 +40,8 @@ class Velocity:
     """
 
     def __init__(self, cells: Region, is_continuous: bool = False) -> None:
-        tape = self._tape = cells.tape
+        tape = cells.tape
+        self._tape = cells.tape
         geometry = tape.geometry
         self.is_continuous = is_continuous
         self.geometry = geometry

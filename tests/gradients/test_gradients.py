@@ -161,7 +161,7 @@ def test_each_kind_of_datum_passes_a_taylor_test(is_steady, frozen):
 
 
 def test_a_long_run_repeats_its_steps_and_moves_its_cuts(monkeypatch):
-    monkeypatch.setattr("dolfinx_nnminres.dg.transient.setting._KEPT_NUMBERS", 0)
+    monkeypatch.setattr("dolfinx_nnminres.dg.transient.setting.MEMORY", 0)
     assert np.abs(gradients.column(20, 1.0).errors()).max() < 0.01
 
 

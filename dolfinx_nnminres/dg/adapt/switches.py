@@ -12,8 +12,9 @@ from ...backend.ragged import Indices
 from ...cells.geometry import Points
 from ...cutting import LevelSet, Pieces, cut_to_resolve
 from ...cutting.polygons import Polygons
+from ...cutting.resolve import INSET
 from ...forms.expressions import Snapshot, Tape
-from ..coefficients import INSET, Coefficients
+from ..coefficients import Coefficients
 
 # Chords follow a curved switch to this fraction of a cell, unless rtol asks for more.
 _OF_CELL = 4e-3

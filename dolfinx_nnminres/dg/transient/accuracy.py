@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...backend.dense_blocks import Array
 from ...backend.parallel import total
-from ...backend.rounding import NOISE
+from ...backend.rounding import NOISE, TINY
 from ...model.tolerance import Tolerance
 from ..space import Space
 from ..stage import quotients
@@ -26,8 +26,6 @@ _OF_CONSTANT = 3e-3
 _FLAT = 1e-4
 # A species is gone once it has faded by this factor more than the most lasting one.
 _GONE = 1e-8
-# Any is gone below this size, since its squares would soon underflow.
-_VANISHED = 1e-120
 
 
 class Sizes(NamedTuple):
@@ -99,7 +97,8 @@ class Accuracy:
         """Errors that rounding makes, or that belong to a species which is gone."""
         lasting = quotients(history.variation(sizes), history.peaks).max()
         gone = history.peaks * _GONE * max(lasting, NOISE)
-        return NOISE * sizes.norms + gone + _VANISHED
+        # Any is gone before its squares underflow.
+        return NOISE * sizes.norms + gone + TINY**0.5
 
     def allowed(self, space: Space, sizes: Sizes, history: History) -> Array:
         """The error beyond which each species calls for a caveat. A history includes the sizes."""

@@ -34,8 +34,6 @@ _OF_LATER = 0.1
 _LOST = 50
 # The first step is tried at its interval over this power of two.
 _FIRST = 5
-# No step is below this fraction of its interval, at which it nears the rounding of the time.
-_SHORTEST = 3e-14
 # A step grows or shrinks by at most this factor at once.
 _GROWTH = 8.0
 # It grows by at least this factor or not at all, since a smaller gain is not worth new factors.
@@ -181,7 +179,8 @@ class StepControl:
         if not self._robust_steps % _TRIAL:
             offers[ACCURATE] = 2 * wanted if offers else wanted
         refusals = Counter[Scheme]()
-        while max(offers.values()) >= _SHORTEST:
+        # A shorter step would be lost in the rounding of the time.
+        while max(offers.values()) >= ROUNDING:
             scheme = max(offers, key=lambda scheme: offers[scheme] / len(scheme.nodes))
             taken, factor = self._try(scheme, equation, run, interval, done, offers[scheme], output)
             if taken is not None:

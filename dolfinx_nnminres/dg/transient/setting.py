@@ -9,12 +9,13 @@ import torch
 
 from ...backend.linear import SolverOptions
 from ...backend.parallel import anywhere, total
+from ...cells.geometry import MEMORY
 from ...cutting.polygons import Polygons
+from ...cutting.resolve import UNRESOLVED
 from ...forms.fields import Field
 from ...forms.formula import Formula
 from ...forms.timeline import Timeline
 from ...model.nodes import ModelNodes
-from ...model.tolerance import DEFAULT_RTOL
 from ...runs.state import Samples, no_masses
 from ..adapt.first_cuts import cut_for_data
 from ..adapt.levels import Levels, Partition
@@ -33,8 +34,6 @@ from .run import Checkpoint, Run
 _EXTRA_DEGREE = 3
 # With rtol: the floors, as a fraction of it. Wider ones spare Newton's method a third of its work.
 _OF_RTOL = 1e-2
-# The stages of recorded steps are kept up to so many numbers, and else computed again.
-_KEPT_NUMBERS = 20_000_000
 
 
 def _degree(trial_degree: int, rtol: float | None, tdim: int) -> int:
@@ -76,7 +75,7 @@ class Setting:
         self._comm = self._geometry.comm
         rtol = model.tolerance.rtol
         degree = _degree(trial_degree, rtol, self._geometry.tdim)
-        floor = _OF_RTOL * min(rtol, DEFAULT_RTOL) if rtol else FLOOR
+        floor = _OF_RTOL * min(rtol, UNRESOLVED) if rtol else FLOOR
         common = len(nodes.species), model.clock
         self.first = Discretisation(degree, Newton(options, floor), *common)
         self.second = Discretisation(degree - 1, Newton(options, check.LOOSER * floor), *common)
@@ -219,5 +218,5 @@ class Setting:
         if checkpoint is None:
             return None
         self._kept += len(checkpoint.stages or ()) * int(total(self._comm, checkpoint.w.numel()))
-        is_kept = self._kept <= _KEPT_NUMBERS * self._comm.size
+        is_kept = self._kept <= MEMORY * self._comm.size
         return checkpoint if is_kept else checkpoint._replace(stages=None)

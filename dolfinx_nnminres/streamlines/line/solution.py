@@ -15,7 +15,7 @@ from scipy.linalg import solve_banded
 from torch import Tensor
 
 from ...backend.parallel import gather, largest, total
-from ...backend.rounding import NOISE
+from ...backend.rounding import NOISE, TINY
 from ...cells.geometry import Geometry, Points, batches
 from ...cutting import FIT_DEGREE, Pieces, Rule
 from ...cutting.segments import Segments
@@ -29,8 +29,6 @@ _SAFETY = 10
 # The error aimed at relative to u on each segment. Without it, growth would amplify what is
 # negligible upstream.
 _LOCAL_TOLERANCE = 1e-7
-# That holds for values down to this fraction of the largest.
-_LEAST_VALUE = 1e-100
 # A rough segment is divided into this many.
 _PARTS = 4
 # Refinement may add so many segments.
@@ -127,7 +125,7 @@ def _solve_locally(
     # Where nothing can leave a point of rest, only some fluxes have a solution.
     stuck = at_rest.any(1) & ~loss.any(1)
     responses[stuck] = loads[stuck] @ torch.linalg.pinv(matrices[stuck], 1e-10).mT.numpy()
-    foldings = np.abs(loss).sum(1) / np.maximum(speeds, 1e-200)
+    foldings = np.abs(loss).sum(1) / np.maximum(speeds, TINY)
     return _Elements(cells, ends, influx, responses, weights.sum(1) / np.maximum(foldings, 1))
 
 
@@ -270,9 +268,10 @@ def solve_line(flow: Flow, intervals: FlowIntervals, trial_degree: int) -> LineS
         u, errors = _combined(tables, elements, arriving)
         lengths = np.diff(elements.ends)[:, 0]
         squares = lengths * (u**2 @ tables.squares)
-        least = _LEAST_VALUE * largest(comm, np.abs(u))
+        least = TINY**0.5 * largest(comm, np.abs(u))
         count, square = total(comm, [len(u), squares.sum()])
-        is_rough = wanted = errors > NOISE**2 * square / count
+        is_rough = errors > NOISE**2 * square / count
+        wanted = is_rough
         if count < first_count + _LOCAL_BUDGET:
             local = _LOCAL_TOLERANCE + geometry.slack / lengths
             wanted = is_rough | (errors > local**2 * (squares + lengths * least**2))

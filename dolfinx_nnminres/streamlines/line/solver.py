@@ -80,7 +80,8 @@ class SplineSolver(PredictCorrect):
     def recovery(self) -> Recovery:
         """u*, in which the correction changes only the last digits of w."""
         basis = self._basis
-        correction = self._correction = self._trainer.local_residual(self._line)
+        correction = self._trainer.local_residual(self._line)
+        self._correction = correction
         rules = correction.rules(self._flow.form.cells, basis.degree)
         changes = basis.integrals((rule, self._change(rule)) for rule in rules)
         return Recovery(self.predicted() + changes.numpy(), self._line, correction)

@@ -63,7 +63,8 @@ class Assembler:
     def number(self, value: float) -> int:
         """The register of a literal."""
         if (value,) not in self._known:
-            self._known[value,] = register = self._new(op.LITERAL, 0, 0, 0, 0)
+            register = self._new(op.LITERAL, 0, 0, 0, 0)
+            self._known[value,] = register
             self.numbers[register] = float(value)
         return self._known[value,]
 

@@ -173,7 +173,9 @@ def direct_velocity(program: Program, r: Array, cell: int, k: int) -> tuple[floa
     row = unsigned(cell)
     x = r[X0, unsigned(k)]
     y = r[X1, unsigned(k)]
-    xx = xy = yy = 0.0
+    xx = 0.0
+    xy = 0.0
+    yy = 0.0
     for j in range(k + 1 if program.direct_degree == 2 else 0):
         a = r[X0, unsigned(j)]
         b = r[X1, unsigned(k - j)]

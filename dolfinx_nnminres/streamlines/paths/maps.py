@@ -98,7 +98,10 @@ def _apply(
     for k in range(1, len(xs)):
         xs[k] = xs[k - 1] * (p.x0 - centre[0])
         ys[k] = ys[k - 1] * (p.x1 - centre[1])
-    x = y = weight = value = 0.0
+    x = 0.0
+    y = 0.0
+    weight = 0.0
+    value = 0.0
     cell = np.uint64(p.cell)
     for m in range(len(powers)):
         term = xs[np.uint64(powers[m, 0])] * ys[np.uint64(powers[m, 1])]
@@ -132,7 +135,10 @@ def _pulled_back(p: Any, shapes: _Shapes, xs: Array, ys: Array) -> tuple[float, 
             ys[k] = ys[k - 1] * t
         x = p.x0
         y = p.x1
-        a = b = c = d = 0.0
+        a = 0.0
+        b = 0.0
+        c = 0.0
+        d = 0.0
         for m in range(len(shapes.powers)):
             i = shapes.powers[m, 0]
             j = shapes.powers[m, 1]

@@ -62,7 +62,8 @@ def _cells(geometry: Geometry) -> Cells:
 def start(geometry: Geometry, cells: NDArray, reference: Array, signs: Array | int = -1) -> NDArray:
     """Paths from points of shape (tdim, n) in this rank's cells, forwards (+1) or backwards."""
     first = np.zeros(1, PATH)
-    first["home"] = first["rank"] = geometry.comm.rank
+    first["home"] = geometry.comm.rank
+    first["rank"] = geometry.comm.rank
     first["weight"] = 1
     first["left"] = np.inf
     paths = raw(first).repeat(len(cells)).view(PATH)

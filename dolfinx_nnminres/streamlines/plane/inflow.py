@@ -16,15 +16,13 @@ from ...cells.locate import as_coordinates, find_cells
 from ...cells.neighbours import neighbours, on_sides
 from ...cells.shapes import half_planes
 from ...cutting.faces import facet_ends
+from ...cutting.resolve import INSET
 from ...minres.networks.enriched.settings import MAX_RAMPS
 from ...minres.networks.protocol import EXACT
 from .. import policy
 from ..flow import Array, Flow
 from .segments import LineSegments, Sampler, misfit, thin_misfit
 from .streamlines import Seeds, listed
-
-# How far inside a piece its own side of a switch is sampled.
-_INSET = 1e-6
 
 
 class _Places(NamedTuple):
@@ -53,7 +51,7 @@ def _inflow_jumps(flow: Flow, sampler: Sampler) -> tuple[Indices, Array, Array]:
     order = order[np.ptp(ends[order], axis=1) > NOISE]
     sides = sides[order]
     ends = ends[order]
-    near, far = (sampler(sides, ends + k * _INSET * (ends[:, ::-1] - ends)) for k in (1, 2))
+    near, far = (sampler(sides, ends + k * INSET * (ends[:, ::-1] - ends)) for k in (1, 2))
     # Extrapolation keeps a slope from passing for a jump.
     values = 2 * near - far
     inner = successors(sides)

@@ -210,7 +210,8 @@ def find_jumps(prediction: Prediction, best: float, limit: int) -> Findings:
     sizes = np.append(sizes, more)
     has_room = 2 * len(prediction.streamlines) < limit
     columns = _worth_cutting(geometry.comm, segments, sizes, best, has_room)
-    seeds = reserve = listed(geometry, *columns)
+    seeds = listed(geometry, *columns)
+    reserve = seeds
     is_jump = segments.high - segments.low < JUMP_WIDTH
     jumps, offset = total(geometry.comm, [is_jump.sum(), offsets.sum()])
     if offset > policy.GAIN * best:

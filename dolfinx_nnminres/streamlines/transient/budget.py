@@ -152,7 +152,8 @@ class Budget:
         # Nothing else may create mass, so any that has appeared is left to show as a defect.
         has_appeared = (gross[2] > NOISE * gross[3]).any()
         if slab.equation.conservative or not (has_appeared and slab.has_divergence):
-            net[2] = gross[2] = 0
+            net[2] = 0
+            gross[2] = 0
         masses = self.masses.copy()
         masses[:, LEFT] += net[0]
         masses[:, REACTED] += net[1]

@@ -219,11 +219,6 @@ class Traced(Field):
     def _lasting_copy(self) -> Copy:
         return self.function.lasting_copy(self._aim)
 
-    @property
-    def has_fronts(self) -> bool:
-        """Whether polynomials miss it on some cell of this rank."""
-        return bool(self.function.sample.rough)
-
     def prepare(self) -> None:
         """Make the copy. Collective."""
         _ = self.copy

@@ -137,7 +137,8 @@ class Values:
         last = self._last
         is_known = last and np.array_equal(last[0], cells) and np.array_equal(last[1], reference)
         if anywhere(history.geometry.comm, not is_known) or last is None:
-            last = self._last = cells.copy(), reference.copy(), history.values(cells, reference)
+            last = cells.copy(), reference.copy(), history.values(cells, reference)
+            self._last = last
         return last[2][index].copy()
 
 

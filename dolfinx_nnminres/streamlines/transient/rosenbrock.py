@@ -18,7 +18,7 @@ import numpy as np
 
 from ...backend import rounding
 from ...backend.compiled import inlined, kernel
-from ...backend.rounding import NOISE
+from ...backend.rounding import ACCUMULATED, NOISE
 from ...forms import bytecode
 from ...forms.bytecode import execute
 from ..paths.layout import Array, Indices
@@ -63,8 +63,6 @@ _IN_OUTPUT = np.array(
         [1.025137723295662, -6.594389125716872],
     ]
 )
-# A level counts as zero within this fraction of its terms, so that rounding turns no switch.
-_ROUNDING = 1e-12
 # The size of a level whose terms have been zero so far. Its square and its reciprocal are finite.
 _TINY = sys.float_info.min**0.25
 #: The most steps on one path. An oscillation takes about fifty for each cycle.
@@ -171,7 +169,7 @@ def _set_switches(system: System, work: _Work) -> bool:
             size = abs(work.found[3 * k + 1]) + abs(work.found[3 * k + 2])
             if work.arguments[first + count + k] < size < math.inf:
                 work.arguments[first + count + k] = size
-            if _is_turned(work, k, count, _ROUNDING):
+            if _is_turned(work, k, count, ACCUMULATED):
                 work.arguments[first + k] = 1 - work.arguments[first + k]
                 is_settled = False
         if is_settled:
@@ -241,7 +239,7 @@ def _excess(work: _Work, tolerance: float) -> float:
     result = 0.0
     for i in range(len(work.u)):
         allowed = tolerance * max(abs(work.u[i]), abs(work.new[i]))
-        allowed += _ROUNDING * max(work.peaks[i], _TINY)
+        allowed += ACCUMULATED * max(work.peaks[i], _TINY)
         # What is negligible now stays so, unless the species multiplies itself.
         if work.slopes[i] <= 0 or work.expected[i] == math.inf:
             allowed += tolerance**2 * work.expected[i]
@@ -259,7 +257,7 @@ def _first_event(system: System, work: _Work) -> float:
     low = 0.0
     high = math.inf
     # The search scans the step by quarters, and then halves the bracket.
-    while count and low < 1 and high - low > _ROUNDING / 100:
+    while count and low < 1 and high - low > ACCUMULATED / 100:
         fraction = low + 0.25 if high == math.inf else (low + high) / 2
         for i in range(len(work.u)):
             work.arguments[i] = _between(work, i, fraction)
@@ -267,7 +265,7 @@ def _first_event(system: System, work: _Work) -> float:
         is_turned = False
         for k in range(count):
             # A step that ends a little short of this margin still turns the switch.
-            is_turned |= _is_turned(work, k, count, 2 * _ROUNDING)
+            is_turned |= _is_turned(work, k, count, 2 * ACCUMULATED)
         if is_turned:
             high = fraction
         else:
@@ -362,14 +360,16 @@ def _step(
         excess = _excess(work, tolerance)
         factor = min(max(0.9 * excess**-0.25, 0.1), 6.0)
         if not excess <= 1 or _is_held_back(system, work, step):
-            step = wanted = step * min(factor, 0.5)
+            step = step * min(factor, 0.5)
+            wanted = step
             continue
         fraction = _first_event(system, work)
         # The step is taken again up to a switch, so that its stages see any thin layer there.
         if fraction < 0.999 and _has_moved(work, fraction):
             step *= fraction
         elif _overshoots(system, work, fraction):
-            step = wanted = step / 2
+            step = step / 2
+            wanted = step
         else:
             return step, fraction, step * factor if step == wanted else wanted
     return 0.0, 0.0, 0.0
