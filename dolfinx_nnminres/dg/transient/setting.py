@@ -11,11 +11,11 @@ from ...backend.linear import SolverOptions
 from ...backend.parallel import anywhere, total
 from ...cells.geometry import MEMORY
 from ...cutting.polygons import Polygons
-from ...cutting.resolve import UNRESOLVED
 from ...forms.fields import Field
 from ...forms.formula import Formula
 from ...forms.timeline import Timeline
 from ...model.nodes import ModelNodes
+from ...model.tolerance import DEFAULT_RTOL
 from ...runs.state import Samples, no_masses
 from ..adapt.first_cuts import cut_for_data
 from ..adapt.levels import Levels, Partition
@@ -75,7 +75,7 @@ class Setting:
         self._comm = self._geometry.comm
         rtol = model.tolerance.rtol
         degree = _degree(trial_degree, rtol, self._geometry.tdim)
-        floor = _OF_RTOL * min(rtol, UNRESOLVED) if rtol else FLOOR
+        floor = _OF_RTOL * min(rtol, DEFAULT_RTOL) if rtol else FLOOR
         common = len(nodes.species), model.clock
         self.first = Discretisation(degree, Newton(options, floor), *common)
         self.second = Discretisation(degree - 1, Newton(options, check.LOOSER * floor), *common)
