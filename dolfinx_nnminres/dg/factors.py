@@ -227,8 +227,8 @@ class Factors:
         use: Use,
         spent: "Factors | None" = None,
     ) -> None:
-        self.transport = transport.matrix
         transport = transport.matrix
+        self.transport = transport
         self.local = local
         self._shape: tuple = use, local.pairs.tobytes(), transport.blocks.moving.tobytes()
         self._groups: list[_Group] = []

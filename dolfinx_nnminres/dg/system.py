@@ -72,8 +72,8 @@ class System:
         self.floors = floors
         self.floor_array = floors.numpy()
         self._clock = clock
-        self.tape = species[0].tape
         tape = species[0].tape
+        self.tape = tape
         self.data = species[0].cells.data
         self._like: tuple[System, Changed] | None = None
         self._amounts = [data.nodes.amount for data in species]

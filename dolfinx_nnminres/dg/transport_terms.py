@@ -227,7 +227,8 @@ class TransportTerms:
             others = np.concatenate([across(space, u[:count]), ends[count:]])
             if len(self._held):
                 is_held = ~np.isnan(self._held[s])
-                ends[:count][is_held] = others[:count][is_held] = self._held[s, is_held]
+                for values in ends, others:
+                    np.copyto(values[:count], self._held[s], where=is_held)
             tried = np.concatenate([on_faces, on_faces], axis=1)
             tried[s] = np.concatenate([ends, (u + others) / 2])
             found = self._flow.evaluate(tried, floors, np.concatenate([points, points]))

@@ -46,8 +46,8 @@ class WeakForm:
 
     def __init__(self, cells: Region, boundary: Region, unresolved: float) -> None:
         """An ultraweak form that has terms in the cells alone. ``read`` gives any other."""
-        self.geometry = cells.tape.geometry
         geometry = cells.tape.geometry
+        self.geometry = geometry
         self.comm = geometry.comm
         self.data = cells.data
         self.cells = cells

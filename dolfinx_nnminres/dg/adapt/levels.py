@@ -57,12 +57,18 @@ class Levels(NamedTuple):
         across = np.minimum(self.across, levels)
         return Levels(across, (self.along - self.across + across).clip(min=0), self.normals)
 
+    def at_least(self, other: "Levels") -> "Levels":
+        """The same, but with none below some others."""
+        across = np.maximum(self.across, other.across)
+        return Levels(across, np.maximum(self.along, other.along), self.normals)
+
     def towards(self, other: "Levels") -> "Levels":
         """Raised halfway to any higher ones, whose normals such cells take."""
         is_lower = (self.across < other.across) | (self.along < other.along)
-        across = np.maximum(self.across, (self.across + other.across + 1) // 2)
-        along = np.maximum(self.along, (self.along + other.along + 1) // 2)
-        return Levels(across, along, np.where(is_lower[:, None], other.normals, self.normals))
+        normals = np.where(is_lower[:, None], other.normals, self.normals)
+        across = (self.across + other.across + 1) // 2
+        along = (self.along + other.along + 1) // 2
+        return Levels(across, along, normals).at_least(self)
 
 
 @dataclass(frozen=True)

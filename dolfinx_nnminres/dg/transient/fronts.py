@@ -199,6 +199,7 @@ class FrontControl:
         space = root.system.space
         present = partition.levels
         may_turn = self._since >= _STEPS and space.geometry.tdim == 2
+        is_repeated = self._since == 1
         for top in range(self._halvings - self._spared, -1, -1):
             across, is_urgent = wanted_levels(space, squares, present.across, top)
             self._since *= not (is_urgent or is_due)
@@ -206,6 +207,9 @@ class FrontControl:
             if not (is_urgent or may_merge or may_turn):
                 break
             wanted = self._planned(step, partition, across, is_urgent)
+            if is_urgent and is_repeated:
+                # A step that is repeated again only gains cuts, so the repeats come to an end.
+                wanted = wanted.at_least(present)
             if may_turn and not is_urgent:
                 # A front that has the finest cuts may have turned away from them.
                 is_off = (wanted.along > present.along) | (wanted.normals != present.normals).any(1)

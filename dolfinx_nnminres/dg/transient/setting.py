@@ -66,8 +66,8 @@ class Setting:
         self, nodes: ModelNodes, trial_degree: int, options: SolverOptions, halvings: int | None
     ) -> None:
         self.nodes = nodes
-        self.model = nodes.model
         model = nodes.model
+        self.model = model
         self.accuracy = Accuracy(model.tolerance, trial_degree)
         self._halvings = halvings
         self.is_checked = halvings is None
