@@ -63,10 +63,8 @@ def estimate(system: System, w: Tensor, second: Tensor, sizes: Sizes, unseen: Un
     # A jump that upwinding has smeared looks smooth, but the two disagree on its finest detail.
     is_jump = quotients(by_degree[:, -2], (_DISAGREEMENT * sizes.modes[0]) ** 2).clip(max=1)
     smeared = _OF_SMEARED * is_jump * (1 - decay) ** 2 * unseen.carried * distances
-    # The highest modes are what the second solution lacks, and no error of the first.
-    common = np.sqrt(by_degree[:, :-1].sum(1))
     others = np.hypot(np.maximum(left_out, smeared), unseen.layers)
-    errors, cautious = (np.hypot(share * common, others) for share in (_LIKELY, _CAUTIOUS))
+    errors, cautious = (np.hypot(share * distances, others) for share in (_LIKELY, _CAUTIOUS))
     return Estimate(errors, cautious, quotients(cautious, distances).clip(min=2 * _CAUTIOUS))
 
 
