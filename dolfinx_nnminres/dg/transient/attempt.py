@@ -51,7 +51,7 @@ class Verdict(NamedTuple):
     @property
     def excess(self) -> float:
         """The largest estimated error of any species, over what is allowed."""
-        return largest_quotient(self.estimate.cautious, self.allowed)
+        return largest_quotient(self.estimate.errors, self.allowed)
 
 
 def verdict_of(
@@ -65,7 +65,7 @@ def verdict_of(
     history = run.history.after(sizes)
     # An error that the run was started with leaves or decays with the solution.
     inherited = run.inherited * quotients(sizes.norms, history.peaks)
-    found = found._replace(errors=found.errors + inherited, cautious=found.cautious + inherited)
+    found = found._replace(errors=found.errors + inherited)
     return Verdict(time, sizes, found, accuracy.allowed(space, sizes, history))
 
 

@@ -24,10 +24,9 @@ from .unseen import Unseen
 
 #: The second solution has floors that are so much wider, and stops its iterations so much sooner.
 LOOSER = 5
-# An error that has added up is about this fraction of the difference of the two solutions.
-_LIKELY = 1 / 5
-# At fronts and with fast reactions it is of the second order only, and so this fraction.
-_CAUTIOUS = 1 / 3
+# An error that has added up is about this fraction of the difference of the two solutions. That
+# suits fronts and fast reactions, where it is of the second order. It is high if all is smooth.
+_OF_DIFFERENCE = 0.3
 # That of a jump which the flow has carried is up to this many times their difference.
 _OF_SMEARED = 5.0
 # At such a jump, their highest common modes differ by at least this fraction.
@@ -35,16 +34,9 @@ _DISAGREEMENT = 0.3
 
 
 class Estimate(NamedTuple):
-    """For each species.
-
-    Attributes:
-        errors: Its likely L² error.
-        cautious: The larger one by which the promise is judged.
-        scales: The share of the difference of the two solutions that an output is off by.
-    """
+    """The estimated L² error of each species, and the share of their difference for outputs."""
 
     errors: Array
-    cautious: Array
     scales: Array
 
 
@@ -63,9 +55,9 @@ def estimate(system: System, w: Tensor, second: Tensor, sizes: Sizes, unseen: Un
     # A jump that upwinding has smeared looks smooth, but the two disagree on its finest detail.
     is_jump = quotients(by_degree[:, -2], (_DISAGREEMENT * sizes.modes[0]) ** 2).clip(max=1)
     smeared = _OF_SMEARED * is_jump * (1 - decay) ** 2 * unseen.carried * distances
-    others = np.hypot(np.maximum(left_out, smeared), unseen.layers)
-    errors, cautious = (np.hypot(share * distances, others) for share in (_LIKELY, _CAUTIOUS))
-    return Estimate(errors, cautious, quotients(cautious, distances).clip(min=2 * _CAUTIOUS))
+    parts = _OF_DIFFERENCE * distances, np.maximum(left_out, smeared), unseen.layers
+    errors = np.linalg.norm(parts, axis=0)
+    return Estimate(errors, quotients(errors, distances).clip(min=2 * _OF_DIFFERENCE))
 
 
 class SecondStep(NamedTuple):

@@ -184,7 +184,7 @@ class Stepping:
         advice = "a front is too thin for this mesh, or errors grow fast; refine the mesh"
         if self.model.tolerance.rtol:
             advice += ", or raise rtol or atol"
-        errors = verdict.estimate.cautious
+        errors = verdict.estimate.errors
         caveat = self.model.tolerance.caveat(errors, verdict.allowed, verdict.sizes.norms, advice)
         return caveat and f"at time {verdict.time:.6g}, " * (verdict.time < end) + caveat
 
@@ -234,8 +234,7 @@ class Stepping:
             caveats = [*caveats, f"the mass balance is off by {share:.1e} of the mass"]
         fields = fields_of(run.system, run.w)
         others = fields_of(run.second.system, run.second.w)
-        errors, _, scales = verdict.estimate
-        for field, other, error, scale in zip(fields, others, errors, scales, strict=True):
+        for field, other, error, scale in zip(fields, others, *verdict.estimate, strict=True):
             field.check = partial(Check, float(error), other, float(scale))
         return State(verdict.time, fields, samples, masses, run.steps, caveats, memory)
 
