@@ -21,12 +21,11 @@ from ..cutting.interfaces import FacePoints
 from ..cutting.polygons import Polygons
 from ..cutting.resolve import INSET
 from ..forms import walls
-from ..forms.compiled_nodes import Changed
-from ..forms.expressions import Snapshot
 from ..model.model import ARGUMENTS, Model
 from .coefficients import Coefficients
 from .fluxes import BoundaryFlux
 from .system import System
+from .transport import Transport, least_eigenvalues
 
 #: The means of a state may leave the range of the solution by this fraction of their largest.
 OVERSHOOT = 0.02
@@ -147,14 +146,21 @@ def check_data(model: Model, species: Sequence[Coefficients]) -> list[str]:
     return [message for message, acts in has_effect.items() if not acts]
 
 
-def check_signs(species: Sequence[Coefficients], data: Snapshot, changed: Changed) -> None:
-    """Raise if any κ or k that has changed since ``check_data`` is now negative."""
-    for own in species:
-        nodes = own.nodes
-        if changed(nodes.diffusion) and not own.hold_unknown(nodes.diffusion):
-            _check_diffusion(own.at(data), Pieces.of_cells(own.geometry))
-        if changed([term.node for term in nodes.conditions["transfer"]]):
-            _check_boundary(own.at(data))
+def check_signs(system: System, transport: Transport, when: str) -> None:
+    """Raise if a κ or a k that depends on the time, and not on the unknown, has turned negative."""
+    comm = system.space.comm
+    diffusions = transport.matrix.diffusions
+    traces = np.trace(diffusions, axis1=2, axis2=3)
+    least = least_eigenvalues(diffusions)
+    has_negative = (least < -NOISE * np.abs(traces).max(1, initial=0)[:, None]).any(1)
+    has_source = (transport.conditions[:, 0] < 0).any(1)
+    if not anywhere(comm, has_negative.any() or has_source.any()):
+        return
+    for own, is_negative, is_source in zip(system.species, has_negative, has_source, strict=True):
+        if not own.hold_unknown(own.nodes.diffusion):
+            require(comm, not is_negative, f"{_NEGATIVE}{when}.")
+        if not own.hold_unknown([term.node for term in own.nodes.conditions["transfer"]]):
+            require(comm, not is_source, f"exchange: k must not be negative, but is{when}.")
 
 
 def _signs(system: System, w: Tensor, index: int) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..backend.compiled import inlined
+from ..backend.rounding import TINY
 
 
 @inlined
@@ -12,6 +13,12 @@ def ratio(a: Any, b: Any, default: float = 0.0) -> Any:
     """The quotient of two arrays, or a default where the second is zero."""
     is_zero = b == 0
     return torch.where(is_zero, default, a / (b + is_zero))
+
+
+@inlined
+def _unless_tiny(value: Any) -> Any:
+    """Zero for what has no finite inverse, as a κ(u) just ahead of a front."""
+    return value * (abs(value) > TINY)
 
 
 class InnerWeights(NamedTuple):
@@ -47,7 +54,7 @@ def inner_weights(a: Any, b: Any, penalty: Any, theirs: Any, is_conservative: bo
     sign = -1 if is_conservative else 1
     own = penalty + (abs(a) + sign * a) / 2
     other = theirs + (abs(b) + sign * b) / 2
-    both = own + other
+    both = _unless_tiny(own + other)
     # Where nothing moves or diffuses, both sides have the same share.
     share = ratio(own, both, 0.5)
     rest = ratio(other, both, 0.5)
@@ -119,7 +126,9 @@ def boundary_weights(
     """Those for a given k where a condition ``acts``, and else for the inflow."""
     transfer = torch.where(is_total, -a, torch.where(acts, transfer, (abs(a) - a) / 2))
     stiffness = penalty + (abs(a) + a) / 2
-    compliance = torch.where(is_fixed | is_total, 0.0, ratio(1.0, transfer + stiffness))
+    compliance = torch.where(
+        is_fixed | is_total, 0.0, ratio(1.0, _unless_tiny(transfer + stiffness))
+    )
     share = torch.where(is_fixed, 1.0, transfer * compliance)
     return BoundaryWeights(a, is_fixed, is_total, transfer, stiffness, share, compliance)
 

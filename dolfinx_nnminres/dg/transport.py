@@ -50,6 +50,13 @@ def fingerprints(rows: Array) -> Array:
     return rows @ _irregular(rows.shape[-1])
 
 
+def least_eigenvalues(matrices: Array) -> Array:
+    """Those of symmetric matrices of size one or two, along the last axes."""
+    mean = (matrices[..., 0, 0] + matrices[..., -1, -1]) / 2
+    mixed = matrices[..., 0, 1] if matrices.shape[-1] > 1 else 0
+    return mean - np.hypot(matrices[..., 0, 0] - mean, mixed)
+
+
 class Transport:
     """Functions have the shape (species, polygons, n). All methods are collective.
 

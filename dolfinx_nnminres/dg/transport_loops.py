@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..backend import rounding
 from ..backend.compiled import inlined, kernel
 from ..backend.dense_blocks import Array
 from ..backend.ragged import Indices
@@ -30,7 +31,7 @@ CONDITIONS = "transfer", "flux", "total_flux", "fixed", "ambient", "inflow"
 #: The entries of a side: a, the penalty, and the two components of κn.
 FLOW, PENALTY, CONORMAL = range(3)
 
-_of_fluxes = partial(kernel, watched=[flux_formulas])
+_of_fluxes = partial(kernel, watched=[flux_formulas, rounding])
 
 
 class Places(NamedTuple):

@@ -11,7 +11,7 @@ from in_time import dg0, line
 from scipy.integrate import solve_ivp
 from scipy.special import erfc
 
-from benchmarks.problems.diffusion import square
+from benchmarks.problems.diffusion import sides, square
 from benchmarks.problems.reactions import _ends
 from benchmarks.problems.textbook import step
 from dolfinx_nnminres import TransientProblem
@@ -216,3 +216,25 @@ def test_a_species_that_is_used_up_and_fed_again_keeps_its_balance():
     assert problem.balance.reacted + problem.balance.left == pytest.approx(0.7, rel=1e-5)
     problem.advance(0.7)
     assert abs(problem.balance.defect) < 1e-6
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["diffusion", "exchange"])
+def test_a_datum_that_turns_negative_late_in_a_call_is_refused(name):
+    U, x, t = line(4)
+    data = {"diffusion": 0.1 * (1 - t)}
+    if name == "exchange":
+        data = {"diffusion": 0.1, "exchange": {1: (1 - t, 0)}, "facet_tags": sides(U.mesh)}
+    problem = TransientProblem(U, 0.0, time=t, initial=1 + x, **data)
+    with pytest.raises(ValueError, match=f"{name}.* negative.* at time 1"):
+        problem.advance(1.1)
+    assert problem.time == 0
+
+
+def test_a_diffusion_that_underflows_ahead_of_a_front():
+    """The level at the left rises as t, so u = max(t − x, 0)."""
+    U, _, t = line(5)
+    data = {"diffusion": ufl.TrialFunction(U), "bcs": {1: t}, "facet_tags": sides(U.mesh)}
+    problem = TransientProblem(U, 0.0, time=t, **data)
+    problem.advance(0.5)
+    assert rms(problem.recovered.eval(X[:, None]) - (0.5 - X).clip(min=0)) < 1e-4

@@ -18,6 +18,7 @@ from ...cutting.polygons import Array, Polygons
 from ..coefficients import Coefficients
 from ..space import Space
 from ..stage import Jacobian, quotients
+from ..transport import least_eigenvalues
 from .first_cuts import cut_for_layers, wall_widths
 from .refinement import threshold
 from .walls import are_thinner
@@ -134,10 +135,7 @@ class Partition:
 def damping_rates(jacobian: Jacobian) -> Array:
     """How fast diffusion damps the highest modes, at least, shape (species, polygons)."""
     transport = jacobian.factors.transport
-    sums = transport.diffusions
-    mean = (sums[..., 0, 0] + sums[..., -1, -1]) / 2
-    skew = sums[..., 0, 1] if sums.shape[-1] > 1 else 0
-    least = mean - np.hypot(sums[..., 0, 0] - mean, skew)
+    least = least_eigenvalues(transport.diffusions)
     # In local coordinates, a mode of degree p has a wave number of about 2p.
     return (2 * transport.space.degree) ** 2 * quotients(least.clip(min=0), jacobian.capacities)
 

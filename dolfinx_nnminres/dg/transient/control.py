@@ -12,7 +12,7 @@ import numpy as np
 from ...backend.dense_blocks import Array
 from ...backend.parallel import total
 from ...backend.rounding import ROUNDING
-from ..checks import OVERSHOOT
+from ..checks import OVERSHOOT, check_signs
 from ..newton import ROUGH, Newton
 from ..stage import Root, quotients
 from .accuracy import Accuracy, History, Sizes
@@ -223,6 +223,9 @@ class StepControl:
         is_last = fraction == 1 - done and interval[1] == self._end
         start = run.w, run.amounts.numpy(), time
         stages = take_step(scheme, equation, self._newton, *start, step, tolerances, is_last)
+        if equation.has_timed_signs:
+            system = stages.roots[-1].system if stages else equation.at(time + step)
+            check_signs(system, system.transport(run.w.numpy()), f" at time {time + step:.6g}")
         if stages is None:
             equation.at(time + step / 4).check_finite(run.w, f" at time {time + step / 4:.6g}")
             return None, shortened / 4

@@ -25,6 +25,7 @@ class Semidiscrete:
         timeline: The values of the data at any time.
         interval: The present one, in which no datum switches.
         drifts: Tells whether any of some nodes changes within such an interval.
+        has_timed_signs: Whether a datum that must not be negative depends on the time.
         first: The system of the time at which the data were read.
     """
 
@@ -40,6 +41,9 @@ class Semidiscrete:
         drifts = cache(lambda *nodes: not timeline.only_switches(nodes))
         self.drifts = lambda nodes: drifts(*nodes)
         self._reads = cache(lambda some, *nodes: not some.isdisjoint(tape.program(nodes)))
+        signed = [n for own in species for n in own.nodes.diffusion]
+        signed += [term.node for own in species for term in own.nodes.conditions["transfer"]]
+        self.has_timed_signs = timeline.is_timed(signed)
         self._drifting = timeline.drifting_numbers(self._nodes)
         self._middle: tuple[CompiledNodes, np.ndarray] | None = None
         self.first = System(space, species, floors, clock)

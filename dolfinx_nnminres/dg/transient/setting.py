@@ -20,7 +20,7 @@ from ...runs.state import Samples, no_masses
 from ..adapt.first_cuts import cut_for_data
 from ..adapt.levels import Levels, Partition
 from ..adapt.switches import cut_at_switches, jumping_nodes
-from ..checks import check_data, check_signs, check_state
+from ..checks import check_data, check_state
 from ..coefficients import Coefficients, read_coefficients
 from ..newton import Newton
 from ..system import FLOOR, System
@@ -96,15 +96,14 @@ class Setting:
         latest = self.first.latest
         nodes = self.nodes.all
         tape = timeline.tape
-        data = timeline.data.with_arrays({timeline.clock: [torch.tensor([time])]})
         if latest is not None and latest.timeline.agrees_with(timeline.data, nodes):
             # The boundary of a line has no pieces.
             in_cells = [n for own in self.nodes.species for n in own.in_cells]
             cut = nodes if self._geometry.tdim == 2 else in_cells
             shapes = [n for n in cut if tape.switches([n])] + tape.non_polynomial(cut)
             if not timeline.is_timed(shapes):
-                check_signs(latest.species, data, timeline.is_timed)
                 return latest.species
+        data = timeline.data.with_arrays({timeline.clock: [torch.tensor([time])]})
         species = read_coefficients(self.nodes, data, apart=True)
         check_data(self.model, species)
         return species
