@@ -91,6 +91,11 @@ class Coefficients:
             self, cells=replace(self.cells, data=data), boundary=replace(self.boundary, data=data)
         )
 
+    def with_own_supply(self) -> "Coefficients":
+        """The same with pieces that follow its source as that is now. Collective."""
+        terms = [Term((), self.nodes.source)]
+        return replace(self, supply=Region.of_cells(self.tape, self.cells.data, [], [], terms)[0])
+
     def with_unknown(self, values: Tensor) -> "Coefficients":
         """The same for one set of points, at which this species has values of shape (P, Q)."""
         data = self.cells.data

@@ -24,6 +24,7 @@ from ..cutting.local_polynomials import (
     linear_map,
 )
 from ..cutting.polygons import Polygons
+from ..forms.region import Region
 from .coefficients import Coefficients, polygon_rules
 from .fluxes import conduction_tables
 from .transport_loops import Places
@@ -125,9 +126,15 @@ class Space:
             result.outer = self.faces.outer(
                 data.boundary.pieces, 2 * self.degree + 2 + FIT_DEGREE[1]
             )
-        if data.supply and not (self._supply and self._supply.pieces.equals(data.supply.pieces)):
-            result._supply = data.supply
-            vars(result).pop("_for_sources", None)
+        return result.for_supply(data.supply)
+
+    def for_supply(self, supply: Region | None) -> "Space":
+        """The same, but that sources are integrated on any other pieces."""
+        if not supply or (self._supply and self._supply.pieces.equals(supply.pieces)):
+            return self
+        result = copy.copy(self)
+        result._supply = supply
+        vars(result).pop("_for_sources", None)
         return result
 
     @cached_property
@@ -143,6 +150,13 @@ class Space:
         """As ``moments_of``, on rules that suit the sources."""
         parts = ((place, (source(r) * r.weights)[None, None]) for r, place in self._for_sources)
         return self.functional(parts, 1, self.next_size)[0]
+
+    def oscillations(self, source: Callable[[Rule], Tensor]) -> Tensor:
+        """On each polygon, the squared distance of a source from the polynomials."""
+        powers = torch.tensor([1, 2])[:, None, None, None]
+        parts = ((place, source(r) ** powers * r.weights) for r, place in self._for_sources)
+        moments, squares = self.functional(parts, 2, self.size)
+        return squares[:, 0] - (moments * self.project(moments)).sum(1)
 
     @cached_property
     def points(self) -> PointTables:

@@ -61,6 +61,7 @@ class System:
         is_linear: Whether the residual is affine in the functions.
         has_linear_transport: Whether the operators are free of the unknown.
         has_storages: Whether the amounts are s u, as a storage makes them.
+        has_rough_sources: Whether those have been given pieces of their own.
         is_free: Whether each species is free of a fixed value in each polygon. None if all are.
     """
 
@@ -84,6 +85,7 @@ class System:
         self.produces = any(tape.species[node] for node in self._production)
         formulas = formulas_of(tape, self._amounts + self._production)
         self.is_linear = self.has_linear_transport and formulas.is_affine
+        self.has_rough_sources = species[0].supply is not None
         is_held = any(data.inside for data in species)
         self.has_storages = not is_held and not any(data.nodes.given["amount"] for data in species)
         cells = space.polygons.cells

@@ -88,7 +88,7 @@ class TransportTerms:
         self._gamma = self._reactions.evaluate()
 
     def _source(self, own: Coefficients) -> Array:
-        return sources_of(self._space, own).numpy()[:, : self._space.size]
+        return sources_of(self._space.for_supply(own.supply), own).numpy()[:, : self._space.size]
 
     def _read_conditions(self) -> list[int]:
         """Find where each term on the boundary acts, and return their nodes."""
@@ -141,7 +141,9 @@ class TransportTerms:
         if any(is_stale):
             result._sources = self._sources.copy()
             for s in np.flatnonzero(is_stale).tolist():
-                result._sources[s] = self._source(self._species[s].at(data))
+                own = self._species[s].at(data)
+                has_moved = changed(own.tape.level_sets([own.nodes.source]))
+                result._sources[s] = self._source(own.with_own_supply() if has_moved else own)
         if result._reactions is not self._reactions:
             result._gamma = result._reactions.evaluate()
         is_alike = self.is_linear and not changed(self._in_matrix)

@@ -109,3 +109,24 @@ def test_a_growth_does_not_mislead_the_look_ahead():
     problem.advance(1.5)
     assert problem.recovered.eval([[0.5], [1.0]]) == pytest.approx(1, abs=1e-3)
     assert run_of(problem).strictness == 1
+
+
+def test_a_source_that_is_far_narrower_than_its_cell_is_resolved_from_the_start():
+    """It moves by thirty times its width, and leaves a plateau behind."""
+    U, x, t = line(3)
+    source = ufl.exp(-(((x - 0.2 - 0.03 * t) / 1e-3) ** 2))
+    problem = TransientProblem(U, 0.0, time=t, diffusion=1e-11, source=source, rtol=1e-2)
+    problem.advance(1)
+    points = (np.arange(20_000) + 0.5) / 20_000
+    exact = (erfc((points - 0.23) / 1e-3) - erfc((points - 0.2) / 1e-3)) * np.sqrt(np.pi) / 60
+    error = np.linalg.norm(problem.recovered.eval(points[:, None]) - exact)
+    assert error < 1e-2 * np.linalg.norm(exact)
+
+
+@pytest.mark.parallel
+def test_a_source_whose_jumps_move_is_integrated_exactly():
+    U, x, t = line(5)
+    source = step(abs(x - 0.23 - 0.05 * t) < 0.01)
+    problem = TransientProblem(U, 0.0, time=t, diffusion=1e-4, source=source, rtol=3e-2)
+    problem.advance(1)
+    assert problem.balance.stored == pytest.approx(0.02, rel=1e-9)

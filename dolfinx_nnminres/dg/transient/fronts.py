@@ -19,7 +19,7 @@ from ..adapt.directions import best_normals, structure_tensors
 from ..adapt.levels import Levels, Partition, ahead, crossing_rates, damping_rates, wanted_levels
 from ..stage import Jacobian, quotients
 from .control import TimeStep
-from .unseen import Unseen, carried_share, thin_layers
+from .unseen import Unseen, carried_share, flushing_rates, missed_sources, thin_layers
 
 # In 2D, what upwinding takes from the highest modes adds up over at most so many cells.
 _CROSSINGS = 12
@@ -98,6 +98,7 @@ class FrontControl:
         self._since = 0
         self._is_first = True
         self._transport: object = None
+        self._sources: object = None
         self._damping = np.zeros(())
         self._crossings = self._damping
         self.is_at_limit = False
@@ -123,6 +124,12 @@ class FrontControl:
             # A front that sharpens itself moves at a wrong speed while it is not resolved.
             lasting = lasting.clip(min=min((time - self.switched) / (output - self.switched), 1))
         squares = step.sizes.highest * lasting * (lasting + self._crossings)
+        if root.system.has_rough_sources:
+            if self._sources is not root.transport.sources:
+                self._sources = root.transport.sources
+                self._missed = missed_sources(root)
+            rates = 1 / (_STEPS * step.length) + self._damping + flushing_rates(root)
+            squares = squares + self._missed * (lasting / rates) ** 2
         return (squares / step.aim[:, None] / step.aim[:, None]).sum(0)
 
     def review(
