@@ -67,7 +67,7 @@ def others() -> Rows:
         "Langmuir, 19 cells": reactions.sorption(reactions.langmuir, 19),
         "Turning reaction, N = 13, rate 1e5": reactions.turning(13, 1e5),
         "Fringe, N = 11, rate 1e10, κ = 3e-4": reactions.fringe(11, 1e10, 3e-4),
-        "Reaction front, 17 cells, rate 1e9": reactions.reaction_front(17, 1e9),
+        "Reaction front, 17 cells, rate 1e7": reactions.reaction_front(17, 1e7),
     }.items():
         yield name, *_ours(case)
 
