@@ -133,7 +133,10 @@ class SteadyIteration:
         """The solution, from a first iterate."""
         system.update_signs(w)
         root = self._root(system, w, _NEWTON)
-        if root is None and not system.is_linear:
+        if root is None and system.is_linear:
+            # In an eddy with a tiny κ, rounding allows no more, and that is still far below best.
+            root = self._root(system, w, ROUGH)
+        elif root is None:
             system.check_finite(w, "")
             root = self._by_continuation(system, w) or _march(system, self._newton, w)
         if root is None:
